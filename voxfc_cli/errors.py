@@ -1,0 +1,52 @@
+"""The errors that users meet, and help with wording them."""
+
+import difflib
+import shlex
+from collections.abc import Iterable
+
+
+class VoxfcError(Exception):
+    """Bad usage or input. The message names the file, the cause and the remedy."""
+
+    exit_code = 2
+
+
+class WorkFailed(VoxfcError):
+    """Some of the work failed. What finished is kept, and a rerun does the rest."""
+
+    exit_code = 1
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence offering the nearest known name, or listing some if none is near.
+
+    >>> suggestion("diagnsis", ["age", "diagnosis"])
+    "Did you mean 'diagnosis'?"
+    """
+    names = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold(), names, n=1, cutoff=0.55)
+    return f"Did you mean '{names[close[0]]}'?" if close else f"Known: {some(names.values(), 12)}."
+
+
+def some(items: Iterable[object], most: int = 8) -> str:
+    """A list cut to a readable length.
+
+    >>> some(range(5), 2)
+    '0, 1 and 3 more'
+    """
+    texts = [str(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun.
+
+    >>> counted(1, "scan"), counted(1200, "pair")
+    ('1 scan', '1,200 pairs')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def command(*words: object) -> str:
+    """A voxfc command, quoted so that it can be pasted into a shell."""
+    return shlex.join(["voxfc", *map(str, words)])

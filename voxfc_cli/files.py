@@ -1,0 +1,97 @@
+"""Writing files whole or not at all, naming them safely, and fingerprints."""
+
+import hashlib
+import json
+import os
+import re
+import socket
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from voxfc_cli.errors import WorkFailed
+
+ABANDONED_AFTER_SECONDS = 24 * 3600
+
+
+def fingerprint(*parts: Any) -> str:
+    """A short hash of JSON-able values."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def seed_of(*parts: Any) -> int:
+    """A random seed that depends on these values alone."""
+    return int(fingerprint(*parts), 16)
+
+
+def file_name(*texts: str) -> str:
+    """A portable name for any text. The hash keeps apart texts that would otherwise collide.
+
+    >>> file_name("../a b")
+    'a_b-5ac02d45'
+    """
+    readable = re.sub(r"[^A-Za-z0-9-]+", "_", "_".join(texts)).strip("_-")[:48]
+    return f"{readable or 'x'}-{fingerprint(*texts)[:8]}"
+
+
+def relative_path(path: Path, folder: Path) -> str:
+    """How to reach `path` from `folder`, so that both can be moved together."""
+    return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
+
+
+def _host() -> str:
+    return fingerprint(socket.gethostname())[:8]
+
+
+@contextmanager
+def atomic(path: Path, keep_existing: bool = False) -> Iterator[Path]:
+    """Yield a temporary path that takes the final name when the block ends well.
+
+    No lock is needed: writers never share a temporary name, and a rename is atomic on NFS too.
+    With `keep_existing`, the first writer wins.
+    """
+    temporary = path.with_name(f".{_host()}.{os.getpid()}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        if keep_existing:
+            with suppress(OSError):  # it exists, or this file system has no hard links
+                os.link(temporary, path)
+        if not (keep_existing and path.exists()):
+            os.replace(temporary, path)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise WorkFailed(
+            f"Could not write {path}: {cause}. Check the free space and permissions there, then "
+            "run the same command again; finished work is kept."
+        ) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_text(path: Path, text: str, keep_existing: bool = False) -> None:
+    with atomic(path, keep_existing) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def sweep(folder: Path) -> None:
+    """Delete the temporary files that killed writers left below a folder."""
+    for path in folder.rglob(".*.tmp"):
+        match = re.fullmatch(r"\.([0-9a-f]{8})\.(\d+)\.[0-9a-f]{8}\.tmp", path.name)
+        with suppress(OSError):
+            old = time.time() - path.stat().st_mtime > ABANDONED_AFTER_SECONDS
+            if match and (old or (match[1] == _host() and _has_ended(int(match[2])))):
+                path.unlink()
+
+
+def _has_ended(pid: int) -> bool:
+    try:
+        if os.name == "posix":
+            os.kill(pid, 0)
+    except ProcessLookupError:
+        return True
+    return False

@@ -1,0 +1,75 @@
+"""The bootstrap covariance of Step 2's estimates, refitted or linearised, carrying Step 1."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from voxfc_cli.model import Array
+from voxfc_cli.model.equations import Problem, Solution, Terms, solve
+from voxfc_cli.model.plan import Plan
+
+
+@dataclass(frozen=True)
+class Signals:
+    """λ² of both regions, and each participant's influence on it: 2 × pairs × participants."""
+
+    values: Array
+    influence: Array
+
+    @property
+    def scale(self) -> Array:
+        """λ₁λ₂."""
+        return np.sqrt(self.values.prod(axis=0))
+
+    def take(self, rows: Array) -> "Signals":
+        return Signals(self.values[:, rows], self.influence[:, rows])
+
+
+def spread_of(influence: Array, plan: Plan) -> Array:
+    """The covariance of the functionals, from influences on β: pairs × β × participants."""
+    rows = plan.rows
+    if len(rows) < plan.basis.size:  # resample whichever is smaller: β or the functionals
+        influence, rows = rows @ influence, np.eye(len(rows))
+    pairs, size, people = influence.shape
+    draws = (influence.reshape(-1, people) @ plan.spread).reshape(pairs, size, -1)
+    return rows @ (draws @ draws.transpose(0, 2, 1)) @ rows.T
+
+
+def linearised(terms: Terms, solution: Solution, signals: Signals | None, plan: Plan) -> Array:
+    """Move β by the resampled influences, which is one matrix product for all pairs."""
+    x = plan.basis.x
+    curvature, by_scale = terms.derivatives()
+    pushes = terms.score[:, None, :] * x.T
+    if signals is not None:
+        relative = (signals.influence / (2 * np.maximum(signals.values, 1e-12))).sum(axis=0)
+        by_group = (by_scale[:, None, :] * x.T) @ plan.membership
+        pushes += by_group.take(plan.groups, axis=2) * relative[:, None, :]
+    return spread_of(plan.basis.invert(curvature, solution.blind) @ pushes, plan)
+
+
+def refitted(
+    problem: Problem, solution: Solution, signals: Signals | None, plan: Plan
+) -> tuple[Array, Array]:
+    """Solve again in each resample. Also counts, per functional, the resamples that failed."""
+    size = len(plan.rows)
+    covariance = np.full((len(solution.beta), size, size), np.nan)
+    failed = np.zeros((len(solution.beta), size), dtype=int)
+    batches = np.array_split(plan.counts, -(-plan.counts.size // 40_000))
+    for pair in np.flatnonzero(solution.converged):
+        one, draws, valid = problem.take(np.array([pair])), [], []
+        for counts in (batch for batch in batches if len(batch)):
+            sample = replace(one, counts=one.counts * counts)
+            if signals is not None:
+                moves = ((counts - 1) * signals.influence[:, [pair]]) @ plan.membership
+                moved = np.clip(signals.values[:, [pair]] + moves.take(plan.groups, axis=2), 0, 1)
+                sample = replace(sample, scale=np.sqrt(moved[0] * moved[1]))
+            again = solve(sample, plan.basis, solution.beta[pair], tolerance=1e-5)
+            draws.append((again.beta - solution.beta[pair]) @ plan.rows.T)
+            valid.append(again.estimable(plan.rows) & again.converged[:, None])
+        good = np.concatenate(valid).astype(float)
+        values = np.concatenate(draws) * good
+        values -= good * values.sum(axis=0) / np.maximum(good.sum(axis=0), 1)
+        shared = good.T @ good
+        covariance[pair] = values.T @ values / np.where(shared > 1, shared - 1, np.nan)
+        failed[pair] = len(good) - good.sum(axis=0)
+    return covariance, failed

@@ -1,0 +1,146 @@
+"""Step 1: the maximum-likelihood covariance of one region in one group.
+
+The search runs over (λ², s, log ψ, φ) with τ² = (1 − λ²) s, which turns the constraint on the
+three variance shares into a box.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voxfc_cli.model import Array
+from voxfc_cli.model.likelihood import derivatives, deviance
+from voxfc_cli.model.newton import Box, Local, Minimum, inverse_on, minimise
+from voxfc_cli.model.region import RegionData
+from voxfc_cli.model.rotation import Theta
+from voxfc_cli.model.separable import fit_separable
+
+MAX_PHI = 0.995
+MAX_SHARE = 1 - 1e-5
+TOLERANCE = 1e-4
+# With fewer participants than this, their spread says too little to give an SE.
+MIN_FOR_SANDWICH = 5
+PILOT_VOXELS = 36
+PILOT_VALUES = 50_000
+
+
+@dataclass(frozen=True)
+class CovarianceFit:
+    theta: Theta
+    se: Array  # NaN for a parameter held at a bound
+    se_kind: str
+    influence: Array  # participants × parameters
+    loglik: float
+    converged: bool
+    at_bound: tuple[str, ...]
+    evaluations: int
+
+
+def to_theta(point: Array) -> Theta:
+    signal, noise, log_psi, phi = map(float, point)
+    rest = 1 - signal
+    return Theta(signal, rest * (1 - noise), rest * noise, float(np.exp(log_psi)), phi)
+
+
+def to_point(theta: Theta) -> Array:
+    noise = theta.tau2 / (theta.sigma2 + theta.tau2)
+    return np.array([theta.lambda2, noise, np.log(theta.psi_mm), theta.phi])
+
+
+def jacobian(point: Array) -> Array:
+    """∂(λ², σ², τ², log ψ, φ)/∂point."""
+    rest, noise = 1 - point[0], point[1]
+    return np.array(
+        [[1, 0, 0, 0], [noise - 1, -rest, 0, 0], [-noise, rest, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
+    )
+
+
+def search_box(distances: Array) -> Box:
+    """ψ runs from where neighbours are independent to where the region is all but uniform."""
+    nearest, widest = distances[distances > 0].min(), distances.max()
+    return Box(
+        lower=np.array([0, 0, np.log(nearest / 10), 0]),
+        upper=np.array([MAX_SHARE, MAX_SHARE, np.log(widest * 1e4), MAX_PHI]),
+        reach=np.array([0.3, 0.3, 1.5, 0.3]),
+    )
+
+
+def _local(point: Array, data: RegionData) -> Local:
+    found, chain = derivatives(to_theta(point), data), jacobian(point)
+    hessian = chain.T @ found.hessian @ chain
+    gradient = found.gradients.sum(axis=0)
+    hessian[[0, 1], [1, 0]] += gradient[1] - gradient[2]
+    return Local(found.value, found.gradients @ chain, hessian, chain.T @ found.information @ chain)
+
+
+def search(data: RegionData, start: Array, box: Box, tolerance: float = TOLERANCE) -> Minimum:
+    """The local optimum reached from one start."""
+    return minimise(lambda point: _local(point, data), start, box, tolerance)
+
+
+def _pilot(data: RegionData) -> RegionData:
+    """A cheap part of the data: a compact core for short distances, and a scatter for long ones."""
+    order = np.argsort(data.distances[data.distances.sum(axis=0).argmin()], kind="stable")
+    if len(order) > PILOT_VOXELS:
+        core = 2 * PILOT_VOXELS // 3
+        scatter = np.linspace(core, len(order) - 1, PILOT_VOXELS - core).astype(int)
+        order = np.concatenate([order[:core], order[scatter]])
+    per_scan = data.n_values / data.n_scans / data.n_voxels * len(order)
+    return data.subset(order, int(np.ceil(PILOT_VALUES / per_scan)))
+
+
+def _separable_point(data: RegionData, box: Box, tolerance: float) -> Array:
+    bounds = (box.lower[2], box.upper[2])
+    return np.array([0, 0, *fit_separable(data, bounds, MAX_PHI, tolerance)])
+
+
+def _start(data: RegionData, box: Box) -> Array:
+    """Search a small part of the data, from the better of an interior and a separable guess."""
+    pilot = _pilot(data)
+    separable = _separable_point(pilot, box, 1e-2)
+    interior = np.array([0.25, 0.4, np.log(data.distances.mean()), (separable[3] + 0.5) / 2])
+    guess = min(separable, interior, key=lambda point: deviance(to_theta(point), pilot))
+    if pilot.n_values == data.n_values:
+        return guess
+    point = search(pilot, guess, box, tolerance=0.05).point
+    return point if point[:2].max() > 1e-3 else _separable_point(data, box, TOLERANCE / 3)
+
+
+def fit_covariance(data: RegionData, participants: Array | None = None) -> CovarianceFit:
+    """Fit θ. `participants` numbers each scan's owner from 0; by default each scan has its own."""
+    box = search_box(data.distances)
+    best = search(data, _start(data, box), box)
+    theta = to_theta(best.point)
+    chain = jacobian(best.point)
+    chain[3] *= theta.psi_mm
+    inverse = inverse_on(best.local, best.free)
+    scores = sum_by_participant(best.local.gradients, participants)
+    count = len(scores)
+    influence = -(scores - scores.mean(axis=0)) @ inverse @ chain.T
+    if count >= MIN_FOR_SANDWICH:
+        kind, variance = "sandwich", np.square(influence).sum(axis=0) * count / (count - 1)
+    else:
+        kind, variance = "model", 2 * np.einsum("ab,bc,ac->a", chain, inverse, chain)
+    signal, noise, psi, phi = ~best.free
+    held = np.array(
+        [signal, (best.point[:2] >= MAX_SHARE).any(), noise and theta.tau2 == 0, psi, phi]
+    )
+    return CovarianceFit(
+        theta=theta,
+        se=np.where(held | (variance <= 0), np.nan, np.sqrt(np.abs(variance))),
+        se_kind=kind,
+        influence=influence,
+        loglik=-best.value / 2,
+        converged=best.converged,
+        at_bound=tuple(name for name, is_held in zip(Theta._fields, held, strict=True) if is_held),
+        evaluations=best.evaluations,
+    )
+
+
+def sum_by_participant(per_scan: Array, participants: Array | None) -> Array:
+    """Add up the rows of each participant's scans."""
+    if participants is None:
+        return per_scan
+    result = np.zeros((participants.max() + 1, *per_scan.shape[1:]))
+    np.add.at(result, participants, per_scan)
+    return result

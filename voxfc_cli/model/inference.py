@@ -1,0 +1,100 @@
+"""From estimates and their covariance to degrees of freedom, intervals, p and q."""
+
+import numpy as np
+from scipy import special
+
+from voxfc_cli.model import Array
+from voxfc_cli.model.equations import Basis
+
+# A participant who is fitted exactly has no residual, so their share of the variance is unseen.
+MAX_UNSEEN_SHARE = 0.05
+
+
+class SmallSample:
+    """Corrections for a batch of weighted regressions on one design, trusting the weights."""
+
+    def __init__(self, basis: Basis, weights: Array, blind: Array) -> None:
+        self._basis, self._weights = basis, weights
+        self._inverse = basis.invert(weights, blind)
+        self._leverage = weights * basis.quadratic(self._inverse)
+        self._exact = self._leverage > 1 - 1e-7
+        self._inflated = np.where(self._exact, 0, weights / np.maximum(1 - self._leverage, 1e-7))
+
+    def variance_factors(self, rows: Array, strata: list[Array]) -> Array:
+        """Each functional's true variance over the expected value of its bootstrap variance.
+
+        The bootstrap falls short twice: residuals are smaller than errors, and drawing within a
+        stratum hides that stratum's mean. With one stratum and equal leverages this is N/(N − p).
+        """
+        directions = rows @ self._inverse
+
+        def form(matrices: Array, vectors: Array = directions) -> Array:
+            return np.einsum("bka,bka->bk", vectors @ matrices, vectors)
+
+        true = form(self._basis.gram(self._weights))
+        expected = true - form(self._basis.gram(self._weights * self._leverage))
+        for members in strata:
+            gram = self._basis.gram(self._weights, members)
+            expected -= (form(gram) - form(self._inverse, directions @ gram)) / len(members)
+        return true / np.maximum(expected, 1e-12 * true + 1e-300)
+
+    def degrees(self, rows: Array) -> Array:
+        """Bell–McCaffrey degrees of freedom of one functional, or of several tested together.
+
+        For several, a Wishart's total variance is matched. NaN where the estimate leans on a
+        participant who is fitted exactly.
+        """
+        x, size = self._basis.x, len(rows)
+        directions = rows @ self._inverse
+        values, vectors = np.linalg.eigh(directions @ rows.T)
+        whitening = vectors / np.sqrt(np.maximum(values, 1e-300))[:, None, :]
+        directions = whitening.transpose(0, 2, 1) @ directions
+        g = [directions[:, s] @ x.T for s in range(size)]
+        variance, unseen = np.zeros(len(directions)), np.zeros(len(directions))
+        diagonal = 1 - 2 * self._leverage
+        for s in range(size):
+            unseen += np.einsum("bi,bi,bi->b", g[s], g[s], self._weights * self._exact)
+            scaled = g[s] * self._inflated
+            for t in range(s + 1):
+                a = scaled * g[t]
+                inner = self._basis.gram(a * self._weights) @ self._inverse
+                squares = np.einsum("bi,bi->b", a * a, diagonal)
+                squares += np.einsum("bij,bji->b", inner, inner)
+                variance += squares * (2 if s == t else 4)
+        degrees = size * (size + 1) * (1 - unseen / size) ** 2 / np.maximum(variance, 1e-300)
+        return np.where(unseen > MAX_UNSEEN_SHARE, np.nan, degrees)
+
+
+def t_test(estimate: Array, se: Array, df: Array) -> tuple[Array, Array]:
+    """The two-sided p, and the half-width of the 95% interval."""
+    statistic = np.abs(estimate) / np.where(se > 0, se, np.nan)
+    return 2 * special.stdtr(df, -statistic), special.stdtrit(df, 0.975) * se
+
+
+def wald_test(estimate: Array, covariance: Array, df: Array) -> tuple[Array, Array, Array]:
+    """Hotelling's F, its denominator degrees of freedom and p, for batch × k estimates."""
+    size = estimate.shape[1]
+    denominator = df - size + 1
+    usable = np.isfinite(covariance).all(axis=(1, 2)) & np.isfinite(estimate).all(axis=1)
+    usable &= denominator > 0
+    usable[usable] = np.linalg.eigvalsh(covariance[usable])[:, 0] > 0
+    statistic = np.full(len(estimate), np.nan)
+    solved = np.linalg.solve(covariance[usable], estimate[usable, :, None])[:, :, 0]
+    statistic[usable] = (solved * estimate[usable]).sum(axis=1)
+    denominator = np.where(usable, denominator, np.nan)
+    statistic *= denominator / (df * size)
+    return statistic, denominator, special.fdtrc(size, denominator, statistic)
+
+
+def benjamini_hochberg(p: Array) -> Array:
+    """q over the first axis, among the p that exist.
+
+    >>> benjamini_hochberg(np.array([0.01, np.nan, 0.04])).tolist()
+    [0.02, nan, 0.04]
+    """
+    order = np.argsort(p, axis=0)
+    ranks = np.arange(1, len(p) + 1).reshape(-1, *[1] * (p.ndim - 1))
+    scaled = np.take_along_axis(p, order, axis=0) * np.isfinite(p).sum(axis=0) / ranks
+    q = np.empty_like(p)
+    np.put_along_axis(q, order, np.fmin.accumulate(scaled[::-1], axis=0)[::-1], axis=0)
+    return np.minimum(q, 1)

@@ -1,0 +1,93 @@
+"""What is shared by every pair of an analysis: the design, the questions and the resamples."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from voxfc_cli.model import Array
+from voxfc_cli.model.equations import Basis
+
+# Resampling within a group of k hides 1/k of its variance, so smaller groups share one stratum.
+MIN_STRATUM = 5
+MAX_REFIT_PAIRS = 50
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Arrays run over all Step 1 participants; those not `included` have a zero design row."""
+
+    design: Array
+    included: Array
+    functionals: Array  # the linear combinations of β to estimate, one per row
+    groups: Array  # whose λ² moves together in a resample, numbered from 0
+    resamples: int
+    seed: int
+    refit: bool
+    plug_in: bool = False
+    own_fits: bool = False  # Step 1 was fitted to each participant alone
+    joint: list[Array] = field(default_factory=list)  # sets of functionals to test together
+    permuted: list[int] = field(default_factory=list)  # functionals that get a family-wise p
+    n_permutations: int = 0
+    sites: Array | None = None  # permutations stay within these
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        q, r = np.linalg.qr(self.design)
+        return q * self.included[:, None], r
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis(self._factors[0])
+
+    @cached_property
+    def rows(self) -> Array:
+        """The functionals, in the coordinates of `basis`."""
+        return np.linalg.solve(self._factors[1].T, self.functionals.T).T
+
+    @cached_property
+    def membership(self) -> Array:
+        """Participants × groups, 1 where a participant belongs."""
+        return np.eye(self.groups.max() + 1)[self.groups]
+
+    @cached_property
+    def strata(self) -> list[Array]:
+        """The sets of participants within which the bootstrap draws."""
+        sizes = np.bincount(self.groups)[self.groups]
+        small = (sizes < MIN_STRATUM) | self.own_fits
+        labels = np.where(small, -1, self.groups)
+        if 0 < small.sum() < MIN_STRATUM and not small.all():
+            labels[small] = self.groups[np.where(small, np.inf, sizes).argmin()]
+        return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+    @cached_property
+    def counts(self) -> Array:
+        """How often each participant is drawn in each resample."""
+        rng = np.random.default_rng([self.seed, 1])
+        counts = np.zeros((self.resamples, len(self.groups)), dtype=np.int16)
+        for members in self.strata:
+            drawn = rng.integers(len(members), size=(self.resamples, len(members)))
+            drawn += len(members) * np.arange(self.resamples)[:, None]
+            counts[:, members] = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(
+                drawn.shape
+            )
+        return counts
+
+    @cached_property
+    def spread(self) -> Array:
+        """F such that FFᵀ is the covariance of the counts over the resamples."""
+        centred = (self.counts - self.counts.mean(axis=0)) / np.sqrt(self.resamples - 1)
+        if len(centred) > len(self.design):
+            centred = np.asarray(np.linalg.qr(centred, mode="r"))
+        return centred.T
+
+    @cached_property
+    def permutations(self) -> Array:
+        """Orders of the participants that keep each included one within their site."""
+        rng = np.random.default_rng([self.seed, 2])
+        blocks = np.where(self.included, 0 if self.sites is None else self.sites, -1)
+        orders = np.empty((self.n_permutations, len(blocks)), dtype=np.int32)
+        for block in np.unique(blocks):
+            members = np.flatnonzero(blocks == block)
+            orders[:, members] = rng.permuted(np.tile(members, (self.n_permutations, 1)), axis=1)
+        return orders

@@ -1,0 +1,87 @@
+"""Running independent tasks in worker processes, each with one BLAS thread."""
+
+import ctypes
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from voxfc_cli.errors import WorkFailed
+from voxfc_cli.messages import progress
+
+Result = TypeVar("Result")
+# Slurm, SGE, Torque, PBS Pro and LSF
+ALLOCATIONS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "NCPUS", "LSB_DJOB_NUMPROC")
+
+
+def default_jobs() -> int:
+    """The CPUs that this process may use: affinity, cgroup quota and the scheduler's allocation."""
+    from joblib import cpu_count
+
+    granted = [os.environ.get(name, "") for name in ALLOCATIONS]
+    if not granted[0]:
+        granted[0] = os.environ.get("SLURM_CPUS_ON_NODE", "")
+    return max(1, min([cpu_count(), *(int(text) for text in granted if text.isdecimal())]))
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse the memory of large temporaries, instead of mapping it afresh each time."""
+    trim_threshold, mmap_threshold = -1, -3
+    with suppress(OSError, AttributeError):  # another C library, which needs no such hint
+        library = ctypes.CDLL("libc.so.6")
+        library.mallopt(mmap_threshold, 32 << 20)
+        library.mallopt(trim_threshold, 256 << 20)
+
+
+def _start_worker(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and stop if the parent is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    keep_freed_memory()
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def run_tasks(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int | None, label: str
+) -> Iterator[Result]:
+    """Yield function(*task) for each task, in order, showing progress."""
+    workers = min(jobs or default_jobs(), len(tasks)) if len(tasks) > 1 else 1
+    results = _in_workers(function, tasks, workers) if workers > 1 else _here(function, tasks)
+    return progress(results, len(tasks), label)
+
+
+def _here(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]) -> Iterator[Result]:
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        for task in tasks:
+            yield function(*task)
+
+
+def _in_workers(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], workers: int
+) -> Iterator[Result]:
+    from joblib import Parallel, delayed, parallel_config
+    from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+    warnings.filterwarnings("ignore", module="joblib")  # it remarks on tasks left after an error
+    with parallel_config(
+        "loky", inner_max_num_threads=1, initializer=_start_worker, initargs=(os.getpid(),)
+    ):
+        pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
+    try:
+        yield from pool(delayed(function)(*task) for task in tasks)
+    except TerminatedWorkerError as error:
+        raise WorkFailed(
+            "A worker process was killed, most often for want of memory. Run the same command "
+            "again with fewer --jobs or more memory; finished work is kept."
+        ) from error

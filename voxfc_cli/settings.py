@@ -1,0 +1,301 @@
+"""Every setting, declared once. Flags, config keys and provenance are all made from these."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from voxfc_cli.errors import VoxfcError, suggestion
+
+DEFAULT_SEED = 0
+ABIDE_URL = "https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative"
+
+Method = Literal["latent", "voxel", "roi-mean", "univariate", "full-mle"]
+Strategy = Literal["filt_global", "filt_noglobal", "nofilt_global", "nofilt_noglobal"]
+Texts = Annotated[
+    tuple[str, ...],
+    BeforeValidator(lambda value: [value] if isinstance(value, str | int) else value),
+]
+Seed = Annotated[int, Field(ge=0, description="Seed of everything that is drawn at random.")]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        coerce_numbers_to_str=True,
+        str_strip_whitespace=True,
+        allow_inf_nan=False,
+        defer_build=True,
+    )
+
+    def flags(self) -> list[str]:
+        """The command-line words for the settings that differ from their defaults."""
+        words = []
+        for name, value in self.model_dump(mode="json", exclude_defaults=True).items():
+            for item in value if isinstance(value, list) else [value]:
+                words += [flag(name)] if item is True else [flag(name), str(item)]
+        return words
+
+
+class ExtractSettings(Settings):
+    atlas: str = Field(description="A label image, or schaefer200 (17 networks, 1 mm).")
+    labels: Path | None = Field(None, description="A table of the atlas's labels and names.")
+    roi: Texts = Field((), description="A region, by label or name. Default: every region.")
+    discard: int = Field(10, ge=0, description="Volumes to drop at the start of each scan.")
+    window: int | None = Field(
+        None, ge=10, description="Use a random stretch of this many volumes. Default: all."
+    )
+    center: Literal["voxel", "roi"] = Field(
+        "voxel", description="Remove each voxel's mean, or one mean per region as the paper does."
+    )
+    min_coverage: float = Field(
+        0.5, ge=0, le=1, description="Leave a scan out of a region below this share of its voxels."
+    )
+    confounds: Texts = Field(
+        (),
+        description="Regress out a strategy (simple, compcor), a set (motion, motion24, wm_csf, "
+        "global_signal, cosine, acompcor) or a column of each scan's confounds table.",
+    )
+    detrend: bool = Field(False, description="Remove each voxel's linear trend.")
+    high_pass: float | None = Field(None, gt=0, description="Filter out slower changes (Hz).")
+    low_pass: float | None = Field(None, gt=0, description="Filter out faster changes (Hz).")
+    censor_fd: float | None = Field(
+        None, gt=0, description="Censor volumes whose framewise displacement exceeds this (mm)."
+    )
+    censor_outliers: bool = Field(False, description="Censor fMRIPrep's motion_outlier volumes.")
+    seed: Seed = DEFAULT_SEED
+
+    @model_validator(mode="after")
+    def _band_is_open(self) -> Self:
+        if self.high_pass and self.low_pass and self.high_pass >= self.low_pass:
+            raise ValueError("high_pass must be below low_pass, or no frequency would be left")
+        return self
+
+    @property
+    def filters(self) -> bool:
+        return bool(self.high_pass or self.low_pass)
+
+    @property
+    def reads_confounds(self) -> bool:
+        return bool(self.confounds or self.censor_fd or self.censor_outliers)
+
+
+class CovarianceSettings(Settings):
+    group_by: str = Field(
+        "site", description="Who shares a covariance: site, participant, none, or a column."
+    )
+    signal: Literal["fitted", "corrected", "shrunk"] = Field(
+        "fitted",
+        description="The λ² that latent uses: fitted, corrected (for spread in ψ and φ within a "
+        "group) or shrunk (participants' own fits, toward their site's mean).",
+    )
+    leave_out: Texts = Field(
+        (), description="Go on without this participant (or ID:RUN), and record that."
+    )
+
+
+class RegressSettings(Settings):
+    formula: str = Field(description='The covariates, as in "diagnosis + age + sex".')
+    pair: Texts = Field((), description="Two regions, as A:B. Default: every pair.")
+    seed_roi: str | None = Field(None, description="Pair this region with every other.")
+    method: Annotated[
+        tuple[Method, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)
+    ] = Field(
+        ("latent", "voxel", "roi-mean"),
+        min_length=1,
+        description="latent, voxel, roi-mean, univariate or full-mle. Default: the first three.",
+    )
+    bootstrap: int = Field(1000, ge=20, le=100_000, description="Bootstrap resamples.")
+    permutations: int = Field(
+        5000, ge=0, le=100_000, description="Permutations for the family-wise p; 0 skips it."
+    )
+    plug_in: bool = Field(False, description="Treat Step 1 as known, as the paper does.")
+    covariates: Path | None = Field(None, description="A table that adds or replaces covariates.")
+    reference: Texts = Field((), description="A factor's reference level, as COLUMN=LEVEL.")
+    contrast: Texts = Field(
+        (), description="Compare all levels of this factor. Default: every factor but site."
+    )
+    save_y: Texts = Field(
+        (), description="Save each participant's y for this pair. Default: all, up to 50 pairs."
+    )
+    leave_out_fit: Texts = Field(
+        (), description="Go on without a fit that did not converge, named as GROUP:ROI."
+    )
+    name: str = Field("default", description="The results go to RUN/results/NAME.")
+    seed: Seed = DEFAULT_SEED
+
+    @field_validator("name")
+    @classmethod
+    def _is_a_folder_name(cls, name: str) -> str:
+        if not re.fullmatch(r"\w[\w .+-]{0,63}", name):
+            raise ValueError("use up to 64 letters, digits, spaces or _.+-, starting with a letter")
+        return name
+
+
+class Execution(Settings):
+    """How a stage runs, and which part of it one call does. These never change a result."""
+
+    jobs: int | None = Field(None, ge=1, description="Worker processes. Default: the CPUs granted.")
+    overwrite: bool = Field(False, description="Replace work that was made with other settings.")
+
+
+class Share(Execution):
+    site: Texts = Field((), description="Do only this site.")
+    shard: str | None = Field(None, description="Do part I of N, written I/N and counted from 1.")
+    verify: bool = Field(False, description="Read finished work in full, and redo what is damaged.")
+
+
+class ExtractShare(Share):
+    participant: Texts = Field((), description="Do only this participant.")
+
+
+class CovarianceShare(Share):
+    roi: Texts = Field((), description="Do only this region, by label or name.")
+
+
+class Resources(Settings):
+    tasks: int = Field(1, ge=1, le=1000, description="Size of the job array.")
+    cpus: int = Field(1, ge=1, description="CPUs for each task.")
+    memory: str = Field("4G", pattern=r"^\d+[KMGT]?$", description="Memory for each task.")
+    time: str = Field("01:00:00", pattern=r"^(\d+-)?\d+(:\d+){0,2}$", description="Time limit.")
+
+
+class SlurmSettings(Settings):
+    partition: str | None = Field(None, pattern=r"^[\w.,-]+$", description="Slurm partition.")
+    account: str | None = Field(None, pattern=r"^[\w.@-]+$", description="Account to charge.")
+    qos: str | None = Field(None, pattern=r"^[\w.-]+$", description="Quality of service.")
+    extract: Resources = Resources()
+    estimate_cov: Resources = Resources()
+    regress: Resources = Resources()
+
+
+class AbideSettings(Settings):
+    strategy: Strategy = Field(
+        "nofilt_global",
+        description="filt_global, filt_noglobal, nofilt_global or nofilt_noglobal.",
+    )
+    quality: Literal["nilearn", "none"] = Field(
+        "nilearn", description="The rule on the raters' marks: nilearn's, or none."
+    )
+    site: Texts = Field((), description="Keep this site; 'paper' stands for the paper's nine.")
+    max_mean_fd: float | None = Field(None, gt=0, description="Highest mean FD to keep (mm).")
+    subset: int | None = Field(
+        None, ge=2, description="Keep this many people, balanced over diagnosis within sites."
+    )
+    only_present: bool = Field(False, description="Exclude people whose scan is not in the folder.")
+    seed: Seed = DEFAULT_SEED
+
+
+class FmriprepSettings(Settings):
+    task: str | None = Field(None, description="The task, where there are several.")
+    space: str | None = Field(None, description="The space, where there are several.")
+    res: str | None = Field(None, description="The resolution, where there are several.")
+    session: Texts = Field((), description="Keep this session. Default: all, as further runs.")
+
+
+class FetchSettings(Settings):
+    data: Path | None = Field(None, description="Get the phenotype table into this folder.")
+    strategy: Strategy = Field(
+        "nofilt_global", description="The CPAC strategy, for a manifest with no 'strategy' column."
+    )
+    base_url: str = Field(
+        ABIDE_URL, pattern="^https?://", description="The root of ABIDE's server."
+    )
+    atlas_url: str | None = Field(
+        None, pattern="^https?://", description="The atlas's folder. Default: nilearn's source."
+    )
+    no_atlas: bool = Field(False, description="Do not get the atlas.")
+    retries: int = Field(5, ge=0, description="Further attempts at a file that makes no progress.")
+    jobs: int = Field(4, ge=1, le=32, description="Simultaneous downloads.")
+
+
+class CohortSettings(Settings):
+    preset: Literal["model", "abide-like"] = Field(
+        "model",
+        description="model: the paper's model, on a small grid. abide-like: smooth fields on "
+        "ABIDE's grid, with between-person variation and planted edges.",
+    )
+    participants: int | None = Field(
+        None, ge=2, le=20_000, description="Default: 120, or 538 for abide-like."
+    )
+    sites: int | None = Field(None, ge=1, description="Default: 3, or 9 for abide-like.")
+    volumes: int | None = Field(
+        None, ge=20, le=5000, description="Volumes per scan. Default: 110, or 60 for abide-like."
+    )
+    regions: int | None = Field(
+        None, ge=2, le=1000, description="Default: 4, or every region of the atlas."
+    )
+    atlas: str | None = Field(
+        None, description="For abide-like: a label image or schaefer200. Default: made-up parcels."
+    )
+    labels: Path | None = Field(None, description="A table of that atlas's labels and names.")
+    effect: float = Field(
+        0.5,
+        ge=-2,
+        le=2,
+        description="The effect of diagnosis on planted edges, on the logit scale.",
+    )
+    seed: Seed = DEFAULT_SEED
+
+
+class StudySettings(Settings):
+    replicates: int = Field(500, ge=2, description="Simulated cohorts per scenario.")
+    method: Texts = Field(
+        (),
+        description="A method of regress, or latent-plug-in, univariate-plug-in, latent-corrected, "
+        "latent-pooled, latent-by-participant or latent-shrunk. Default: the scenario's own set.",
+    )
+    participants: int | None = Field(None, ge=10, le=100_000, description="N, for a power study.")
+    volumes: int | None = Field(None, ge=10, le=2000, description="T, for a power study.")
+    voxels: int | None = Field(None, ge=3, le=1000, description="Voxels per region.")
+    effect: float | None = Field(
+        None, ge=-4, le=4, description="The true effect of the group, on the logit scale."
+    )
+    bootstrap: int = Field(200, ge=20, le=100_000, description="Bootstrap resamples.")
+    plug_in: bool = Field(False, description="Treat Step 1 as known in every method.")
+    seed: Seed = DEFAULT_SEED
+
+
+AnySettings = TypeVar("AnySettings", bound=BaseModel)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def validated(kind: type[AnySettings], values: dict[str, Any], source: str = "") -> AnySettings:
+    """Build settings, or explain each fault. Without a source, they are named as flags."""
+    try:
+        return kind(**values)
+    except ValidationError as error:
+        faults = error.errors()
+        # A list whose only item is wrong is also reported as too short.
+        faults = [f for f in faults if f["type"] != "too_short"] or faults
+        lines = [_explain(kind, dict(fault), source) for fault in faults]
+        raise VoxfcError("\n".join(lines)) from None
+
+
+def _explain(kind: type[BaseModel], fault: dict[str, Any], source: str) -> str:
+    path = [part for part in fault["loc"] if isinstance(part, str)]
+    name = f"{source}: '{'.'.join(path)}'" if source else flag(path[-1]) if path else "Settings"
+    if fault["type"] == "extra_forbidden":
+        for part in path[:-1]:
+            annotation: Any = kind.model_fields[part].annotation
+            kind = get_args(annotation)[0] if get_origin(annotation) else annotation
+        return f"{name} is not a setting. {suggestion(path[-1], kind.model_fields)}"
+    if fault["type"] == "missing":
+        return f"{name} is required. Add it."
+    cause = fault["msg"].removeprefix("Value error, ")
+    if isinstance(fault["input"], dict):
+        return f"{name}: {cause}."
+    return f"{name} cannot be {fault['input']!r}: {cause[0].lower()}{cause[1:]}."
