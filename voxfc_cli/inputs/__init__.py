@@ -1,0 +1,1 @@
+"""Outside formats in, plain arrays and tables out."""

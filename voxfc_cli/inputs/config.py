@@ -1,0 +1,79 @@
+"""A config file: every stage's settings in one TOML file. Its paths are relative to the file."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.sources import locate
+from voxfc_cli.inputs.tables import column_name
+from voxfc_cli.inputs.text import read_text
+from voxfc_cli.settings import (
+    CovarianceSettings,
+    ExtractSettings,
+    RegressSettings,
+    Settings,
+    SlurmSettings,
+    validated,
+)
+
+
+class Config(Settings):
+    manifest: Path
+    out: Path
+    truth: Path | None = None
+    jobs: int | None = Field(None, ge=1)
+    extract: ExtractSettings
+    estimate_cov: CovarianceSettings = CovarianceSettings()
+    regress: RegressSettings
+    slurm: SlurmSettings = SlurmSettings()
+
+
+def _fold_keys(content: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Keys may be written like flags, or in any case."""
+    folded = {}
+    for key, value in content.items():
+        if column_name(key) in folded:
+            raise VoxfcError(f"{path} sets '{key}' twice, in different spellings. Keep one.")
+        folded[column_name(key)] = _fold_keys(value, path) if isinstance(value, dict) else value
+    return folded
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path).replace("\xa0", " ")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        remedies = (
+            ("[“”‘’„]", "Use straight quotes."),
+            (r"\\", "Write paths with / or in single quotes."),
+            (r"\d,\d", "Write numbers with a decimal point."),
+            ("", 'Write key = "text", key = 1.5, key = true or key = ["a", "b"].'),
+        )
+        remedy = next(advice for pattern, advice in remedies if re.search(pattern, line))
+        raise VoxfcError(f"{path} is not valid TOML: {error}. {remedy}") from None
+
+
+def read_config(path: Path) -> Config:
+    content = _fold_keys(_parse(path), path)
+    places = (
+        (content, ("manifest", "out", "truth")),
+        (content.get("extract"), ("atlas", "labels")),
+        (content.get("regress"), ("covariates",)),
+    )
+    for section, keys in places:
+        for key in keys:
+            text = section.get(key) if isinstance(section, dict) else None
+            if isinstance(text, str) and (key, text.strip().casefold()) != ("atlas", "schaefer200"):
+                if re.search(r"[\x00-\x1f]", text) or not text.strip():
+                    raise VoxfcError(
+                        f"{path}: '{key}' is {text!r}, which is no path. Write it with / between "
+                        "folders, since TOML reads a backslash as an escape."
+                    )
+                section[key] = str(locate(text.strip(), path.parent))  # type: ignore[index]
+    return validated(Config, content, str(path))

@@ -1,0 +1,122 @@
+"""The manifest: one row per scan."""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from voxfc_cli.errors import VoxfcError, some
+from voxfc_cli.inputs.sources import locate
+from voxfc_cli.inputs.tables import Table, read_table
+from voxfc_cli.inputs.values import MISSING, bare_id, levels, numbers
+
+ONLY_SITE = "all"
+MAX_TR_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Scan:
+    participant: str
+    run: str
+    site: str
+    bold: Path
+    mask: Path | None
+    confounds: Path | None
+    tr: float | None
+
+    @property
+    def name(self) -> str:
+        return f"{self.participant}:{self.run}" if self.run else self.participant
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """`scans` are sorted, so that nothing depends on the order of the rows."""
+
+    table: Table
+    scans: list[Scan]
+
+    @property
+    def sites(self) -> dict[str, str]:
+        return {scan.participant: scan.site for scan in self.scans}
+
+    def lookalikes(self) -> list[str]:
+        """Warnings about ids that may be one person written in two ways."""
+        ids = list(self.sites)
+        return [
+            f"{self.table.path}: {some(ids[k] for k in rows)} are taken as different people. If "
+            "they are one, write the id one way and add a 'run' column."
+            for rows in _repeats([bare_id(text) for text in ids])
+        ]
+
+
+def read_manifest_table(path: Path) -> Table:
+    return read_table(path, ("participant_id", "bold"))
+
+
+def read_manifest(path: Path) -> Manifest:
+    return parse_manifest(read_manifest_table(path))
+
+
+def _repeats(keys: Sequence[Hashable]) -> list[list[int]]:
+    places = defaultdict(list)
+    for place, key in enumerate(keys):
+        places[key].append(place)
+    return [found for found in places.values() if len(found) > 1]
+
+
+def parse_manifest(table: Table) -> Manifest:
+    manifest, faults = manifest_faults(table)
+    if faults:
+        raise VoxfcError("\n".join(faults[:20]))
+    return manifest
+
+
+def manifest_faults(table: Table) -> tuple[Manifest, list[str]]:
+    """The manifest as far as it can be read, and every fault in its rows."""
+    table.require("participant_id", "bold")
+    count, faults = len(table.lines), []
+    sites = levels(table.columns.get("site", [ONLY_SITE] * count), {"", "n/a", "nan", "#n/a"})
+    runs = levels(table.columns.get("run", [""] * count))
+    trs = numbers(table, "tr") if "tr" in table.columns else [math.nan] * count
+
+    def lines(rows: Sequence[int]) -> str:
+        return f"{table.path}, line{'s' * (len(rows) > 1)} {some(table.lines[k] for k in rows)}"
+
+    def file(cell: str) -> Path | None:
+        return None if cell.casefold() in MISSING else locate(cell, table.path.parent)
+
+    ids = table.columns["participant_id"]
+    for name, cells in (("participant_id", ids), ("bold", table.columns["bold"]), ("site", sites)):
+        if blank := [k for k, cell in enumerate(cells) if not cell]:
+            faults.append(f"{lines(blank)}: '{name}' is empty. Fill it in, or remove the row.")
+    if odd := [k for k, tr in enumerate(trs) if tr <= 0 or tr > MAX_TR_SECONDS]:
+        faults.append(f"{lines(odd)}: 'tr' is {trs[odd[0]]:g}. Give it in seconds, such as 2.")
+
+    scans = [
+        Scan(
+            row["participant_id"],
+            run or "",
+            site or "",
+            locate(row["bold"], table.path.parent),
+            file(row.get("mask", "")),
+            file(row.get("confounds", "")),
+            None if math.isnan(tr) else tr,
+        )
+        for row, run, site, tr in zip(table.rows(), runs, sites, trs, strict=True)
+    ]
+    for rows in _repeats([scan.name for scan in scans]):
+        faults.append(
+            f"{lines(rows)}: participant {scans[rows[0]].name} is there more than once. Remove "
+            "the duplicate, or tell the scans apart in a 'run' column."
+        )
+    paths = [os.path.abspath(scan.bold) for scan in scans]
+    for rows in _repeats([path if table.columns["bold"][k] else k for k, path in enumerate(paths)]):
+        faults.append(f"{lines(rows)}: all name {scans[rows[0]].bold}. Give each row its own scan.")
+    for rows in _repeats(ids):
+        if len({sites[k] for k in rows}) > 1:
+            faults.append(f"{lines(rows)}: {ids[rows[0]]} is at several sites. Keep one site each.")
+    named = [scan for scan, cell in zip(scans, table.columns["bold"], strict=True) if cell]
+    return Manifest(table, sorted(named, key=lambda scan: (scan.participant, scan.run))), faults

@@ -1,0 +1,88 @@
+"""Input files as files: whether they can be read, and whether they have changed."""
+
+import os
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from isal import isal_zlib
+
+from voxfc_cli.errors import VoxfcError
+
+GZIP_MAGIC = b"\x1f\x8b"
+SAMPLE_BYTES = 1 << 16
+Source = dict[str, Any]
+
+
+def first_bytes(path: Path, count: int = 1024) -> bytes:
+    """The start of a file, or an error that says why it has none worth reading."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(count)
+    except FileNotFoundError:
+        if path.is_symlink():
+            raise VoxfcError(
+                f"{path} is a dangling link to {os.readlink(path)}. Restore its target; in a "
+                "DataLad or git-annex data set, run `datalad get` on it."
+            ) from None
+        raise VoxfcError(f"{path} does not exist. Check the path.") from None
+    except IsADirectoryError:
+        raise VoxfcError(f"{path} is a folder. Name a file.") from None
+    except OSError as error:
+        raise VoxfcError(
+            f"{path} cannot be read: {error.strerror}. Check the path and its permissions."
+        ) from None
+    if not start:
+        raise VoxfcError(f"{path} is empty. Copy or download it again.")
+    if start.startswith(b"version https://git-lfs"):
+        raise VoxfcError(f"{path} is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    if start.lstrip(b"./").startswith((b"annex/objects/", b"git/annex/objects/")):
+        raise VoxfcError(f"{path} is a git-annex pointer, not the data. Run `datalad get` on it.")
+    return start
+
+
+def locate(text: str, folder: Path) -> Path:
+    """A path as written in a table or config, allowing for another system's slashes and accents."""
+    forms = [text, text.replace("\\", "/")]
+    forms += [unicodedata.normalize(kind, forms[1]) for kind in ("NFC", "NFD")]
+    paths = [folder / os.path.expanduser(form) for form in forms]
+    return next((path for path in paths if os.path.lexists(path)), paths[1])
+
+
+def digest(path: Path) -> str:
+    """A checksum of the content.
+
+    A gzip file ends with the CRC of all that it holds, so its size and two ends are enough.
+    Block-gzipped files, whose last CRC covers only the last block, are read whole.
+    """
+    with path.open("rb") as file:
+        size, start = os.fstat(file.fileno()).st_size, file.read(SAMPLE_BYTES)
+        checksum = isal_zlib.crc32(start)
+        if start.startswith(GZIP_MAGIC) and size > 2 * SAMPLE_BYTES:
+            file.seek(-4, os.SEEK_END)
+            one_member = int.from_bytes(file.read(4), "little") > size
+            file.seek(size - SAMPLE_BYTES if one_member else SAMPLE_BYTES)
+        while block := file.read(1 << 22):
+            checksum = isal_zlib.crc32(block, checksum)
+    return f"{size}-{checksum:08x}"
+
+
+def describe(path: Path) -> Source:
+    """What to record of an input, so that a change to it can be seen."""
+    first_bytes(path)
+    status = path.stat()
+    return {
+        "file": path.name,
+        "stamp": [status.st_size, status.st_mtime_ns],
+        "digest": digest(path),
+    }
+
+
+def has_changed(path: Path, source: Source) -> bool:
+    """Whether the file differs from its record. One that is out of reach is judged by its name."""
+    try:
+        status = path.stat()
+        same_stamp = [status.st_size, status.st_mtime_ns] == source["stamp"]
+        return not (same_stamp and path.name == source["file"]) and digest(path) != source["digest"]
+    except OSError:
+        return path.name != source["file"]

@@ -1,0 +1,179 @@
+"""Tables as people save them, read into cells of text. Nothing is guessed about types here."""
+
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from voxfc_cli.errors import VoxfcError, some, suggestion
+from voxfc_cli.inputs.sources import first_bytes
+from voxfc_cli.inputs.text import read_text
+
+SEPARATORS = "\t,;| "
+HEADER_WITHIN_ROWS = 30
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells by column, under normalised names, with the line that each row came from."""
+
+    path: Path
+    columns: dict[str, list[str]]
+    lines: list[int]
+    separator: str = ","
+
+    def require(self, *names: str) -> None:
+        for name in names:
+            if name not in self.columns:
+                raise VoxfcError(
+                    f"{self.path} has no column '{name}'. Add it, or rename one. "
+                    f"{suggestion(name, self.columns)}"
+                )
+
+    def rows(self) -> Iterator[dict[str, str]]:
+        for cells in zip(*self.columns.values(), strict=True):
+            yield dict(zip(self.columns, cells, strict=True))
+
+
+def column_name(text: str) -> str:
+    """A header without differences of case, spaces and hyphens.
+
+    >>> column_name(" Participant  ID ")
+    'participant_id'
+    """
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFC", text).strip().casefold())
+
+
+def _tidy(cell: str) -> str:
+    """Trim a cell, and undo the ways of protecting text from a spreadsheet."""
+    cell = cell.strip()
+    if cell[:1] in ("=", "'"):
+        cell = re.sub(r"^'(?=[=+\-@\d])", "", re.sub(r'^="(.*)"$', r"\1", cell))
+    return cell
+
+
+def readings(path: Path) -> Iterator[tuple[str, list[Row]]]:
+    """Each way to cut the file into non-empty rows: one per separator, or one per sheet."""
+    start = first_bytes(path)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise VoxfcError(f"{path} is an old or protected Excel file. Save it as .xlsx or CSV.")
+    if start.startswith(b"PK\x03\x04"):
+        yield from (("sheet", rows) for rows in _sheets(path))
+        return
+    text = read_text(path)
+    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+    for separator in declared[1] if declared else SEPARATORS:
+        content = text.replace("\t", " ") if separator == " " else text
+        reader = csv.reader(io.StringIO(content), delimiter=separator, skipinitialspace=True)
+        rows: list[Row] = []
+        try:
+            for cells in reader:
+                if any(tidy := [_tidy(cell) for cell in cells]):
+                    rows.append((reader.line_num, tidy))
+        except csv.Error:
+            continue
+        yield separator, rows[1:] if declared else rows
+
+
+def _sheets(path: Path) -> list[list[Row]]:
+    from openpyxl import load_workbook
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            content = path.read_bytes()
+            book, formulas = (
+                load_workbook(io.BytesIO(content), data_only=d) for d in (True, False)
+            )
+    except Exception as error:  # openpyxl raises many kinds for a damaged or foreign zip file
+        raise VoxfcError(
+            f"{path} is not a readable .xlsx file. Save it again, or as CSV."
+        ) from error
+    sheets = []
+    for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
+        rows = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows()]
+        for row in formulas[sheet.title].iter_rows():
+            for cell in row:
+                saved = sheet[cell.coordinate]
+                if cell.data_type == "f" and saved.value is None and saved.data_type == "n":
+                    raise VoxfcError(
+                        f"{path}: cell {cell.coordinate} holds a formula with no saved value. "
+                        "Open the file in a spreadsheet program and save it again."
+                    )
+        for merged in sheet.merged_cells.ranges:
+            for line in range(merged.min_row, min(merged.max_row, len(rows))):
+                rows[line][merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]
+        sheets.append([(line, cells) for line, cells in enumerate(rows, 1) if any(cells)])
+    return sheets
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return "" if value is None else _tidy(unicodedata.normalize("NFC", str(value)))
+    if value == int(value):
+        digits = len(cell.number_format) if re.fullmatch("0+", cell.number_format) else 0
+        return str(int(value)).zfill(digits)
+    return repr(value)
+
+
+def read_table(path: Path, keys: Collection[str] = ()) -> Table:
+    """Read a table whose header is the first row that holds one of `keys`, or else the first."""
+    found, widest = [], [""]
+    for separator, rows in readings(path):
+        for place, (_, cells) in enumerate(rows[:HEADER_WITHIN_ROWS]):
+            names = [column_name(cell) for cell in cells]
+            if len(names) > len(widest) and separator != " ":
+                widest = names
+            if not keys or any(name in keys for name in names):
+                found.append((0 if separator == " " else len(names), separator, rows[place:]))
+                break
+    if not found:
+        key = next(iter(keys), "header")
+        raise VoxfcError(
+            f"{path} has no column '{key}'. Add it to the header row. {suggestion(key, widest)}"
+        )
+    if len(found) > 1 and found[0][1] == "sheet":
+        raise VoxfcError(f"{path} has several sheets that could be the table. Keep one of them.")
+    # A header that only spaces can split is one wide cell to every other separator.
+    _, separator, rows = max(found, key=lambda reading: reading[0])
+    return _assemble(path, separator, rows)
+
+
+def _assemble(path: Path, separator: str, rows: list[Row]) -> Table:
+    names = [column_name(cell) for cell in rows[0][1]]
+    repeated = sorted({name for name in names if name and names.count(name) > 1})
+    if repeated:
+        raise VoxfcError(f"{path} has two columns called {some(repeated)}. Rename or remove one.")
+    width = max(place for place, name in enumerate(names) if name) + 1
+    body = []
+    for line, cells in rows[1:]:
+        is_comment = cells[0].startswith("#") and not any(cells[1:])
+        if is_comment or (
+            column_name(cells[width - 1] if len(cells) >= width else "") == names[width - 1]
+            and [column_name(c) for c in cells] == names
+        ):
+            continue
+        swallowed = any(
+            cell.count(separator) >= max(width - 1, 1) and "\n" in cell for cell in cells
+        )
+        if swallowed:
+            raise VoxfcError(
+                f"{path} has an unclosed quote before line {line}. Close or remove it."
+            )
+        if any(cells[width:]) or (separator == " " and len(cells) < width):
+            raise VoxfcError(
+                f"{path}, line {line}: {len(cells)} cells stand under {width} column names. Name "
+                "every column, and put quotes around cells that hold the separator (a decimal "
+                "comma, say)."
+            )
+        body.append((line, cells + [""] * (width - len(cells))))
+    if not body:
+        raise VoxfcError(f"{path} has a header but no rows. Add them.")
+    columns = {name: [cells[k] for _, cells in body] for k, name in enumerate(names) if name}
+    return Table(path, columns, [line for line, _ in body], separator)

@@ -1,0 +1,139 @@
+"""Versioned parquet and JSON files that say how they were made and show when they are damaged."""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from voxfc_cli import __version__
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.files import atomic, fingerprint, write_text
+
+FORMAT_VERSION = 1
+METADATA_KEY = b"voxfc"
+Header = dict[str, Any]
+
+
+class Damaged(VoxfcError):
+    """An artifact that is cut off, altered or not voxfc's."""
+
+    def __init__(self, path: Path, remedy: str = "Delete it and run its stage again.") -> None:
+        super().__init__(f"{path} is damaged or was edited. {remedy}")
+        self.path, self.remedy = path, remedy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Damaged, (self.path, self.remedy)
+
+
+def _seal(header: Header) -> Header:
+    header = {"format_version": FORMAT_VERSION, "voxfc_version": __version__} | header
+    header.pop("checksum", None)
+    return header | {"checksum": fingerprint(header)}
+
+
+def _unseal(path: Path, text: bytes) -> Header:
+    try:
+        header = json.loads(text)
+        version, checksum = header["format_version"], header.pop("checksum", None)
+        newer = version > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError):
+        raise Damaged(path) from None
+    if newer:
+        raise VoxfcError(
+            f"{path} has format version {version}, and this voxfc reads up to {FORMAT_VERSION}. "
+            "Upgrade voxfc to open it."
+        )
+    if checksum != fingerprint(header):
+        raise Damaged(path)
+    return header
+
+
+def write_json(path: Path, content: Header, keep_existing: bool = False) -> None:
+    write_text(path, json.dumps(_seal(content), indent=1, ensure_ascii=False) + "\n", keep_existing)
+
+
+def read_json(path: Path) -> Header | None:
+    """The content, or None if there is no such file."""
+    try:
+        return _unseal(path, path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def write_parquet(
+    path: Path, groups: Iterable[pa.Table], header: Header, plain: bool = False
+) -> None:
+    """Write each table as a row group. `plain` suits floats, which do not compress."""
+    options = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+    tables = iter(groups)
+    first = next(tables)
+    schema = first.schema.with_metadata({METADATA_KEY: json.dumps(_seal(header))})
+    with (
+        atomic(path) as temporary,
+        pq.ParquetWriter(
+            temporary, schema, write_page_checksum=True, **(options if plain else {})
+        ) as writer,
+    ):
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+@contextmanager
+def open_parquet(path: Path) -> Iterator[tuple[pq.ParquetFile, Header]]:
+    """Open a file and its header. A fault met while reading it is raised as `Damaged`."""
+    try:
+        with pq.ParquetFile(path, page_checksum_verification=True, pre_buffer=False) as file:
+            yield file, _unseal(path, file.metadata.metadata[METADATA_KEY])
+    except (FileNotFoundError, PermissionError, MemoryError):
+        raise
+    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
+        raise Damaged(path) from error
+
+
+def read_header(path: Path, verify: bool = False) -> Header | None:
+    """The header, or None if there is no such file. `verify` checks every page too."""
+    try:
+        with open_parquet(path) as (file, header):
+            for group in range(file.num_row_groups if verify else 0):
+                file.read_row_group(group, use_threads=False)
+            return header
+    except FileNotFoundError:
+        return None
+
+
+def intact_header(path: Path, verify: bool = False) -> Header | None:
+    """The header of a file that is there and undamaged."""
+    try:
+        return read_header(path, verify)
+    except Damaged:
+        return None
+
+
+def read_table(path: Path) -> tuple[pa.Table, Header]:
+    with open_parquet(path) as (file, header):
+        return file.read(use_threads=False), header
+
+
+def to_arrow(values: NDArray[Any]) -> pa.Array:
+    """Wrap numbers without a copy, and without `pa.array`, which imports pandas."""
+    flat = np.ascontiguousarray(values).ravel()
+    return pa.Array.from_buffers(
+        pa.from_numpy_dtype(flat.dtype), len(flat), [None, pa.py_buffer(flat)]
+    )
+
+
+def from_arrow(column: pa.ChunkedArray, dtype: Any) -> NDArray[Any]:
+    """The numbers of a column of fixed-width values, flat."""
+    parts = []
+    for chunk in column.chunks:
+        each = chunk.type.byte_width // np.dtype(dtype).itemsize
+        start = chunk.offset * chunk.type.byte_width
+        parts.append(np.frombuffer(chunk.buffers()[1], dtype, len(chunk) * each, start))
+    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, dtype), *parts])

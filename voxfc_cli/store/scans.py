@@ -1,0 +1,78 @@
+"""Extracted scans: one parquet file each, with a row per voxel and a row group per region."""
+
+import base64
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from isal import isal_zlib
+from numpy.typing import NDArray
+
+from voxfc_cli.store.artifacts import (
+    Header,
+    from_arrow,
+    open_parquet,
+    read_table,
+    to_arrow,
+    write_parquet,
+)
+
+Region = tuple[NDArray[Any], NDArray[Any]]  # voxels, and their series as voxels × volumes
+
+
+def write_scan(
+    path: Path,
+    regions: Iterable[tuple[int, NDArray[Any], NDArray[Any]]],
+    valid: NDArray[Any],
+    header: Header,
+) -> None:
+    """The header gains each region's voxel count and checksum, and which voxels were valid."""
+    tables, summary = [], {}
+    for label, voxels, series in regions:
+        width = pa.binary(series.shape[1] * series.itemsize)
+        columns = [
+            to_arrow(np.full(len(voxels), label, dtype=np.int32)),
+            to_arrow(voxels),
+            pa.Array.from_buffers(width, len(voxels), [None, pa.py_buffer(series)]),
+        ]
+        tables.append(pa.Table.from_arrays(columns, ["roi", "voxel", "series"]))
+        summary[str(label)] = [
+            len(voxels),
+            isal_zlib.crc32(series.data, isal_zlib.crc32(voxels.data)),
+        ]
+    packed = base64.b64encode(zlib.compress(np.packbits(valid).tobytes(), 1)).decode()
+    write_parquet(path, tables, header | {"regions": summary, "valid": packed}, plain=True)
+
+
+def valid_voxels(header: Header, count: int) -> NDArray[Any]:
+    """Which of the `count` voxels of its parcels a scan had."""
+    packed = np.frombuffer(zlib.decompress(base64.b64decode(header["valid"])), np.uint8)
+    return np.unpackbits(packed, count=count).astype(bool)
+
+
+def read_regions(path: Path, labels: list[int]) -> tuple[dict[int, Region], Header]:
+    """These regions of a scan, without reading the others."""
+    with open_parquet(path) as (file, header):
+        places = {int(label): place for place, label in enumerate(header["regions"])}
+        labels = [label for label in labels if label in places]
+        groups = [places[label] for label in labels]
+        table = file.read_row_groups(groups, ["voxel", "series"], use_threads=False)
+    voxels = from_arrow(table["voxel"], np.int32)
+    series = from_arrow(table["series"], "<f4").reshape(len(voxels), len(header["volumes"]))
+    ends = np.cumsum([header["regions"][str(label)][0] for label in labels])[:-1]
+    parts = zip(np.split(voxels, ends), np.split(series, ends), strict=True)
+    return dict(zip(labels, parts, strict=False)), header
+
+
+def write_parcels(path: Path, voxels: NDArray[Any], labels: NDArray[Any], header: Header) -> None:
+    table = pa.Table.from_arrays([to_arrow(labels), to_arrow(voxels)], ["roi", "voxel"])
+    write_parquet(path, [table], header)
+
+
+def read_parcels(path: Path) -> tuple[NDArray[Any], NDArray[Any], Header]:
+    """The atlas on one grid: voxels, labels and the header."""
+    table, header = read_table(path)
+    return from_arrow(table["voxel"], np.int32), from_arrow(table["roi"], np.int32), header
