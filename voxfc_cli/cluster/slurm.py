@@ -1,0 +1,92 @@
+"""Job scripts, and the two Slurm commands that are needed to submit them."""
+
+import shlex
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.settings import Resources, SlurmSettings
+
+SLURM_TIMEOUT_SECONDS = 120
+
+
+@dataclass(frozen=True)
+class Job:
+    """`shards` are the array indices to run; None makes it a single job."""
+
+    stage: str
+    words: list[str]
+    resources: Resources
+    shards: list[int] | None = None
+
+    def script(self, settings: SlurmSettings, folder: Path) -> str:
+        """Only validated settings reach an #SBATCH line. Paths and all other text are quoted."""
+        options = {
+            "job-name": f"voxfc-{self.stage}",
+            "cpus-per-task": self.resources.cpus,
+            "mem": self.resources.memory,
+            "time": self.resources.time,
+            "array": self.shards and _ranges(self.shards),
+            "output": f"{self.stage}-{'%A_%a' if self.shards else '%j'}.log",
+            "partition": settings.partition,
+            "account": settings.account,
+            "qos": settings.qos,
+        }
+        line = shlex.join([*self.words, "--jobs", str(self.resources.cpus)])
+        if self.shards:
+            # N is written out, because the array's own size changes when part of it is resubmitted.
+            line += f' --shard "${{SLURM_ARRAY_TASK_ID}}/{self.resources.tasks}"'
+        header = [f"#SBATCH --{name}={value}" for name, value in options.items() if value]
+        return "\n".join(
+            [
+                "#!/bin/bash",
+                *header,
+                "set -eu",
+                f"cd {shlex.quote(str(folder))}",
+                f"exec {line}",
+                "",
+            ]
+        )
+
+
+def _ranges(numbers: list[int]) -> str:
+    """Array indices in Slurm's short form.
+
+    >>> _ranges([1, 2, 3, 7])
+    '1-3,7'
+    """
+    starts = [n for n in numbers if n - 1 not in numbers]
+    ends = [n for n in numbers if n + 1 not in numbers]
+    return ",".join(f"{a}-{b}" if a < b else str(a) for a, b in zip(starts, ends, strict=True))
+
+
+def _call(words: list[str], folder: Path) -> str:
+    try:
+        done = subprocess.run(
+            words, cwd=folder, capture_output=True, text=True, timeout=SLURM_TIMEOUT_SECONDS
+        )
+    except FileNotFoundError:
+        raise VoxfcError(
+            f"{words[0]} is not on PATH. Submit from a Slurm login node, or add --dry-run to see "
+            "the scripts."
+        ) from None
+    except subprocess.TimeoutExpired:
+        raise VoxfcError(f"{words[0]} did not answer. Check `squeue`, then submit again.") from None
+    if done.returncode:
+        raise VoxfcError(f"{words[0]} refused: {done.stderr.strip()} Check [slurm] in the config.")
+    return done.stdout
+
+
+def sbatch(script: Path, after: str | None) -> str:
+    """Submit a script from its own folder, where its log goes, and return the job's id."""
+    waiting = [f"--dependency=afterok:{after}", "--kill-on-invalid-dep=yes"] if after else []
+    return (
+        _call(["sbatch", "--parsable", *waiting, script.name], script.parent).strip().split(";")[0]
+    )
+
+
+def still_queued(ids: list[str], folder: Path) -> list[str]:
+    """Those of the jobs that are waiting or running."""
+    listed = _call(["squeue", "--noheader", "--format=%F", "--me"], folder).split() if ids else []
+    return [job for job in ids if job in listed]

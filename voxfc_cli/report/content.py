@@ -1,0 +1,118 @@
+"""What a report is made from, and how its numbers and names are written."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
+
+FDR = 0.05
+MOST_PAIRS_IN_A_FOREST = 21
+ABSENT = "–"
+
+
+def number(value: float, se: float) -> str:
+    """A value with three decimals, or as many as show two digits of its SE.
+
+    >>> number(0.51234, 0.034), number(0.0001234, 0.00005)
+    ('0.512', '0.000123')
+    """
+    if not math.isfinite(value):
+        return ABSENT
+    return f"{value:.{min(12, max(3, 1 - math.floor(math.log10(se)))) if se > 0 else 3}f}"
+
+
+def interval(low: float, high: float, se: float) -> str:
+    return f"{number(low, se)} to {number(high, se)}" if math.isfinite(low) else ABSENT
+
+
+def p_value(value: float) -> str:
+    if not math.isfinite(value):
+        return ABSENT
+    return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}" if value >= 1e-30 else "<1e-30"
+
+
+def network_of(name: str) -> str:
+    """The network in a name of Schaefer's kind, or nothing.
+
+    >>> network_of("17Networks_LH_DefaultA_PFCm_1")
+    'DefaultA'
+    """
+    match = re.match(r"(?:\d+Networks_)?[LR]H_([^_]+)_", name)
+    return match[1] if match else ""
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """The atlas on one grid, and the share of that grid's scans in which each voxel is valid."""
+
+    atlas: NDArray[Any]
+    share: NDArray[Any]
+    affine: NDArray[Any]
+    n_scans: int
+    n_scans_on_any_grid: int
+
+
+@dataclass(frozen=True)
+class Content:
+    name: str
+    record: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+    covariance: pd.DataFrame
+    diagnostics: pd.DataFrame
+    regions: dict[int, dict[str, Any]]
+    atlas_file: str
+    site_of: dict[str, str] | None  # given when each participant has their own fit
+    coverage: Coverage
+    input_warnings: list[str]
+
+    @property
+    def methods(self) -> list[str]:
+        return list(dict.fromkeys(self.record["settings"]["method"]))
+
+    @property
+    def terms(self) -> list[str]:
+        """The terms of interest: all but the intercept and sites, unless there are no others."""
+        return self.record["terms"] or [self.tables["coefficients"].term.iloc[0]]
+
+    @property
+    def has_few_pairs(self) -> bool:
+        return bool(self.record["n_pairs"] <= MOST_PAIRS_IN_A_FOREST)
+
+    @cached_property
+    def series(self) -> dict[tuple[str, str], pd.DataFrame]:
+        """Every pair's row, by term and method."""
+        table = self.tables["coefficients"]
+        return dict(
+            iter(table[table.term.isin([*self.terms, "Intercept"])].groupby(["term", "method"]))
+        )
+
+    @cached_property
+    def labels(self) -> list[int]:
+        """The regions analysed."""
+        rows = next(iter(self.series.values()))
+        return sorted({*rows.roi_a, *rows.roi_b})
+
+    def short_name(self, label: int) -> str:
+        return re.sub(r"^\d+Networks_", "", self.regions[label]["name"])
+
+    def pair_name(self, a: int, b: int) -> str:
+        return f"{self.short_name(a)} – {self.short_name(b)}"
+
+    def level_of(self, term: str) -> tuple[str, str, str] | None:
+        """The factor, level and reference that a main-effect term compares."""
+        for factor, reference in self.record["references"].items():
+            for level in self.record["group_sizes"][factor]:
+                if re.fullmatch(
+                    rf"(C\()?{re.escape(factor)}([,)][^:]*)?\[T\.{re.escape(level)}\]", term
+                ):
+                    return factor, level, reference
+        return None
+
+    def title_of(self, term: str) -> str:
+        if compared := self.level_of(term):
+            return "{}: {} compared with {}".format(*compared)
+        return f"{term}: per unit" if term.isidentifier() and term != "Intercept" else term

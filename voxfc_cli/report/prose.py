@@ -1,0 +1,197 @@
+"""The report's sentences: the answer, and a methods paragraph true to the settings."""
+
+from pathlib import PurePath
+from typing import Any
+
+from voxfc_cli.errors import counted
+from voxfc_cli.report.content import FDR, Content, interval, number
+
+MEANINGS = {
+    "latent": "the correlation of the two regions' shared signals",
+    "voxel": "the correlation of a voxel in one region with a voxel in the other",
+    "roi-mean": "the Pearson correlation of the region means",
+    "univariate": "the covariance of the region means over λ₁λ₂",
+    "full-mle": "the correlation of the shared signals, fitted jointly with the covariances",
+}
+REFERENCES = {
+    "method": "Zhao W, Reich BJ, Hector EC (2025). Estimating covariate effects on functional "
+    "connectivity using voxel-level fMRI data. arXiv:2508.11213.",
+    "df": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression "
+    "with multi-stage samples. Survey Methodology 28, 169–181.",
+    "fdr": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
+    "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, "
+    "289–300.",
+    "atlas": "Schaefer A, et al. (2018). Local-global parcellation of the human cerebral cortex "
+    "from intrinsic functional connectivity MRI. Cerebral Cortex 28, 3095–3114.",
+    "nilearn": "Abraham A, et al. (2014). Machine learning for neuroimaging with scikit-learn. "
+    "Frontiers in Neuroinformatics 8, 14.",
+}
+
+
+def answer(content: Content, term: str, method: str) -> str:
+    """What one method found for one term."""
+    rows = content.series[term, method]
+    estimated = rows.dropna(subset="p")
+    if estimated.empty:
+        return f"No estimate. {rows.message.mode().iloc[0]}"
+    found, best = estimated[estimated.q < FDR], estimated.loc[estimated.p.idxmin()]
+    pairs = counted(len(estimated), "pair") + (
+        " that could be estimated" if len(estimated) < len(rows) else ""
+    )
+    if found.empty:
+        text = f"No evidence of an effect among the {pairs} at a false discovery rate of 5%."
+    else:
+        higher = int((found.estimate > 0).sum())
+        text = (
+            f"An effect in {len(found):,} of {pairs} at a false discovery rate of 5%: "
+            f"{higher:,} positive, {len(found) - higher:,} negative."
+        )
+        if found.p_fwer.count():
+            text += (
+                f" Of these, {(found.p_fwer < FDR).sum():,} passed the stricter family-wise test."
+            )
+        if marked := int(found.homogeneity_warning.sum()):
+            text += f" In {marked:,} a region's homogeneity changes too, so noise may be the cause."
+        if weak := int((found.status == "weak").sum()):
+            text += f" The estimate is marked weak in {weak:,}."
+    if len(found) or content.has_few_pairs:
+        text += (
+            f" {'Clearest' if len(found) else 'Closest'}: "
+            f"{content.pair_name(best.roi_a, best.roi_b)}, "
+            f"{number(best.estimate, best.se)} (95% CI "
+            f"{interval(best.ci_low, best.ci_high, best.se)})"
+            f"{_as_correlations(content, term, best)}."
+        )
+    return text
+
+
+def _as_correlations(content: Content, term: str, row: Any) -> str:
+    compared, fitted = content.level_of(term), content.tables["fitted"]
+    if compared is None or any(":" in other for other in content.terms):
+        return ""
+    factor, level, reference = compared
+    own = fitted[(fitted.roi_a == row.roi_a) & (fitted.roi_b == row.roi_b)]
+    values = (
+        own[(own.method == row.method) & (own.factor == factor)]
+        .set_index("level")
+        .correlation.dropna()
+    )
+    if not {level, reference} <= set(values.index):
+        return ""
+    return (
+        f", a correlation of {values[level]:.2f} for {level} against "
+        f"{values[reference]:.2f} for {reference}"
+    )
+
+
+def _cleaning(extract: dict[str, Any]) -> list[str]:
+    steps = []
+    if extract["confounds"] or extract["censor_fd"] or extract["censor_outliers"]:
+        censored = ["non-steady-state volumes"] + ["motion outliers"] * extract["censor_outliers"]
+        censored += [
+            f"volumes with a framewise displacement above {extract['censor_fd']} mm"
+        ] * bool(extract["censor_fd"])
+        steps.append(f"We censored {' and '.join(censored)}, keeping the true time gaps.")
+    removed = [f"confounds ({', '.join(extract['confounds'])})"] * bool(extract["confounds"])
+    removed += ["a linear trend"] * extract["detrend"]
+    removed += [
+        f"frequencies {side} {extract[key]:g} Hz (Butterworth filter)"
+        for side, key in (("below", "high_pass"), ("above", "low_pass"))
+        if extract[key]
+    ]
+    return steps + [
+        f"We removed {' and '.join(removed)} with nilearn (Abraham et al., 2014)."
+    ] * bool(removed)
+
+
+def _data(content: Content) -> list[str]:
+    record, extract = content.record, content.record["extract_settings"]
+    atlas = PurePath(content.atlas_file).name + " (Schaefer et al., 2018)" * (
+        "Schaefer2018" in content.atlas_file
+    )
+    stretch = (
+        f"a randomly placed stretch of {extract['window']} volumes"
+        if extract["window"]
+        else "all remaining volumes"
+    )
+    mean = "Each voxel's mean" if extract["center"] == "voxel" else "Each region's overall mean"
+    return [
+        f"We analysed {counted(record['n_participants'], 'participant')} from "
+        f"{counted(record['n_sites'], 'site')} "
+        f"with voxfc {record['voxfc_version']}, which builds on Zhao, Reich and Hector (2025).",
+        f"Regions were taken from {atlas}, brought to the scans' grid by majority vote, or by "
+        "nearest neighbour where the atlas was no finer.",
+        f"We discarded the first {extract['discard']} volumes of each scan and used {stretch}.",
+        *_cleaning(extract),
+        f"{mean} was removed and each region scaled by one factor per scan. A scan was left out "
+        f"of a region in which under {extract['min_coverage']:.0%} of the voxels were valid.",
+    ]
+
+
+def _models(content: Content) -> list[str]:
+    settings, first = content.record["settings"], content.record["covariance_settings"]
+    by = {"none": "over all participants", "participant": "for each participant"}
+    likelihood = (
+        "restricted maximum"
+        if content.record["extract_settings"]["center"] == "voxel"
+        else "maximum"
+    )
+    adjusted = {
+        "fitted": [],
+        "corrected": [
+            "The signal's variance was corrected for spread in the spatial range and "
+            "autocorrelation within groups."
+        ],
+        "shrunk": ["Each participant's signal variance was shrunk toward their site's mean."],
+    }
+    measures = "; ".join(f"{MEANINGS[method]} ({method})" for method in content.methods)
+    return [
+        "Each region was modelled as a shared signal, a field with exponential spatial and AR(1) "
+        f"temporal correlation, and white noise, fitted by {likelihood} likelihood "
+        f"{by.get(first['group_by'].lower(), 'by ' + first['group_by'])}.",
+        *adjusted[first["signal"]],
+        f"For {counted(content.record['n_pairs'], 'pair')} of regions we modelled 2·artanh(r) as "
+        f"linear in “{settings['formula']}”, where r is {measures}.",
+    ]
+
+
+def _inference(content: Content) -> list[str]:
+    settings, first = content.record["settings"], content.record["covariance_settings"]
+    within = (
+        ""
+        if first["group_by"].lower() in ("none", "participant")
+        else f" within {first['group_by']} (groups under five merged)"
+    )
+    how = "refitted" if content.record["bootstrap"] == "refitted" else "one-step linearised"
+    sentences = [
+        f"Standard errors came from {settings['bootstrap']:,} {how} bootstrap resamples of "
+        f"participants{within}, with a small-sample correction."
+    ]
+    if carried := [method for method in content.methods if method in ("latent", "univariate")]:
+        verb = "ignored" if settings["plug_in"] else "carried"
+        sentences.append(
+            f"For {' and '.join(carried)} they {verb} the uncertainty of the covariance fits."
+        )
+    sentences += ["The bootstrap of full-mle was linearised."] * ("full-mle" in content.methods)
+    sentences.append(
+        "Tests and intervals used t with Satterthwaite degrees of freedom (Bell and McCaffrey, "
+        "2002), and the false discovery rate was controlled over pairs within each method and term "
+        "(Benjamini and Hochberg, 1995)."
+    )
+    if content.tables["coefficients"].p_fwer.count():
+        sentences.append(
+            f"Family-wise p-values came from the largest studentised score over pairs in "
+            f"{settings['permutations']:,} permutations within site."
+        )
+    return sentences
+
+
+def methods_paragraph(content: Content) -> tuple[str, list[str]]:
+    """The paragraph, and the works that it cites."""
+    text = " ".join(_data(content) + _models(content) + _inference(content))
+    cited = [
+        work
+        for work in REFERENCES.values()
+        if work.split()[0] in text.replace(content.atlas_file, "")
+    ]
+    return text, sorted(cited)

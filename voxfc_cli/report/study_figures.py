@@ -1,0 +1,50 @@
+"""Figures that compare the methods over a study's scenarios."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from voxfc_cli.report.style import PALETTE, new_figure, save, style
+
+PANELS = (
+    ("bias", "bias_se", 0.0, "Mean estimate less the true effect on ρ"),
+    ("se_ratio", None, 1.0, "Mean SE over empirical SD"),
+    ("coverage", "coverage_se", 0.95, "Coverage of the true effect on ρ"),
+    ("rejection_rate", "rejection_se", 0.05, "Share with p < 0.05"),
+)
+
+
+def draw_study(summary: pd.DataFrame, folder: Path) -> None:
+    """One figure per term. Bars are two Monte Carlo SEs."""
+    summary = summary.assign(se_ratio=summary.mean_se / summary.empirical_sd)
+    methods = list(dict.fromkeys(summary.method))
+    with style():
+        for term, rows in summary.groupby("term"):
+            scenarios = list(dict.fromkeys(rows.scenario))
+            figure = new_figure(13, 1.8 + 0.6 * len(scenarios))
+            axes = figure.subplots(1, len(PANELS), sharey=True)
+            by_scenario = rows.groupby("scenario").method
+            offset = (by_scenario.cumcount() + 0.5) / by_scenario.transform("size") - 0.5
+            place = rows.scenario.map(scenarios.index) + 0.8 * offset
+            for axis, (column, error, ideal, title) in zip(axes, PANELS, strict=True):
+                axis.axvline(ideal, color="0.5", linewidth=0.8)
+                axis.set_title(title)
+                for edge in np.arange(0.5, len(scenarios) - 1):
+                    axis.axhline(edge, color="0.9", linewidth=0.8)
+                for method, part in rows.groupby("method", sort=False):
+                    number = methods.index(method)
+                    axis.errorbar(
+                        part[column],
+                        place[part.index],
+                        xerr=2 * part[error] if error else None,
+                        fmt="os"[number // len(PALETTE)],
+                        markersize=4,
+                        color=PALETTE[number % len(PALETTE)],
+                        label=method,
+                    )
+            axes[0].set_yticks(range(len(scenarios)), scenarios)
+            axes[0].set_ylim(len(scenarios) - 0.5, -0.5)
+            figure.suptitle(f"Term: {term}")
+            figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+            save(figure, folder / f"{term}.png")

@@ -1,0 +1,188 @@
+"""Simulated cohorts as images: the paper's model on a small grid, or ABIDE-like smooth fields."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from voxfc_cli.model import Array
+from voxfc_cli.model.rotation import Theta
+from voxfc_cli.simulation.draw import autoregress, draw_region
+
+ABIDE_SHAPE = (61, 73, 61)
+ABIDE_AFFINE = np.array([[-3.0, 0, 0, 90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]])
+NETWORKS = ("Visual", "Motor", "Attention", "Salience", "Limbic", "Control", "Default")
+DIAGNOSIS_TERM = "diagnosis[T.autism]"
+FORMULA = "diagnosis + age + sex + site"
+VOXEL_MM = 3.0
+
+
+@dataclass(frozen=True)
+class Person:
+    number: int
+    site: int
+    autism: bool
+    age: float
+    male: bool
+
+
+def draw_people(count: int, sites: int, rng: np.random.Generator) -> list[Person]:
+    """Sites are filled in turn, and each is balanced over diagnosis."""
+    ages, male = rng.uniform(8, 40, count).round(1), rng.random(count) < 0.6
+    return [
+        Person(k + 1, k % sites, bool(k // sites % 2), float(ages[k]), bool(male[k]))
+        for k in range(count)
+    ]
+
+
+class World(ABC):
+    """An atlas, and a way to draw one person's scan on its grid."""
+
+    atlas: Array
+    affine: Array
+    names: dict[int, str]
+    mask: Array
+
+    @abstractmethod
+    def draw(self, person: Person, volumes: int, rng: np.random.Generator) -> Array:
+        """Volumes × the voxels of `mask`, in row-major order."""
+
+    @abstractmethod
+    def truth(self) -> dict[str, Any]:
+        """What an analysis should find."""
+
+
+class ModelWorld(World):
+    """Cubes of 27 voxels. Regions 1 and 2 are connected, as are 3 and 4, and so on."""
+
+    def __init__(self, regions: int, sites: int, effect: float) -> None:
+        side = int(np.ceil(regions ** (1 / 3) - 1e-9))
+        cubes = np.arange(1, side**3 + 1).reshape(side, side, side)
+        cube = np.pad(np.ones((3, 3, 3), dtype=int), (0, 1))
+        self.atlas = np.kron(np.where(cubes <= regions, cubes, 0), cube)
+        self.affine, self.mask = np.diag([VOXEL_MM] * 3 + [1]), self.atlas > 0
+        self.names = {k: f"Cube_{k}" for k in range(1, regions + 1)}
+        self._coordinates = VOXEL_MM * np.argwhere(cube)
+        self._thetas = [
+            Theta(0.4 - 0.05 * (s % 3), 0.3, 0.3 + 0.05 * (s % 3), 4.0 + s % 4, 0.3 + 0.1 * (s % 3))
+            for s in range(sites)
+        ]
+        kinds = ((0.5, effect, 0.0), (1.0, -effect, -0.02))
+        self._betas = {(a, a + 1): kinds[a // 2 % 2] for a in range(1, regions, 2)}
+
+    def draw(self, person: Person, volumes: int, rng: np.random.Generator) -> Array:
+        signals = rng.standard_normal((len(self.names), volumes))
+        for (a, b), beta in self._betas.items():
+            rho = np.tanh(np.dot(beta, (1, person.autism, person.age)) / 2)
+            signals[b - 1] = rho * signals[a - 1] + np.sqrt(1 - rho**2) * signals[b - 1]
+        regions = draw_region(signals, self._coordinates, np.array(self._thetas[person.site]), rng)
+        values = np.empty((volumes, self.mask.sum()))
+        values[:, np.argsort(self.atlas[self.mask], kind="stable")] = np.hstack(list(regions))
+        # As in a real scan, each voxel has its own large mean.
+        return 10 * values + rng.normal(1000, 200, values.shape[1])
+
+    def truth(self) -> dict[str, Any]:
+        effects = [
+            {"roi_a": a, "roi_b": b, "term": term, "value": value}
+            for (a, b), beta in self._betas.items()
+            for term, value in zip(("Intercept", DIAGNOSIS_TERM, "age"), beta, strict=True)
+        ]
+        return {
+            "method": "latent",
+            "effects": effects,
+            "covariance": [t._asdict() for t in self._thetas],
+        }
+
+
+def made_up_atlas(regions: int) -> tuple[Array, dict[int, str]]:
+    """A cortex-sized shell on ABIDE's grid, cut into parcels of about 190 voxels."""
+    places = np.indices(ABIDE_SHAPE).reshape(3, -1).T @ ABIDE_AFFINE[:3, :3] + ABIDE_AFFINE[:3, 3]
+    offsets = (places - (0, -18, 12)) / (68, 85, 62)
+    radius = np.linalg.norm(offsets, axis=1)
+    shell = (radius > 0.67) & (radius < 1)
+    count = max(regions, 200)
+    height, turn = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
+    centres = np.column_stack(
+        [np.sqrt(1 - height**2) * f(turn) for f in (np.cos, np.sin)] + [height]
+    )
+    atlas = np.zeros(len(places), dtype=int)
+    atlas[shell] = KDTree(centres).query(offsets[shell])[1] + 1
+    names = {
+        k + 1: f"{'LH' if centres[k, 0] < 0 else 'RH'}_{NETWORKS[k % 7]}_{k + 1}"
+        for k in range(count)
+    }
+    return atlas.reshape(ABIDE_SHAPE), names
+
+
+class SmoothWorld(World):
+    """Fields smoother than the exponential kernel, and a regional signal with the same AR(1).
+
+    Both put Step 1 on its boundary, as real scans do. Regional signals load on networks, with
+    loadings that vary by person and site. On a planted edge, diagnosis correlates the parts that
+    the two regions do not share with any other, so no other edge and no variance changes.
+    """
+
+    SIGNAL_SHARE = 0.35
+    OWN_SHARE = 0.6
+
+    def __init__(
+        self,
+        atlas: Array,
+        names: dict[int, str],
+        sites: int,
+        effect: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self.atlas, self.affine, self.names = atlas, ABIDE_AFFINE, names
+        self.mask = ndimage.binary_dilation(atlas > 0)
+        self._box = ndimage.find_objects(self.mask.astype(int))[0]
+        labels = np.array(sorted(names))
+        self._region = np.where(atlas > 0, np.searchsorted(labels, atlas), len(labels))[self.mask]
+        own_network = np.eye(len(NETWORKS))[np.arange(len(labels)) % len(NETWORKS)]
+        self._loadings = own_network + 0.15 + 0.1 * rng.standard_normal((sites, *own_network.shape))
+        self._widths, self._phis = rng.uniform(0.8, 1.1, sites), rng.uniform(0.3, 0.6, sites)
+        present = np.flatnonzero(np.isin(labels, atlas))
+        edges = min(len(present) // 2, max(1, len(present) // 5))
+        self._edges = np.sort(rng.permutation(present)[: 2 * edges].reshape(-1, 2), axis=1)
+        self._effects, self._labels = effect * (-1.0) ** np.arange(edges), labels
+
+    def _field(self, volumes: int, width: float, rng: np.random.Generator) -> Array:
+        """Smoothed noise with unit variance. Smoothing makes uniform noise all but normal."""
+        inside = self.mask[self._box]
+        kernels = []
+        for size in inside.shape:
+            kernel = np.exp(-0.5 * (np.subtract.outer(range(size), range(size)) / width) ** 2)
+            kernel[kernel < 1e-6] = 0
+            kernels.append((kernel / np.linalg.norm(kernel, axis=1, keepdims=True)).astype("f4"))
+        places, field = np.flatnonzero(inside), np.empty((volumes, inside.sum()), dtype="f4")
+        for row in field:
+            noise = rng.random(inside.shape, dtype="f4") - 0.5
+            smooth = kernels[0] @ (kernels[1] @ noise @ kernels[2].T).reshape(len(noise), -1)
+            smooth.take(places, out=row, mode="clip")
+        return field * np.float32(np.sqrt(12))
+
+    def draw(self, person: Person, volumes: int, rng: np.random.Generator) -> Array:
+        loadings = self._loadings[person.site] + 0.25 * rng.standard_normal(
+            self._loadings.shape[1:]
+        )
+        loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+        own = rng.standard_normal((volumes, len(loadings)))
+        (a, b), rho = self._edges.T, np.tanh(self._effects * person.autism / 2)
+        own[:, b] = rho * own[:, a] + np.sqrt(1 - rho**2) * own[:, b]
+        shared = rng.standard_normal((volumes, len(NETWORKS))) @ loadings.T
+        signals = np.sqrt(self.OWN_SHARE) * own + np.sqrt(1 - self.OWN_SHARE) * shared
+        weight = np.sqrt(self.SIGNAL_SHARE / (1 - self.SIGNAL_SHARE))
+        values = self._field(volumes, self._widths[person.site], rng)
+        values += np.pad(weight * signals, ((0, 0), (0, 1))).astype("f4").take(self._region, axis=1)
+        phi = float(np.clip(self._phis[person.site] + 0.05 * rng.standard_normal(), 0, 0.9))
+        return autoregress(values, phi) * np.float32(20)
+
+    def truth(self) -> dict[str, Any]:
+        edges = zip(self._labels[self._edges].tolist(), self._effects.tolist(), strict=True)
+        effects = [
+            {"roi_a": a, "roi_b": b, "term": DIAGNOSIS_TERM, "value": v} for (a, b), v in edges
+        ]
+        return {"method": None, "effects": effects}

@@ -1,0 +1,35 @@
+"""Voxel series drawn from the paper's model."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from voxfc_cli.model import Array
+
+
+def autoregress(noise: Array, phi: Array | float) -> Array:
+    """Turn white noise into a stationary AR(1) along its first axis, in place."""
+    noise[1:] *= np.sqrt(1 - np.square(phi)).astype(noise.dtype)
+    for volume in range(1, len(noise)):
+        noise[volume] += phi * noise[volume - 1]
+    return noise
+
+
+def correlated_pair(rho: Array, volumes: int, rng: np.random.Generator) -> Array:
+    """Two unit-variance white signals per participant: 2 × participants × volumes."""
+    first, other = rng.standard_normal((2, len(rho), volumes))
+    return np.stack([first, rho[:, None] * first + np.sqrt(1 - rho**2)[:, None] * other])
+
+
+def draw_region(signal: Array, coordinates: Array, theta: Array, rng: np.random.Generator) -> Array:
+    """Participants × volumes × voxels, around a unit-variance regional signal.
+
+    `theta` is (λ², σ², τ², ψ, φ): one row for all participants, or a row for each.
+    """
+    lambda2, sigma2, tau2, psi, phi = np.atleast_2d(theta).T[:, :, None, None]
+    people, volumes = signal.shape
+    roots = np.linalg.cholesky(np.exp(-cdist(coordinates, coordinates) / psi)) * np.sqrt(sigma2)
+    field = autoregress(rng.standard_normal((volumes, people, len(coordinates))), phi[:, 0])
+    values = field.transpose(1, 0, 2) @ roots.transpose(0, 2, 1)
+    values += np.sqrt(tau2) * rng.standard_normal(values.shape)
+    values += np.sqrt(lambda2) * signal[:, :, None]
+    return values

@@ -1,0 +1,146 @@
+"""One replicate of a study: a simulated cohort, given to the estimators that `regress` uses."""
+
+import time
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from voxfc_cli.model import Array
+from voxfc_cli.model.bootstrap import Signals
+from voxfc_cli.model.covariance import CovarianceFit, fit_covariance
+from voxfc_cli.model.diagnostics import homogeneity
+from voxfc_cli.model.effects import Effects, estimate_effects, homogeneity_shifts
+from voxfc_cli.model.heterogeneity import corrected_signal, shrink_signals
+from voxfc_cli.model.inference import t_test
+from voxfc_cli.model.joint import JointGroup, estimate_jointly
+from voxfc_cli.model.pairs import STATISTICS, pair_statistics, reduce_region
+from voxfc_cli.model.plan import Plan
+from voxfc_cli.model.region import RegionData
+from voxfc_cli.simulation.scenarios import TERMS, Sample, Scenario, draw_sample
+
+Grouping = Literal["none", "group", "participant"]
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A method of `regress` with the settings that a study's method name stands for."""
+
+    method: str
+    plug_in: bool = False
+    signal: str = "fitted"
+    grouping: Grouping | None = None  # by default, by group where the groups differ in noise
+
+
+VARIANTS = {
+    **{name: Variant(name) for name in ("latent", "voxel", "roi-mean", "univariate", "full-mle")},
+    "latent-plug-in": Variant("latent", plug_in=True),
+    "univariate-plug-in": Variant("univariate", plug_in=True),
+    "latent-corrected": Variant("latent", signal="corrected"),
+    "latent-pooled": Variant("latent", grouping="none"),
+    "latent-by-participant": Variant("latent", grouping="participant"),
+    "latent-shrunk": Variant("latent", signal="shrunk", grouping="participant"),
+}
+
+
+class StepOne:
+    """Both regions fitted in each group of a sample, and the pair's statistics."""
+
+    def __init__(self, sample: Sample, grouping: Grouping) -> None:
+        started, n = time.process_time(), len(sample.design)
+        by = {"none": np.zeros(n), "group": sample.design[:, 1], "participant": np.arange(n)}
+        self.groups = by[grouping].astype(int)
+        self.statistics = {name: np.empty((1, n)) for name in STATISTICS}
+        self.parts: list[tuple[Array, list[RegionData], list[CovarianceFit]]] = []
+        for group in np.unique(self.groups):
+            members = np.flatnonzero(self.groups == group)
+            regions = [sample.region(k, members) for k in range(2)]
+            fits = [fit_covariance(region) for region in regions]
+            reduced = {k: reduce_region(fits[k].theta, regions[k]) for k in range(2)}
+            timings, owners = sample.timings(len(members)), np.arange(len(members))
+            for name, row in pair_statistics(reduced, timings, owners, np.array([[0, 1]])).items():
+                self.statistics[name][:, members] = row
+            self.parts.append((members, regions, fits))
+        self.seconds = time.process_time() - started
+
+    def signals(self, kind: str) -> Signals:
+        values, influence, errors = np.empty((3, 2, 1, len(self.groups)))
+        for members, regions, fits in self.parts:
+            for k, fit in enumerate(fits):
+                found = fit.theta.lambda2, fit.influence[:, 0]
+                if kind == "corrected":
+                    found = corrected_signal(fit, regions[k])
+                values[k, 0, members], influence[k, 0, members] = found
+                errors[k, 0, members] = fit.se[0]
+        if kind == "shrunk":
+            for k in range(2):
+                values[k, 0], influence[k, 0] = shrink_signals(values[k, 0], errors[k, 0])
+        return Signals(values, influence)
+
+    def homogeneity(self) -> Array:
+        result = np.empty((2, len(self.groups)))
+        for members, regions, _ in self.parts:
+            result[:, members] = [homogeneity(region) for region in regions]
+        return result
+
+
+def estimate(variant: Variant, first: StepOne, plan: Plan) -> Effects:
+    signals = first.signals(variant.signal)
+    if variant.method != "full-mle":
+        return estimate_effects(variant.method, first.statistics, signals, plan)
+    groups = [
+        JointGroup((regions[0], regions[1]), members, (fits[0].theta, fits[1].theta))
+        for members, regions, fits in first.parts
+    ]
+    return estimate_jointly(groups, first.statistics, signals, plan)
+
+
+def run_replicate(
+    scenario: Scenario, methods: list[str], resamples: int, plug_in: bool, seed: int
+) -> list[dict[str, Any]]:
+    """One row for each method and term. `seconds` is CPU time, Step 1 included."""
+    sample = draw_sample(scenario, np.random.default_rng([seed, 0]))
+    n, size = sample.design.shape
+    fitted: dict[Grouping, StepOne] = {}
+    rows = []
+    for name in methods:
+        variant = VARIANTS[name]
+        grouping = variant.grouping or ("none" if scenario.noise_ratio == 1 else "group")
+        if grouping not in fitted:
+            fitted[grouping] = StepOne(sample, grouping)
+        first, started = fitted[grouping], time.process_time()
+        own_fits = grouping == "participant"
+        plan = Plan(
+            design=sample.design,
+            included=np.ones(n, dtype=bool),
+            functionals=np.eye(size),
+            groups=np.zeros(n, dtype=int) if own_fits else first.groups,
+            resamples=resamples,
+            seed=seed,
+            refit=True,
+            plug_in=plug_in or variant.plug_in,
+            own_fits=own_fits,
+        )
+        effects = estimate(variant, first, plan)
+        seconds = first.seconds + time.process_time() - started
+        p, half_width = t_test(effects.estimate[0], effects.se[0], effects.df[0])
+        warned = np.full(size, np.nan)
+        if name == "voxel":
+            warned[1:] = homogeneity_shifts(first.homogeneity(), plan)[:, 1:].any(axis=0)
+        for k in range(size):
+            rows.append(
+                {
+                    "method": name,
+                    "term": TERMS[k],
+                    "truth": scenario.beta[k],
+                    "estimate": effects.estimate[0, k],
+                    "se": effects.se[0, k],
+                    "se_analytic": effects.se_analytic[0, k],
+                    "half_width": half_width[k],
+                    "p": p[k],
+                    "n_clipped": effects.n_clipped[0],
+                    "homogeneity_warning": warned[k],
+                    "seconds": seconds,
+                }
+            )
+    return rows

@@ -1,0 +1,95 @@
+"""The paper's simulation scenarios, and one more in which a group is noisier."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from voxfc_cli.errors import VoxfcError, suggestion
+from voxfc_cli.model import Array
+from voxfc_cli.model.region import Centering, RegionData
+from voxfc_cli.model.temporal import Timing
+from voxfc_cli.simulation.draw import correlated_pair, draw_region
+
+# (λ², σ², τ², ψ, φ) of the two regions
+THETAS = np.array([[0.4, 0.3, 0.3, 1.0, 0.3], [0.4, 0.3, 0.3, 5.0, 0.3]])
+TERMS = ("Intercept", "group", "age", "sex")
+STANDARDISED = "-standardised"
+USUAL = ("latent", "latent-plug-in", "voxel", "roi-mean", "univariate", "univariate-plug-in")
+UNLIKE = ("latent", "latent-plug-in", "latent-corrected")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    participants: int = 1000
+    volumes: int = 100
+    voxels: int = 10
+    beta: tuple[float, ...] = (0.5, 0.5)
+    heterogeneity: float = 0.0  # α: the variance of each person's Gamma factors
+    noise_ratio: float = 1.0  # τ² of group 1 over that of group 0
+    centering: Centering = "none"
+    methods: tuple[str, ...] = USUAL
+
+
+SCENARIOS = {
+    "baseline": Scenario(methods=(*USUAL, "full-mle")),
+    "n500": Scenario(participants=500),
+    "n300": Scenario(participants=300),
+    "long": Scenario(volumes=200),
+    "more-voxels": Scenario(voxels=30),
+    **{f"heterogeneous-{a}": Scenario(heterogeneity=a, methods=UNLIKE) for a in (0.05, 0.1, 0.2)},
+    "realistic": Scenario(participants=500, volumes=50, voxels=25, beta=(0.5,) * 4),
+    "noisier-group": Scenario(
+        participants=300,
+        beta=(0.5, 0.0),
+        noise_ratio=3.0,
+        centering="voxel",
+        methods=("latent", "latent-pooled", "voxel", "roi-mean", "univariate", "full-mle"),
+    ),
+}
+ALL = [*SCENARIOS, *(name + STANDARDISED for name in SCENARIOS if name.startswith(("base", "het")))]
+
+
+def find_scenario(name: str) -> Scenario:
+    """A scenario by name. The suffix -standardised treats the data as `extract` does."""
+    plain = name.removesuffix(STANDARDISED)
+    if plain not in SCENARIOS:
+        raise VoxfcError(f"There is no scenario '{name}'. {suggestion(name, [*ALL, 'all'])}")
+    return SCENARIOS[plain] if plain == name else replace(SCENARIOS[plain], centering="voxel")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One simulated cohort. `series` is participants × volumes × voxels for each region."""
+
+    scenario: Scenario
+    design: Array
+    coordinates: list[Array]
+    series: list[Array]
+
+    def timings(self, count: int) -> list[Timing]:
+        return [Timing.of(range(self.scenario.volumes), self.scenario.centering == "voxel")] * count
+
+    def region(self, k: int, members: Array) -> RegionData:
+        series = [self.series[k][member] for member in members]
+        timings = self.timings(len(members))
+        return RegionData.build(self.coordinates[k], series, timings, self.scenario.centering)
+
+
+def draw_sample(scenario: Scenario, rng: np.random.Generator) -> Sample:
+    """Voxel locations are drawn once per sample, since Step 1 needs them shared."""
+    n = scenario.participants
+    design = np.ones((n, len(scenario.beta)))
+    while np.linalg.matrix_rank(design) < design.shape[1]:
+        columns = [np.ones(n), rng.integers(2, size=n), rng.random(n), rng.integers(2, size=n)]
+        design = np.column_stack(columns[: len(scenario.beta)])
+    signals = correlated_pair(np.tanh(design @ scenario.beta / 2), scenario.volumes, rng)
+    thetas = THETAS[:, None, :]
+    if scenario.heterogeneity or scenario.noise_ratio != 1:
+        thetas = thetas.repeat(n, axis=1)
+        thetas[:, design[:, 1] == 1, 2] *= scenario.noise_ratio
+    if alpha := scenario.heterogeneity:
+        thetas[:, :, 1:4] *= rng.gamma(1 / alpha, alpha, (2, n, 3))
+        thetas[:, :, 4] = np.minimum(thetas[:, :, 4] * rng.gamma(1 / alpha, alpha, n), 0.99)
+    coordinates = [rng.random((scenario.voxels, 3)) + offset for offset in (0, 2)]
+    series = [draw_region(*parts, rng) for parts in zip(signals, coordinates, thetas, strict=True)]
+    return Sample(scenario, design, coordinates, series)

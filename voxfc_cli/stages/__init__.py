@@ -1,0 +1,1 @@
+"""Stages: read inputs and artifacts, call the model, write artifacts."""

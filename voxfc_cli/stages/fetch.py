@@ -1,0 +1,100 @@
+"""`fetch`: ABIDE's phenotype table, the scans that a manifest names, and the atlas."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+from threading import Event
+from urllib.parse import quote
+
+from voxfc_cli.errors import VoxfcError, WorkFailed, counted
+from voxfc_cli.inputs.abide import TABLE_NAME, server_path
+from voxfc_cli.inputs.atlas import fetch_schaefer
+from voxfc_cli.inputs.download import download
+from voxfc_cli.inputs.images import open_image
+from voxfc_cli.inputs.manifest import read_manifest
+from voxfc_cli.inputs.sources import locate
+from voxfc_cli.inputs.tables import read_table
+from voxfc_cli.messages import progress, say
+from voxfc_cli.settings import FetchSettings
+
+Check = Callable[[Path], object]
+
+
+def _check_scan(path: Path) -> None:
+    open_image(path).require_whole()
+
+
+def _check_table(path: Path) -> None:
+    read_table(path, ("file_id",))
+
+
+def _is_good(path: Path, check: Check) -> bool:
+    try:
+        check(path)
+    except VoxfcError:
+        return False
+    return True
+
+
+def _wanted(manifest: Path | None, settings: FetchSettings) -> list[tuple[str, Path, Check]]:
+    files: list[tuple[str, Path, Check]] = []
+    if settings.data:
+        files.append((TABLE_NAME, settings.data / TABLE_NAME, _check_table))
+    for row in read_manifest(manifest).table.rows() if manifest else ():
+        path = locate(row["bold"], manifest.parent)  # type: ignore[union-attr]
+        file_id, ending, _ = path.name.partition("_func_preproc.nii")
+        if not ending:
+            raise VoxfcError(
+                f"{manifest} names {path.name}, which is no ABIDE scan. "
+                "Make it with `voxfc manifest abide`."
+            )
+        files.append(
+            (server_path(row.get("strategy") or settings.strategy, file_id), path, _check_scan)
+        )
+    return files
+
+
+def fetch(manifest: Path | None, settings: FetchSettings) -> None:
+    """Download what is missing or cut off. Raises WorkFailed if some of it could not be had."""
+    wanted = _wanted(manifest, settings)
+    waiting = [(name, path, check) for name, path, check in wanted if not _is_good(path, check)]
+    failures, stop = [], Event()
+    with ThreadPoolExecutor(settings.jobs) as pool:
+        futures = [
+            pool.submit(
+                download,
+                f"{settings.base_url.rstrip('/')}/{quote(name)}",
+                path,
+                check,
+                settings.retries,
+                stop,
+            )
+            for name, path, check in waiting
+        ]
+        try:
+            for future in progress(as_completed(futures), len(futures), "fetch"):
+                try:
+                    future.result()
+                except VoxfcError as error:
+                    failures.append(str(error))
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)
+    say(
+        f"fetch: {counted(len(waiting) - len(failures), 'file')} downloaded, "
+        f"{len(wanted) - len(waiting):,} already there."
+    )
+    if not settings.no_atlas:
+        try:
+            say(f"fetch: the atlas is {fetch_schaefer(settings.atlas_url)[0]}.")
+        except VoxfcError as error:
+            failures.append(str(error))
+    if failures:
+        raise WorkFailed(
+            "\n  ".join(
+                [
+                    f"{counted(len(failures), 'download')} failed; a rerun resumes:",
+                    *sorted(failures),
+                ]
+            )
+        )

@@ -1,0 +1,11 @@
+"""What a stage did."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How many scans or fits a call made, and how many it found up to date."""
+
+    done: int
+    skipped: int

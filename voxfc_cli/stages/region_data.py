@@ -1,0 +1,70 @@
+"""From extracted scans to the arrays of one Step 1 fit."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+
+import numpy as np
+
+from voxfc_cli.errors import VoxfcError, WorkFailed
+from voxfc_cli.inputs.grids import Grid
+from voxfc_cli.inputs.manifest import Scan
+from voxfc_cli.model import Array
+from voxfc_cli.model.region import Centering, RegionData
+from voxfc_cli.model.temporal import Timing
+from voxfc_cli.store.artifacts import Damaged, Header
+from voxfc_cli.store.run import RunFolder
+from voxfc_cli.store.scans import Region, read_regions
+
+
+@contextmanager
+def discarding_damage(remedy: str) -> Iterator[None]:
+    """Delete an artifact found damaged, so that the stage that makes it sees it missing."""
+    try:
+        yield
+    except Damaged as error:
+        error.path.unlink(missing_ok=True)
+        raise WorkFailed(f"{error.path} was damaged, and has been deleted. {remedy}") from None
+    except FileNotFoundError as error:
+        raise WorkFailed(f"An artifact went missing while in use ({error}). {remedy}") from None
+
+
+class LoadedScans:
+    """Some regions of some scans of one group, as `extract` stored them."""
+
+    def __init__(
+        self, run: RunFolder, expected: dict[str, Header], labels: list[int], center: Centering
+    ) -> None:
+        self._center = center
+        self._regions: dict[str, dict[int, Region]] = {}
+        self._timings: dict[str, Timing] = {}
+        for name, checksums in expected.items():
+            self._regions[name], header = read_regions(run.scan_file(name), labels)
+            if any(header["regions"].get(label) != value for label, value in checksums.items()):
+                raise VoxfcError(f"{run.scan_file(name)} changed while in use. Run this again.")
+            self._timings[name] = Timing.of(header["volumes"], center == "voxel")
+            self._grid = Grid.from_record(header["grid"])
+
+    def common_voxels(self, scans: Sequence[Scan], label: int) -> Array:
+        """The voxels that are valid in every one of these scans."""
+        voxels = [self._regions[scan.name][label][0] for scan in scans]
+        return reduce(_intersect, voxels) if voxels else np.empty(0, dtype=int)
+
+    def region(self, scans: Sequence[Scan], label: int, voxels: Array) -> RegionData:
+        series = []
+        for scan in scans:
+            own, values = self._regions[scan.name][label]
+            series.append(
+                (values if len(own) == len(voxels) else values[np.searchsorted(own, voxels)]).T
+            )
+        timings = [self._timings[scan.name] for scan in scans]
+        return RegionData.build(self._grid.coordinates(voxels), series, timings, self._center)
+
+
+def _intersect(a: Array, b: Array) -> Array:
+    return a if np.array_equal(a, b) else np.intersect1d(a, b, assume_unique=True)
+
+
+def checksums_of(headers: dict[str, Header], labels: list[int]) -> dict[str, Header]:
+    """What each scan's regions must still be when a worker reads them."""
+    return {name: {str(k): h["regions"].get(str(k)) for k in labels} for name, h in headers.items()}

@@ -1,0 +1,181 @@
+"""`regress`: Step 2, for every chosen pair and method."""
+
+from pathlib import Path
+
+import numpy as np
+
+from voxfc_cli.errors import VoxfcError, counted, some
+from voxfc_cli.files import sweep
+from voxfc_cli.inputs.covariates import Covariates
+from voxfc_cli.inputs.design import Design, build_design
+from voxfc_cli.inputs.labels import find_pair
+from voxfc_cli.messages import say, warn
+from voxfc_cli.model import Array
+from voxfc_cli.model.effects import Effects, estimate_effects, homogeneity_shifts
+from voxfc_cli.model.plan import MAX_REFIT_PAIRS, Plan
+from voxfc_cli.parallel import run_tasks
+from voxfc_cli.settings import Execution, RegressSettings
+from voxfc_cli.stages.analysis import Analysis, check_results, stored_settings
+from voxfc_cli.stages.cohort import Cohort, refuse_other_settings
+from voxfc_cli.stages.collect import collect
+from voxfc_cli.stages.findings import describe_analysis, left_out_table
+from voxfc_cli.stages.full_mle import estimate_full_mle
+from voxfc_cli.stages.grouping import Grouping
+from voxfc_cli.stages.pair_data import (
+    SMALL_WORK,
+    RegionTable,
+    ensure_pair_statistics,
+    read_region_table,
+)
+from voxfc_cli.stages.region_data import discarding_damage
+from voxfc_cli.stages.result_tables import ResultTables, distinct_questions
+from voxfc_cli.store.pairs import read_statistics
+from voxfc_cli.store.results import ResultsFolder
+
+BLOCK_PAIRS = 512
+MAX_ROWS = 10_000_000
+
+
+def _estimate_block(
+    files: list[Path],
+    places: Array,
+    pairs: Array,
+    regions: RegionTable,
+    plan: Plan,
+    methods: list[str],
+) -> dict[str, Effects]:
+    statistics, signals = read_statistics(files, places), regions.signals(pairs)
+    return {method: estimate_effects(method, statistics, signals, plan) for method in methods}
+
+
+def _make_plan(analysis: Analysis, design: Design) -> Plan:
+    grouping, settings = analysis.grouping, analysis.settings
+    site_of = grouping.cohort.manifest.sites
+    sites = np.unique([site_of[person] for person in grouping.participants], return_inverse=True)[1]
+    groups = np.unique(list(grouping.participants.values()), return_inverse=True)[1]
+    functionals, places = distinct_questions(design)
+    permuted = {place for place, q in zip(places, design.questions, strict=True) if q.permutable}
+    return Plan(
+        design=design.matrix,
+        included=design.included,
+        functionals=functionals,
+        # Participants' own λ² move together only through shrinkage, which is within sites.
+        groups=sites if grouping.own_fits else groups,
+        resamples=settings.bootstrap,
+        seed=settings.seed,
+        refit=len(analysis.pairs) <= MAX_REFIT_PAIRS,
+        plug_in=settings.plug_in,
+        own_fits=grouping.own_fits,
+        joint=[np.array(columns) for columns in design.joint.values()],
+        permuted=sorted(permuted) if settings.permutations else [],
+        n_permutations=settings.permutations,
+        sites=sites,
+    )
+
+
+def _check_size(analysis: Analysis, design: Design) -> None:
+    methods, count = analysis.settings.method, len(analysis.pairs)
+    if "full-mle" in methods and count > MAX_REFIT_PAIRS:
+        raise VoxfcError(
+            f"full-mle refits both regions for each pair, so it takes at most {MAX_REFIT_PAIRS} "
+            f"pairs, not {count:,}. Choose some with --pair."
+        )
+    if count * len(methods) * len(design.questions) > MAX_ROWS:
+        raise VoxfcError(
+            f"{count:,} pairs would give over {MAX_ROWS:,} rows of results. Choose fewer with "
+            "--seed-roi or --pair, or one --method at a time."
+        )
+
+
+def _saved_pairs(analysis: Analysis) -> Array:
+    """The places, among the analysis's pairs, of those whose y is saved."""
+    if not analysis.settings.save_y:
+        return np.arange(len(analysis.pairs) if len(analysis.pairs) <= MAX_REFIT_PAIRS else 0)
+    places = {(a, b): place for place, (a, b) in enumerate(analysis.pairs.tolist())}
+    wanted = {
+        text: find_pair(text, analysis.grouping.cohort.names) for text in analysis.settings.save_y
+    }
+    if strangers := [text for text, pair in wanted.items() if pair not in places]:
+        raise VoxfcError(
+            f"--save-y: {some(strangers)} is not among the pairs analysed. Add it with --pair."
+        )
+    return np.unique([places[pair] for pair in wanted.values()])
+
+
+def _compute(
+    analysis: Analysis, design: Design, notes: list[str], warnings: list[str], jobs: int | None
+) -> None:
+    grouping, pairs, fits = analysis.grouping, analysis.pairs, analysis.usable_fits()
+    methods: list[str] = list(dict.fromkeys(analysis.settings.method))
+    provenance = analysis.provenance(design.columns)
+    plan, saved = _make_plan(analysis, design), _saved_pairs(analysis)
+    files = ensure_pair_statistics(grouping, fits, pairs, jobs)
+    regions = read_region_table(grouping, fits, analysis.labels, np.asarray(plan.sites))
+    # Drawn once here, these travel to the workers with the plan.
+    _ = plan.permutations, plan.counts if plan.refit else plan.spread
+
+    size = 5 if plan.refit else BLOCK_PAIRS
+    blocks = np.split(np.arange(len(pairs)), range(size, len(pairs), size))
+    two_step: list[str] = [method for method in methods if method != "full-mle"]
+    tasks = [(files, places, pairs[places], regions, plan, two_step) for places in blocks]
+    work = len(pairs) * len(plan.design) * (plan.resamples / 50 if plan.refit else 1)
+    results = list(run_tasks(_estimate_block, tasks, 1 if work < SMALL_WORK else jobs, "regress"))
+    effects = {method: Effects.join([block[method] for block in results]) for method in two_step}
+    if "full-mle" in methods:
+        effects["full-mle"] = estimate_full_mle(analysis, files, regions, plan, jobs)
+
+    shifts = homogeneity_shifts(regions.homogeneity, plan)
+    tables = ResultTables(analysis, design, {method: effects[method] for method in methods}, shifts)
+    frames = {
+        "coefficients": tables.coefficients,
+        "contrasts": tables.contrasts(),
+        "fitted": tables.fitted(),
+        "joint_tests": tables.joint_tests(),
+        "participants": tables.participants(pairs[saved], read_statistics(files, saved)),
+        "left_out": left_out_table(analysis, design),
+    }
+    record = describe_analysis(analysis, design, plan, frames, shifts, notes, warnings)
+    analysis.folder.write(frames, tables.matrices(), provenance | record)
+
+
+def regress(path: Path, settings: RegressSettings, execution: Execution) -> ResultsFolder:
+    """Estimate the effects, unless the stored results are up to date."""
+    cohort = Cohort.open(path)
+    grouping = Grouping.as_recorded(cohort)
+    analysis = Analysis.prepare(grouping, settings)
+    covariates = Covariates.read(cohort.manifest, settings.covariates)
+    design = build_design(settings, covariates, list(grouping.participants))
+    _check_size(analysis, design)
+    folder, stored = analysis.folder, stored_settings(settings, cohort.run)
+    old = folder.record()
+    if old and not execution.overwrite:
+        # Leaving out a failed fit is a way to go on, not another analysis.
+        sides = [
+            {k: v for k, v in s.items() if k != "leave_out_fit"}
+            for s in (stored | old["settings"], stored)
+        ]
+        refuse_other_settings(sides, f"{folder.path} holds results", "keep both with --name")
+    collect(grouping, analysis.fits)
+
+    for text in design.describe_groups():
+        say(text)
+    if old and old["settings"] == stored and check_results(grouping, settings.name).state == "done":
+        say(f"regress: {folder.path} is up to date.")
+    else:
+        sweep(cohort.run.pairs_folder)
+        sweep(folder.path)
+        with discarding_damage(f"Run `{grouping.command}`, then this command again."):
+            _compute(
+                analysis,
+                design,
+                cohort.notes + covariates.notes,
+                covariates.warnings,
+                execution.jobs,
+            )
+        say(f"regress: {counted(len(analysis.pairs), 'pair')} in {folder.path}.")
+    record = folder.record() or {}
+    for text in record.get("notes", []):
+        say(text)
+    for text in record.get("warnings", []):
+        warn(text)
+    return folder

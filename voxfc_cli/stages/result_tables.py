@@ -1,0 +1,227 @@
+"""Step 2's arrays as the tables that people open."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voxfc_cli.inputs.design import Design
+from voxfc_cli.model import Array
+from voxfc_cli.model.effects import Effects, Verdict
+from voxfc_cli.model.inference import benjamini_hochberg, t_test
+from voxfc_cli.model.permutation import family_wise_p
+from voxfc_cli.stages.analysis import Analysis
+
+NO_SIGNAL = "Step 1 found no regional signal (λ² below 0.01) for"
+BEYOND = "the voxel correlation is beyond ±λ₁λ₂, which would need |ρ| > 1, for"
+VERDICTS = {
+    Verdict.OK: ("ok", ""),
+    Verdict.SOME_NO_SIGNAL: (
+        "weak",
+        f"{NO_SIGNAL} up to a tenth of the participants. Compare with voxel.",
+    ),
+    Verdict.SOME_BEYOND_RANGE: (
+        "weak",
+        f"The model is strained: {BEYOND} up to a tenth of the participants. Compare with voxel.",
+    ),
+    Verdict.RESAMPLES_FAILED: (
+        "weak",
+        "Over a tenth of the resamples failed, so the SE may be too small.",
+    ),
+    Verdict.NO_SIGNAL: (
+        "not_identified",
+        f"{NO_SIGNAL} over a tenth of the participants, so there is no ρ to estimate. Use voxel.",
+    ),
+    Verdict.BEYOND_RANGE: (
+        "not_identified",
+        f"The model is contradicted: {BEYOND} over a tenth of the participants. Use voxel.",
+    ),
+    Verdict.RAN_OFF: (
+        "not_identified",
+        "The fit ran off to a correlation of ±1. Use voxel or roi-mean, or a simpler formula.",
+    ),
+    Verdict.TOO_FEW: ("not_estimable", "Too few participants have both regions."),
+    Verdict.TERM_UNSEEN: (
+        "not_estimable",
+        "The participants who have both regions do not determine this term.",
+    ),
+    Verdict.ONE_PARTICIPANT: (
+        "not_estimable",
+        "This term rests on a single participant, so it has no SE.",
+    ),
+}
+MATRIX_COLUMNS = ("estimate", "se", "p", "q", "p_fwer")
+
+
+def distinct_questions(design: Design) -> tuple[Array, list[int]]:
+    """The different weight vectors, coefficients first, and each question's place among them."""
+    seen: dict[bytes, int] = {}
+    rows: list[Array] = []
+    places = []
+    for question in design.questions:
+        key = (question.weights.round(12) + 0.0).tobytes()
+        if key not in seen:
+            seen[key] = len(rows)
+            rows.append(question.weights)
+        places.append(seen[key])
+    return np.array(rows), places
+
+
+def _texts(values: list[str], codes: Array) -> pd.Categorical:
+    """values[codes], without repeating the strings."""
+    places, distinct = pd.factorize(pd.Series(values, dtype=object))
+    return pd.Categorical.from_codes(places[codes], distinct)
+
+
+class ResultTables:
+    """Rows run over pairs, then methods, then terms."""
+
+    def __init__(
+        self, analysis: Analysis, design: Design, effects: dict[str, Effects], shifts: Array
+    ) -> None:
+        self._analysis, self._design, self._effects = analysis, design, effects
+        self._places = distinct_questions(design)[1]
+        self._regions = np.searchsorted(analysis.labels, analysis.pairs)
+        self._shifted = shifts[self._regions[:, 0]] | shifts[self._regions[:, 1]]
+        self._names = [analysis.grouping.cohort.names[label] for label in analysis.labels]
+
+    def _frame(self, labels: dict[str, list[str]], columns: dict[str, Array]) -> pd.DataFrame:
+        """`labels` name the terms, and each column broadcasts to pairs × methods × terms."""
+        shape = (len(self._regions), len(self._effects), len(next(iter(labels.values()))))
+        pair, method, term = np.indices(shape, dtype=np.int32).reshape(3, -1)
+        frame: dict[str, Any] = {
+            "roi_a": self._analysis.pairs[pair, 0],
+            "roi_b": self._analysis.pairs[pair, 1],
+            "roi_a_name": _texts(self._names, self._regions[pair, 0]),
+            "roi_b_name": _texts(self._names, self._regions[pair, 1]),
+            "method": _texts(list(self._effects), method),
+        }
+        frame |= {name: _texts(values, term) for name, values in labels.items()}
+        for name, values in columns.items():
+            flat = np.broadcast_to(values, shape).ravel()
+            if name == "status":
+                frame[name] = _texts([VERDICTS[v][0] for v in Verdict], flat)
+                frame["message"] = _texts([VERDICTS[v][1] for v in Verdict], flat)
+            else:
+                frame[name] = flat
+        return pd.DataFrame(frame)
+
+    def _field(self, name: str, places: list[int] | None = None) -> Array:
+        stacked = np.stack([getattr(found, name) for found in self._effects.values()], axis=1)
+        return stacked[:, :, None] if places is None else stacked[:, :, places]
+
+    def _questions(self, kind: str) -> tuple[list[Any], list[int]]:
+        chosen = [
+            (q, k)
+            for q, k in zip(self._design.questions, self._places, strict=True)
+            if q.kind == kind
+        ]
+        return [question for question, _ in chosen], [place for _, place in chosen]
+
+    def _tests(self, kind: str) -> dict[str, Array]:
+        questions, places = self._questions(kind)
+        estimate, se, df = (self._field(name, places) for name in ("estimate", "se", "df"))
+        p, half_width = t_test(estimate, se, df)
+        family = self._field("statistic", places)
+        for m, found in enumerate(self._effects.values()):
+            for k, place in enumerate(places):
+                family[:, m, k] = family_wise_p(family[:, m, k], found.largest[place])
+        is_voxel = np.array([method == "voxel" for method in self._effects])[:, None]
+        is_effect = np.array([question.name != "Intercept" for question in questions], dtype=bool)
+        return {
+            "estimate": estimate,
+            "se": se,
+            "df": df,
+            "ci_low": estimate - half_width,
+            "ci_high": estimate + half_width,
+            "p": p,
+            "q": benjamini_hochberg(p),
+            "p_fwer": family,
+            "n": self._field("n"),
+            "status": self._field("verdict", places),
+            "homogeneity_warning": self._shifted[:, None, places] & is_voxel & is_effect,
+            "n_failed_resamples": self._field("failed_resamples", places),
+            "n_clipped": self._field("n_clipped"),
+            "se_analytic": self._field("se_analytic", places),
+        }
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        terms = [question.name for question in self._questions("coefficient")[0]]
+        return self._frame({"term": terms}, self._tests("coefficient"))
+
+    def contrasts(self) -> pd.DataFrame:
+        questions = self._questions("contrast")[0]
+        labels = {"factor": [q.factor for q in questions], "contrast": [q.name for q in questions]}
+        return self._frame(labels, self._tests("contrast"))
+
+    def fitted(self) -> pd.DataFrame:
+        """Each level's connectivity as a correlation, at the sample's mean of the other terms."""
+        questions, tests = self._questions("level")[0], self._tests("level")
+        renamed = {"correlation": "estimate", "ci_low": "ci_low", "ci_high": "ci_high"}
+        columns = {new: np.tanh(tests[old] / 2) for new, old in renamed.items()}
+        labels = {"factor": [q.factor for q in questions], "level": [q.name for q in questions]}
+        return self._frame(labels, columns | {"n": tests["n"], "status": tests["status"]})
+
+    def joint_tests(self) -> pd.DataFrame:
+        joint = self._design.joint
+        statistic, df, p = np.moveaxis(self._field("joint", list(range(len(joint)))), 3, 0)
+        verdict = np.zeros(p.shape, dtype=int)
+        for k, places in enumerate(joint.values()):
+            verdict[:, :, k] = self._field("verdict", places).max(axis=2)
+        columns = {
+            "statistic": statistic,
+            "df_num": np.array([len(places) for places in joint.values()], dtype=int),
+            "df": df,
+            "p": p,
+            "q": benjamini_hochberg(p),
+            "n": self._field("n"),
+            "status": np.where(
+                np.isnan(p) & (verdict < Verdict.NO_SIGNAL), Verdict.TOO_FEW, verdict
+            ),
+        }
+        return self._frame({"term": list(joint)}, columns)
+
+    def participants(self, pairs: Array, statistics: dict[str, Array]) -> pd.DataFrame:
+        """Each participant's own values, for the pairs in which they have both regions."""
+        groups = self._analysis.grouping.participants
+        present = statistics["volumes"] > 0
+        pair, person = np.nonzero(present)
+        return pd.DataFrame(
+            {
+                "roi_a": pairs[pair, 0],
+                "roi_b": pairs[pair, 1],
+                "participant_id": _texts(list(groups), person),
+                "group": _texts(list(groups.values()), person),
+                "y": statistics["y"][present],
+                "v0": statistics["v0"][present],
+                "volumes": statistics["volumes"][present].astype(int),
+                "roi_mean_r": np.tanh(statistics["mean_z"][present] / 2),
+                "included": self._design.included[person],
+            }
+        )
+
+    def matrices(self) -> dict[str, pd.DataFrame]:
+        """Region × region tables of each quantity, for the terms other than site."""
+        questions = self._questions("coefficient")[0]
+        shape = (len(self._regions), len(self._effects), len(questions))
+        names = self._names
+        if len(set(names)) < len(names):
+            names = [
+                f"{name} ({label})"
+                for name, label in zip(names, self._analysis.labels, strict=True)
+            ]
+        found, (a, b) = {}, self._regions.T
+        for column in MATRIX_COLUMNS:
+            values = self.coefficients[column].to_numpy().reshape(shape)
+            for m, method in enumerate(self._effects):
+                for k, question in enumerate(questions):
+                    wanted = question.name == "Intercept" or not question.nuisance
+                    if wanted and np.isfinite(values[:, m, k]).any():
+                        matrix = np.full((len(names), len(names)), np.nan)
+                        matrix[a, b] = matrix[b, a] = values[:, m, k]
+                        frame = pd.DataFrame(matrix, columns=names)
+                        frame.insert(0, "roi_name", names, allow_duplicates=True)
+                        found[f"{method} {question.name} {column}"] = frame
+        return found
