@@ -1,0 +1,92 @@
+# `make help` lists the targets. voxfc itself knows what is up to date, so they are all phony.
+
+PYTHON ?= python3
+VENV ?= .venv
+OUT ?= out
+VOXFC ?= $(VENV)/bin/voxfc
+ABIDE_CONFIG ?= configs/abide-paper.toml
+ABIDE_COHORT ?= data_manifests/abide-paper.args
+ABIDE_MANIFEST ?= $(OUT)/$(basename $(notdir $(ABIDE_COHORT))).csv
+ABIDE_DATA ?= $(OUT)/abide
+
+# Paths reach the shell through the environment, so that spaces and quotes in them stay text.
+override CONFIG := $(value CONFIG)
+export CONFIG OUT ABIDE_CONFIG ABIDE_COHORT ABIDE_MANIFEST ABIDE_DATA
+
+INSTALLED := $(VENV)/.installed
+# Nothing is installed for someone who names their own voxfc.
+READY := $(if $(filter file,$(origin VOXFC)),$(INSTALLED))
+RUN = $(VOXFC) run "$$CONFIG" $(if $(OVERWRITE),--overwrite)
+# `make -jN` cuts a stage into N shards. Without -j, one process uses every CPU.
+SHARDS ?= $(or $(patsubst -j%,%,$(filter -j%,$(MAKEFLAGS))),1)
+
+MAKEFLAGS += --no-print-directory
+.PHONY: help setup demo test lint all extract estimate-cov regress report config abide study \
+	calibration bench FORCE
+
+help:
+	@echo "setup         install voxfc into $(VENV)"
+	@echo "demo          run every stage on a simulated cohort, beside the truth"
+	@echo "test, lint    the tests; ruff, mypy and the import layers"
+	@echo "extract, estimate-cov, regress, report, all    with CONFIG=FILE, and -jN or OVERWRITE=1"
+	@echo "abide         download ABIDE and run the paper's analysis"
+	@echo "study, calibration, bench    the figures in docs/validation.md and docs/performance.md"
+
+setup: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install --quiet --editable ".[test]"
+	@touch $@
+
+$(VENV)/.dev: $(INSTALLED)
+	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
+	@touch $@
+
+demo: $(READY)
+	$(VOXFC) simulate --out "$$OUT/demo"
+	$(VOXFC) run "$$OUT/demo/config.toml"
+
+test: $(INSTALLED)
+	$(VENV)/bin/python -m pytest -q --numprocesses auto --maxprocesses 4
+
+lint: $(VENV)/.dev
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+config: $(READY)
+	@test -n "$$CONFIG" || { echo "Name a config, as in: make all CONFIG=study.toml" >&2; exit 2; }
+
+extract: config
+estimate-cov: extract
+extract estimate-cov:
+	@$(if $(filter 1,$(SHARDS)),$(RUN) --stage $@,$(MAKE) STAGE=$@ SHARDS=$(SHARDS) $(addprefix shard-,$(shell seq $(SHARDS))))
+
+shard-%: FORCE
+	@$(RUN) --stage $(STAGE) --shard $*/$(SHARDS) --jobs 1
+
+regress: estimate-cov
+report: regress
+regress report:
+	@$(RUN) --stage $@
+
+all: report
+
+abide: $(READY)
+	$(VOXFC) fetch --data "$$ABIDE_DATA" $(FETCH_FLAGS)
+	$(VOXFC) manifest abide "$$ABIDE_DATA" --out "$$ABIDE_MANIFEST" \
+		$$(grep -v '^#' "$$ABIDE_COHORT") $(MANIFEST_FLAGS) $(if $(OVERWRITE),--overwrite)
+	$(VOXFC) fetch "$$ABIDE_MANIFEST" $(FETCH_FLAGS)
+	$(VOXFC) run "$$ABIDE_CONFIG" $(if $(OVERWRITE),--overwrite)
+
+study: $(READY)
+	$(VOXFC) study all --out "$$OUT/study" --replicates 500
+
+calibration: $(INSTALLED)
+	$(VENV)/bin/python -m benchmarks.calibration
+	$(VENV)/bin/python -m benchmarks.cleaning
+
+bench: $(INSTALLED)
+	$(VENV)/bin/python -m benchmarks.speed --work "$$OUT/bench" $(BENCH_FLAGS)
