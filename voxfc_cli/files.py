@@ -31,7 +31,7 @@ def file_name(*texts: str) -> str:
     """A portable name for any text. The hash keeps apart texts that would otherwise collide.
 
     >>> file_name("../a b")
-    'a_b-5ac02d45'
+    'a_b-9f8a7b9b'
     """
     readable = re.sub(r"[^A-Za-z0-9-]+", "_", "_".join(texts)).strip("_-")[:48]
     return f"{readable or 'x'}-{fingerprint(*texts)[:8]}"

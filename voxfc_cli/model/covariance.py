@@ -22,6 +22,8 @@ TOLERANCE = 1e-4
 MIN_FOR_SANDWICH = 5
 PILOT_VOXELS = 36
 PILOT_VALUES = 50_000
+# Where an SE of (λ², s, log ψ, φ) exceeds these, the likelihood is flat and can have several peaks.
+FLAT_BEYOND_SE = np.array([0.1, 0.1, 0.4, 0.1])
 
 
 @dataclass(frozen=True)
@@ -106,10 +108,37 @@ def _start(data: RegionData, box: Box) -> Array:
     return point if point[:2].max() > 1e-3 else _separable_point(data, box, TOLERANCE / 3)
 
 
+def _is_flat(found: Minimum) -> bool:
+    """Whether other peaks are likely. Fields far smoother than the kernel press τ² against zero,
+    which leaves one."""
+    information = found.local.fallback + 1e-6 * np.eye(4)
+    pressure = found.local.gradients[:, 1].sum() / np.sqrt(2 * information[1, 1])
+    return pressure < 5 and bool((np.linalg.inv(information).diagonal() > FLAT_BEYOND_SE**2).any())
+
+
+def _best_optimum(data: RegionData, box: Box) -> Minimum:
+    """One search, and on a flat likelihood more: from long or short, strong or weak fields."""
+    first = search(data, _start(data, box), box)
+    if first.converged and not _is_flat(first):
+        return first
+    short, long = box.lower[2] + 1.5, np.log(5 * data.distances.max())
+    starts = (
+        [0.02, 0.4, long, 0.3],
+        [0.3, 0.9, long, 0.7],
+        [0.3, 0.1, short, 0.1],
+        [0.3, 0.95, short, 0.9],
+    )
+    found = [first, *(search(data, np.array(start), box) for start in starts)]
+    least = min(one.value for one in found)
+    return min(
+        (one for one in found if one.value < least + 1e-3), key=lambda one: not one.converged
+    )
+
+
 def fit_covariance(data: RegionData, participants: Array | None = None) -> CovarianceFit:
     """Fit θ. `participants` numbers each scan's owner from 0; by default each scan has its own."""
     box = search_box(data.distances)
-    best = search(data, _start(data, box), box)
+    best = _best_optimum(data, box)
     theta = to_theta(best.point)
     chain = jacobian(best.point)
     chain[3] *= theta.psi_mm

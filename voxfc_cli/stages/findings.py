@@ -47,8 +47,7 @@ def _left_out_notes(left_out: pd.DataFrame) -> list[str]:
         notes.append(
             "Left out of single regions: "
             f"{counted(partly.participant_id.nunique(), 'participant')}, in "
-            f"{counted(partly.roi.nunique(), 'region')}, mostly for coverage; "
-            "left_out.tsv lists each."
+            f"{counted(partly.roi.nunique(), 'region')}; left_out.tsv gives each reason."
         )
     return notes
 

@@ -1,0 +1,70 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from tests.helpers import ROOT, voxfc
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_cpu_and_no_network(tmp_path_factory):
+    """Commands default to one job, and nilearn's cache holds only what a test put there."""
+    with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
+        patch.setenv("NSLOTS", "1")
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        patch.setenv("NILEARN_DATA", str(tmp_path_factory.mktemp("nilearn")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("VOXFC_TEST_DATA", ROOT.parent / "shared" / "data")).absolute()
+    if not folder.is_dir():
+        pytest.skip(f"no real data in {folder}; set VOXFC_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def schaefer(data, _one_cpu_and_no_network):
+    """The name schaefer200, with the real atlas in nilearn's cache."""
+    shutil.copytree(data / "schaefer", Path(os.environ["NILEARN_DATA"]) / "schaefer_2018")
+    return "schaefer200"
+
+
+@pytest.fixture(scope="session")
+def original(tmp_path_factory):
+    """A small simulated cohort whose `run` has been through `regress`. Do not change it."""
+    folder = tmp_path_factory.mktemp("original")
+    voxfc("simulate --participants 24 --sites 2 --volumes 50 --effect 1.5 --out", folder)
+    with (folder / "config.toml").open("a") as config:
+        config.write("bootstrap = 50\npermutations = 100\n")
+    voxfc("run --stage extract --stage estimate-cov --stage regress", folder / "config.toml")
+    return folder
+
+
+@pytest.fixture
+def finished(original, tmp_path, monkeypatch):
+    """Work in a copy of the cohort and its run."""
+    folder = shutil.copytree(original, tmp_path / "cohort")
+    monkeypatch.chdir(folder)
+    return folder
+
+
+@pytest.fixture
+def cohort(finished):
+    """Work in a copy of the cohort that has no run yet."""
+    shutil.rmtree(finished / "run")
+    return finished
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """Work in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -1,0 +1,94 @@
+"""Running the command as a user would, and reading what it leaves."""
+
+import io
+import json
+import shlex
+import sys
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+from voxfc_cli.cli.main import app
+
+ROOT = Path(__file__).parents[1]
+VOXFC = str(Path(sys.executable).with_name("voxfc"))
+EXTRACT = "extract manifest.csv --atlas atlas.nii.gz --labels labels.tsv --out run"
+QUICK = "--bootstrap 50 --permutations 100"
+REGRESS = f"regress run --formula 'diagnosis + age + sex + site' {QUICK}"
+ANALYSE = "run config.toml --stage extract --stage estimate-cov --stage regress"
+
+
+@dataclass
+class Output:
+    out: str
+    err: str
+
+
+def voxfc(line, *more, code=0):
+    """Run a command line in this process. An exception, and so a traceback, fails the test."""
+    out, err = io.StringIO(), io.StringIO()
+    with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as stopped:
+        app([*shlex.split(line), *map(str, more)], prog_name="voxfc")
+    assert stopped.value.code == code, out.getvalue() + err.getvalue()
+    return Output(out.getvalue(), err.getvalue())
+
+
+def has(text, *parts):
+    missing = [part for part in parts if part not in text]
+    assert not missing, f"{missing} not in:\n{text}"
+    return True
+
+
+def table(name="coefficients", run="run", results="default"):
+    return pd.read_parquet(Path(run) / "results" / results / f"{name}.parquet")
+
+
+def same_results(run, other, tolerance=1e-10):
+    first, second = table(run=run), table(run=other)
+    assert first.se.notna().any()
+    pd.testing.assert_frame_equal(first, second, rtol=tolerance, atol=tolerance)
+    return True
+
+
+def status(run="run", *flags):
+    """Each stage's part of `status --json`."""
+    found = json.loads(voxfc("status --json", run, *flags).out)
+    return {part["stage"]: part for part in found["stages"]}
+
+
+def stamps(folder="run", pattern="*"):
+    """When each file was last written."""
+    files = (path for path in Path(folder).rglob(pattern) if path.is_file())
+    return {str(path): path.stat().st_mtime_ns for path in files}
+
+
+def edit_manifest(change, path="manifest.csv"):
+    frame = pd.read_csv(path, dtype=str, keep_default_na=False)
+    changed = change(frame)
+    (frame if changed is None else changed).to_csv(path, index=False)
+
+
+def replace_in(path, old, new):
+    text = Path(path).read_text()
+    assert old in text
+    Path(path).write_text(text.replace(old, new))
+
+
+def save_image(path, values, affine, tr=2.0, kind=nib.Nifti1Image, units="sec"):
+    image = kind(values, affine, dtype=values.dtype)
+    image.header.set_xyzt_units("mm", units)
+    image.header["pixdim"][4] = tr
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    nib.save(image, path)
+
+
+def edit_image(path, change):
+    """Rewrite an image with change(values, affine), which returns both or edits them in place."""
+    image = nib.load(path)
+    parts = np.asarray(image.dataobj).copy(), image.affine.copy()
+    save_image(path, *(change(*parts) or parts))
