@@ -71,7 +71,7 @@ def one_draw(method, pool, sites, split, site_term, rng, resamples=1000, permuta
     )
     found = estimate_effects(method, {k: v[:, people] for k, v in pool.items()}, None, plan)
     p = t_test(found.estimate, found.se, found.df)[0][:, 0]
-    family = family_wise_p(found.statistic[:, 0], found.largest[0])
+    family = np.maximum(family_wise_p(found.statistic[:, 0], found.largest[0]), p)
     size = (p < 0.05).sum() / max(np.isfinite(p).sum(), 1)
     return size, (family <= 0.05).any(), (benjamini_hochberg(p) <= 0.05).any(), np.isnan(p).mean()
 

@@ -2,7 +2,9 @@
 
 import io
 import json
+import os
 import shlex
+import subprocess
 import sys
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
@@ -14,6 +16,8 @@ import pandas as pd
 import pytest
 
 from voxfc_cli.cli.main import app
+from voxfc_cli.store.artifacts import read_header
+from voxfc_cli.store.run import RunFolder
 
 ROOT = Path(__file__).parents[1]
 VOXFC = str(Path(sys.executable).with_name("voxfc"))
@@ -27,6 +31,7 @@ ANALYSE = "run config.toml --stage extract --stage estimate-cov --stage regress"
 class Output:
     out: str
     err: str
+    code: int
 
 
 def voxfc(line, *more, code=0):
@@ -34,8 +39,18 @@ def voxfc(line, *more, code=0):
     out, err = io.StringIO(), io.StringIO()
     with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as stopped:
         app([*shlex.split(line), *map(str, more)], prog_name="voxfc")
-    assert stopped.value.code == code, out.getvalue() + err.getvalue()
-    return Output(out.getvalue(), err.getvalue())
+    assert code in (None, stopped.value.code), out.getvalue() + err.getvalue()
+    return Output(out.getvalue(), err.getvalue(), stopped.value.code)
+
+
+def make(*words):
+    """Run the project's Makefile with the voxfc under test, and return all that it printed."""
+    clean = {k: v for k, v in os.environ.items() if k not in ("MAKEFLAGS", "MAKELEVEL", "MFLAGS")}
+    done = subprocess.run(
+        ["make", "-C", ROOT, f"VOXFC={VOXFC}", *words], env=clean, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
 
 
 def has(text, *parts):
@@ -59,6 +74,10 @@ def status(run="run", *flags):
     """Each stage's part of `status --json`."""
     found = json.loads(voxfc("status --json", run, *flags).out)
     return {part["stage"]: part for part in found["stages"]}
+
+
+def header_of(scan="sub-0001"):
+    return read_header(RunFolder(Path("run")).scan_file(scan))
 
 
 def stamps(folder="run", pattern="*"):

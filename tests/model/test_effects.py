@@ -11,6 +11,7 @@ from tests.model.samples import plan_of, seeds
 from voxfc_cli.model.bootstrap import Signals
 from voxfc_cli.model.effects import Verdict, estimate_effects, homogeneity_shifts, make_problem
 from voxfc_cli.model.equations import Terms
+from voxfc_cli.model.permutation import family_wise_p
 from voxfc_cli.simulation.replicate import StepOne
 from voxfc_cli.simulation.scenarios import Scenario, draw_sample
 
@@ -182,3 +183,24 @@ def test_homogeneity_is_flagged_only_where_it_moves():
     homogeneity = 0.5 + 0.05 * rng.standard_normal((3, 200))
     homogeneity[1] -= 0.1 * design[:, 1]
     assert homogeneity_shifts(homogeneity, plan_of(design))[:, 1].tolist() == [False, True, False]
+
+
+def test_family_wise_p_holds_when_step_one_is_grouped_by_the_tested_term():
+    rng, draws, n = np.random.default_rng(0), 1000, 200
+    groups = np.arange(n) % 2
+    influence = 0.04 * rng.standard_normal((2, draws, n)) / np.sqrt(n / 2)
+    errors = (influence @ np.eye(2)[groups])[:, :, groups]
+    signals = Signals(0.4 + errors, influence - errors / (n / 2))
+    y = 0.2 + np.sqrt(0.34 / 100) * rng.standard_normal((draws, n))
+    statistics = {"y": y, "v0": np.full(y.shape, 0.3), "volumes": np.full(y.shape, 100)}
+    design = np.column_stack([np.ones(n), groups])
+    plan = plan_of(design, groups=groups, permuted=[1], n_permutations=999, sites=0 * groups)
+
+    def false_positives(plan):
+        scores = estimate_effects("latent", statistics, signals, plan).statistic[:, 1]
+        first = {name: values[:1] for name, values in statistics.items()}
+        null = estimate_effects("latent", first, signals.take(np.arange(1)), plan).largest[1]
+        return np.mean(family_wise_p(scores, null) < 0.05)
+
+    assert false_positives(plan) < 0.07
+    assert false_positives(replace(plan, plug_in=True)) > 0.3

@@ -162,6 +162,13 @@ def estimate_effects(
         effects.statistic[pairs, k], effects.largest[k] = permuted_scores(
             problem, solution.beta, tested, plan.rows[k], plan
         )
+    if carried is not None and plan.permuted:
+        # Permuting holds Step 1 fixed, so a score is cut by what Step 1 adds to its SE.
+        fixed, whole = (
+            np.einsum("pkk->pk", linearised(terms, solution, s, plan)) for s in (None, carried)
+        )
+        share = np.divide(fixed, whole, out=np.ones_like(fixed), where=whole > fixed)
+        effects.statistic[pairs] *= np.sqrt(np.abs(share))
     return effects
 
 

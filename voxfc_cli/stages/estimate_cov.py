@@ -165,7 +165,7 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
             "groups (--group-by), or extract with --window."
         )
     record_settings(cohort.run, settings, share.overwrite)
-    sweep(cohort.run.fits_folder)
+    sweep(cohort.run.path)
     for text in cohort.notes + grouping.warnings(groups):
         warn(text)
     if settings.leave_out:

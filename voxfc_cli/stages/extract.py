@@ -65,6 +65,11 @@ def parcels_on(grid: Grid, atlas: Atlas, labels: list[int]) -> tuple[Parcels, li
             f"{some(cut)}. Only their voxels in view are used; "
             "check that scans and atlas share a space."
         )
+    elif clipped := [k for k in parcels.beyond_view if k in sizes]:
+        warnings.append(
+            f"Part of {counted(len(clipped), 'region')} lies outside the field of view ({grid}): "
+            f"{some(clipped)}. Only their voxels in view are used."
+        )
     return parcels, warnings
 
 
@@ -205,7 +210,7 @@ def extract(manifest: Path, out: Path, settings: ExtractSettings, share: Extract
     scans = take_shard(scans, [1] * len(scans), share.shard)
     record_run(cohort, share.overwrite)
     run = cohort.run
-    sweep(run.scans_folder)
+    sweep(run.path)
     for text in cohort.record["warnings"]:
         warn(text)
     checked = [cohort.check(scan, share.verify) for scan in scans]

@@ -162,8 +162,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     if old and old["settings"] == stored and check_results(grouping, settings.name).state == "done":
         say(f"regress: {folder.path} is up to date.")
     else:
-        sweep(cohort.run.pairs_folder)
-        sweep(folder.path)
+        sweep(cohort.run.path)
         with discarding_damage(f"Run `{grouping.command}`, then this command again."):
             _compute(
                 analysis,

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from voxfc_cli.errors import VoxfcError, suggestion
+from voxfc_cli.files import sweep
 from voxfc_cli.inputs.grids import Grid
 from voxfc_cli.messages import say
 from voxfc_cli.report.content import Content, Coverage
@@ -57,6 +58,7 @@ def report(path: Path, name: str) -> Path:
 
     from voxfc_cli.report.page import write_page
 
+    sweep(folder.path)
     collect(grouping)
     coverage, warnings = _coverage(grouping)
     content = Content(

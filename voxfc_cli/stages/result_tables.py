@@ -137,7 +137,7 @@ class ResultTables:
             "ci_high": estimate + half_width,
             "p": p,
             "q": benjamini_hochberg(p),
-            "p_fwer": family,
+            "p_fwer": np.maximum(family, p),
             "n": self._field("n"),
             "status": self._field("verdict", places),
             "homogeneity_warning": self._shifted[:, None, places] & is_voxel & is_effect,

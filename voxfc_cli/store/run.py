@@ -45,10 +45,6 @@ class RunFolder:
     def fits_folder(self) -> Path:
         return self.path / "fits"
 
-    @property
-    def pairs_folder(self) -> Path:
-        return self.path / "pairs"
-
     def scan_files(self) -> Iterator[Path]:
         return self.scans_folder.glob("*.parquet")
 
@@ -68,7 +64,7 @@ class RunFolder:
         return self.fits_folder / file_name(group) / f"{roi}.parquet"
 
     def pairs_file(self, selection: str, chunk: int) -> Path:
-        return self.pairs_folder / selection / f"{chunk}.parquet"
+        return self.path / "pairs" / selection / f"{chunk}.parquet"
 
     def results_folder(self, name: str) -> Path:
         return self.path / "results" / name

@@ -1,0 +1,128 @@
+"""Shards, make and Slurm."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import (
+    ANALYSE,
+    EXTRACT,
+    has,
+    make,
+    replace_in,
+    same_results,
+    stamps,
+    status,
+    voxfc,
+)
+from voxfc_cli.cluster.shards import share_out
+from voxfc_cli.parallel import default_jobs, run_tasks
+
+SLURM = "[slurm]\nextract = { tasks = 3 }\nestimate_cov = { tasks = 2 }\n"
+AWKWARD = "it's $(touch made) é;.toml"
+
+
+@pytest.fixture
+def config(cohort):
+    Path(AWKWARD).write_text(Path("config.toml").read_text() + SLURM)
+    return cohort / AWKWARD
+
+
+@given(st.lists(st.integers(1, 1000), max_size=40), st.integers(1, 9))
+def test_shards_cover_the_work_once_and_are_balanced(costs, count):
+    shards = share_out(list(range(len(costs))), costs, count)
+    assert sorted(item for shard in shards for item in shard) == list(range(len(costs)))
+    loads = [sum(costs[item] for item in shard) for shard in shards]
+    assert max(loads) - min(loads) <= max(costs, default=0)
+
+
+@pytest.mark.parametrize("shard", ["0/3", "4/3", "undefined/3", "/3", "2"])
+def test_a_bad_shard_is_refused(cohort, shard):
+    assert has(voxfc(EXTRACT, "--shard", shard, code=2).err, "--shard")
+    assert not Path("run").exists()
+
+
+def test_default_jobs_respect_the_allocation_and_affinity(monkeypatch):
+    monkeypatch.delenv("NSLOTS")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    assert default_jobs() == 1
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "999")
+    if hasattr(os, "sched_getaffinity"):
+        allowed = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, [min(allowed)])
+        found = default_jobs()
+        os.sched_setaffinity(0, allowed)
+        assert found == 1
+
+
+def test_each_worker_has_one_blas_thread():
+    def threads():
+        import numpy  # noqa: F401
+        from threadpoolctl import threadpool_info
+
+        return {pool["num_threads"] for pool in threadpool_info()}
+
+    assert list(run_tasks(threads, [(), ()], 2, "threads")) == [{1}, {1}]
+
+
+def test_make_with_two_jobs_equals_one_process_and_then_does_nothing(config, original):
+    assert make("-j2", "all", f"CONFIG={config}").count("12 scans extracted") == 2
+    assert same_results("run", original / "run")
+    assert status()["report"]["done"] == 1
+    before = stamps()
+    make("all", f"CONFIG={config}")
+    assert stamps() == before
+
+
+def test_a_dry_run_prints_scripts_that_do_the_work(config, original):
+    scripts = voxfc("submit --dry-run", config).out.split("#!/bin/bash")[1:]
+    assert not Path("run").exists()
+    assert has(scripts[0], "#SBATCH --array=1-3", '"${SLURM_ARRAY_TASK_ID}/3"')
+    subprocess.run(
+        ["bash", "-c", scripts[0]], env=os.environ | {"SLURM_ARRAY_TASK_ID": "2"}, check=True
+    )
+    assert status()["extract"]["done"] == 8
+    assert not Path("made").exists()
+    assert has(voxfc("submit --dry-run", config).out, "--array=1,3\n", '_ID}/3"')
+    voxfc(ANALYSE)
+    assert "--array" not in voxfc("submit --dry-run", config).out
+    assert same_results("run", original / "run")
+
+
+def test_a_config_cannot_add_lines_to_a_job_script(config):
+    replace_in(config, "[slurm]", '[slurm]\npartition = "a\\ntouch made"')
+    assert has(voxfc("submit --dry-run", config, code=2).err, "slurm.partition")
+
+
+def test_submit_without_slurm_says_so(config, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    assert has(voxfc("submit", config, code=2).err, "sbatch is not on PATH")
+
+
+def wait_for_slurm():
+    deadline = time.monotonic() + 300
+    while subprocess.check_output(shlex.split("squeue --noheader")):
+        assert time.monotonic() < deadline
+        time.sleep(0.5)
+
+
+@pytest.mark.slurm
+def test_slurm_equals_one_process_and_resubmits_only_what_failed(config, original):
+    assert Path(os.environ["SLURM_CONF"]).is_file()
+    shutil.move("scans/sub-0002_bold.nii.gz", "aside")
+    assert len(voxfc("submit", config).out.split()) == 3
+    assert has(voxfc("submit", config, code=2).err, "still queued")
+    wait_for_slurm()
+    assert (status()["extract"]["failed"], status()["estimate-cov"]["done"]) == (1, 0)
+    shutil.move("aside", "scans/sub-0002_bold.nii.gz")
+    assert has(voxfc("submit", config).err, "shards 2.")
+    wait_for_slurm()
+    assert same_results("run", original / "run")
+    assert has(voxfc("submit", config).err, "nothing to submit")

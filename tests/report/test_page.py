@@ -1,0 +1,101 @@
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import (
+    ANALYSE,
+    EXTRACT,
+    QUICK,
+    REGRESS,
+    edit_manifest,
+    has,
+    replace_in,
+    table,
+    voxfc,
+)
+
+MARKUP = "<img src=x onerror=alert(1)></script>$\\x{$"
+
+
+def page_text(*flags):
+    return Path(voxfc("report run", *flags).out.strip()).read_text()
+
+
+def test_the_page_opens_with_the_answer_and_needs_nothing_outside(finished):
+    edit_manifest(lambda frame: frame.assign(age=["", *frame.age[1:]]))
+    voxfc(f"regress run --formula 'diagnosis + age' {QUICK} --overwrite")
+    text = page_text()
+    found = len(table().query("method == 'voxel' and term == 'diagnosis[T.autism]' and q < 0.05"))
+    answer = text[: text.index('<section id="effects">')]
+    assert has(answer, "autism compared with control", f"An effect in {found} of 6", "no site term")
+    assert has(text, "<td>sub-0001</td>", "missing age", "voxfc regress run --formula")
+    assert all(
+        target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)', text)
+    )
+    names = {path.name for path in Path("run/results/default/figures").iterdir()}
+    assert {
+        "forest-1.svg",
+        "forest-1.png",
+        "parameters.svg",
+        "correlation.svg",
+        "coverage.png",
+    } < names
+
+
+def test_the_methods_paragraph_follows_the_settings(cohort):
+    voxfc(f"{EXTRACT} --window 30 --center roi --detrend --roi 1 --roi 2")
+    voxfc("estimate-cov run --group-by participant")
+    voxfc(
+        "regress run --formula diagnosis --method latent --plug-in --bootstrap 30 --permutations 0"
+    )
+    paragraph = re.search('<p id="paragraph">(.*)</p>', page_text())[1]
+    assert has(
+        paragraph, "stretch of 30 volumes", "overall mean", "linear trend", "for each participant"
+    )
+    assert has(paragraph, "by maximum likelihood", "30 refitted", "ignored the uncertainty")
+    assert "permutations" not in paragraph
+
+
+def test_users_text_stays_text(cohort):
+    replace_in("labels.tsv", "Cube_1", MARKUP)
+    replace_in("labels.tsv", "Cube_2", "=1+1")
+    replace_in("manifest.csv", "autism", MARKUP)
+    voxfc(ANALYSE)
+    text = page_text()
+    assert "<img src=x" not in text
+    assert "&lt;img src=x" in text
+    assert text.count("</script>") == 2
+    sheets = "".join(path.read_text() for path in Path("run/results").rglob("*.tsv"))
+    assert "'=1+1" in sheets
+    assert not re.search(r"(^|\t)=", sheets, re.MULTILINE)
+
+
+@pytest.mark.browser
+def test_the_table_sorts_and_searches_in_a_browser(here):
+    from playwright.sync_api import sync_playwright
+
+    voxfc("simulate --participants 24 --sites 2 --volumes 50 --regions 12 --effect 1.5 --out .")
+    replace_in("labels.tsv", "Cube_12", MARKUP)
+    voxfc(EXTRACT)
+    voxfc("estimate-cov run")
+    voxfc(REGRESS)
+    address = Path(voxfc("report run").out.strip()).absolute().as_uri()
+    assert Path("run/results/default/figures/connectome-1-voxel.svg").exists()
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        page, troubles = browser.new_page(offline=True), []
+        for event in ("pageerror", "dialog", "requestfailed"):
+            page.on(event, lambda what: troubles.append(what))
+        page.goto(address)
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        assert page.inner_text("#count") == "Rows 1 to 25 of 198"
+        page.select_option("#method", "voxel")
+        page.click("th:has-text('estimate')")
+        lowest = table().query("method == 'voxel' and term == 'diagnosis[T.autism]'").estimate.min()
+        assert page.inner_text("#results tbody td:nth-child(4)") == f"{lowest:.3f}"
+        page.fill("#search", "onerror")
+        assert page.inner_text("#count") == "Rows 1 to 11 of 11"
+        assert page.inner_text("#results tbody td:nth-child(2)") == f"{MARKUP} (12)"
+        assert not troubles

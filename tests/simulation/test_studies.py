@@ -1,0 +1,57 @@
+"""Quick, seeded versions of docs/validation.md. Bounds are three Monte Carlo SEs wide."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.calibration import abide_pool, one_draw
+from tests.helpers import has, stamps, voxfc
+
+SMALL = "--participants 200 --volumes 30 --voxels 6 --bootstrap 50"
+
+
+def summary():
+    return pd.read_parquet("out/summary.parquet").set_index(["method", "term"])
+
+
+def test_latent_is_unbiased_and_covers(here):
+    voxfc(f"study baseline --out out --replicates 100 --method latent {SMALL}")
+    found = summary()
+    assert {"bias", "bias_se", "mean_se", "empirical_sd", "rmse", "coverage", "seconds"} < {*found}
+    assert (found.bias.abs() < 3 * found.bias_se).all()
+    assert (found.coverage > 0.885).all()
+    np.testing.assert_allclose(found.mean_se / found.empirical_sd, 1, atol=0.22)
+    assert list(Path("out/figures").glob("*.png"))
+
+
+def test_a_noisier_group_fools_voxel_with_a_warning_but_not_latent(here):
+    voxfc(
+        "study noisier-group --out out --replicates 30 --method latent --method voxel --bootstrap 50"
+    )
+    found = summary()
+    assert found.rejection_rate["latent", "group"] < 0.17
+    assert found.rejection_rate["voxel", "group"] > 0.5
+    assert found.homogeneity_warning_rate["voxel", "group"] == 1
+
+
+def test_a_study_resumes_and_keeps_other_settings_apart(here):
+    line = f"study heterogeneous-0.1 realistic --method voxel --effect 1 {SMALL}"
+    voxfc(f"{line} --out out --replicates 10")
+    first = stamps("out/replicates")
+    assert has(voxfc(f"{line} --out out --replicates 12").err, "4 replicates to run")
+    assert stamps("out/replicates").items() > first.items()
+    voxfc(f"{line} --out whole --replicates 12 --jobs 2")
+    np.testing.assert_allclose(summary().bias, pd.read_parquet("whole/summary.parquet").bias)
+    assert has(voxfc(f"{line} --out out --effect 2", code=2).err, "other settings")
+    assert has(voxfc("study basline --out out", code=2).err, "Did you mean 'baseline'?")
+
+
+@pytest.mark.parametrize("split", [(20, 20), (15, 85)])
+def test_random_labels_on_real_region_means_give_nominal_error_rates(data, split):
+    rng, (pool, sites) = np.random.default_rng(0), abide_pool(data)
+    draws = [one_draw("roi-mean", pool, sites, split, False, rng, 200, 199) for _ in range(100)]
+    size, family, discovery, _ = np.mean(draws, axis=0)
+    assert 0.035 < size < 0.065
+    assert max(family, discovery) < 0.115

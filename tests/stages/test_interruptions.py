@@ -1,0 +1,176 @@
+"""Killed tasks, full disks, duplicated tasks and damaged files."""
+
+import json
+import os
+import resource
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ANALYSE, EXTRACT, REGRESS, VOXFC, has, same_results, stamps, status, voxfc
+
+STAGES = {
+    "extract": EXTRACT,
+    "estimate-cov": "estimate-cov run",
+    "regress": REGRESS,
+    "report": "report run",
+}
+# Runs a command in forks of one process, each on its own copy of the folder. Fork k is killed
+# with SIGKILL just before its k-th rename, with that file half written.
+KILLER = """
+import os, shutil, signal, sys
+import voxfc_cli.stages.extract, voxfc_cli.stages.regress, voxfc_cli.report.page
+from voxfc_cli.cli.main import app
+
+def replace(source, target, real=os.replace):
+    global left
+    if str(source).endswith(".tmp") and not (left := left - 1):
+        os.truncate(source, os.path.getsize(source) // 2)
+        os.kill(os.getpid(), signal.SIGKILL)
+    real(source, target)
+
+os.replace = replace
+for point in sys.argv[1].split():
+    left, copy = int(point), shutil.copytree(".", f"../killed-{point}")
+    if not os.fork():
+        os.chdir(copy)
+        app(sys.argv[2:])
+    assert os.WTERMSIG(os.wait()[1]) == signal.SIGKILL, point
+"""
+
+
+def start(line, **options):
+    return subprocess.Popen(
+        [VOXFC, *shlex.split(line)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def run_up_to(stage):
+    for line in list(STAGES.values())[: list(STAGES).index(stage)]:
+        voxfc(line)
+
+
+def finished_work():
+    return stamps("run/scans", "*.parquet") | stamps("run/fits", "*.parquet")
+
+
+@pytest.mark.parametrize(
+    ("stage", "points"),
+    [
+        ("extract", "1 2 3 9 17 25"),
+        ("estimate-cov", "1 2 5 8 9 10 11"),
+        ("regress", "1 2 3 8 13 14 40 70"),
+        ("report", "1 4"),
+    ],
+)
+def test_a_killed_stage_resumes_with_nothing_lost(cohort, original, monkeypatch, stage, points):
+    run_up_to(stage)
+    subprocess.run([sys.executable, "-c", KILLER, points, *shlex.split(STAGES[stage])], check=True)
+    for point in points.split():
+        monkeypatch.chdir(cohort.parent / f"killed-{point}")
+        kept = finished_work()
+        assert stamps("run", ".*.tmp")
+        assert not json.loads(voxfc("status run --json --verify").out)["complete"]
+        voxfc(ANALYSE)
+        if stage == "report":
+            assert Path(voxfc("report run").out.strip()).read_text().rstrip().endswith("</html>")
+        assert finished_work().items() >= kept.items()
+        assert not stamps("run", ".*.tmp")
+        assert same_results("run", original / "run")
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_a_signal_stops_the_workers_too_and_the_run_resumes(cohort, original, how):
+    process = start(f"{ANALYSE} --jobs 2", start_new_session=True)
+    while not finished_work() and process.poll() is None:
+        time.sleep(0.01)
+    (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)
+    err = process.communicate(timeout=120)[1]  # returns once every worker has closed the pipe
+    if how == signal.SIGINT:
+        assert process.returncode == 130
+        assert has(err, "Interrupted. Finished work is kept")
+        assert "Traceback" not in err
+    kept = finished_work()
+    voxfc(ANALYSE)
+    assert finished_work().items() >= kept.items()
+    assert same_results("run", original / "run")
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_full_disk_is_explained_and_the_run_resumes(cohort, original, stage):
+    run_up_to(stage)
+    process = start(
+        STAGES[stage], preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))
+    )
+    err = process.communicate()[1]
+    assert process.returncode == 1
+    assert has(err, "Could not write run/", "free space")
+    assert "Traceback" not in err
+    assert not stamps("run", ".*.tmp")
+    voxfc(ANALYSE)
+    assert same_results("run", original / "run")
+
+
+def test_concurrent_and_duplicated_shards_equal_one_process(cohort, original):
+    for stage in (EXTRACT, "estimate-cov run"):
+        tasks = [start(f"{stage} --shard {k}/3") for k in (1, 2, 2, 3)]
+        for task in tasks:
+            err = task.communicate()[1]
+            assert task.returncode == 0, err
+    assert not Path("run/covariance.parquet").exists()
+    voxfc(REGRESS)
+    assert Path("run/covariance.parquet").exists()
+    assert same_results("run", original / "run")
+
+
+@pytest.mark.parametrize("harm", ["cut", "flipped"])
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "run.json",
+        "covariance.json",
+        "covariance.parquet",
+        "parcels/*",
+        "scans/*",
+        "fits/*/*",
+        "pairs/*/*",
+        "results/default/coefficients.parquet",
+        "results/default/analysis.json",
+    ],
+)
+def test_a_damaged_artifact_is_never_used(finished, original, pattern, harm):
+    later = {
+        "scans/*": ["fits", "pairs", "results"],
+        "fits/*/*": ["pairs", "results"],
+        "pairs/*/*": ["results"],
+    }
+    for folder in later.get(pattern, []):  # so that the damaged file has to be read
+        shutil.rmtree(f"run/{folder}")
+    path = min(Path("run").glob(pattern))
+    content = bytearray(path.read_bytes())
+    content[len(content) // 4] ^= 0x04
+    path.write_bytes(content[:-20] if harm == "cut" else content)
+    first = voxfc(ANALYSE, code=None)
+    if first.code:
+        assert has(first.err, str(path), "damaged", "Run `voxfc")
+        voxfc(ANALYSE)
+    assert path.read_bytes() != content
+    assert same_results("run", original / "run")
+
+
+def test_status_finds_damage_when_asked_and_its_command_mends_it(finished):
+    path = min(Path("run/scans").iterdir())
+    path.write_bytes(path.read_bytes()[:2000] + bytes(8) + path.read_bytes()[2008:])
+    part = status("run", "--verify")["extract"]
+    assert part["damaged"] == 1
+    assert has(voxfc(part["command"].removeprefix("voxfc")).err, "1 scan extracted")
