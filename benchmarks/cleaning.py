@@ -41,9 +41,7 @@ def add_confounds(folder, rng):
 
 
 def main():
-    print(
-        "| cleaning | λ² (0.4) | `latent` β₀ (0.5) | `latent` β₁ (0.5) | `voxel` β₁ | `roi-mean` β₁ |"
-    )
+    print("| cleaning | λ² | `latent` β₀ | `latent` β₁ | `voxel` β₁ | `roi-mean` β₁ |")
     with tempfile.TemporaryDirectory() as name:
         folder, run = Path(name), Path(name) / "run"
         api.simulate(folder, participants=PEOPLE, sites=1, regions=2, volumes=VOLUMES)

@@ -67,5 +67,5 @@ def one_fit(people=60, volumes=50, voxels=190):
         assert bool(fit.at_bound) == (kind == "boundary")
         row(
             f"one Step 1 fit, {kind}",
-            f"{seconds * 1e3:.0f} ms: {seconds / plain:.1f} plain evaluations of {plain * 1e3:.1f} ms",
+            f"{seconds * 1e3:.0f} ms: {seconds / plain:.1f} evaluations of {plain * 1e3:.1f} ms",
         )

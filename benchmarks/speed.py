@@ -4,6 +4,7 @@ import argparse
 import json
 import shutil
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from pathlib import Path
 
@@ -22,6 +23,13 @@ from nilearn.maskers import NiftiLabelsMasker
 masker = NiftiLabelsMasker(sys.argv[1]).fit()
 for scan in sys.argv[2:]:
     masker.transform(scan)
+"""
+PRODUCTS = """
+import numpy, threadpoolctl
+threadpoolctl.threadpool_limits(1)
+matrix = numpy.ones((500, 500))
+for _ in range(1500):
+    matrix @ matrix
 """
 SCANS = 24
 
@@ -104,6 +112,13 @@ class Bench:
                 f"{one}; two jobs give {one.seconds / two.seconds:.2f}×",
             )
 
+    def ceiling(self):
+        """What a second core gives on this machine to work that shares nothing."""
+        alone = python("-c", PRODUCTS).seconds
+        with ThreadPoolExecutor(2) as pool:
+            together = max(cost.seconds for cost in pool.map(python, ["-c"] * 2, [PRODUCTS] * 2))
+        row("two independent processes of matrix products", f"{2 * alone / together:.2f}× one")
+
     def whole_scans(self):
         self._cortex("180 volumes")
 
@@ -139,7 +154,7 @@ class Bench:
 
 
 def main():
-    parts = ["help", "estimators", "participants", "extract", "cortex", "whole_scans"]
+    parts = ["help", "estimators", "participants", "extract", "cortex", "ceiling", "whole_scans"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--work", type=Path, required=True, help="where the large files go")
     parser.add_argument("--only", choices=parts, action="append")

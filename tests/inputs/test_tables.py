@@ -107,6 +107,12 @@ def test_an_ambiguous_manifest_is_refused_with_its_cause(here, content, cause):
     assert has(str(error.value), "m.csv", cause)
 
 
+def test_a_stray_byte_does_not_turn_utf8_into_a_code_page(here):
+    Path("labels.txt").write_bytes("1 Précunéus\n2 V".encode() + b"\xe9\n")
+    with pytest.raises(VoxfcError, match="byte in line 2"):
+        read_labels(Path("labels.txt"))
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [("V1\nV2\n", "bare list"), ("0 V1\n1 V2\n", "off by one"), ("1 V1\n2 V2\n2 V3\n", "line 3")],

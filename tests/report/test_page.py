@@ -99,3 +99,11 @@ def test_the_table_sorts_and_searches_in_a_browser(here):
         assert page.inner_text("#count") == "Rows 1 to 11 of 11"
         assert page.inner_text("#results tbody td:nth-child(2)") == f"{MARKUP} (12)"
         assert not troubles
+
+
+def test_real_scans_that_cover_few_regions_get_a_forest_of_those(data, schaefer, here):
+    regions = [f"--roi={label}" for label in (1, 2, 3, 4, 5, 22, 77, 186)]
+    voxfc(f"extract --atlas {schaefer} --out run", data / "sherlock" / "manifest.csv", *regions)
+    voxfc("estimate-cov run")
+    voxfc(f"regress run --formula random_group {QUICK}")
+    assert has(page_text(), "forest-1.svg", "25 pairs with no estimate", "no regional signal")

@@ -17,7 +17,7 @@ def summary():
 
 
 def test_latent_is_unbiased_and_covers(here):
-    voxfc(f"study baseline --out out --replicates 100 --method latent {SMALL}")
+    voxfc("study n300 --out out --replicates 100 --method latent")
     found = summary()
     assert {"bias", "bias_se", "mean_se", "empirical_sd", "rmse", "coverage", "seconds"} < {*found}
     assert (found.bias.abs() < 3 * found.bias_se).all()
@@ -27,9 +27,7 @@ def test_latent_is_unbiased_and_covers(here):
 
 
 def test_a_noisier_group_fools_voxel_with_a_warning_but_not_latent(here):
-    voxfc(
-        "study noisier-group --out out --replicates 30 --method latent --method voxel --bootstrap 50"
-    )
+    voxfc("study noisier-group --out out --replicates 30 --method latent --method voxel")
     found = summary()
     assert found.rejection_rate["latent", "group"] < 0.17
     assert found.rejection_rate["voxel", "group"] > 0.5

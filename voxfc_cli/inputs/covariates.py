@@ -109,9 +109,8 @@ class Covariates:
         """The value of each participant who has one. `explicit` trusts what look like codes."""
         name = column_name(name)
         table, owners = self._source(name)
-        found = _by_participant(
-            owners, [None if math.isnan(v) else v for v in numbers(table, name)]
-        )
+        column = numbers(table, name, f"; if these are categories, write C({name})")
+        found = _by_participant(owners, [None if math.isnan(v) else v for v in column])
         distinct = sorted({value for values in found.values() for value in values})
         where = f"{table.path}: column '{name}'"
         if (

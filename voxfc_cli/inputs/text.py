@@ -30,13 +30,23 @@ def read_text(path: Path) -> str:
         encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
     try:
         text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if encoding in (None, "utf-8") and _is_mostly_utf8(raw):
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise VoxfcError(
+                f"{path} is UTF-8 but for a byte in line {line}. Retype that line."
+            ) from None
         text = "\0" if encoding or 0 in raw else _decode_legacy(path, raw)
     text = text.rstrip("\0\x1a") or "\0"
     if "\0" in text:
         raise VoxfcError(f"{path} is not readable text. Save it as UTF-8 (for a table, CSV UTF-8).")
     text = re.sub("[\ufeff\u200b\u200e\u200f]", "", re.sub("\r\r?\n?", "\n", text))
     return unicodedata.normalize("NFC", text)
+
+
+def _is_mostly_utf8(raw: bytes) -> bool:
+    text = raw.decode("utf-8", "replace")
+    return len(re.findall(r"[^\x00-\x7f]", text)) >= 3 * text.count("\ufffd")
 
 
 def _looks_western(text: str) -> bool:

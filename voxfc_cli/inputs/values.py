@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
@@ -48,8 +49,8 @@ def _decimal_mark(table: Table) -> str | None:
     return seen.pop() if len(seen) == 1 else None
 
 
-def numbers(table: Table, name: str) -> list[float]:
-    """A column as numbers, with NaN where a value is missing."""
+def numbers(table: Table, name: str, advice: str = "") -> list[float]:
+    """A column as numbers, with NaN where a value is missing. `advice` is for stray words."""
     cells = table.columns[name]
     filled = {cell for cell in cells if cell.casefold() not in MISSING_AMONG_NUMBERS}
     stray = [
@@ -61,7 +62,7 @@ def numbers(table: Table, name: str) -> list[float]:
         places = some(f"'{cell}' (line {line})" for line, cell in stray)
         raise VoxfcError(
             f"{table.path}: column '{name}' holds numbers, but also {places}. Write a number "
-            f"there or leave the cell empty; if these are categories, write C({name})."
+            f"there or leave the cell empty{advice}."
         )
     by_mark = {mark: {cell: _number(cell, mark) for cell in filled} for mark in PATTERNS}
     fitting = [mark for mark in by_mark if None not in by_mark[mark].values()]
@@ -80,7 +81,7 @@ def numbers(table: Table, name: str) -> list[float]:
 
 
 def fold(text: str) -> str:
-    return " ".join(text.split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
 
 
 def levels(cells: Iterable[str], missing: Iterable[str] = MISSING) -> list[str | None]:

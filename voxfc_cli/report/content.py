@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
@@ -22,7 +23,7 @@ def number(value: float, se: float) -> str:
     """
     if not math.isfinite(value):
         return ABSENT
-    return f"{value:.{min(12, max(3, 1 - math.floor(math.log10(se)))) if se > 0 else 3}f}"
+    return f"{value:z.{min(12, max(3, 1 - math.floor(math.log10(se)))) if se > 0 else 3}f}"
 
 
 def interval(low: float, high: float, se: float) -> str:
@@ -80,7 +81,7 @@ class Content:
 
     @property
     def has_few_pairs(self) -> bool:
-        return bool(self.record["n_pairs"] <= MOST_PAIRS_IN_A_FOREST)
+        return len(next(iter(self.drawn.values()))) <= MOST_PAIRS_IN_A_FOREST
 
     @cached_property
     def series(self) -> dict[tuple[str, str], pd.DataFrame]:
@@ -91,9 +92,15 @@ class Content:
         )
 
     @cached_property
+    def drawn(self) -> dict[tuple[str, str], pd.DataFrame]:
+        """`series` without the pairs that have no estimate at all, unless that is every pair."""
+        estimated = np.any([rows.estimate.notna() for rows in self.series.values()], axis=0)
+        return {key: rows[estimated | ~estimated.any()] for key, rows in self.series.items()}
+
+    @cached_property
     def labels(self) -> list[int]:
-        """The regions analysed."""
-        rows = next(iter(self.series.values()))
+        """The regions of the pairs that are drawn."""
+        rows = next(iter(self.drawn.values()))
         return sorted({*rows.roi_a, *rows.roi_b})
 
     def short_name(self, label: int) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from voxfc_cli.report.content import FDR, Content, network_of
 from voxfc_cli.report.style import METHOD_COLOURS, new_figure
@@ -19,12 +20,12 @@ SCALE = "effect on 2·artanh(r)"
 
 
 def forest(content: Content, term: str) -> Figure:
-    methods, pairs = content.methods, content.series[term, content.methods[0]]
+    methods, pairs = content.methods, content.drawn[term, content.methods[0]]
     figure = new_figure(8, 1.3 + len(pairs) * (0.16 + 0.13 * len(methods)))
     axis, keys = figure.subplots(), []
     axis.axvline(0, color="0.4", linewidth=0.8)
     for k, method in enumerate(methods):
-        rows, colour = content.series[term, method], METHOD_COLOURS[method]
+        rows, colour = content.drawn[term, method], METHOD_COLOURS[method]
         places = np.arange(len(rows)) + 0.75 * ((k + 0.5) / len(methods) - 0.5)
         axis.hlines(places, rows.ci_low, rows.ci_high, color=colour, linewidth=1.5)
         faces = [colour if q < FDR else "white" for q in rows.q]
@@ -82,7 +83,7 @@ def matrices(content: Content, term: str, methods: list[str]) -> Figure:
     for axis, method in zip(
         figure.subplots(1, len(methods), squeeze=False)[0], methods, strict=True
     ):
-        rows = content.series[term, method]
+        rows = content.drawn[term, method]
         low, high = np.sort([place[rows.roi_a], place[rows.roi_b]], axis=0)
         values = np.full((len(labels), len(labels)), np.nan)
         values[high, low], values[low, high] = (
@@ -94,14 +95,21 @@ def matrices(content: Content, term: str, methods: list[str]) -> Figure:
         image = axis.imshow(values, cmap=colours, vmin=-limit, vmax=limit, interpolation="none")
         _label_axes(axis, content, labels, networks)
         axis.set_title(f"{method}: {(rows.q < FDR).sum():,} pairs at q < {FDR}")
-        figure.colorbar(image, orientation="horizontal", shrink=0.6, aspect=35, label=SCALE)
+        figure.colorbar(
+            image,
+            orientation="horizontal",
+            shrink=0.6,
+            aspect=35,
+            label=SCALE,
+            ticks=MaxNLocator(4),
+        )
     figure.suptitle(content.title_of(term))
     return figure
 
 
 def connectome(content: Content, term: str, method: str) -> Figure | None:
     """The surviving edges on a glass brain, or nothing if there are none."""
-    rows = content.series[term, method]
+    rows = content.drawn[term, method]
     found = rows[rows.q < FDR]
     if found.empty:
         return None

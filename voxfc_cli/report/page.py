@@ -109,10 +109,11 @@ def _table_data(content: Content) -> dict[str, Any]:
                 {"term": term, "method": method, "columns": columns | {"note": _packed(codes)}}
             )
     pairs = next(iter(content.series.values()))
+    labels = np.unique([pairs.roi_a, pairs.roi_b])
     return {
-        "names": [f"{content.short_name(label)} ({label})" for label in content.labels],
-        "a": _packed(np.searchsorted(content.labels, pairs.roi_a)),
-        "b": _packed(np.searchsorted(content.labels, pairs.roi_b)),
+        "names": [f"{content.short_name(label)} ({label})" for label in labels],
+        "a": _packed(np.searchsorted(labels, pairs.roi_a)),
+        "b": _packed(np.searchsorted(labels, pairs.roi_b)),
         "notes": list(notes),
         "series": series,
     }
@@ -210,18 +211,16 @@ def write_page(content: Content, page: Path, figures: Path) -> list[Path]:
         name=content.name,
         record=content.record,
         counted=counted,
-        answers={
-            content.title_of(t): {m: prose.answer(content, t, m) for m in content.methods}
-            for t in content.terms
-        },
+        answers={content.title_of(term): prose.answers(content, term) for term in content.terms},
         meanings={method: prose.MEANINGS[method] for method in content.methods},
         input_warnings=content.input_warnings,
         figures=drawn,
+        n_unestimated=content.record["n_pairs"] - len(next(iter(content.drawn.values()))),
         undrawn=content.terms[MOST_TERMS_DRAWN:],
         fitted=_fitted_tables(content),
         further_tests=_further_tests(content),
         table=_table_data(content),
-        fit_summary=_fit_summary(content.covariance[content.covariance.roi.isin(content.labels)]),
+        fit_summary=_fit_summary(content.covariance),
         left_out=_left_out(content),
         most_left_out=MOST_LEFT_OUT_ROWS,
         paragraph=paragraph,

@@ -28,12 +28,12 @@ REFERENCES = {
 }
 
 
-def answer(content: Content, term: str, method: str) -> str:
+def _answer(content: Content, term: str, method: str) -> str:
     """What one method found for one term."""
     rows = content.series[term, method]
     estimated = rows.dropna(subset="p")
     if estimated.empty:
-        return f"No estimate. {rows.message.mode().iloc[0]}"
+        return "No estimate. The warnings say why."
     found, best = estimated[estimated.q < FDR], estimated.loc[estimated.p.idxmin()]
     pairs = counted(len(estimated), "pair") + (
         " that could be estimated" if len(estimated) < len(rows) else ""
@@ -65,6 +65,12 @@ def answer(content: Content, term: str, method: str) -> str:
     return text
 
 
+def answers(content: Content, term: str) -> dict[str, str]:
+    """Each method's answer, with those that have none last."""
+    methods = sorted(content.methods, key=lambda m: not content.series[term, m].p.count())
+    return {method: _answer(content, term, method) for method in methods}
+
+
 def _as_correlations(content: Content, term: str, row: Any) -> str:
     compared, fitted = content.level_of(term), content.tables["fitted"]
     if compared is None or any(":" in other for other in content.terms):
@@ -79,8 +85,8 @@ def _as_correlations(content: Content, term: str, row: Any) -> str:
     if not {level, reference} <= set(values.index):
         return ""
     return (
-        f", a correlation of {values[level]:.2f} for {level} against "
-        f"{values[reference]:.2f} for {reference}"
+        f", a correlation of {values[level]:z.2f} for {level} against "
+        f"{values[reference]:z.2f} for {reference}"
     )
 
 

@@ -1,6 +1,7 @@
 """What a reader of the results must be told: who was left out, and what calls for care."""
 
 import platform
+from collections import defaultdict
 from importlib.metadata import version
 
 import numpy as np
@@ -56,16 +57,17 @@ def _status_warnings(coefficients: pd.DataFrame, total: int) -> list[str]:
     flagged = coefficients.loc[
         coefficients.status != "ok", ["method", "status", "message", "roi_a", "roi_b", "term"]
     ]
-    warnings = []
+    methods = defaultdict(list)
     for (method, status, message), rows in flagged.groupby(
         ["method", "status", "message"], observed=True
     ):
         pairs, terms = len(rows.drop_duplicates(["roi_a", "roi_b"])), rows.term.unique()
         where = f" ({some(terms, 3)})" if len(terms) < len(coefficients.term.cat.categories) else ""
-        warnings.append(
-            f"{method} is {status.replace('_', ' ')} for {pairs:,} of "
-            f"{counted(total, 'pair')}{where}. {message}"
-        )
+        share = f"{pairs:,} of {counted(total, 'pair')}"
+        methods[f"{status.replace('_', ' ')} for {share}{where}. {message}"].append(method)
+    warnings = [
+        f"{some(names)} {'are' if names[1:] else 'is'} {text}" for text, names in methods.items()
+    ]
     if most := coefficients.n_failed_resamples.max():
         warnings.append(
             f"Up to {counted(most, 'resample')} failed for a term; "

@@ -98,6 +98,8 @@ def _participants(path: Path) -> dict[str, dict[str, Any]]:
     """Each id's cells. Numbers are rewritten with a point, as the new file has no locale."""
     table = read_table(path, ID_COLUMNS)
     key = next(name for name in ID_COLUMNS if name in table.columns)
+    if blank := [n for n, text in zip(table.lines, table.columns[key], strict=True) if not text]:
+        raise VoxfcError(f"{path}, line {some(blank)}: '{key}' is empty. Fill it in.")
     if twice := [text for text, n in Counter(table.columns[key]).items() if n > 1]:
         raise VoxfcError(
             f"{path} has several rows for {some(twice)}. Keep one row per participant."

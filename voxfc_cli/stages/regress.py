@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.files import sweep
@@ -13,7 +14,7 @@ from voxfc_cli.messages import say, warn
 from voxfc_cli.model import Array
 from voxfc_cli.model.effects import Effects, estimate_effects, homogeneity_shifts
 from voxfc_cli.model.plan import MAX_REFIT_PAIRS, Plan
-from voxfc_cli.parallel import run_tasks
+from voxfc_cli.parallel import default_jobs, run_tasks
 from voxfc_cli.settings import Execution, RegressSettings
 from voxfc_cli.stages.analysis import Analysis, check_results, stored_settings
 from voxfc_cli.stages.cohort import Cohort, refuse_other_settings
@@ -135,7 +136,7 @@ def _compute(
         "left_out": left_out_table(analysis, design),
     }
     record = describe_analysis(analysis, design, plan, frames, shifts, notes, warnings)
-    analysis.folder.write(frames, tables.matrices(), provenance | record)
+    analysis.folder.write(frames, tables.matrices(), provenance | record, jobs or default_jobs())
 
 
 def regress(path: Path, settings: RegressSettings, execution: Execution) -> ResultsFolder:
@@ -163,7 +164,10 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
         say(f"regress: {folder.path} is up to date.")
     else:
         sweep(cohort.run.path)
-        with discarding_damage(f"Run `{grouping.command}`, then this command again."):
+        with (
+            threadpool_limits(1),
+            discarding_damage(f"Run `{grouping.command}`, then this command again."),
+        ):
             _compute(
                 analysis,
                 design,

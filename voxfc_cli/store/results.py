@@ -1,6 +1,7 @@
 """One analysis's folder. Its record is written last and lists every file with a checksum."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -83,7 +84,11 @@ class ResultsFolder:
                 path.unlink(missing_ok=True)
 
     def write(
-        self, tables: dict[str, "pd.DataFrame"], matrices: dict[str, "pd.DataFrame"], record: Header
+        self,
+        tables: dict[str, "pd.DataFrame"],
+        matrices: dict[str, "pd.DataFrame"],
+        record: Header,
+        threads: int,
     ) -> None:
         from voxfc_cli.store.spreadsheets import write_spreadsheet
 
@@ -96,11 +101,15 @@ class ResultsFolder:
         self._withdraw("report", [])
         self._withdraw("analysis", files)
         header = {key: record[key] for key in ("settings", "fingerprint")}
-        for name, frame in tables.items():
-            write_frame(self.table_file(name), frame, header)
-            write_spreadsheet(self.path / f"{name}.tsv", frame)
-        for path, frame in zip(files[2 * len(tables) :], matrices.values(), strict=True):
-            write_spreadsheet(path, frame, missing="NaN")
+        with ThreadPoolExecutor(threads) as pool:  # Arrow does this work outside Python's lock
+            writes = []
+            for name, frame in tables.items():
+                writes.append(pool.submit(write_frame, self.table_file(name), frame, header))
+                writes.append(pool.submit(write_spreadsheet, self.path / f"{name}.tsv", frame))
+            for path, frame in zip(files[2 * len(tables) :], matrices.values(), strict=True):
+                writes.append(pool.submit(write_spreadsheet, path, frame, missing="NaN"))
+        for write in writes:
+            write.result()
         self._finish("analysis", record, files)
 
     def finish_report(self, record: Header, files: list[Path]) -> None:

@@ -33,7 +33,7 @@ const columns = [
     Number.isNaN(column(row, name)) ? "–" : `${effect(row, name)} to ${effect(row, "ci_high")}`),
   numeric("p", "p", probability),
   numeric("q", "q", probability),
-  numeric("family-wise p", "p_fwer", probability),
+  numeric("p (FWE)", "p_fwer", probability),
   numeric("n", "n", column),
   words("note", (row) => data.notes[column(row, "note")]),
 ];

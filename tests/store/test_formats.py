@@ -1,0 +1,61 @@
+"""What a release stored must open in every later one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+
+from tests.helpers import REGRESS, has, stamps, status, table, voxfc
+from voxfc_cli.store.artifacts import FORMAT_VERSION
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def stored(request, here):
+    shutil.unpack_archive(Path(__file__).with_name(f"format-{request.param}.zip"))
+
+
+def test_a_stored_run_is_up_to_date_and_gives_a_report(stored):
+    before, found = stamps(), status("run", "--verify")
+    assert [found[stage]["done"] for stage in ("extract", "estimate-cov", "regress")] == [12, 4, 1]
+    voxfc("run config.toml")
+    assert stamps().items() > before.items()
+    assert status()["report"]["done"] == 1
+
+
+@pytest.mark.parametrize("redone", [[], ["pairs"], ["pairs", "fits"]])
+def test_each_stage_of_a_stored_run_gives_the_stored_results(stored, redone):
+    for folder in redone:
+        shutil.rmtree(f"run/{folder}")
+    voxfc("estimate-cov run")
+    voxfc(REGRESS, "--name", "again")
+    for column in ("estimate", "df"):
+        np.testing.assert_allclose(table(results="again")[column], table()[column], atol=1e-5)
+
+
+def test_a_stored_study_resumes(stored):
+    before = pd.read_parquet("study/summary.parquet")
+    line = "study n300 --out study --replicates 2 --method voxel --participants 20"
+    assert has(voxfc(line).err, "0 replicates to run")
+    np.testing.assert_allclose(pd.read_parquet("study/summary.parquet").bias, before.bias)
+
+
+def test_every_artifact_records_its_version_settings_and_inputs(original):
+    headers = [json.loads(path.read_text()) for path in original.glob("run/**/*.json")]
+    headers += [
+        json.loads(pq.read_metadata(path).metadata[b"voxfc"])
+        for path in original.glob("run/**/*.parquet")
+    ]
+    assert len(headers) > 40
+    assert all({"format_version", "settings", "fingerprint"} < {*header} for header in headers)
+
+
+def test_a_newer_format_is_refused_and_left_as_it_is(finished):
+    record = json.loads(Path("run/run.json").read_text()) | {"format_version": FORMAT_VERSION + 1}
+    Path("run/run.json").write_text(json.dumps(record))
+    before = stamps()
+    assert has(voxfc("run config.toml --overwrite", code=2).err, "Upgrade voxfc")
+    assert stamps() == before
