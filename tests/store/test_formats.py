@@ -19,7 +19,7 @@ def stored(request, here):
 
 
 def test_a_stored_run_is_up_to_date_and_gives_a_report(stored):
-    before, found = stamps(), status("run", "--verify")
+    before, found = stamps("run", "*.parquet"), status("run", "--verify")
     assert [found[stage]["done"] for stage in ("extract", "estimate-cov", "regress")] == [12, 4, 1]
     voxfc("run config.toml")
     assert stamps().items() > before.items()
