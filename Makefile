@@ -2,12 +2,12 @@
 
 PYTHON ?= python3
 VENV ?= .venv
-OUT ?= out
+OUT = out
 VOXFC ?= $(VENV)/bin/voxfc
-ABIDE_CONFIG ?= configs/abide-paper.toml
-ABIDE_COHORT ?= data_manifests/abide-paper.args
-ABIDE_MANIFEST ?= $(OUT)/$(basename $(notdir $(ABIDE_COHORT))).csv
-ABIDE_DATA ?= $(OUT)/abide
+ABIDE_CONFIG = configs/abide-paper.toml
+ABIDE_COHORT = data_manifests/abide-paper.args
+ABIDE_MANIFEST = $(OUT)/$(basename $(notdir $(ABIDE_COHORT))).csv
+ABIDE_DATA = $(OUT)/abide
 
 # Paths reach the shell through the environment, so that spaces and quotes in them stay text.
 override CONFIG := $(value CONFIG)

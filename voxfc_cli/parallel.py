@@ -67,6 +67,12 @@ def _here(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]) -> 
             yield function(*task)
 
 
+def _within(folder: str, function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
+    """Workers outlive a call, and the caller may have changed its folder since they started."""
+    os.chdir(folder)
+    return function(*task)
+
+
 def _in_workers(
     function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], workers: int
 ) -> Iterator[Result]:
@@ -79,7 +85,8 @@ def _in_workers(
     ):
         pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
     try:
-        yield from pool(delayed(function)(*task) for task in tasks)
+        folder = os.getcwd()
+        yield from pool(delayed(_within)(folder, function, task) for task in tasks)
     except TerminatedWorkerError as error:
         raise WorkFailed(
             "A worker process was killed, most often for want of memory. Run the same command "

@@ -72,6 +72,12 @@ def test_each_worker_has_one_blas_thread():
     assert list(run_tasks(threads, [(), ()], 2, "threads")) == [{1}, {1}]
 
 
+def test_workers_follow_the_callers_folder(here, monkeypatch):
+    for folder in (here, here.parent):
+        monkeypatch.chdir(folder)
+        assert list(run_tasks(os.getcwd, [(), ()], 2, "folders")) == [str(folder)] * 2
+
+
 def test_make_with_two_jobs_equals_one_process_and_then_does_nothing(config, original):
     assert make("-j2", "all", f"CONFIG={config}").count("12 scans extracted") == 2
     assert same_results("run", original / "run")

@@ -18,6 +18,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     text, metavar = field.description or "", None
     if get_origin(kind) is tuple:
         kind, default, text = list[str] | None, None, f"{text} May be repeated."
+        metavar = "TEXT"
     elif get_origin(kind) is Literal:
         choices = get_args(kind)
         kind, metavar = str, "|".join(choices) if len("".join(choices)) < 12 else "CHOICE"
