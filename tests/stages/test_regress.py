@@ -148,8 +148,11 @@ def test_a_noisier_group_brings_the_homogeneity_warning(cohort):
     assert has(
         voxfc(ANALYSE).err, "Regional homogeneity moves with diagnosis[T.autism] in 4 regions"
     )
-    marked = table().query("homogeneity_warning and term == 'diagnosis[T.autism]'")
-    assert marked.method.tolist() == ["voxel"] * 6
+    marked = "homogeneity_warning and term == 'diagnosis[T.autism]'"
+    assert table().query(marked).method.tolist() == ["latent", "voxel", "roi-mean"] * 6
+    voxfc("estimate-cov run --group-by diagnosis --overwrite")
+    voxfc(REGRESS)
+    assert table().query(marked).method.tolist() == ["voxel", "roi-mean"] * 6
 
 
 @pytest.mark.parametrize(

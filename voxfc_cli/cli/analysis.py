@@ -23,7 +23,10 @@ def run(
     execution: Execution,
     stage: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="Run only extract, estimate-cov, regress or report. May be repeated."),
+        Option(
+            metavar="NAME",
+            help="Run only extract, estimate-cov, regress or report. May be repeated.",
+        ),
     ] = None,
     shard: Annotated[str | None, Option(help="Do part I of N of that one stage.")] = None,
 ) -> None:

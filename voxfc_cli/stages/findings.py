@@ -87,22 +87,18 @@ def _design_warnings(analysis: Analysis, design: Design, shifts: Array) -> list[
         {p: cohort.manifest.sites[p] for p in analysis.grouping.participants}
     )
     for k, question in enumerate(design.questions):
-        if (
-            "voxel" in methods
-            and question.kind == "coefficient"
-            and not question.nuisance
-            and shifts[:, k].any()
-        ):
+        if question.kind == "coefficient" and not question.nuisance and shifts[:, k].any():
             regions = np.array(analysis.labels)[shifts[:, k]]
             warnings.append(
                 f"Regional homogeneity moves with {question.name} in "
                 f"{counted(len(regions), 'region')} "
-                f"({some(regions)}). There a voxel effect may be a change in noise, not in "
-                "connectivity; the rows are marked in homogeneity_warning."
+                f"({some(regions)}). There an effect may be a change in noise, not in "
+                "connectivity; homogeneity_warning marks the rows. latent allows for this only "
+                "if estimate-cov has --group-by that covariate."
             )
-    if methods & {"latent", "univariate", "full-mle"} and cohort.settings.filters:
+    if methods & {"latent", "univariate", "full-mle"} and cohort.settings.low_pass:
         warnings.append(
-            "The scans were filtered, but λ² is identified by the regional signal being white in "
+            "The scans were low-pass filtered, but λ² rests on the regional signal being white in "
             "time. Do not read latent, univariate or full-mle here; use voxel."
         )
     if "latent" in methods and analysis.grouping.own_fits:

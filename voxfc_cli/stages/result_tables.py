@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voxfc_cli.inputs.design import Design
+from voxfc_cli.inputs.design import Design, Question
 from voxfc_cli.model import Array
 from voxfc_cli.model.effects import Effects, Verdict
 from voxfc_cli.model.inference import benjamini_hochberg, t_test
@@ -119,6 +119,15 @@ class ResultTables:
         ]
         return [question for question, _ in chosen], [place for _, place in chosen]
 
+    def _noise_can_pass_for(self, question: Question, method: str) -> bool:
+        """Methods that divide by λ₁λ₂ allow for noise only where it differs between fits."""
+        if question.name == "Intercept":
+            return False
+        included = self._design.included
+        groups = np.array(list(self._analysis.grouping.participants.values()))[included]
+        column = pd.Series(self._design.matrix[included] @ question.weights).round(9)
+        return method in ("voxel", "roi-mean") or column.groupby(groups).nunique().max() > 1
+
     def _tests(self, kind: str) -> dict[str, Array]:
         questions, places = self._questions(kind)
         estimate, se, df = (self._field(name, places) for name in ("estimate", "se", "df"))
@@ -127,8 +136,9 @@ class ResultTables:
         for m, found in enumerate(self._effects.values()):
             for k, place in enumerate(places):
                 family[:, m, k] = family_wise_p(family[:, m, k], found.largest[place])
-        is_voxel = np.array([method == "voxel" for method in self._effects])[:, None]
-        is_effect = np.array([question.name != "Intercept" for question in questions], dtype=bool)
+        exposed = np.array(
+            [[self._noise_can_pass_for(q, m) for q in questions] for m in self._effects], dtype=bool
+        )
         return {
             "estimate": estimate,
             "se": se,
@@ -140,7 +150,7 @@ class ResultTables:
             "p_fwer": np.maximum(family, p),
             "n": self._field("n"),
             "status": self._field("verdict", places),
-            "homogeneity_warning": self._shifted[:, None, places] & is_voxel & is_effect,
+            "homogeneity_warning": self._shifted[:, None, places] & exposed,
             "n_failed_resamples": self._field("failed_resamples", places),
             "n_clipped": self._field("n_clipped"),
             "se_analytic": self._field("se_analytic", places),
