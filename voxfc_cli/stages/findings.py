@@ -103,8 +103,8 @@ def _design_warnings(analysis: Analysis, design: Design, shifts: Array) -> list[
         )
     if "latent" in methods and analysis.grouping.own_fits:
         warnings.append(
-            "A single participant's λ² is noisy, which biases latent. Grouping by site with "
-            "--signal corrected did better in simulation."
+            "A single participant's λ² is noisy, which can bias latent. Prefer grouping by site "
+            "with --signal corrected."
         )
     return warnings
 
