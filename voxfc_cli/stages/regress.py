@@ -34,6 +34,7 @@ from voxfc_cli.store.pairs import read_statistics
 from voxfc_cli.store.results import ResultsFolder
 
 BLOCK_PAIRS = 512
+BLOCK_VALUES = 300_000  # pairs × participants
 MAX_ROWS = 10_000_000
 
 
@@ -115,7 +116,7 @@ def _compute(
     # Drawn once here, these travel to the workers with the plan.
     _ = plan.permutations, plan.counts if plan.refit else plan.spread
 
-    size = 5 if plan.refit else BLOCK_PAIRS
+    size = 5 if plan.refit else int(np.clip(BLOCK_VALUES // len(plan.design), 16, BLOCK_PAIRS))
     blocks = np.split(np.arange(len(pairs)), range(size, len(pairs), size))
     two_step: list[str] = [method for method in methods if method != "full-mle"]
     tasks = [(files, places, pairs[places], regions, plan, two_step) for places in blocks]
