@@ -5,9 +5,9 @@ import numpy as np
 from benchmarks import dense
 from benchmarks.measure import row, timed
 from voxfc_cli.model.covariance import fit_covariance
-from voxfc_cli.model.effects import make_problem
 from voxfc_cli.model.equations import solve
 from voxfc_cli.model.likelihood import deviance
+from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.region import RegionData
 from voxfc_cli.model.temporal import Timing
@@ -20,7 +20,7 @@ def both_steps(sample):
     """β̂ from the raw series, without a bootstrap, which the dense side lacks too."""
     first, n = StepOne(sample, "none"), len(sample.design)
     plan = Plan(sample.design, np.ones(n, dtype=bool), np.eye(2), first.groups, 0, 0, False)
-    problem = make_problem("latent", first.statistics, first.signals("fitted"), plan)
+    problem = METHODS["latent"].problem(first.statistics, first.signals("fitted"), plan)
     return solve(problem, plan.basis).beta[0] @ plan.rows.T
 
 

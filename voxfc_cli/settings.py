@@ -19,7 +19,7 @@ from voxfc_cli.errors import VoxfcError, suggestion
 DEFAULT_SEED = 0
 ABIDE_URL = "https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative"
 
-Method = Literal["latent", "voxel", "roi-mean", "univariate", "full-mle"]
+MethodName = Literal["latent", "voxel", "roi-mean", "univariate", "full-mle"]
 Strategy = Literal["filt_global", "filt_noglobal", "nofilt_global", "nofilt_noglobal"]
 Texts = Annotated[
     tuple[str, ...],
@@ -109,7 +109,7 @@ class RegressSettings(Settings):
     pair: Texts = Field((), description="Two regions, as A:B. Default: every pair.")
     seed_roi: str | None = Field(None, description="Pair this region with every other.")
     method: Annotated[
-        tuple[Method, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)
+        tuple[MethodName, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)
     ] = Field(
         ("latent", "voxel", "roi-mean"),
         min_length=1,

@@ -9,9 +9,10 @@ from scipy import optimize, stats
 from benchmarks import dense
 from tests.model.samples import plan_of, seeds
 from voxfc_cli.model.bootstrap import Signals
-from voxfc_cli.model.effects import Verdict, estimate_effects, homogeneity_shifts, make_problem
-from voxfc_cli.model.equations import Terms
+from voxfc_cli.model.homogeneity import homogeneity_shifts
+from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.permutation import family_wise_p
+from voxfc_cli.model.verdicts import Verdict
 from voxfc_cli.simulation.replicate import StepOne
 from voxfc_cli.simulation.scenarios import Scenario, draw_sample
 
@@ -32,8 +33,8 @@ def sample(rng, n=200, between=0.0, signal=0.4):
 def test_both_steps_give_the_dense_transcriptions_estimates():
     drawn = draw_sample(Scenario(participants=400, volumes=20, voxels=6), np.random.default_rng(0))
     first = StepOne(drawn, "none")
-    found = estimate_effects(
-        "latent", first.statistics, first.signals("fitted"), plan_of(drawn.design)
+    found = METHODS["latent"].estimate(
+        first.statistics, first.signals("fitted"), plan_of(drawn.design)
     )
     expected, _ = dense.fit_both_steps(drawn.series, drawn.coordinates, drawn.design, analytic=True)
     np.testing.assert_allclose(found.estimate[0], expected, atol=1e-3)
@@ -48,7 +49,7 @@ def test_latent_maximises_the_scalar_likelihood(seed):
         sd = np.sqrt((mu**2 + statistics["v0"]) / statistics["volumes"])
         return -stats.norm.logpdf(statistics["y"], mu, sd).sum()
 
-    found = estimate_effects("latent", statistics, signals, plan_of(design))
+    found = METHODS["latent"].estimate(statistics, signals, plan_of(design))
     np.testing.assert_allclose(found.estimate[0], optimize.minimize(loss, BETA).x, atol=1e-5)
 
 
@@ -63,13 +64,13 @@ def test_voxel_solves_its_estimating_equation(between):
         omega2 = max(0, np.sum((y - mu) ** 2) / (len(y) - 3) - v.mean())
         return design.T @ ((1 - mu**2) / 2 * (y - mu) / (v + omega2))
 
-    found = estimate_effects("voxel", statistics, None, plan_of(design))
+    found = METHODS["voxel"].estimate(statistics, None, plan_of(design))
     np.testing.assert_allclose(found.estimate[0], optimize.root(equation, 0.4 * BETA).x, atol=1e-7)
 
 
 def test_roi_mean_is_least_squares_with_robust_errors():
     design, statistics, _ = sample(np.random.default_rng(0))
-    found = estimate_effects("roi-mean", statistics, None, plan_of(design, resamples=20_000))
+    found = METHODS["roi-mean"].estimate(statistics, None, plan_of(design, resamples=20_000))
     expected = sm.OLS(statistics["mean_z"][0], design).fit(cov_type="HC2")
     np.testing.assert_allclose(found.estimate[0], expected.params, atol=1e-10)
     np.testing.assert_allclose(found.se[0], expected.bse, rtol=0.03)
@@ -79,7 +80,7 @@ def test_univariate_is_least_squares_on_the_clipped_logit():
     design, statistics, signals = sample(np.random.default_rng(0))
     statistics["mean_cov"] = np.clip(statistics["y"], -0.39, 0.39)
     statistics["mean_cov"][0, :3] = 0.5
-    found = estimate_effects("univariate", statistics, signals, plan_of(design))
+    found = METHODS["univariate"].estimate(statistics, signals, plan_of(design))
     rho = np.minimum(statistics["mean_cov"][0] / 0.4, 1 - 1e-6)
     expected = sm.OLS(np.log((1 + rho) / (1 - rho)), design).fit()
     np.testing.assert_allclose(found.estimate[0], expected.params, atol=1e-8)
@@ -90,14 +91,19 @@ def test_univariate_is_least_squares_on_the_clipped_logit():
 @pytest.mark.parametrize("method", ["latent", "univariate"])
 def test_the_scores_derivatives_equal_finite_differences(method):
     design, statistics, signals = sample(np.random.default_rng(0))
-    problem, eta = make_problem(method, statistics, signals, plan_of(design)), (design @ BETA)[None]
+    problem, eta = (
+        METHODS[method].problem(statistics, signals, plan_of(design)),
+        (design @ BETA)[None],
+    )
 
     def score(shift, stretch):
-        return Terms(
-            replace(problem, scale=problem.scale * np.exp(stretch)), eta + shift, np.array([3])
-        ).score
+        return (
+            replace(problem, scale=problem.scale * np.exp(stretch))
+            .terms(eta + shift, np.array([3]))
+            .score
+        )
 
-    by_eta, by_scale = Terms(problem, eta, np.array([3])).derivatives()
+    by_eta, by_scale = problem.terms(eta, np.array([3])).derivatives()
     np.testing.assert_allclose(by_eta, (score(-1e-6, 0) - score(1e-6, 0)) / 2e-6, atol=1e-5)
     np.testing.assert_allclose(by_scale, (score(0, 1e-6) - score(0, -1e-6)) / 2e-6, atol=1e-5)
 
@@ -108,7 +114,7 @@ def test_linearised_bootstrap_matches_the_refitted_one(method, plug_in):
     design, statistics, signals = sample(np.random.default_rng(0), n=500)
     plan = plan_of(design, groups=np.arange(500) // 125, resamples=1000, plug_in=plug_in)
     linear, refit = (
-        estimate_effects(method, statistics, signals, replace(plan, refit=r)) for r in (False, True)
+        METHODS[method].estimate(statistics, signals, replace(plan, refit=r)) for r in (False, True)
     )
     np.testing.assert_array_equal(linear.estimate, refit.estimate)
     np.testing.assert_allclose(linear.se, refit.se, rtol=0.02)
@@ -118,7 +124,7 @@ def test_carrying_step_one_adds_the_delta_methods_variance():
     design, statistics, signals = sample(np.random.default_rng(0), n=400)
     plan = plan_of(design[:, :1], resamples=20_000)
     carried, plug_in = (
-        estimate_effects("latent", statistics, signals, replace(plan, plug_in=p))
+        METHODS["latent"].estimate(statistics, signals, replace(plan, plug_in=p))
         for p in (False, True)
     )
     variance_of_log_scale = np.square(signals.influence.sum(axis=0) / 0.8).sum()
@@ -141,16 +147,16 @@ def test_groups_that_contradict_latent_are_counted(people, signal, shift, verdic
     signals.values[0, 0, :people] = signal
     statistics["y"][0, :people] += shift
     plan = plan_of(design, groups=(np.arange(200) >= people) * 1)
-    found = estimate_effects("latent", statistics, signals, plan)
+    found = METHODS["latent"].estimate(statistics, signals, plan)
     assert (found.verdict == verdict).all()
     assert np.isnan(found.estimate).all() == (verdict >= Verdict.NO_SIGNAL)
-    assert np.isfinite(estimate_effects("voxel", statistics, signals, plan).se).all()
+    assert np.isfinite(METHODS["voxel"].estimate(statistics, signals, plan).se).all()
 
 
 def test_a_fit_that_runs_off_has_no_numbers():
     design, statistics, signals = sample(np.random.default_rng(0))
     statistics["y"][0, 1::2] += 0.5
-    found = estimate_effects("latent", statistics, signals, plan_of(design, own_fits=True))
+    found = METHODS["latent"].estimate(statistics, signals, plan_of(design, own_fits=True))
     assert (found.verdict == Verdict.RAN_OFF).all()
     assert np.isnan(found.estimate).all()
 
@@ -162,7 +168,7 @@ def test_a_fit_that_runs_off_has_no_numbers():
 def test_a_level_that_lacks_the_pair_gets_no_number(left, verdict, refit):
     design, statistics, _ = sample(np.random.default_rng(0))
     statistics["volumes"][0, 1 + 2 * left :: 2] = 0
-    found = estimate_effects("roi-mean", statistics, None, plan_of(design, refit=refit))
+    found = METHODS["roi-mean"].estimate(statistics, None, plan_of(design, refit=refit))
     assert found.verdict[0].tolist() == [Verdict.OK, verdict, Verdict.OK]
     kept = statistics["volumes"][0] > 0
     expected = np.linalg.lstsq(design[kept], statistics["mean_z"][0, kept], rcond=None)[0]
@@ -173,7 +179,7 @@ def test_resamples_that_lose_a_level_are_counted():
     design, statistics, _ = sample(np.random.default_rng(0), n=40)
     design[:, 1] = np.arange(40) < 2
     plan = plan_of(design, refit=True)
-    found = estimate_effects("roi-mean", statistics, None, plan)
+    found = METHODS["roi-mean"].estimate(statistics, None, plan)
     assert found.failed_resamples[0].tolist() == [0, (plan.counts[:, :2].sum(axis=1) == 0).sum(), 0]
 
 
@@ -197,9 +203,9 @@ def test_family_wise_p_holds_when_step_one_is_grouped_by_the_tested_term():
     plan = plan_of(design, groups=groups, permuted=[1], n_permutations=999, sites=0 * groups)
 
     def false_positives(plan):
-        scores = estimate_effects("latent", statistics, signals, plan).statistic[:, 1]
+        scores = METHODS["latent"].estimate(statistics, signals, plan).statistic[:, 1]
         first = {name: values[:1] for name, values in statistics.items()}
-        null = estimate_effects("latent", first, signals.take(np.arange(1)), plan).largest[1]
+        null = METHODS["latent"].estimate(first, signals.take(np.arange(1)), plan).largest[1]
         return np.mean(family_wise_p(scores, null) < 0.05)
 
     assert false_positives(plan) < 0.07

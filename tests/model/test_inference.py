@@ -7,8 +7,8 @@ from statsmodels.stats.multitest import multipletests
 
 from benchmarks import calibration
 from tests.model.samples import plan_of, seeds
-from voxfc_cli.model.effects import estimate_effects
 from voxfc_cli.model.inference import SmallSample, benjamini_hochberg, t_test
+from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.permutation import family_wise_p
 
 
@@ -51,7 +51,7 @@ def test_joint_test_is_a_robust_f_test_and_holds_its_size():
     design = np.column_stack([np.ones(60), np.eye(3)[np.arange(60) % 3, 1:]])
     statistics = noise(rng, 4000, 60)
     plan = plan_of(design, joint=[np.array([1, 2])], resamples=20_000)
-    statistic, _, p = estimate_effects("roi-mean", statistics, None, plan).joint[:, 0].T
+    statistic, _, p = METHODS["roi-mean"].estimate(statistics, None, plan).joint[:, 0].T
     expected = sm.OLS(statistics["mean_z"][0], design).fit(cov_type="HC2").f_test(np.eye(3)[1:])
     assert statistic[0] == pytest.approx(expected.fvalue, rel=0.06)
     assert 0.04 <= (p < 0.05).mean() <= 0.06
@@ -62,7 +62,7 @@ def test_small_sites_do_not_shrink_the_standard_error(refit):
     rng, sites = np.random.default_rng(0), np.arange(40) // 5
     design = np.column_stack([np.ones(40), rng.permutation(np.arange(40) % 2)])
     plan = plan_of(design, groups=sites, resamples=400, refit=refit)
-    found = estimate_effects("roi-mean", noise(rng, 1500, 40), None, plan)
+    found = METHODS["roi-mean"].estimate(noise(rng, 1500, 40), None, plan)
     assert np.mean(found.se[:, 1] ** 2) == pytest.approx(0.1, rel=0.12)
     assert 0.03 < (t_test(found.estimate, found.se, found.df)[0][:, 1] < 0.05).mean() < 0.07
 
@@ -74,7 +74,7 @@ def test_family_wise_p_equals_a_plain_loop_over_permutations():
     statistics["mean_z"][0] += design[:, 1]
     plan = plan_of(design, permuted=[1], n_permutations=300, sites=sites)
     assert (sites[plan.permutations] == sites).all()
-    found = estimate_effects("roi-mean", statistics, None, plan)
+    found = METHODS["roi-mean"].estimate(statistics, None, plan)
 
     def residual(values):
         return sm.OLS(values, design[:, [0, 2]]).fit().resid

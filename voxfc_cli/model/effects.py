@@ -1,41 +1,16 @@
-"""Step 2: covariate effects on a block of region pairs, by one method."""
+"""What Step 2 finds for a block of region pairs, by one method."""
 
-from dataclasses import dataclass, fields, replace
-from enum import IntEnum
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.bootstrap import Signals, linearised, refitted
-from voxfc_cli.model.equations import CLIP, Kind, Problem, Solution, Terms, solve
-from voxfc_cli.model.inference import SmallSample, benjamini_hochberg, t_test, wald_test
-from voxfc_cli.model.permutation import permuted_scores
+from voxfc_cli.model.equations import Solution
+from voxfc_cli.model.inference import SmallSample, wald_test
 from voxfc_cli.model.plan import Plan
+from voxfc_cli.model.verdicts import Verdict
 
-MIN_SIGNAL = 0.01
-MAX_CONTRADICTING_SHARE = 0.1
 MAX_FAILED_SHARE = 0.1
-EQUATIONS: dict[str, tuple[Kind, str]] = {
-    "latent": ("latent", "y"),
-    "voxel": ("voxel", "y"),
-    "roi-mean": ("linear", "mean_z"),
-    "univariate": ("ratio", "mean_cov"),
-}
-
-
-class Verdict(IntEnum):
-    """What became of an estimate. From NO_SIGNAL on it has no numbers."""
-
-    OK = 0
-    SOME_NO_SIGNAL = 1
-    SOME_BEYOND_RANGE = 2
-    RESAMPLES_FAILED = 3
-    NO_SIGNAL = 4
-    BEYOND_RANGE = 5
-    RAN_OFF = 6
-    TOO_FEW = 7
-    TERM_UNSEEN = 8
-    ONE_PARTICIPANT = 9
 
 
 @dataclass
@@ -78,98 +53,6 @@ class Effects:
         by_pair = [f.name for f in fields(cls) if f.name != "largest"]
         joined = {name: np.concatenate([getattr(b, name) for b in blocks]) for name in by_pair}
         return cls(**joined, largest=np.max([block.largest for block in blocks], axis=0))
-
-
-def make_problem(
-    method: str, statistics: dict[str, Array], signals: Signals | None, plan: Plan
-) -> Problem:
-    kind, response = EQUATIONS[method]
-    present = statistics["volumes"] > 0
-    one = np.ones((1, 1))
-    return Problem(
-        kind,
-        statistics[response],
-        (present & plan.included).astype(float),
-        np.where(present, statistics["v0"], 1) if response == "y" else one,
-        np.maximum(statistics["volumes"], 1),
-        one if signals is None else signals.scale,
-    )
-
-
-def identification(statistics: dict[str, Array], signals: Signals, plan: Plan) -> Array:
-    """Whether Step 1 leaves room for a regional correlation between −1 and 1, for each pair."""
-    present = (statistics["volumes"] > 0) & plan.included
-    silent = present & (signals.values.min(axis=0) < MIN_SIGNAL)
-    beyond = np.zeros_like(silent)
-    if not plan.own_fits:
-        sizes = np.maximum(present @ plan.membership, 1)
-
-        def group_mean(values: Array) -> Array:
-            return (values * present) @ plan.membership / sizes
-
-        y, mean = statistics["y"], group_mean(statistics["y"])
-        scatter = group_mean((y - mean[:, plan.groups]) ** 2) * sizes / np.maximum(sizes - 1, 1)
-        sampling = group_mean(statistics["v0"] / np.maximum(statistics["volumes"], 1))
-        error = np.sqrt(np.where(sizes > 2, scatter, np.maximum(scatter, sampling)) / sizes)
-        outside = np.abs(mean) > group_mean(signals.scale) + 3 * error
-        beyond = present & ~silent & outside[:, plan.groups]
-    n_silent, n_beyond = silent.sum(axis=1), beyond.sum(axis=1)
-    many = n_silent + n_beyond > MAX_CONTRADICTING_SHARE * present.sum(axis=1)
-    return np.select(
-        [many & (n_silent >= n_beyond), many, n_silent > 0, n_beyond > 0],
-        [
-            Verdict.NO_SIGNAL,
-            Verdict.BEYOND_RANGE,
-            Verdict.SOME_NO_SIGNAL,
-            Verdict.SOME_BEYOND_RANGE,
-        ],
-        Verdict.OK,
-    )
-
-
-def estimate_effects(
-    method: str, statistics: dict[str, Array], signals: Signals | None, plan: Plan
-) -> Effects:
-    """Estimate every functional of the plan. Only `latent` and `univariate` use the signals."""
-    if method not in ("latent", "univariate"):
-        signals = None
-    problem = make_problem(method, statistics, signals, plan)
-    n = problem.counts.sum(axis=1).astype(int)
-    verdict = np.zeros_like(n) if signals is None else identification(statistics, signals, plan)
-    effects = Effects.empty(n, np.where(n < 2, Verdict.TOO_FEW, verdict), plan)
-    pairs = np.flatnonzero(effects.verdict[:, 0] < Verdict.NO_SIGNAL)
-    if not len(pairs):
-        return effects
-
-    problem = problem.take(pairs)
-    carried = None if signals is None or plan.plug_in else signals.take(pairs)
-    solution = solve(problem, plan.basis)
-    terms = Terms(problem, solution.beta @ plan.basis.x.T, solution.rank)
-    if plan.refit:
-        covariance, effects.failed_resamples[pairs] = refitted(problem, solution, carried, plan)
-    else:
-        covariance = linearised(terms, solution, carried, plan)
-    fill(effects, pairs, solution, covariance, terms.weight, plan)
-    if problem.kind == "ratio":
-        effects.n_clipped[pairs] = (problem.counts * (np.abs(problem.ratio) >= CLIP)).sum(axis=1)
-        residual = np.square(terms.score).sum(axis=1) / np.maximum(n[pairs] - solution.rank, 1)
-        inverse = plan.basis.invert(terms.weight, solution.blind)
-        unscaled = np.einsum("ka,pab,kb->pk", plan.rows, inverse, plan.rows)
-        effects.se_analytic[pairs] = np.sqrt(residual[:, None] * unscaled)
-        effects.se_analytic[np.isnan(effects.se)] = np.nan
-    for k in plan.permuted:
-        tested = np.isfinite(effects.se[pairs, k])
-        effects.statistic[pairs, k], effects.largest[k] = permuted_scores(
-            problem, solution.beta, tested, plan.rows[k], plan
-        )
-    if carried is not None and plan.permuted:
-        # Permuting holds Step 1 fixed, so a score is cut by what Step 1 adds to its SE.
-        fixed, whole = (
-            np.einsum("pkk->pk", linearised(terms, solution, s, plan)) for s in (None, carried)
-        )
-        share = np.divide(fixed, whole, out=np.ones_like(fixed), where=whole > fixed)
-        effects.statistic[pairs] *= np.sqrt(np.abs(share))
-    return effects
 
 
 def fill(
@@ -217,15 +100,3 @@ def fill(
         effects.joint[pairs, number] = np.column_stack(
             wald_test(estimate[:, rows], together, degrees)
         )
-
-
-def homogeneity_shifts(homogeneity: Array, plan: Plan) -> Array:
-    """Where regional homogeneity moves with a functional, at an FDR of 5% over the regions.
-
-    `homogeneity` is regions × participants, NaN where absent. Returns regions × functionals.
-    """
-    present = np.isfinite(homogeneity)
-    statistics = {"mean_z": np.where(present, homogeneity, 0), "volumes": present * 1.0}
-    plain = replace(plan, refit=False, permuted=[], n_permutations=0, joint=[])
-    found = estimate_effects("roi-mean", statistics, None, plain)
-    return benjamini_hochberg(t_test(found.estimate, found.se, found.df)[0]) < 0.05

@@ -3,94 +3,55 @@
 A batch holds region pairs or bootstrap resamples. Arrays are batch × participants.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
 from voxfc_cli.model import Array
 
-Kind = Literal["latent", "voxel", "linear", "ratio"]
-
-# `univariate` clips Cov/(λ₁λ₂) to this before the logit.
-CLIP = 1 - 1e-6
 # Beyond this linear predictor the correlation is within 1e-4 of ±1.
 RUN_OFF = 10.0
 MAX_ITERATIONS = 200
 
 
+class Terms(ABC):
+    """Each participant's u at a linear predictor η, and −∂u/∂η as expected."""
+
+    linear: ClassVar[bool] = False  # whether one step from anywhere solves the equation
+    score: Array
+    weight: Array
+
+    @abstractmethod
+    def __init__(self, problem: "Problem", eta: Array, rank: Array) -> None: ...
+
+    @abstractmethod
+    def derivatives(self) -> tuple[Array, Array]:
+        """−∂u/∂η as observed, and ∂u/∂log(λ₁λ₂)."""
+
+
+def _one() -> Array:
+    return np.ones((1, 1))
+
+
 @dataclass(frozen=True)
 class Problem:
-    """`counts` is how often each participant is in the sample; `scale` is λ₁λ₂, or 1."""
+    """`counts` is how often each participant is in the sample; `scale` is what attenuates y."""
 
-    kind: Kind
+    equation: type[Terms]
     y: Array
     counts: Array
-    v0: Array
-    volumes: Array
-    scale: Array
+    v0: Array = field(default_factory=_one)
+    volumes: Array = field(default_factory=_one)
+    scale: Array = field(default_factory=_one)
 
     def take(self, rows: Array) -> "Problem":
         arrays = (self.y, self.counts, self.v0, self.volumes, self.scale)
-        return Problem(self.kind, *(a if len(a) == 1 else a[rows] for a in arrays))
+        return Problem(self.equation, *(a if len(a) == 1 else a[rows] for a in arrays))
 
-    @cached_property
-    def ratio(self) -> Array:
-        return np.clip(self.y / np.maximum(self.scale, 1e-12), -CLIP, CLIP)
-
-    @cached_property
-    def response(self) -> Array:
-        """What least squares fits."""
-        return 2 * np.arctanh(self.ratio) if self.kind == "ratio" else self.y
-
-
-class Terms:
-    """Each participant's u and its derivatives at a linear predictor η."""
-
-    def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
-        self._problem = p = problem
-        if p.kind in ("linear", "ratio"):
-            self.score, self.weight = p.counts * (p.response - eta), p.counts * np.ones_like(eta)
-            return
-        self._rho = np.tanh(eta / 2)
-        self._mu = mu = p.scale * self._rho
-        self._slope = (p.scale - mu * self._rho) / 2
-        self._error = error = p.y - mu
-        second_moment = mu**2 + p.v0
-        variance = second_moment / p.volumes
-        if p.kind == "voxel":
-            n = p.counts.sum(axis=1)
-            spread = np.einsum("bi,bi->b", p.counts, error**2) / np.maximum(n - rank, 1)
-            between = spread - np.einsum("bi,bi->b", p.counts, variance) / np.maximum(n, 1)
-            variance += np.maximum(between, 0)[:, None]
-        self._precision = information = 1 / variance
-        self._by_mu = error * self._precision
-        if p.kind == "latent":  # the variance also depends on μ, and says something about it
-            growth = mu / second_moment
-            self._by_mu = self._by_mu + growth * (error * self._by_mu - 1)
-            information = information + 2 * growth**2
-        counted_slope = p.counts * self._slope
-        self.score = counted_slope * self._by_mu
-        self.weight = counted_slope * self._slope * information
-
-    def derivatives(self) -> tuple[Array, Array]:
-        """−∂u/∂η as observed, and ∂u/∂log(λ₁λ₂)."""
-        p = self._problem
-        if p.kind == "linear":
-            return self.weight, np.zeros_like(self.weight)
-        if p.kind == "ratio":
-            inside = np.abs(p.ratio) < CLIP
-            return self.weight, -2 * p.counts * inside * p.ratio / (1 - p.ratio**2)
-        error, precision = self._error, self._precision
-        growth = self._mu * precision / p.volumes
-        bend = -precision * (1 + 2 * growth * error)
-        if p.kind == "latent":
-            excess = error**2 * precision - 1
-            bend += (precision / p.volumes - 2 * growth**2) * excess
-            bend -= 2 * growth * error * precision * (1 + growth * error)
-        bend *= p.counts * self._slope
-        return self.score * self._rho - bend * self._slope, self.score + bend * self._mu
+    def terms(self, eta: Array, rank: Array) -> Terms:
+        return self.equation(self, eta, rank)
 
 
 class Basis:
@@ -156,13 +117,12 @@ def solve(
         beta += start
     converged = np.zeros(size, dtype=bool)
     active, damping, previous = np.arange(size), np.ones(size), np.zeros_like(beta)
-    linear = problem.kind in ("linear", "ratio")
     for _ in range(MAX_ITERATIONS):
         eta = beta[active] @ basis.x.T
-        terms = Terms(problem, eta, rank[active])
+        terms = problem.terms(eta, rank[active])
         gram = basis.padded_gram(terms.weight, blind[active])
         step = np.linalg.solve(gram, (terms.score @ basis.x)[:, :, None])[:, :, 0]
-        if linear:
+        if terms.linear:
             return Solution(beta + step, ~converged, blind, rank)
         last = previous[active]
         damping[active] /= 1 + ((step * last).sum(axis=1) < -0.7 * (last * last).sum(axis=1))

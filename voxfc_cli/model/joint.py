@@ -1,29 +1,24 @@
-"""`full-mle`: the covariances of two regions and β, fitted together.
+"""The joint likelihood of two regions, in their covariances and β.
 
 With φ shared, both regions rotate by the same U. Row j of a scan then has covariance
 blockdiag(A_1j, A_2j) + WΛWᵀ, where Λ is the 2 × 2 covariance of the regional signals.
 Each group has seven parameters: (λ², s, log ψ) of each region, as in Step 1, and φ.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.bootstrap import Signals, spread_of
-from voxfc_cli.model.covariance import jacobian, search_box, to_point, to_theta
-from voxfc_cli.model.effects import Effects, Verdict, fill, identification, make_problem
-from voxfc_cli.model.equations import RUN_OFF, Solution, Terms, solve
+from voxfc_cli.model.covariance import jacobian, to_theta
 from voxfc_cli.model.likelihood import LOG_2PI
-from voxfc_cli.model.newton import Box, Local, inverse_on, minimise
-from voxfc_cli.model.plan import Plan
+from voxfc_cli.model.newton import Local
 from voxfc_cli.model.region import RegionData
 from voxfc_cli.model.rotation import Rotated, SpaceBasis, Theta, along_voxels
 from voxfc_cli.model.temporal import TimeBasis
 
 SLOTS = (np.array([0, 1, 2, 6]), np.array([3, 4, 5, 6]))
-# λ₁λ₂ has no derivative at λ² = 0.
-MIN_SIGNAL = 1e-4
 # The Hessian comes from differences of gradients, so it is kept while the point stays this near.
 HESSIAN_RADIUS = 0.02
 
@@ -82,10 +77,10 @@ def group_deviance(point: Array, eta: Array, group: JointGroup) -> tuple[float, 
     return value, gradients
 
 
-class _Objective:
+class Objective:
     """The deviance of all groups. The point is β, then seven parameters for each group."""
 
-    def __init__(self, groups: list[JointGroup], x: Array) -> None:
+    def __init__(self, groups: Sequence[JointGroup], x: Array) -> None:
         self._groups, self._x, self._size = groups, x, x.shape[1]
         self._anchor: Array | None = None
         self._hessian = np.empty((0, 0))
@@ -115,43 +110,3 @@ class _Objective:
                 self._hessian[beta, beta] += x.T @ (by_eta[:, 7:] * x)
         values, vectors = np.linalg.eigh(self._hessian)
         return Local(value, gradients, self._hessian, (vectors * np.abs(values)) @ vectors.T)
-
-
-def estimate_jointly(
-    groups: list[JointGroup], statistics: dict[str, Array], signals: Signals, plan: Plan
-) -> Effects:
-    """One pair's effects, starting from the two-step estimates. The bootstrap is linearised."""
-    problem = make_problem("latent", statistics, signals, plan)
-    n = problem.counts.sum(axis=1).astype(int)
-    verdict = np.where(n < 2, Verdict.TOO_FEW, identification(statistics, signals, plan))
-    effects = Effects.empty(n, verdict, plan)
-    if verdict[0] >= Verdict.NO_SIGNAL:
-        return effects
-    start = solve(problem, plan.basis)
-    unit, size = np.sqrt(len(plan.design)), plan.basis.size  # β/unit is on the scale of η
-    x = plan.basis.x * unit
-    columns = [
-        np.array(
-            [
-                start.beta[0] / unit * start.converged[0],
-                *np.full((3, size), [[-np.inf], [np.inf], [1]]),
-            ]
-        )
-    ]
-    for group in groups:
-        own = np.zeros((4, 7))
-        for slots, region, theta in zip(SLOTS, group.regions, group.starts, strict=True):
-            box = search_box(region.distances)
-            own[:, slots] = [to_point(theta), box.lower, box.upper, box.reach]
-        own[0, 6] = (group.starts[0].phi + group.starts[1].phi) / 2
-        own[1, [0, 3]] = MIN_SIGNAL
-        columns.append(own)
-    point, *limits = np.concatenate(columns, axis=1)
-    best = minimise(_Objective(groups, x), point, Box(*limits), tolerance=1e-5)
-    eta = x @ best.point[:size]
-    converged = np.array([best.converged and np.abs(eta).max() < RUN_OFF])
-    solution = Solution(best.point[None, :size] * unit, converged, start.blind, start.rank)
-    influence = -unit * inverse_on(best.local, best.free)[:size] @ best.local.gradients.T
-    weights = Terms(problem, eta[None], start.rank).weight
-    fill(effects, np.array([0]), solution, spread_of(influence[None], plan), weights, plan)
-    return effects

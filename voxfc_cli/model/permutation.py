@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.equations import Basis, Problem, Terms, solve
+from voxfc_cli.model.equations import Basis, Problem, solve
 from voxfc_cli.model.plan import Plan
 
 CHUNK = 500
@@ -24,7 +24,7 @@ def permuted_scores(
     observed, largest = np.full(len(beta), np.nan), np.zeros(plan.n_permutations)
     if not tested.any():
         return observed, largest
-    scores = Terms(problem, solution.beta @ null.x.T, solution.rank).score[tested]
+    scores = problem.terms(solution.beta @ null.x.T, solution.rank).score[tested]
     # Single precision halves the time, and these statistics are only ranked.
     e = (scores / (np.abs(scores).max(axis=1, keepdims=True) + 1e-300)).T.astype(np.float32)
     e_squared, x = e * e, null.x.astype(np.float32)

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from voxfc_cli.report.content import Content, Coverage
-from voxfc_cli.report.style import METHOD_COLOURS, PALETTE, new_figure
+from voxfc_cli.report.style import PALETTE, new_figure
 
 PARAMETERS = {
     "lambda2": "λ²: regional signal",
@@ -89,8 +89,8 @@ def correlations(content: Content) -> Figure:
     fit = curves.groupby(["group", "roi"]).ngroup()
     curves = curves[fit.isin(np.linspace(0, max(fit, default=0), MOST_CURVES).round())]
     styles: dict[str, tuple[str, Any]] = {
-        "empirical": (METHOD_COLOURS["voxel"], "-"),
-        "fitted": (METHOD_COLOURS["latent"], "--"),
+        "empirical": (PALETTE[0], "-"),
+        "fitted": (PALETTE[1], "--"),
     }
     panels = {"spatial": "distance between two voxels (mm)", "temporal": "lag (volumes)"}
     figure = new_figure(9, 3.4)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from voxfc_cli.errors import counted, some
 from voxfc_cli.files import write_text
+from voxfc_cli.model.methods import METHODS
 from voxfc_cli.report import effect_figures, fit_figures, prose
 from voxfc_cli.report.content import FDR, Content, interval, number, p_value
 from voxfc_cli.report.style import save, style
@@ -212,7 +213,7 @@ def write_page(content: Content, page: Path, figures: Path) -> list[Path]:
         record=content.record,
         counted=counted,
         answers={content.title_of(term): prose.answers(content, term) for term in content.terms},
-        meanings={method: prose.MEANINGS[method] for method in content.methods},
+        meanings={method: METHODS[method].meaning for method in content.methods},
         input_warnings=content.input_warnings,
         figures=drawn,
         n_unestimated=content.record["n_pairs"] - len(next(iter(content.drawn.values()))),

@@ -4,15 +4,9 @@ from pathlib import PurePath
 from typing import Any
 
 from voxfc_cli.errors import counted
+from voxfc_cli.model.methods import METHODS
 from voxfc_cli.report.content import FDR, Content, interval, number
 
-MEANINGS = {
-    "latent": "the correlation of the two regions' shared signals",
-    "voxel": "the correlation of a voxel in one region with a voxel in the other",
-    "roi-mean": "the Pearson correlation of the region means",
-    "univariate": "the covariance of the region means over λ₁λ₂",
-    "full-mle": "the correlation of the shared signals, fitted jointly with the covariances",
-}
 REFERENCES = {
     "method": "Zhao W, Reich BJ, Hector EC (2025). Estimating covariate effects on functional "
     "connectivity using voxel-level fMRI data. arXiv:2508.11213.",
@@ -150,7 +144,7 @@ def _models(content: Content) -> list[str]:
         ],
         "shrunk": ["Each participant's signal variance was shrunk toward their site's mean."],
     }
-    measures = "; ".join(f"{MEANINGS[method]} ({method})" for method in content.methods)
+    measures = "; ".join(f"{METHODS[method].meaning} ({method})" for method in content.methods)
     return [
         "Each region was modelled as a shared signal, a field with exponential spatial and AR(1) "
         f"temporal correlation, and white noise, fitted by {likelihood} likelihood "
@@ -173,12 +167,14 @@ def _inference(content: Content) -> list[str]:
         f"Standard errors came from {settings['bootstrap']:,} {how} bootstrap resamples of "
         f"participants{within}, with a small-sample correction."
     ]
-    if carried := [method for method in content.methods if method in ("latent", "univariate")]:
+    scaled = [method for method in content.methods if METHODS[method].uses_signals]
+    joint = [method for method in scaled if METHODS[method].reads_voxels]
+    if carried := [method for method in scaled if method not in joint]:
         verb = "ignored" if settings["plug_in"] else "carried"
         sentences.append(
             f"For {' and '.join(carried)} they {verb} the uncertainty of the covariance fits."
         )
-    sentences += ["The bootstrap of full-mle was linearised."] * ("full-mle" in content.methods)
+    sentences += [f"The bootstrap of {method} was linearised." for method in joint]
     sentences.append(
         "Tests and intervals used t with Satterthwaite degrees of freedom (Bell and McCaffrey, "
         "2002), and the false discovery rate was controlled over pairs within each method and term "

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import cycle
 from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
 
 from voxfc_cli.files import atomic
+from voxfc_cli.model.methods import METHODS
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-METHOD_COLOURS = dict(
-    zip(("voxel", "latent", "roi-mean", "univariate", "full-mle"), PALETTE, strict=False)
-)
+METHOD_COLOURS = dict(zip(METHODS, cycle(PALETTE)))
 
 
 @contextmanager

@@ -10,10 +10,12 @@ from voxfc_cli.model import Array
 from voxfc_cli.model.bootstrap import Signals
 from voxfc_cli.model.covariance import CovarianceFit, fit_covariance
 from voxfc_cli.model.diagnostics import homogeneity
-from voxfc_cli.model.effects import Effects, estimate_effects, homogeneity_shifts
+from voxfc_cli.model.effects import Effects
 from voxfc_cli.model.heterogeneity import corrected_signal, shrink_signals
+from voxfc_cli.model.homogeneity import homogeneity_shifts
 from voxfc_cli.model.inference import t_test
-from voxfc_cli.model.joint import JointGroup, estimate_jointly
+from voxfc_cli.model.joint import JointGroup
+from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.pairs import STATISTICS, pair_statistics, reduce_region
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.region import RegionData
@@ -33,7 +35,7 @@ class Variant:
 
 
 VARIANTS = {
-    **{name: Variant(name) for name in ("latent", "voxel", "roi-mean", "univariate", "full-mle")},
+    **{name: Variant(name) for name in METHODS},
     "latent-plug-in": Variant("latent", plug_in=True),
     "univariate-plug-in": Variant("univariate", plug_in=True),
     "latent-corrected": Variant("latent", signal="corrected"),
@@ -86,13 +88,11 @@ class StepOne:
 
 def estimate(variant: Variant, first: StepOne, plan: Plan) -> Effects:
     signals = first.signals(variant.signal)
-    if variant.method != "full-mle":
-        return estimate_effects(variant.method, first.statistics, signals, plan)
     groups = [
         JointGroup((regions[0], regions[1]), members, (fits[0].theta, fits[1].theta))
         for members, regions, fits in first.parts
     ]
-    return estimate_jointly(groups, first.statistics, signals, plan)
+    return METHODS[variant.method].estimate(first.statistics, signals, plan, groups)
 
 
 def run_replicate(

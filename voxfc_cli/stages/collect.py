@@ -4,7 +4,7 @@ import pandas as pd
 
 from voxfc_cli.errors import counted, some
 from voxfc_cli.files import fingerprint
-from voxfc_cli.model.effects import MIN_SIGNAL
+from voxfc_cli.model.methods.latent import MIN_SIGNAL
 from voxfc_cli.model.rotation import Theta
 from voxfc_cli.stages.grouping import MIN_VOXELS, Grouping, Unit
 from voxfc_cli.store.artifacts import Header, intact_header

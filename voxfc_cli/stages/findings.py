@@ -10,6 +10,7 @@ import pandas as pd
 from voxfc_cli.errors import command, counted, some
 from voxfc_cli.inputs.design import Design
 from voxfc_cli.model import Array
+from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.stages.analysis import Analysis
 from voxfc_cli.stages.cohort import gathered, named_scans
@@ -96,7 +97,7 @@ def _design_warnings(analysis: Analysis, design: Design, shifts: Array) -> list[
                 "connectivity; homogeneity_warning marks the rows. latent allows for this only "
                 "if estimate-cov has --group-by that covariate."
             )
-    if methods & {"latent", "univariate", "full-mle"} and cohort.settings.low_pass:
+    if any(METHODS[m].uses_signals for m in methods) and cohort.settings.low_pass:
         warnings.append(
             "The scans were low-pass filtered, but λ² rests on the regional signal being white in "
             "time. Do not read latent, univariate or full-mle here; use voxel."

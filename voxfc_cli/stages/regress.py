@@ -12,7 +12,9 @@ from voxfc_cli.inputs.design import Design, build_design
 from voxfc_cli.inputs.labels import find_pair
 from voxfc_cli.messages import say, warn
 from voxfc_cli.model import Array
-from voxfc_cli.model.effects import Effects, estimate_effects, homogeneity_shifts
+from voxfc_cli.model.effects import Effects
+from voxfc_cli.model.homogeneity import homogeneity_shifts
+from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.plan import MAX_REFIT_PAIRS, Plan
 from voxfc_cli.parallel import default_jobs, run_tasks
 from voxfc_cli.settings import Execution, RegressSettings
@@ -20,7 +22,6 @@ from voxfc_cli.stages.analysis import Analysis, check_results, stored_settings
 from voxfc_cli.stages.cohort import Cohort, refuse_other_settings
 from voxfc_cli.stages.collect import collect
 from voxfc_cli.stages.findings import describe_analysis, left_out_table
-from voxfc_cli.stages.full_mle import estimate_full_mle
 from voxfc_cli.stages.grouping import Grouping
 from voxfc_cli.stages.pair_data import (
     SMALL_WORK,
@@ -28,6 +29,7 @@ from voxfc_cli.stages.pair_data import (
     ensure_pair_statistics,
     read_region_table,
 )
+from voxfc_cli.stages.pair_voxels import estimate_from_voxels
 from voxfc_cli.stages.region_data import discarding_damage
 from voxfc_cli.stages.result_tables import ResultTables, distinct_questions
 from voxfc_cli.store.pairs import read_statistics
@@ -47,7 +49,7 @@ def _estimate_block(
     methods: list[str],
 ) -> dict[str, Effects]:
     statistics, signals = read_statistics(files, places), regions.signals(pairs)
-    return {method: estimate_effects(method, statistics, signals, plan) for method in methods}
+    return {method: METHODS[method].estimate(statistics, signals, plan) for method in methods}
 
 
 def _make_plan(analysis: Analysis, design: Design) -> Plan:
@@ -77,9 +79,9 @@ def _make_plan(analysis: Analysis, design: Design) -> Plan:
 
 def _check_size(analysis: Analysis, design: Design) -> None:
     methods, count = analysis.settings.method, len(analysis.pairs)
-    if "full-mle" in methods and count > MAX_REFIT_PAIRS:
+    if count > MAX_REFIT_PAIRS and (slow := [m for m in methods if METHODS[m].reads_voxels]):
         raise VoxfcError(
-            f"full-mle refits both regions for each pair, so it takes at most {MAX_REFIT_PAIRS} "
+            f"{slow[0]} refits both regions for each pair, so it takes at most {MAX_REFIT_PAIRS} "
             f"pairs, not {count:,}. Choose some with --pair."
         )
     if count * len(methods) * len(design.questions) > MAX_ROWS:
@@ -118,13 +120,13 @@ def _compute(
 
     size = 5 if plan.refit else int(np.clip(BLOCK_VALUES // len(plan.design), 16, BLOCK_PAIRS))
     blocks = np.split(np.arange(len(pairs)), range(size, len(pairs), size))
-    two_step: list[str] = [method for method in methods if method != "full-mle"]
+    two_step: list[str] = [method for method in methods if not METHODS[method].reads_voxels]
     tasks = [(files, places, pairs[places], regions, plan, two_step) for places in blocks]
     work = len(pairs) * len(plan.design) * (plan.resamples / 50 if plan.refit else 1)
     results = list(run_tasks(_estimate_block, tasks, 1 if work < SMALL_WORK else jobs, "regress"))
     effects = {method: Effects.join([block[method] for block in results]) for method in two_step}
-    if "full-mle" in methods:
-        effects["full-mle"] = estimate_full_mle(analysis, files, regions, plan, jobs)
+    for method in set(methods) - set(two_step):
+        effects[method] = estimate_from_voxels(method, analysis, files, regions, plan, jobs)
 
     shifts = homogeneity_shifts(regions.homogeneity, plan)
     tables = ResultTables(analysis, design, {method: effects[method] for method in methods}, shifts)

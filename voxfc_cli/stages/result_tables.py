@@ -8,49 +8,13 @@ import pandas as pd
 
 from voxfc_cli.inputs.design import Design, Question
 from voxfc_cli.model import Array
-from voxfc_cli.model.effects import Effects, Verdict
+from voxfc_cli.model.effects import Effects
 from voxfc_cli.model.inference import benjamini_hochberg, t_test
+from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.permutation import family_wise_p
+from voxfc_cli.model.verdicts import VERDICTS, Verdict
 from voxfc_cli.stages.analysis import Analysis
 
-NO_SIGNAL = "Step 1 found no regional signal (λ² below 0.01) for"
-BEYOND = "the voxel correlation is beyond ±λ₁λ₂, which would need |ρ| > 1, for"
-VERDICTS = {
-    Verdict.OK: ("ok", ""),
-    Verdict.SOME_NO_SIGNAL: (
-        "weak",
-        f"{NO_SIGNAL} up to a tenth of the participants. Compare with voxel.",
-    ),
-    Verdict.SOME_BEYOND_RANGE: (
-        "weak",
-        f"The model is strained: {BEYOND} up to a tenth of the participants. Compare with voxel.",
-    ),
-    Verdict.RESAMPLES_FAILED: (
-        "weak",
-        "Over a tenth of the resamples failed, so the SE may be too small.",
-    ),
-    Verdict.NO_SIGNAL: (
-        "not_identified",
-        f"{NO_SIGNAL} over a tenth of the participants, so there is no ρ to estimate. Use voxel.",
-    ),
-    Verdict.BEYOND_RANGE: (
-        "not_identified",
-        f"The model is contradicted: {BEYOND} over a tenth of the participants. Use voxel.",
-    ),
-    Verdict.RAN_OFF: (
-        "not_identified",
-        "The fit ran off to a correlation of ±1. Use voxel or roi-mean, or a simpler formula.",
-    ),
-    Verdict.TOO_FEW: ("not_estimable", "Too few participants have both regions."),
-    Verdict.TERM_UNSEEN: (
-        "not_estimable",
-        "The participants who have both regions do not determine this term.",
-    ),
-    Verdict.ONE_PARTICIPANT: (
-        "not_estimable",
-        "This term rests on a single participant, so it has no SE.",
-    ),
-}
 MATRIX_COLUMNS = ("estimate", "se", "p", "q", "p_fwer")
 
 
@@ -121,12 +85,13 @@ class ResultTables:
 
     def _noise_can_pass_for(self, question: Question, method: str) -> bool:
         """Methods that divide by λ₁λ₂ allow for noise only where it differs between fits."""
-        if question.name == "Intercept":
+        allowed = METHODS[method].allows_for_noise
+        if question.name == "Intercept" or allowed == "scans":
             return False
         included = self._design.included
         groups = np.array(list(self._analysis.grouping.participants.values()))[included]
         column = pd.Series(self._design.matrix[included] @ question.weights).round(9)
-        return method in ("voxel", "roi-mean") or column.groupby(groups).nunique().max() > 1
+        return allowed == "nobody" or column.groupby(groups).nunique().max() > 1
 
     def _tests(self, kind: str) -> dict[str, Array]:
         questions, places = self._questions(kind)

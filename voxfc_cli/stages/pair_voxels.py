@@ -1,4 +1,4 @@
-"""`full-mle` for chosen pairs. It is the one method of `regress` that reads the voxels again."""
+"""The methods that read the voxels of both regions again, one chosen pair at a time."""
 
 from pathlib import Path
 
@@ -7,7 +7,8 @@ import numpy as np
 from voxfc_cli.model import Array
 from voxfc_cli.model.bootstrap import Signals
 from voxfc_cli.model.effects import Effects
-from voxfc_cli.model.joint import JointGroup, estimate_jointly
+from voxfc_cli.model.joint import JointGroup
+from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.region import Centering
 from voxfc_cli.model.rotation import Theta
@@ -24,6 +25,7 @@ GroupFits = tuple[dict[Unit, Theta], dict[str, Header]]  # both fits, and the sc
 
 
 def _estimate_pair(
+    method: str,
     run: RunFolder,
     fits: list[GroupFits],
     center: Centering,
@@ -45,11 +47,16 @@ def _estimate_pair(
             )
             owners = np.array([column[scan.participant] for scan in scans])
             groups.append(JointGroup((first, second), owners, (thetas[a], thetas[b])))
-    return estimate_jointly(groups, statistics, signals, plan)
+    return METHODS[method].estimate(statistics, signals, plan, groups)
 
 
-def estimate_full_mle(
-    analysis: Analysis, files: list[Path], regions: RegionTable, plan: Plan, jobs: int | None
+def estimate_from_voxels(
+    method: str,
+    analysis: Analysis,
+    files: list[Path],
+    regions: RegionTable,
+    plan: Plan,
+    jobs: int | None,
 ) -> Effects:
     grouping = analysis.grouping
     column = {person: place for place, person in enumerate(grouping.participants)}
@@ -69,6 +76,14 @@ def estimate_full_mle(
         ]
         inputs = read_statistics(files, np.array([place])), regions.signals(np.array([pair]))
         tasks.append(
-            (grouping.cohort.run, fits, grouping.cohort.settings.center, column, *inputs, plan)
+            (
+                method,
+                grouping.cohort.run,
+                fits,
+                grouping.cohort.settings.center,
+                column,
+                *inputs,
+                plan,
+            )
         )
-    return Effects.join(list(run_tasks(_estimate_pair, tasks, jobs, "full-mle")))
+    return Effects.join(list(run_tasks(_estimate_pair, tasks, jobs, method)))

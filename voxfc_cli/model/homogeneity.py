@@ -1,0 +1,22 @@
+"""Whether the regions' homogeneity, and so their noise, moves with the covariates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from voxfc_cli.model import Array
+from voxfc_cli.model.inference import benjamini_hochberg, t_test
+from voxfc_cli.model.methods.roi_mean import RoiMean
+from voxfc_cli.model.plan import Plan
+
+
+def homogeneity_shifts(homogeneity: Array, plan: Plan) -> Array:
+    """Where regional homogeneity moves with a functional, at an FDR of 5% over the regions.
+
+    `homogeneity` is regions × participants, NaN where absent. Returns regions × functionals.
+    """
+    present = np.isfinite(homogeneity)
+    statistics = {"mean_z": np.where(present, homogeneity, 0), "volumes": present * 1.0}
+    plain = replace(plan, refit=False, permuted=[], n_permutations=0, joint=[])
+    found = RoiMean().estimate(statistics, None, plain)
+    return benjamini_hochberg(t_test(found.estimate, found.se, found.df)[0]) < 0.05

@@ -1,0 +1,16 @@
+"""The registry of Step 2's methods.
+
+A method is a module here with a `METHOD`, and its name in `settings.MethodName`. The names are
+kept there so that `--help` needs no numpy.
+"""
+
+from importlib import import_module
+from typing import get_args
+
+from voxfc_cli.model.methods.base import Method
+from voxfc_cli.settings import MethodName
+
+METHODS: dict[str, Method] = {
+    name: import_module(f"{__name__}.{name.replace('-', '_')}").METHOD
+    for name in get_args(MethodName)
+}

@@ -1,0 +1,99 @@
+"""What a method declares, and the steps from its estimating equation to its effects."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from voxfc_cli.model import Array
+from voxfc_cli.model.bootstrap import Signals, linearised, refitted
+from voxfc_cli.model.effects import Effects, fill
+from voxfc_cli.model.equations import Problem, Solution, solve
+from voxfc_cli.model.joint import JointGroup
+from voxfc_cli.model.permutation import permuted_scores
+from voxfc_cli.model.plan import Plan
+from voxfc_cli.model.verdicts import Verdict
+
+Statistics = dict[str, Array]  # each is pairs × participants
+
+
+class Method(ABC):
+    """One way to measure a pair's connectivity and regress it on the covariates."""
+
+    # What its correlation is, to follow the words "r is".
+    meaning: ClassVar[str]
+    # Whose statistics it takes: those of the scans alone, or those of the Step 1 fits.
+    source: ClassVar[Literal["scans", "fits"]] = "fits"
+    # Whether it is handed the voxels of each pair as well.
+    reads_voxels: ClassVar[bool] = False
+    # Whether it divides by λ₁λ₂, and so rests on Step 1's kernel being right.
+    uses_signals: ClassVar[bool] = False
+    # Between whom it allows for a difference in local noise.
+    allows_for_noise: ClassVar[Literal["nobody", "fits", "scans"]] = "nobody"
+
+    @abstractmethod
+    def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
+        """The estimating equation, with the data that it needs."""
+
+    def identify(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Array:
+        """Each pair's verdict before anything is solved."""
+        return np.zeros(len(statistics["volumes"]), dtype=int)
+
+    def begin(
+        self, statistics: Statistics, signals: Signals | None, plan: Plan
+    ) -> tuple[Problem, Effects]:
+        """The problem, and effects that hold no more than the counts and first verdicts."""
+        problem = self.problem(statistics, signals, plan)
+        n = problem.counts.sum(axis=1).astype(int)
+        verdict = self.identify(statistics, signals, plan)
+        return problem, Effects.empty(n, np.where(n < 2, Verdict.TOO_FEW, verdict), plan)
+
+    def annotate(  # noqa: B027 (most methods add nothing)
+        self, effects: Effects, pairs: Array, problem: Problem, solution: Solution, plan: Plan
+    ) -> None:
+        """Enter the columns that only this method has, for the pairs that were solved."""
+
+    def estimate(
+        self,
+        statistics: Statistics,
+        signals: Signals | None,
+        plan: Plan,
+        voxels: Sequence[JointGroup] = (),
+    ) -> Effects:
+        """Estimate every functional of the plan, for a block of pairs."""
+        problem, effects = self.begin(statistics, signals, plan)
+        pairs = np.flatnonzero(effects.verdict[:, 0] < Verdict.NO_SIGNAL)
+        if not len(pairs):
+            return effects
+
+        problem = problem.take(pairs)
+        carried = (
+            signals.take(pairs) if signals and self.uses_signals and not plan.plug_in else None
+        )
+        solution = solve(problem, plan.basis)
+        terms = problem.terms(solution.beta @ plan.basis.x.T, solution.rank)
+        if plan.refit:
+            covariance, effects.failed_resamples[pairs] = refitted(problem, solution, carried, plan)
+        else:
+            covariance = linearised(terms, solution, carried, plan)
+        fill(effects, pairs, solution, covariance, terms.weight, plan)
+        self.annotate(effects, pairs, problem, solution, plan)
+        for k in plan.permuted:
+            tested = np.isfinite(effects.se[pairs, k])
+            effects.statistic[pairs, k], effects.largest[k] = permuted_scores(
+                problem, solution.beta, tested, plan.rows[k], plan
+            )
+        if carried is not None and plan.permuted:
+            # Permuting holds Step 1 fixed, so a score is cut by what Step 1 adds to its SE.
+            fixed, whole = (
+                np.einsum("pkk->pk", linearised(terms, solution, s, plan)) for s in (None, carried)
+            )
+            share = np.divide(fixed, whole, out=np.ones_like(fixed), where=whole > fixed)
+            effects.statistic[pairs] *= np.sqrt(np.abs(share))
+        return effects
+
+
+def counts_of(volumes: Array, plan: Plan) -> Array:
+    """1 for each participant who has the pair and is in the design, else 0."""
+    return ((volumes > 0) & plan.included).astype(float)

@@ -1,0 +1,67 @@
+"""`full-mle`: the covariances of two regions and β, fitted together."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from voxfc_cli.model.bootstrap import Signals, spread_of
+from voxfc_cli.model.covariance import search_box, to_point
+from voxfc_cli.model.effects import Effects, fill
+from voxfc_cli.model.equations import RUN_OFF, Solution, solve
+from voxfc_cli.model.joint import SLOTS, JointGroup, Objective
+from voxfc_cli.model.methods.base import Statistics
+from voxfc_cli.model.methods.latent import Latent
+from voxfc_cli.model.newton import Box, inverse_on, minimise
+from voxfc_cli.model.plan import Plan
+from voxfc_cli.model.verdicts import Verdict
+
+# λ₁λ₂ has no derivative at λ² = 0.
+MIN_SIGNAL = 1e-4
+
+
+class FullMle(Latent):
+    meaning = "the correlation of the shared signals, fitted jointly with the covariances"
+    reads_voxels = True
+
+    def estimate(
+        self,
+        statistics: Statistics,
+        signals: Signals | None,
+        plan: Plan,
+        voxels: Sequence[JointGroup] = (),
+    ) -> Effects:
+        """One pair's effects, starting from `latent`'s. The bootstrap is linearised."""
+        problem, effects = self.begin(statistics, signals, plan)
+        if effects.verdict[0, 0] >= Verdict.NO_SIGNAL:
+            return effects
+        start = solve(problem, plan.basis)
+        unit, size = np.sqrt(len(plan.design)), plan.basis.size  # β/unit is on the scale of η
+        x = plan.basis.x * unit
+        columns = [
+            np.array(
+                [
+                    start.beta[0] / unit * start.converged[0],
+                    *np.full((3, size), [[-np.inf], [np.inf], [1]]),
+                ]
+            )
+        ]
+        for group in voxels:
+            own = np.zeros((4, 7))
+            for slots, region, theta in zip(SLOTS, group.regions, group.starts, strict=True):
+                box = search_box(region.distances)
+                own[:, slots] = [to_point(theta), box.lower, box.upper, box.reach]
+            own[0, 6] = (group.starts[0].phi + group.starts[1].phi) / 2
+            own[1, [0, 3]] = MIN_SIGNAL
+            columns.append(own)
+        point, *limits = np.concatenate(columns, axis=1)
+        best = minimise(Objective(voxels, x), point, Box(*limits), tolerance=1e-5)
+        eta = x @ best.point[:size]
+        converged = np.array([best.converged and np.abs(eta).max() < RUN_OFF])
+        solution = Solution(best.point[None, :size] * unit, converged, start.blind, start.rank)
+        influence = -unit * inverse_on(best.local, best.free)[:size] @ best.local.gradients.T
+        weights = problem.terms(eta[None], start.rank).weight
+        fill(effects, np.array([0]), solution, spread_of(influence[None], plan), weights, plan)
+        return effects
+
+
+METHOD = FullMle()

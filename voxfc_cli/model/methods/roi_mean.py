@@ -1,0 +1,30 @@
+"""`roi-mean`: least squares on 2 artanh of the correlation of the region means."""
+
+import numpy as np
+
+from voxfc_cli.model import Array
+from voxfc_cli.model.bootstrap import Signals
+from voxfc_cli.model.equations import Problem, Terms
+from voxfc_cli.model.methods.base import Method, Statistics, counts_of
+from voxfc_cli.model.plan import Plan
+
+
+class LeastSquares(Terms):
+    linear = True
+
+    def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
+        self.score = problem.counts * (problem.y - eta)
+        self.weight = problem.counts * np.ones_like(eta)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        return self.weight, np.zeros_like(self.weight)
+
+
+class RoiMean(Method):
+    meaning = "the Pearson correlation of the region means"
+
+    def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
+        return Problem(LeastSquares, statistics["mean_z"], counts_of(statistics["volumes"], plan))
+
+
+METHOD = RoiMean()
