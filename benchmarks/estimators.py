@@ -12,13 +12,13 @@ from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.region import RegionData
 from voxfc_cli.model.temporal import Timing
 from voxfc_cli.simulation.draw import autoregress, draw_region
-from voxfc_cli.simulation.replicate import StepOne
+from voxfc_cli.simulation.replicate import StepOne, groups_of
 from voxfc_cli.simulation.scenarios import SCENARIOS, draw_sample
 
 
 def both_steps(sample):
     """β̂ from the raw series, without a bootstrap, which the dense side lacks too."""
-    first, n = StepOne(sample, "none"), len(sample.design)
+    first, n = StepOne(sample, groups_of(sample, "none")), len(sample.design)
     plan = Plan(sample.design, np.ones(n, dtype=bool), np.eye(2), first.groups, 0, 0, False)
     problem = METHODS["latent"].problem(first.statistics, first.signals("fitted"), plan)
     return solve(problem, plan.basis).beta[0] @ plan.rows.T

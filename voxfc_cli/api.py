@@ -11,10 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 from voxfc_cli import settings as _settings
 from voxfc_cli.errors import VoxfcError, WorkFailed, suggestion
+from voxfc_cli.messages import warn as _warn
 from voxfc_cli.stages.outcome import Outcome
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from voxfc_cli.store.results import ResultsFolder
 
 __all__ = [
     "Outcome",
@@ -43,6 +46,12 @@ def _split(options: dict[str, Any], *kinds: type[_settings.Settings]) -> list[An
     ]
 
 
+def _coefficients(results: "ResultsFolder") -> "pd.DataFrame":
+    for text in (results.record() or {})["warnings"]:
+        _warn(text)
+    return results.read("coefficients")
+
+
 def extract(manifest: _Place, *, atlas: _Place, out: _Place, **options: Any) -> Outcome:
     """Parcellate the scans of a manifest into the run folder `out`."""
     from voxfc_cli.stages.extract import extract as stage
@@ -65,7 +74,7 @@ def regress(run: _Place, *, formula: str, **options: Any) -> "pd.DataFrame":
     from voxfc_cli.stages.regress import regress as stage
 
     kinds = _settings.RegressSettings, _settings.Execution
-    return stage(Path(run), *_split(options | {"formula": formula}, *kinds)).read("coefficients")
+    return _coefficients(stage(Path(run), *_split(options | {"formula": formula}, *kinds)))
 
 
 def report(run: _Place, *, name: str = "default") -> Path:
@@ -82,7 +91,7 @@ def run(config: _Place, **options: Any) -> "pd.DataFrame":
 
     results = run_stages(read_config(Path(config)), (), None, *_split(options, _settings.Execution))
     assert results is not None
-    return results.read("coefficients")
+    return _coefficients(results)
 
 
 def simulate(out: _Place, **options: Any) -> Path:

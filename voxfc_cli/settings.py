@@ -17,9 +17,10 @@ from pydantic import (
 from voxfc_cli.errors import VoxfcError, suggestion
 
 DEFAULT_SEED = 0
+MAX_DISTANCE_MM = 50
 ABIDE_URL = "https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative"
 
-MethodName = Literal["latent", "voxel", "roi-mean", "univariate", "full-mle"]
+MethodName = Literal["latent", "disattenuated", "voxel", "roi-mean", "univariate", "full-mle"]
 Strategy = Literal["filt_global", "filt_noglobal", "nofilt_global", "nofilt_noglobal"]
 Texts = Annotated[
     tuple[str, ...],
@@ -111,9 +112,21 @@ class RegressSettings(Settings):
     method: Annotated[
         tuple[MethodName, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)
     ] = Field(
-        ("latent", "voxel", "roi-mean"),
+        get_args(MethodName)[:4],
         min_length=1,
-        description="latent, voxel, roi-mean, univariate or full-mle. Default: the first three.",
+        description=f"One of {', '.join(get_args(MethodName))}. Default: the first four.",
+    )
+    min_distance: float = Field(
+        6.0,
+        ge=0,
+        le=MAX_DISTANCE_MM,
+        description="disattenuated pairs only voxels that are over this far apart (mm). For "
+        "smoothed scans, give 1.5 times the FWHM.",
+    )
+    primary: Literal["auto", MethodName] = Field(
+        "auto",
+        description="The method to lead with. auto: latent if it is ok for nine pairs in ten, "
+        "else disattenuated.",
     )
     bootstrap: int = Field(1000, ge=20, le=100_000, description="Bootstrap resamples.")
     permutations: int = Field(
@@ -140,6 +153,15 @@ class RegressSettings(Settings):
         if not re.fullmatch(r"\w[\w .+-]{0,63}", name):
             raise ValueError("use up to 64 letters, digits, spaces or _.+-, starting with a letter")
         return name
+
+    @model_validator(mode="after")
+    def _primary_is_computed(self) -> Self:
+        if self.primary not in ("auto", *self.method):
+            raise ValueError(
+                f"--primary {self.primary} is not among the methods ({', '.join(self.method)}). "
+                "Add it with --method"
+            )
+        return self
 
 
 class Execution(Settings):
@@ -260,6 +282,13 @@ class StudySettings(Settings):
     voxels: int | None = Field(None, ge=3, le=1000, description="Voxels per region.")
     effect: float | None = Field(
         None, ge=-4, le=4, description="The true effect of the group, on the logit scale."
+    )
+    min_distance: float | None = Field(
+        None,
+        ge=0,
+        le=MAX_DISTANCE_MM,
+        description="For disattenuated. Default: 6 mm in smooth-noise, and 0.5 in the other "
+        "scenarios, whose regions are unit cubes.",
     )
     bootstrap: int = Field(200, ge=20, le=100_000, description="Bootstrap resamples.")
     plug_in: bool = Field(False, description="Treat Step 1 as known in every method.")

@@ -13,7 +13,7 @@ from voxfc_cli.model.homogeneity import homogeneity_shifts
 from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.permutation import family_wise_p
 from voxfc_cli.model.verdicts import Verdict
-from voxfc_cli.simulation.replicate import StepOne
+from voxfc_cli.simulation.replicate import StepOne, groups_of
 from voxfc_cli.simulation.scenarios import Scenario, draw_sample
 
 BETA = np.array([0.5, 0.4, -0.3])
@@ -27,12 +27,16 @@ def sample(rng, n=200, between=0.0, signal=0.4):
     statistics = {"y": y, "v0": v0, "volumes": volumes, "mean_z": 2 * y, "mean_cov": y}
     influence = 0.02 * rng.standard_normal((2, 1, n)) / np.sqrt(n)
     influence -= influence.mean(axis=2, keepdims=True)
-    return design, statistics, Signals(np.full((2, 1, n), signal), influence)
+    return (
+        design,
+        statistics,
+        Signals(np.full((2, 1, n), signal), influence, np.zeros((2, 1, n), bool)),
+    )
 
 
 def test_both_steps_give_the_dense_transcriptions_estimates():
     drawn = draw_sample(Scenario(participants=400, volumes=20, voxels=6), np.random.default_rng(0))
-    first = StepOne(drawn, "none")
+    first = StepOne(drawn, groups_of(drawn, "none"))
     found = METHODS["latent"].estimate(
         first.statistics, first.signals("fitted"), plan_of(drawn.design)
     )
@@ -196,7 +200,7 @@ def test_family_wise_p_holds_when_step_one_is_grouped_by_the_tested_term():
     groups = np.arange(n) % 2
     influence = 0.04 * rng.standard_normal((2, draws, n)) / np.sqrt(n / 2)
     errors = (influence @ np.eye(2)[groups])[:, :, groups]
-    signals = Signals(0.4 + errors, influence - errors / (n / 2))
+    signals = Signals(0.4 + errors, influence - errors / (n / 2), np.zeros(errors.shape, bool))
     y = 0.2 + np.sqrt(0.34 / 100) * rng.standard_normal((draws, n))
     statistics = {"y": y, "v0": np.full(y.shape, 0.3), "volumes": np.full(y.shape, 100)}
     design = np.column_stack([np.ones(n), groups])

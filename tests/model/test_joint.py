@@ -6,7 +6,7 @@ from benchmarks import dense
 from tests.model.samples import plan_of, region_of, restricted
 from voxfc_cli.model.covariance import to_point, to_theta
 from voxfc_cli.model.joint import SLOTS, JointGroup, group_deviance
-from voxfc_cli.simulation.replicate import VARIANTS, StepOne, estimate
+from voxfc_cli.simulation.replicate import VARIANTS, StepOne, estimate, groups_of
 from voxfc_cli.simulation.scenarios import Scenario, draw_sample
 
 POINT = np.array([0.4, 0.5, 0.2, 0.2, 0.3, 1.0, 0.6])
@@ -46,7 +46,7 @@ def test_joint_deviance_is_the_dense_density_and_has_its_gradient(centered):
 
 def test_full_mle_is_the_joint_maximum():
     drawn = draw_sample(Scenario(participants=200, volumes=40), np.random.default_rng(0))
-    first = StepOne(drawn, "none")
+    first = StepOne(drawn, groups_of(drawn, "none"))
     members, regions, fits = first.parts[0]
     found = estimate(VARIANTS["full-mle"], first, plan_of(drawn.design))
 

@@ -19,8 +19,8 @@ ManifestOut = Annotated[Path, Option(metavar="MANIFEST", help="The .csv or .tsv 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a manifest with other content.")]
 SCENARIOS = (
     "baseline, n500, n300, long, more-voxels, heterogeneous-0.05, heterogeneous-0.1, "
-    "heterogeneous-0.2, realistic, noisier-group, or all. Add -standardised to a name to "
-    "standardise its data as extract does."
+    "heterogeneous-0.2, realistic, noisier-group, smooth-noise, or all. Add -standardised to a "
+    "name to standardise its data as extract does."
 )
 
 

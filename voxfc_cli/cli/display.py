@@ -1,22 +1,30 @@
-"""Results as tables on standard output. Cells are never cut short, whatever the width."""
+"""Results on the terminal. Numbers are never cut short, whatever the width."""
 
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from voxfc_cli.errors import VoxfcError
-from voxfc_cli.messages import printable
-from voxfc_cli.report.content import interval, number, p_value
+from voxfc_cli.errors import VoxfcError, command, counted, some
+from voxfc_cli.messages import printable, warn
+from voxfc_cli.model.methods import METHODS
+from voxfc_cli.report.content import FDR, interval, number, p_value, short_name
 from voxfc_cli.store.artifacts import read_json
 from voxfc_cli.store.results import ResultsFolder
 
-MOST_PAIRS_IN_FULL = 10
-CLEAREST = 8
+# The closing summary is held to about one screen.
+MOST_ROWS = 8
+MOST_TERMS = 4
+MOST_WARNINGS = 3
+LONGEST_NAME = 22
+
+Truth = dict[tuple[int, int, str], float]
 
 
-def _print_table(rows: list[dict[str, str]], left: int) -> None:
-    """The first `left` columns are text, and the last one is left ragged."""
+def _table_lines(rows: list[dict[str, str]], left: int) -> Iterator[str]:
+    """The heading and rows. The first `left` columns are text, and a note is left ragged."""
     header = {name: name for name in rows[0]}
     widths = {name: max(len(row[name]) for row in [header, *rows]) for name in header}
     for row in [header, *rows]:
@@ -24,7 +32,7 @@ def _print_table(rows: list[dict[str, str]], left: int) -> None:
             cell.ljust(widths[name]) if k < left or name == "note" else cell.rjust(widths[name])
             for k, (name, cell) in enumerate(row.items())
         ]
-        print(printable("  " + "  ".join(cells).rstrip()))
+        yield "  " + "  ".join(cells).rstrip()
 
 
 def _estimates(row: Any) -> dict[str, str]:
@@ -33,7 +41,6 @@ def _estimates(row: Any) -> dict[str, str]:
     ] * row.homogeneity_warning
     return {
         "estimate": number(row.estimate, row.se),
-        "se": number(row.se, row.se),
         "95% CI": interval(row.ci_low, row.ci_high, row.se),
         "p": p_value(row.p),
         "q": p_value(row.q),
@@ -42,7 +49,7 @@ def _estimates(row: Any) -> dict[str, str]:
     }
 
 
-def _read_truth(path: Path | None) -> tuple[str | None, dict[tuple[int, int, str], float]]:
+def _read_truth(path: Path | None) -> tuple[str | None, Truth]:
     """The method whose estimand the truth is, and the effects that are not zero."""
     if path is None:
         return None, {}
@@ -54,66 +61,78 @@ def _read_truth(path: Path | None) -> tuple[str | None, dict[tuple[int, int, str
     }
 
 
-def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
-    record, table = folder.record() or {}, folder.read("coefficients")
+def _pair(row: Any, named: bool) -> str:
+    names = f" {short_name(row.roi_a_name)} – {short_name(row.roi_b_name)}"
+    return f"{row.roi_a}:{row.roi_b}" + names * named
+
+
+def _tally(term: str, rows: pd.DataFrame, primary: str, truth: Truth) -> list[str]:
+    """What the primary method found for a term, and how far the others agree."""
+    own = rows[rows.method == primary]
+    found = set(zip(*(own[own.q < FDR][side] for side in ("roi_a", "roi_b")), strict=True))
+    line = f"{term}: {len(found):,} of {counted(own.p.count(), 'estimated pair')} at q < {FDR}"
+    if own.p_fwer.count():
+        line += f", {(own.p_fwer < FDR).sum():,} at p_fwer < {FDR}"
+    if planted := {(a, b) for (a, b, name), value in truth.items() if name == term and value}:
+        line += f"; {len(planted & found)} of {len(planted)} true edges"
+    checks = [
+        f"{method} {f'{(part.q < FDR).sum():,}' if part.p.count() else 'no estimate'}"
+        for method, part in rows[rows.method != primary].groupby("method", sort=False)
+    ]
+    return [line] + [f"  sensitivity checks, pairs at q < {FDR}: {', '.join(checks)}"] * bool(
+        checks
+    )
+
+
+def _effects(
+    table: pd.DataFrame, terms: list[str], primary: str, truth_file: Path | None
+) -> Iterator[str]:
     true_method, truth = _read_truth(truth_file)
-    few = record["n_pairs"] <= MOST_PAIRS_IN_FULL
-    table = table[table.term.isin(["Intercept"] * (few or not record["terms"]) + record["terms"])]
-    print("Effects on 2·artanh(r); any site terms are in coefficients.tsv.")
-    if few:
-        for (a, b), rows in table.groupby(["roi_a", "roi_b"]):
-            first = rows.iloc[0]
-            print(
-                printable(
-                    f"\n{first.roi_a_name} ({a}) with {first.roi_b_name} ({b}), n = {first.n}"
-                )
-            )
-            lines = []
-            for _, same_term in rows.groupby("term", sort=False):
-                for k, row in enumerate(same_term.itertuples()):
-                    line = {"term": row.term if k == 0 else "", "method": row.method}
-                    if true_method:
-                        line["truth"] = (
-                            f"{truth.get((a, b, row.term), 0):g}"
-                            if row.method == true_method
-                            else ""
-                        )
-                    lines.append(line | _estimates(row))
-            _print_table(lines, 2)
-        return
-    for term, rows in table.groupby("term", sort=False):
-        print(printable(f"\n{term}"))
-        _print_table(
-            [_tally(method, part, truth) for method, part in rows.groupby("method", sort=False)], 1
+    own = table[(table.method == primary) & table.p.notna()]
+    ranked = own[own.term.isin(terms)].sort_values("p", kind="stable")
+    # Each term gets its strongest pair, and the other rows go to the lowest p.
+    ranked = ranked.iloc[ranked.term.duplicated().to_numpy().argsort(kind="stable")][:MOST_ROWS]
+    strongest = {term: ranked[ranked.term == term] for term in terms}
+    shown = pd.concat(strongest.values())
+    named = all(len(short_name(n)) <= LONGEST_NAME for n in [*shown.roi_a_name, *shown.roi_b_name])
+    rows = [
+        {"strongest pairs": _pair(r, named)}
+        | (
+            {"truth": f"{truth.get((r.roi_a, r.roi_b, r.term), 0):g}"}
+            if true_method == primary
+            else {}
         )
-        clearest = rows[rows.q < 0.05].nsmallest(CLEAREST, "p")
-        lines = [
-            {"clearest pairs": f"{r.roi_a}:{r.roi_b}", "method": r.method} | _estimates(r)
-            for r in clearest.itertuples()
-        ]
-        if lines:
-            print()
-            _print_table(lines, 2)
+        | _estimates(r)
+        for r in shown.itertuples()
+    ]
+    lines = _table_lines(rows, 1) if rows else iter(())
+    yield from islice(lines, 1)
+    for term in terms:
+        heading, *checks = _tally(term, table[table.term == term], primary, truth)
+        yield from [heading, *islice(lines, len(strongest[term])), *checks]
 
 
-def _tally(
-    method: str, rows: pd.DataFrame, truth: dict[tuple[int, int, str], float]
-) -> dict[str, str]:
-    found = rows[rows.q < 0.05]
-    line = {
-        "method": method,
-        "pairs estimated": f"{rows.estimate.count():,} of {len(rows):,}",
-        "q < 0.05": f"{len(found):,}",
-        "p_fwer < 0.05": f"{(rows.p_fwer < 0.05).sum():,}" if rows.p_fwer.count() else "–",
-    }
-    if truth:
-        planted = {
-            (a, b) for (a, b, term), value in truth.items() if term == rows.term.iloc[0] and value
-        }
-        line["true edges found"] = (
-            f"{len(planted & set(zip(found.roi_a, found.roi_b, strict=True)))} of {len(planted)}"
-        )
-    return line
+def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
+    """Any lesser warnings, then one screen on the primary method and where the rest is."""
+    record, table = folder.record() or {}, folder.read("coefficients")
+    primary, terms = record["primary"]["method"], record["terms"] or [table.term.iloc[0]]
+    lines = [
+        f"Primary method: {primary}, {METHODS[primary].meaning}.",
+        f"Why: {record['primary']['reason']}.",
+        f"Effects on 2·artanh(r), from {counted(record['n_participants'], 'participant')}:",
+        *_effects(table, terms[:MOST_TERMS], primary, truth_file),
+        *[f"Not shown: {some(terms[MOST_TERMS:], 4)}."] * (len(terms) > MOST_TERMS),
+    ]
+    for text in record["warnings"][MOST_WARNINGS:]:
+        warn(text)
+    print(printable("\n".join(["", *lines, ""])), flush=True)
+    for text in record["warnings"][:MOST_WARNINGS]:
+        warn(text)
+    run, name = folder.path.parents[1], folder.path.name
+    make = command("report", run, *["--name", name] * (name != "default"))
+    page = str(folder.report_file) if folder.record("report") else f"run `{make}`"
+    print(printable(f"Every pair, term and method: {folder.path / 'coefficients.tsv'}"))
+    print(printable(f"The report, with every warning: {page}"))
 
 
 def show_study(summary: pd.DataFrame) -> None:
@@ -128,5 +147,5 @@ def show_study(summary: pd.DataFrame) -> None:
             | {"coverage": number(row.coverage, 0.01), "p < 0.05": number(row.rejection_rate, 0.01)}
             for row in rows.itertuples()
         ]
-        _print_table(lines, 2)
+        print("\n".join(_table_lines(lines, 2)))
     print("\nBias and coverage refer to the effect on ρ, which voxel and roi-mean do not estimate.")

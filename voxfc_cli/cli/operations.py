@@ -75,6 +75,7 @@ def status(
     for part in found["stages"]:
         title = part["stage"] + (f" ({part['name']})" if part["name"] else "")
         lines.append(f"{title}: " + ", ".join(f"{part[s]:,} {s}" for s in STATES if part[s]))
+        lines += ["  no result of this run needs them"] * (not part.get("needed", True))
         problems = sorted(part["problems"], key=lambda problem: problem["state"] == "missing")
         lines += [f"  {p['item']} is {p['state']}: {p['reason']}" for p in problems[:5]]
         lines += [f"  and {len(problems) - 5:,} more"] * (len(problems) > 5)

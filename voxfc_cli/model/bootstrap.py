@@ -11,10 +11,11 @@ from voxfc_cli.model.plan import Plan
 
 @dataclass(frozen=True)
 class Signals:
-    """λ² of both regions, and each participant's influence on it: 2 × pairs × participants."""
+    """Step 1's λ² of both regions. Each array is 2 × pairs × participants."""
 
     values: Array
-    influence: Array
+    influence: Array  # each participant's, on their own group's λ²
+    misfit: Array  # where the correlogram contradicts the fit
 
     @property
     def scale(self) -> Array:
@@ -22,7 +23,7 @@ class Signals:
         return np.sqrt(self.values.prod(axis=0))
 
     def take(self, rows: Array) -> "Signals":
-        return Signals(self.values[:, rows], self.influence[:, rows])
+        return Signals(self.values[:, rows], self.influence[:, rows], self.misfit[:, rows])
 
 
 def spread_of(influence: Array, plan: Plan) -> Array:

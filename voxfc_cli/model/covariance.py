@@ -24,6 +24,12 @@ PILOT_VOXELS = 36
 PILOT_VALUES = 50_000
 # Where an SE of (λ², s, log ψ, φ) exceeds these, the likelihood is flat and can have several peaks.
 FLAT_BEYOND_SE = np.array([0.1, 0.1, 0.4, 0.1])
+# A field has three parameters, and chance alone seldom lowers the deviance by this much. With
+# few volumes a true field may not do so either, so only groups with this many can go without.
+FIELD_GAIN = 14.0
+VOLUMES_TO_RULE_OUT_A_FIELD = 1000
+# A search that ended is as good as one that crawls along a ridge, unless that leads by this much.
+RIDGE_GAIN = 4.0
 
 
 @dataclass(frozen=True)
@@ -116,6 +122,17 @@ def _is_flat(found: Minimum) -> bool:
     return pressure < 5 and bool((np.linalg.inv(information).diagonal() > FLAT_BEYOND_SE**2).any())
 
 
+def _without_field(data: RegionData, box: Box) -> Minimum:
+    """The best fit of a signal and white noise alone.
+
+    Where there is no field, ψ and φ mean nothing, and a field that is uniform in space and white
+    in time can take any share of the signal. A search then has no one place to end.
+    """
+    held = np.array([MAX_SHARE, box.lower[2], 0])
+    lower, upper = np.append(box.lower[0], held), np.append(box.upper[0], held)
+    return search(data, np.append(0.3, held), Box(lower, upper, box.reach))
+
+
 def _best_optimum(data: RegionData, box: Box) -> Minimum:
     """One search, and on a flat likelihood more: from long or short, strong or weak fields."""
     first = search(data, _start(data, box), box)
@@ -128,11 +145,15 @@ def _best_optimum(data: RegionData, box: Box) -> Minimum:
         [0.3, 0.1, short, 0.1],
         [0.3, 0.95, short, 0.9],
     )
-    found = [first, *(search(data, np.array(start), box) for start in starts)]
+    plain = _without_field(data, box)
+    found = [first, *(search(data, np.array(start), box) for start in starts), plain]
     least = min(one.value for one in found)
-    return min(
-        (one for one in found if one.value < least + 1e-3), key=lambda one: not one.converged
-    )
+    telling = data.n_values >= VOLUMES_TO_RULE_OUT_A_FIELD * data.n_voxels
+    if plain.converged and telling and plain.value < least + FIELD_GAIN:
+        return plain
+    ended = [one for one in found if one.converged and one.value < least + RIDGE_GAIN] or found
+    best = min(one.value for one in ended)
+    return next(one for one in ended if one.value < best + 1e-3)
 
 
 def fit_covariance(data: RegionData, participants: Array | None = None) -> CovarianceFit:

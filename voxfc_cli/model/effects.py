@@ -26,6 +26,7 @@ class Effects:
     statistic: Array  # what the family-wise test ranks
     n: Array  # per pair
     n_clipped: Array  # per pair
+    reliability: Array  # per pair
     joint: Array  # pairs × joint tests × (F, denominator df, p)
     largest: Array  # functionals × permutations
 
@@ -43,6 +44,7 @@ class Effects:
             statistic,
             n,
             np.zeros(len(n), dtype=int),
+            np.full(len(n), np.nan),
             np.full((len(n), len(plan.joint), 3), np.nan),
             np.zeros((shape[1], plan.n_permutations)),
         )

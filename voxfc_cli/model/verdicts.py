@@ -1,50 +1,70 @@
 """What can become of an estimate, with the status and message that a user reads."""
 
-from enum import IntEnum
+from enum import IntEnum, auto
 
 
 class Verdict(IntEnum):
     """What became of an estimate. From NO_SIGNAL on it has no numbers."""
 
     OK = 0
-    SOME_NO_SIGNAL = 1
-    SOME_BEYOND_RANGE = 2
-    RESAMPLES_FAILED = 3
-    NO_SIGNAL = 4
-    BEYOND_RANGE = 5
-    RAN_OFF = 6
-    TOO_FEW = 7
-    TERM_UNSEEN = 8
-    ONE_PARTICIPANT = 9
+    SOME_NO_SIGNAL = auto()
+    SOME_BEYOND_RANGE = auto()
+    SOME_MISFIT = auto()
+    SOME_TOO_SMALL = auto()
+    UNRELIABLE = auto()
+    RESAMPLES_FAILED = auto()
+    NO_SIGNAL = auto()
+    BEYOND_RANGE = auto()
+    MISFIT = auto()
+    TOO_SMALL = auto()
+    RAN_OFF = auto()
+    NO_FIT = auto()
+    TOO_FEW = auto()
+    TERM_UNSEEN = auto()
+    ONE_PARTICIPANT = auto()
 
 
-NO_SIGNAL = "Step 1 found no regional signal (λ² below 0.01) for"
-BEYOND = "the voxel correlation is beyond ±λ₁λ₂, which would need |ρ| > 1, for"
+_SILENT = "Step 1 found no regional signal (λ² below 0.01) for"
+_BEYOND = "the voxel correlation is beyond ±λ₁λ₂, which would need |ρ| > 1, for"
+_MISFIT = "The correlogram contradicts the Step 1 fit, so λ² cannot be trusted, for"
+_SMALL = "under a tenth of its voxel pairs lie beyond --min-distance"
+_FEW, _MANY = "up to a tenth of the participants", "over a tenth of the participants"
+_INSTEAD = "disattenuated needs no such fit."
 VERDICTS = {
     Verdict.OK: ("ok", ""),
-    Verdict.SOME_NO_SIGNAL: (
+    Verdict.SOME_NO_SIGNAL: ("weak", f"{_SILENT} {_FEW}. {_INSTEAD}"),
+    Verdict.SOME_BEYOND_RANGE: ("weak", f"Step 1's fit is strained: {_BEYOND} {_FEW}. {_INSTEAD}"),
+    Verdict.SOME_MISFIT: ("weak", f"{_MISFIT} {_FEW}. {_INSTEAD}"),
+    Verdict.SOME_TOO_SMALL: (
         "weak",
-        f"{NO_SIGNAL} up to a tenth of the participants. Compare with voxel.",
+        f"Some participants are left out because a region is too small in their scans: {_SMALL}.",
     ),
-    Verdict.SOME_BEYOND_RANGE: (
+    Verdict.UNRELIABLE: (
         "weak",
-        f"The model is strained: {BEYOND} up to a tenth of the participants. Compare with voxel.",
+        "The reliability is below 0.5: the region means are mostly local noise.",
     ),
     Verdict.RESAMPLES_FAILED: (
         "weak",
         "Over a tenth of the resamples failed, so the SE may be too small.",
     ),
-    Verdict.NO_SIGNAL: (
-        "not_identified",
-        f"{NO_SIGNAL} over a tenth of the participants, so there is no ρ to estimate. Use voxel.",
-    ),
+    Verdict.NO_SIGNAL: ("not_identified", f"{_SILENT} {_MANY}. {_INSTEAD}"),
     Verdict.BEYOND_RANGE: (
         "not_identified",
-        f"The model is contradicted: {BEYOND} over a tenth of the participants. Use voxel.",
+        f"Step 1's fit is contradicted: {_BEYOND} {_MANY}. {_INSTEAD}",
+    ),
+    Verdict.MISFIT: ("not_identified", f"{_MISFIT} {_MANY}. {_INSTEAD}"),
+    Verdict.TOO_SMALL: (
+        "not_identified",
+        f"A region is too small: {_SMALL}. Use larger regions or a shorter distance.",
     ),
     Verdict.RAN_OFF: (
         "not_identified",
-        "The fit ran off to a correlation of ±1. Use voxel or roi-mean, or a simpler formula.",
+        "The fit ran off to a correlation of ±1: the regions' signals cannot be told apart, or "
+        "the formula asks too much of the data.",
+    ),
+    Verdict.NO_FIT: (
+        "not_estimable",
+        "A Step 1 fit of one of the regions is missing or failed; voxfc status says which.",
     ),
     Verdict.TOO_FEW: ("not_estimable", "Too few participants have both regions."),
     Verdict.TERM_UNSEEN: (

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 FDR = 0.05
 MOST_PAIRS_IN_A_FOREST = 21
+MOST_FEATURED_REGIONS = 12
 ABSENT = "–"
 
 
@@ -34,6 +35,10 @@ def p_value(value: float) -> str:
     if not math.isfinite(value):
         return ABSENT
     return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}" if value >= 1e-30 else "<1e-30"
+
+
+def short_name(name: str) -> str:
+    return re.sub(r"^\d+Networks_", "", name)
 
 
 def network_of(name: str) -> str:
@@ -62,7 +67,7 @@ class Content:
     name: str
     record: dict[str, Any]
     tables: dict[str, pd.DataFrame]
-    covariance: pd.DataFrame
+    covariance: pd.DataFrame  # empty, like diagnostics, where Step 1 was not run
     diagnostics: pd.DataFrame
     regions: dict[int, dict[str, Any]]
     atlas_file: str
@@ -71,8 +76,13 @@ class Content:
     input_warnings: list[str]
 
     @property
+    def primary(self) -> str:
+        return self.record["primary"]["method"]
+
+    @property
     def methods(self) -> list[str]:
-        return list(dict.fromkeys(self.record["settings"]["method"]))
+        """The primary method, then the sensitivity checks."""
+        return list(dict.fromkeys([self.primary, *self.record["settings"]["method"]]))
 
     @property
     def terms(self) -> list[str]:
@@ -103,8 +113,21 @@ class Content:
         rows = next(iter(self.drawn.values()))
         return sorted({*rows.roi_a, *rows.roi_b})
 
+    @cached_property
+    def featured_labels(self) -> list[int]:
+        """The regions that the page names: all of few pairs, else those of the clearest pairs."""
+        if self.has_few_pairs:
+            return self.labels
+        rows = pd.concat(self.drawn[term, self.primary] for term in self.terms).sort_values("p")
+        return sorted(
+            pd.unique(rows[["roi_a", "roi_b"]].to_numpy().ravel())[:MOST_FEATURED_REGIONS]
+        )
+
     def short_name(self, label: int) -> str:
-        return re.sub(r"^\d+Networks_", "", self.regions[label]["name"])
+        return short_name(self.regions[label]["name"])
+
+    def role_of(self, method: str) -> str:
+        return method + " (primary)" * (method == self.primary)
 
     def pair_name(self, a: int, b: int) -> str:
         return f"{self.short_name(a)} – {self.short_name(b)}"

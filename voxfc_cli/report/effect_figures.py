@@ -27,14 +27,14 @@ def forest(content: Content, term: str) -> Figure:
     for k, method in enumerate(methods):
         rows, colour = content.drawn[term, method], METHOD_COLOURS[method]
         places = np.arange(len(rows)) + 0.75 * ((k + 0.5) / len(methods) - 0.5)
-        axis.hlines(places, rows.ci_low, rows.ci_high, color=colour, linewidth=1.5)
+        axis.hlines(places, rows.ci_low, rows.ci_high, color=colour, linewidth=1.2 if k else 2.6)
         faces = [colour if q < FDR else "white" for q in rows.q]
-        axis.scatter(rows.estimate, places, c=faces, edgecolors=colour, s=28, zorder=3)
+        axis.scatter(rows.estimate, places, c=faces, edgecolors=colour, s=20 if k else 44, zorder=3)
         absent = int(rows.estimate.isna().sum())
         note = (
             " (no estimate)" if absent == len(rows) else f" ({absent} not estimated)" * bool(absent)
         )
-        keys.append(Line2D([], [], color=colour, marker="o", label=method + note))
+        keys.append(Line2D([], [], color=colour, marker="o", label=content.role_of(method) + note))
     for place in range(0, len(pairs), 2):
         axis.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=0)
     axis.set_yticks(
@@ -94,7 +94,7 @@ def matrices(content: Content, term: str, methods: list[str]) -> Figure:
         colours = colormaps["RdBu_r"].with_extremes(bad="0.75")
         image = axis.imshow(values, cmap=colours, vmin=-limit, vmax=limit, interpolation="none")
         _label_axes(axis, content, labels, networks)
-        axis.set_title(f"{method}: {(rows.q < FDR).sum():,} pairs at q < {FDR}")
+        axis.set_title(f"{content.role_of(method)}: {(rows.q < FDR).sum():,} pairs at q < {FDR}")
         figure.colorbar(
             image,
             orientation="horizontal",

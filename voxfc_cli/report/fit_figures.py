@@ -22,6 +22,8 @@ PARAMETERS = {
 }
 MOST_REGIONS_APART = 8
 MOST_CURVES = 60
+MOST_CURVES_IN_A_PANEL = 12
+PANELS_ACROSS = 4
 SLICES = 7
 
 
@@ -119,6 +121,40 @@ def correlations(content: Content) -> Figure:
             Line2D([], [], color=c, linestyle=d, label=name) for name, (c, d) in styles.items()
         ]
     )
+    return figure
+
+
+def correlograms(content: Content) -> Figure:
+    """A panel for each featured region."""
+    curves, labels = content.diagnostics.query("kind == 'spatial'"), content.featured_labels
+    columns = min(len(labels), PANELS_ACROSS)
+    rows = -(-len(labels) // columns)
+    figure = new_figure(max(2.6 * columns, 5), 0.9 + 1.9 * rows)
+    axes = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    doubted = {roi for _, roi in content.record["misfits"]}
+    for axis, label in zip(axes, labels, strict=False):
+        fits = [points for _, points in curves[curves.roi == label].groupby("group")]
+        for points in fits[:: max(1, -(-len(fits) // MOST_CURVES_IN_A_PANEL))]:
+            axis.plot(points.distance, points.fitted, "--", color=PALETTE[1], linewidth=1)
+            axis.plot(
+                points.distance,
+                points.empirical,
+                ".-",
+                color=PALETTE[0],
+                linewidth=0.8,
+                markersize=3,
+            )
+        note = "\ncontradicts the fit" if label in doubted else "" if fits else "\nno fit"
+        axis.set_title(content.short_name(label)[:30] + note, fontsize=8)
+    for axis in axes[len(labels) :]:
+        axis.set_axis_off()
+    keys = [
+        Line2D([], [], color=PALETTE[0], marker=".", label="observed"),
+        Line2D([], [], color=PALETTE[1], linestyle="--", label="fitted"),
+    ]
+    figure.legend(handles=keys, loc="outside upper right", ncols=2)
+    figure.supxlabel("distance between two voxels (mm)", fontsize=9)
+    figure.supylabel("correlation", fontsize=9)
     return figure
 
 

@@ -70,6 +70,8 @@ def _effect_figures(content: Content, gallery: _Gallery) -> Iterator[dict[str, A
 
 
 def _fit_figures(content: Content, gallery: _Gallery) -> list[dict[str, Any]]:
+    if not content.diagnostics.roi.isin(content.labels).any():
+        return []
     points = (
         "one participant in one region, arranged by site"
         if content.site_of
@@ -83,7 +85,14 @@ def _fit_figures(content: Content, gallery: _Gallery) -> list[dict[str, Any]]:
         "fits. A gap "
         "means the covariance model is only approximate, which matters most for latent.",
     )
+    which = "that is drawn above" if content.has_few_pairs else "of the clearest pairs"
+    by_region = (
+        f"Each region {which}: the mean correlation of its voxel pairs by distance, over the "
+        "fitted one, with a pair of curves per group. A small gap can hide a large error in λ², "
+        "so the gaps are tested. diagnostics.parquet has every region's curves."
+    )
     return [
+        gallery.add(fit_figures.correlograms(content), "correlograms", by_region),
         gallery.add(fit_figures.parameters(content), "parameters", captions[0]),
         gallery.add(fit_figures.correlations(content), "correlation", captions[1]),
     ]
@@ -101,9 +110,10 @@ def _table_data(content: Content) -> dict[str, Any]:
         for method in content.methods:
             if (rows := content.series.get((term, method))) is None:
                 continue
-            note = rows.status.replace("ok", "").str.replace("_", " ") + np.where(
-                rows.homogeneity_warning, " homogeneity moves", ""
+            note = (rows.status.str.replace("_", " ") + ": " + rows.message).where(
+                rows.status != "ok", ""
             )
+            note += np.where(rows.homogeneity_warning, " homogeneity moves", "")
             codes = [notes.setdefault(text.strip(), len(notes)) for text in note]
             columns = {name: _packed(rows[name]) for name in NUMBERS if rows[name].count()}
             series.append(
@@ -116,6 +126,7 @@ def _table_data(content: Content) -> dict[str, Any]:
         "a": _packed(np.searchsorted(labels, pairs.roi_a)),
         "b": _packed(np.searchsorted(labels, pairs.roi_b)),
         "notes": list(notes),
+        "primary": content.primary,
         "series": series,
     }
 
@@ -130,7 +141,8 @@ def _fitted_tables(content: Content) -> list[dict[str, Any]]:
     ):
         levels = list(dict.fromkeys(rows.level))
         body = []
-        for (a, b, method), own in rows.groupby(["roi_a", "roi_b", "method"], sort=False):
+        leading = rows.sort_values("method", key=lambda m: m != content.primary, kind="stable")
+        for (a, b, method), own in leading.groupby(["roi_a", "roi_b", "method"], sort=False):
             cells = {
                 r.level: f"{number(r.correlation, 0.01)} ({interval(r.ci_low, r.ci_high, 0.01)})"
                 for r in own.itertuples()
@@ -158,8 +170,23 @@ def _further_tests(content: Content) -> list[list[str]]:
     ]
     return [
         [name, method, f"{(rows.q < FDR).sum():,} of {rows.q.count():,}", p_value(rows.q.min())]
-        for name, method, rows in tests
+        for name, method, rows in sorted(tests, key=lambda test: test[1] != content.primary)
         if rows.q.count()
+    ]
+
+
+def _unanswered(content: Content) -> list[list[str]]:
+    """Why the primary method has no estimate, or a weak one, and for which pairs."""
+    rows = pd.concat(content.series[term, content.primary] for term in content.terms)
+    rows = rows[rows.status != "ok"].drop_duplicates(["roi_a", "roi_b", "message"])
+    return [
+        [
+            status.replace("_", " "),
+            f"{len(own):,}",
+            message,
+            some((f"{a}:{b}" for a, b in zip(own.roi_a, own.roi_b, strict=True)), 4),
+        ]
+        for (status, message), own in rows.groupby(["status", "message"])
     ]
 
 
@@ -174,14 +201,16 @@ def _left_out(content: Content) -> list[list[str]]:
     return sorted(rows, key=lambda row: row[1] != "the analysis")
 
 
-def _fit_summary(fits: pd.DataFrame) -> str:
-    fitted = fits.dropna(subset="lambda2")
+def _fit_summary(content: Content) -> str:
+    if content.covariance.empty:
+        return "Step 1 has not been run, so there are no covariance fits."
+    fitted, doubted = content.covariance.dropna(subset="lambda2"), content.record["misfits"]
     return (
         f"Of {counted(len(fitted), 'fit')}, {(fitted.status == 'boundary').sum():,} lie on a "
         "boundary "
         f"and {(fitted.lambda2 < 0.01).sum():,} have λ² below 0.01. Boundaries are usual on real "
         "scans; they rule out latent only where λ² vanishes."
-    )
+    ) + f" The correlogram contradicts {len(doubted):,} of the others." * bool(doubted)
 
 
 def write_page(content: Content, page: Path, figures: Path) -> list[Path]:
@@ -217,11 +246,12 @@ def write_page(content: Content, page: Path, figures: Path) -> list[Path]:
         input_warnings=content.input_warnings,
         figures=drawn,
         n_unestimated=content.record["n_pairs"] - len(next(iter(content.drawn.values()))),
+        unanswered=_unanswered(content),
         undrawn=content.terms[MOST_TERMS_DRAWN:],
         fitted=_fitted_tables(content),
         further_tests=_further_tests(content),
         table=_table_data(content),
-        fit_summary=_fit_summary(content.covariance),
+        fit_summary=_fit_summary(content),
         left_out=_left_out(content),
         most_left_out=MOST_LEFT_OUT_ROWS,
         paragraph=paragraph,

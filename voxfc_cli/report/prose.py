@@ -4,12 +4,15 @@ from pathlib import PurePath
 from typing import Any
 
 from voxfc_cli.errors import counted
-from voxfc_cli.model.methods import METHODS
+from voxfc_cli.model.methods import METHODS, drawing_on
 from voxfc_cli.report.content import FDR, Content, interval, number
 
 REFERENCES = {
     "method": "Zhao W, Reich BJ, Hector EC (2025). Estimating covariate effects on functional "
     "connectivity using voxel-level fMRI data. arXiv:2508.11213.",
+    "far": "Achard S, Coeurjolly J-F, Lafaye de Micheaux P, Lbath H, Richiardi J (2023). "
+    "Inter-regional correlation estimators for functional magnetic resonance imaging. NeuroImage. "
+    "arXiv:2011.08269.",
     "df": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression "
     "with multi-stage samples. Survey Methodology 28, 169–181.",
     "fdr": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
@@ -60,9 +63,9 @@ def _answer(content: Content, term: str, method: str) -> str:
 
 
 def answers(content: Content, term: str) -> dict[str, str]:
-    """Each method's answer, with those that have none last."""
-    methods = sorted(content.methods, key=lambda m: not content.series[term, m].p.count())
-    return {method: _answer(content, term, method) for method in methods}
+    """The primary method's answer, then the others', with those that have none last."""
+    checks = sorted(content.methods[1:], key=lambda m: not content.series[term, m].p.count())
+    return {method: _answer(content, term, method) for method in [content.primary, *checks]}
 
 
 def _as_correlations(content: Content, term: str, row: Any) -> str:
@@ -128,8 +131,8 @@ def _data(content: Content) -> list[str]:
     ]
 
 
-def _models(content: Content) -> list[str]:
-    settings, first = content.record["settings"], content.record["covariance_settings"]
+def _step_one(content: Content) -> list[str]:
+    first = content.record["covariance_settings"]
     by = {"none": "over all participants", "participant": "for each participant"}
     likelihood = (
         "restricted maximum"
@@ -144,15 +147,49 @@ def _models(content: Content) -> list[str]:
         ],
         "shrunk": ["Each participant's signal variance was shrunk toward their site's mean."],
     }
-    measures = "; ".join(f"{METHODS[method].meaning} ({method})" for method in content.methods)
     return [
-        "Each region was modelled as a shared signal, a field with exponential spatial and AR(1) "
-        f"temporal correlation, and white noise, fitted by {likelihood} likelihood "
+        f"For {_listed(drawing_on('fits', content.methods))}, each region was modelled as a "
+        "shared signal, a field with exponential spatial and AR(1) temporal correlation, and "
+        f"white noise, fitted by {likelihood} likelihood "
         f"{by.get(first['group_by'].lower(), 'by ' + first['group_by'])}.",
         *adjusted[first["signal"]],
-        f"For {counted(content.record['n_pairs'], 'pair')} of regions we modelled 2·artanh(r) as "
-        f"linear in “{settings['formula']}”, where r is {measures}.",
     ]
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _models(content: Content) -> list[str]:
+    record, primary = content.record, content.primary
+    settings = record["settings"]
+    sentences = [
+        f"For {counted(record['n_pairs'], 'pair')} of regions we modelled 2·artanh(r) as linear "
+        f"in “{settings['formula']}”. In the primary analysis ({primary}), r is "
+        f"{METHODS[primary].meaning}."
+    ]
+    if settings.get("primary", "auto") == "auto" and content.methods[1:]:
+        sentences.append(
+            "The primary method was chosen by a fixed rule that uses no effect size or p-value: "
+            f"{record['primary']['reason']}."
+        )
+    if checks := [method for method in content.methods[1:] if _has_estimates(content, method)]:
+        measures = "; ".join(f"{METHODS[method].meaning} ({method})" for method in checks)
+        sentences.append(f"As sensitivity checks, r was also taken to be {measures}.")
+    if far := [method for method in content.methods if METHODS[method].uses_distance]:
+        sentences.append(
+            f"For {_listed(far)}, covariances within and between regions came only from voxels "
+            f"over {settings['min_distance']:g} mm apart (compare Achard et al., 2023). They were "
+            "jackknifed over the halves of each scan, and r was fitted to them by an estimating "
+            "equation."
+        )
+    if record["used_fits"]:
+        sentences += _step_one(content)
+    return sentences
+
+
+def _has_estimates(content: Content, method: str) -> bool:
+    return any(content.series[term, method].p.count() for term in content.terms)
 
 
 def _inference(content: Content) -> list[str]:
@@ -167,7 +204,7 @@ def _inference(content: Content) -> list[str]:
         f"Standard errors came from {settings['bootstrap']:,} {how} bootstrap resamples of "
         f"participants{within}, with a small-sample correction."
     ]
-    scaled = [method for method in content.methods if METHODS[method].uses_signals]
+    scaled = [m for m in content.methods if METHODS[m].uses_signals and _has_estimates(content, m)]
     joint = [method for method in scaled if METHODS[method].reads_voxels]
     if carried := [method for method in scaled if method not in joint]:
         verb = "ignored" if settings["plug_in"] else "carried"

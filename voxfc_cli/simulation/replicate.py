@@ -2,15 +2,18 @@
 
 import time
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from voxfc_cli.model import Array
 from voxfc_cli.model.bootstrap import Signals
+from voxfc_cli.model.correlogram import contradicted, measure_gaps
 from voxfc_cli.model.covariance import CovarianceFit, fit_covariance
 from voxfc_cli.model.diagnostics import homogeneity
 from voxfc_cli.model.effects import Effects
+from voxfc_cli.model.far_pairs import Stencil
 from voxfc_cli.model.heterogeneity import corrected_signal, shrink_signals
 from voxfc_cli.model.homogeneity import homogeneity_shifts
 from voxfc_cli.model.inference import t_test
@@ -19,6 +22,7 @@ from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.pairs import STATISTICS, pair_statistics, reduce_region
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.region import RegionData
+from voxfc_cli.model.scan_statistics import ScanTotals, ScanVoxels
 from voxfc_cli.simulation.scenarios import TERMS, Sample, Scenario, draw_sample
 
 Grouping = Literal["none", "group", "participant"]
@@ -45,13 +49,31 @@ VARIANTS = {
 }
 
 
+def groups_of(sample: Sample, grouping: Grouping) -> Array:
+    n = len(sample.design)
+    by = {"none": np.zeros(n), "group": sample.design[:, 1], "participant": np.arange(n)}
+    return by[grouping].astype(int)
+
+
+class ScansAlone:
+    """The pair's statistics that need no Step 1."""
+
+    def __init__(self, sample: Sample) -> None:
+        started, sizes = time.process_time(), np.array([len(c) for c in sample.coordinates])
+        stencil = Stencil(np.vstack(sample.coordinates), sizes, sample.scenario.min_distance)
+        totals = ScanTotals(np.array([[0, 1]]), 2, len(sample.design))
+        for person, regions in enumerate(zip(*sample.series, strict=True)):
+            scan = ScanVoxels(np.hstack(regions).T, sizes, np.ones(sizes.sum(), dtype=bool))
+            totals.add(person, scan, stencil, slice(None), centred=False, dimension=len(regions[0]))
+        self.statistics, self.seconds = totals.statistics(), time.process_time() - started
+
+
 class StepOne:
     """Both regions fitted in each group of a sample, and the pair's statistics."""
 
-    def __init__(self, sample: Sample, grouping: Grouping) -> None:
+    def __init__(self, sample: Sample, groups: Array) -> None:
         started, n = time.process_time(), len(sample.design)
-        by = {"none": np.zeros(n), "group": sample.design[:, 1], "participant": np.arange(n)}
-        self.groups = by[grouping].astype(int)
+        self.groups = groups
         self.statistics = {name: np.empty((1, n)) for name in STATISTICS}
         self.parts: list[tuple[Array, list[RegionData], list[CovarianceFit]]] = []
         for group in np.unique(self.groups):
@@ -77,7 +99,18 @@ class StepOne:
         if kind == "shrunk":
             for k in range(2):
                 values[k, 0], influence[k, 0] = shrink_signals(values[k, 0], errors[k, 0])
-        return Signals(values, influence)
+        return Signals(values, influence, self._misfit)
+
+    @cached_property
+    def _misfit(self) -> Array:
+        gaps = [
+            [
+                measure_gaps(fits[k].theta, fits[k].influence, regions[k], np.arange(len(members)))
+                for members, regions, fits in self.parts
+            ]
+            for k in range(2)
+        ]
+        return np.array([[contradicted(groups, 2)[self.groups]] for groups in gaps])
 
     def homogeneity(self) -> Array:
         result = np.empty((2, len(self.groups)))
@@ -86,7 +119,9 @@ class StepOne:
         return result
 
 
-def estimate(variant: Variant, first: StepOne, plan: Plan) -> Effects:
+def estimate(variant: Variant, first: StepOne | ScansAlone, plan: Plan) -> Effects:
+    if isinstance(first, ScansAlone):
+        return METHODS[variant.method].estimate(first.statistics, None, plan)
     signals = first.signals(variant.signal)
     groups = [
         JointGroup((regions[0], regions[1]), members, (fits[0].theta, fits[1].theta))
@@ -101,20 +136,19 @@ def run_replicate(
     """One row for each method and term. `seconds` is CPU time, Step 1 included."""
     sample = draw_sample(scenario, np.random.default_rng([seed, 0]))
     n, size = sample.design.shape
-    fitted: dict[Grouping, StepOne] = {}
+    step_one = cache(lambda grouping: StepOne(sample, groups_of(sample, grouping)))
+    scans_alone = cache(lambda: ScansAlone(sample))
     rows = []
     for name in methods:
         variant = VARIANTS[name]
         grouping = variant.grouping or ("none" if scenario.noise_ratio == 1 else "group")
-        if grouping not in fitted:
-            fitted[grouping] = StepOne(sample, grouping)
-        first, started = fitted[grouping], time.process_time()
-        own_fits = grouping == "participant"
+        first = scans_alone() if METHODS[variant.method].source == "scans" else step_one(grouping)
+        own_fits, started = grouping == "participant", time.process_time()
         plan = Plan(
             design=sample.design,
             included=np.ones(n, dtype=bool),
             functionals=np.eye(size),
-            groups=np.zeros(n, dtype=int) if own_fits else first.groups,
+            groups=groups_of(sample, "none" if own_fits else grouping),
             resamples=resamples,
             seed=seed,
             refit=True,
@@ -125,7 +159,7 @@ def run_replicate(
         seconds = first.seconds + time.process_time() - started
         p, half_width = t_test(effects.estimate[0], effects.se[0], effects.df[0])
         warned = np.full(size, np.nan)
-        if name == "voxel":
+        if name == "voxel" and isinstance(first, StepOne):
             warned[1:] = homogeneity_shifts(first.homogeneity(), plan)[:, 1:].any(axis=0)
         for k in range(size):
             rows.append(

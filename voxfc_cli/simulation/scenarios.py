@@ -1,4 +1,4 @@
-"""The paper's simulation scenarios, and one more in which a group is noisier."""
+"""The paper's simulation scenarios, and others with a noisier group or smooth noise."""
 
 from dataclasses import dataclass, replace
 
@@ -9,13 +9,18 @@ from voxfc_cli.model import Array
 from voxfc_cli.model.region import Centering, RegionData
 from voxfc_cli.model.temporal import Timing
 from voxfc_cli.simulation.draw import correlated_pair, draw_region
+from voxfc_cli.simulation.lattice import Lattice
 
 # (λ², σ², τ², ψ, φ) of the two regions
 THETAS = np.array([[0.4, 0.3, 0.3, 1.0, 0.3], [0.4, 0.3, 0.3, 5.0, 0.3]])
 TERMS = ("Intercept", "group", "age", "sex")
 STANDARDISED = "-standardised"
-USUAL = ("latent", "latent-plug-in", "voxel", "roi-mean", "univariate", "univariate-plug-in")
-UNLIKE = ("latent", "latent-plug-in", "latent-corrected")
+USUAL = (
+    *("latent", "latent-plug-in", "disattenuated", "voxel", "roi-mean"),
+    *("univariate", "univariate-plug-in"),
+)
+ON_REAL_SCANS = ("latent", "disattenuated", "voxel", "roi-mean")
+UNLIKE = ("latent", "latent-plug-in", "latent-corrected", "disattenuated")
 
 
 @dataclass(frozen=True)
@@ -25,9 +30,11 @@ class Scenario:
     voxels: int = 10
     beta: tuple[float, ...] = (0.5, 0.5)
     heterogeneity: float = 0.0  # α: the variance of each person's Gamma factors
-    noise_ratio: float = 1.0  # τ² of group 1 over that of group 0
+    noise_ratio: float = 1.0  # τ² (on a lattice, all the noise) of group 1 over that of group 0
     centering: Centering = "none"
     methods: tuple[str, ...] = USUAL
+    min_distance: float = 0.5  # half the side of the paper's regions, which are unit cubes
+    lattice: Lattice | None = None  # in place of the paper's regions and covariances
 
 
 SCENARIOS = {
@@ -43,7 +50,16 @@ SCENARIOS = {
         beta=(0.5, 0.0),
         noise_ratio=3.0,
         centering="voxel",
-        methods=("latent", "latent-pooled", "voxel", "roi-mean", "univariate", "full-mle"),
+        methods=("latent", "latent-pooled", *ON_REAL_SCANS[1:], "univariate", "full-mle"),
+    ),
+    "smooth-noise": Scenario(
+        participants=100,
+        voxels=64,
+        noise_ratio=1.5,
+        centering="voxel",
+        methods=ON_REAL_SCANS,
+        min_distance=6.0,
+        lattice=Lattice(),
     ),
 }
 ALL = [*SCENARIOS, *(name + STANDARDISED for name in SCENARIOS if name.startswith(("base", "het")))]
@@ -83,6 +99,11 @@ def draw_sample(scenario: Scenario, rng: np.random.Generator) -> Sample:
         columns = [np.ones(n), rng.integers(2, size=n), rng.random(n), rng.integers(2, size=n)]
         design = np.column_stack(columns[: len(scenario.beta)])
     signals = correlated_pair(np.tanh(design @ scenario.beta / 2), scenario.volumes, rng)
+    if scenario.lattice:
+        noise = np.where(design[:, 1] == 1, scenario.noise_ratio, 1)
+        return Sample(
+            scenario, design, *scenario.lattice.draw(signals, scenario.voxels, noise, rng)
+        )
     thetas = THETAS[:, None, :]
     if scenario.heterogeneity or scenario.noise_ratio != 1:
         thetas = thetas.repeat(n, axis=1)

@@ -18,11 +18,12 @@ from voxfc_cli.inputs.images import space_of
 from voxfc_cli.inputs.manifest import Manifest, manifest_faults, read_manifest_table
 from voxfc_cli.inputs.scans import ScanPlan, plan_scan
 from voxfc_cli.messages import progress
+from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 from voxfc_cli.stages.analysis import choose_pairs
 from voxfc_cli.stages.cohort import gathered, named_scans
 from voxfc_cli.stages.extract import chosen_labels, parcels_on
-from voxfc_cli.stages.grouping import check_grids, group_scans, mixed_trs
+from voxfc_cli.stages.grouping import CannotFit, check_grids, group_scans, mixed_trs
 
 # A fit keeps from 2 to about 20 series per scan; this is for the estimate of disk use.
 TYPICAL_SERIES = 14
@@ -49,6 +50,7 @@ def _check_scans(
     extract: ExtractSettings,
     covariance: CovarianceSettings,
     atlas: Atlas | None,
+    methods: tuple[str, ...],
 ) -> dict[str, ScanPlan]:
     plans, left_out = {}, []
     with found.noting():
@@ -66,8 +68,13 @@ def _check_scans(
         for group, members in group_scans(manifest, covariance).items():
             if readable := {s.name: plans[s.name] for s in members if s.name in plans}:
                 found.warnings += mixed_trs(group, (plan.tr for plan in readable.values()))
-                with found.noting():
+                try:
                     check_grids(group, {name: plan.image.grid for name, plan in readable.items()})
+                except CannotFit as error:
+                    if not (others := drawing_on("scans", methods)):
+                        found.errors.append(str(error))
+                    elif drawing_on("fits", methods):
+                        found.warnings.append(f"{error} As it is, only {some(others)} will run.")
     if plans:
         lengths = [len(plan.kept) for plan in plans.values()]
         trs = sorted({f"{p.tr:g} s ({p.tr_source})" if p.tr else "unknown" for p in plans.values()})
@@ -99,7 +106,7 @@ def _check_atlas(
                 f"Grid: {grid}, with {len(parcels[grid].voxels):,} voxels in "
                 f"{counted(len(parcels[grid].spans()), 'region')}."
             )
-    size = 40 * pairs * len(plans) + sum(
+    size = 88 * pairs * len(plans) + sum(
         len(plan.kept)
         * (4 * len(parcels[plan.image.grid].voxels) + 8 * TYPICAL_SERIES * len(labels))
         for plan in plans.values()
@@ -170,7 +177,8 @@ def check(
             (len(set(manifest.sites.values())), "site"),
         )
         found.facts.append(f"Manifest: {', '.join(counted(*size) for size in sizes)}.")
-        plans = _check_scans(found, manifest, extract, covariance, atlas)
+        methods = regress.method if regress else RegressSettings.model_fields["method"].default
+        plans = _check_scans(found, manifest, extract, covariance, atlas, methods)
         if atlas and labels and plans:
             _check_atlas(found, atlas, labels, plans, pairs, out)
         if regress:

@@ -4,12 +4,13 @@ import pandas as pd
 
 from voxfc_cli.errors import counted, some
 from voxfc_cli.files import fingerprint
-from voxfc_cli.model.methods.latent import MIN_SIGNAL
+from voxfc_cli.model.correlogram import MIN_SIGNAL
 from voxfc_cli.model.rotation import Theta
 from voxfc_cli.stages.grouping import MIN_VOXELS, Grouping, Unit
 from voxfc_cli.store.artifacts import Header, intact_header
 from voxfc_cli.store.results import write_frame
 
+UNSHARED = f"its group shares fewer than {MIN_VOXELS} valid voxels"
 NUMBERS = [*Theta._fields, *(f"{name}_se" for name in Theta._fields), "lambda2_corrected", "loglik"]
 COLUMNS = [
     *("group", "roi", "roi_name", "n_participants", "n_scans", "n_voxels", "n_atlas_voxels"),
@@ -22,11 +23,12 @@ def atlas_voxels(grouping: Grouping, unit: Unit) -> int:
     return grouping.header(grouping.groups[unit.group][0])["atlas_voxels"].get(str(unit.roi), 0)
 
 
-def uncovered(grouping: Grouping, unit: Unit, summary: Header) -> list[tuple[str, str]]:
-    """The scans of a group that a region's fit lacks, each with the reason."""
-    size, members, found = atlas_voxels(grouping, unit), set(unit.scans), []
+def uncovered(grouping: Grouping, unit: Unit) -> list[tuple[str, str]]:
+    """The scans of a group that have too little of a region, each with the reason."""
+    members, found = set(unit.scans), []
     for scan in grouping.groups[unit.group]:
         if scan not in members:
+            size = grouping.header(scan)["atlas_voxels"].get(str(unit.roi), 0)
             valid = grouping.header(scan)["regions"].get(str(unit.roi), [0])[0]
             found.append(
                 (
@@ -36,8 +38,6 @@ def uncovered(grouping: Grouping, unit: Unit, summary: Header) -> list[tuple[str
                     else "the region is empty on its grid",
                 )
             )
-        elif summary["status"] == "too_few_voxels":
-            found.append((scan.name, f"its group shares fewer than {MIN_VOXELS} valid voxels"))
     return found
 
 
@@ -67,7 +67,8 @@ def describe_fits(grouping: Grouping, summaries: dict[Unit, Header]) -> list[str
         notes.append(
             f"λ² is below {MIN_SIGNAL} in {silent:,} of {counted(len(fitted), 'fit')}, "
             "as is usual on "
-            "real scans. Where that is so `latent` is not identified, and `voxel` is the answer."
+            "real scans. Where that is so latent is not identified, and disattenuated "
+            "gives the answer."
         )
     return notes
 
@@ -83,6 +84,8 @@ def collect(grouping: Grouping, fits: dict[Unit, Header] | None = None) -> None:
     expected = len(grouping.groups) * len(names)
     if fits is None or len(fits) < expected:
         fits = _current(grouping)
+    if not fits and not run.covariance_file.exists():
+        return
     while True:
         scans = [
             (scan.name, grouping.header(scan)["fingerprint"], grouping.header(scan)["valid"])
@@ -118,7 +121,9 @@ def _tables(grouping: Grouping, fits: dict[Unit, Header]) -> list[pd.DataFrame]:
             for kind in ("spatial", "temporal")
             for row in header.get(kind, [])
         ]
-        reasons = dict(uncovered(grouping, unit, header["fit"]))
+        reasons = dict(uncovered(grouping, unit))
+        if header["fit"]["status"] == "too_few_voxels":
+            reasons |= {scan.name: UNSHARED for scan in unit.scans}
         for scan in grouping.groups[unit.group]:
             valid = grouping.header(scan)["regions"].get(str(unit.roi), [0])[0]
             coverage.append(

@@ -1,8 +1,6 @@
 """`estimate-cov`: Step 1, for each region in each group."""
 
 from collections import Counter
-from collections.abc import Iterator
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ from voxfc_cli.errors import VoxfcError, WorkFailed, counted, some
 from voxfc_cli.files import fingerprint, sweep
 from voxfc_cli.inputs.labels import find_region
 from voxfc_cli.messages import say, warn
+from voxfc_cli.model.correlogram import MIN_SIGNAL, measure_gaps
 from voxfc_cli.model.covariance import fit_covariance
 from voxfc_cli.model.diagnostics import homogeneity, spatial_correlation, temporal_correlation
 from voxfc_cli.model.heterogeneity import corrected_signal
@@ -21,16 +20,13 @@ from voxfc_cli.model.rotation import Theta
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.settings import CovarianceSettings, CovarianceShare
 from voxfc_cli.stages.cohort import Cohort, choose_scans, refuse_other_settings
-from voxfc_cli.stages.grouping import MIN_VOXELS, Grouping, Unit
+from voxfc_cli.stages.grouping import FIT_REVISION, MIN_VOXELS, CannotFit, Grouping, Unit
 from voxfc_cli.stages.outcome import Outcome
-from voxfc_cli.stages.region_data import LoadedScans, checksums_of, discarding_damage
+from voxfc_cli.stages.region_data import LoadedScans, batches, checksums_of, discarding_damage
 from voxfc_cli.store.artifacts import Header, write_json
 from voxfc_cli.store.fits import INFLUENCES, write_fit
 from voxfc_cli.store.run import RunFolder, unless_damaged
 
-# A task reads this many values at most, unless one region alone has more.
-TASK_VALUES = 25_000_000
-TASK_REGIONS = 20
 MAX_FIT_VALUES = 1_000_000_000
 
 
@@ -82,8 +78,10 @@ def _fit(unit: Unit, loaded: LoadedScans, corrected: bool) -> tuple[dict[str, An
         **dict(zip(INFLUENCES, fit.influence[owners].T, strict=True)),
         "series": [reduced.series[k] for k in range(len(owners))],
     }
+    gaps = measure_gaps(fit.theta, fit.influence, data, owners) if signal >= MIN_SIGNAL else None
     return rows, {
         "fit": summary,
+        "gaps": gaps and {"gap": gaps.gap.tolist(), "error": gaps.error.tolist()},
         "signal": signal,
         "scans": rows["scan"],
         "nodes": reduced.nodes.tolist(),
@@ -104,26 +102,12 @@ def _fit_units(
             "group": unit.group,
             "roi": unit.roi,
             "settings": settings,
+            "revision": FIT_REVISION,
             "fingerprint": unit.fingerprint,
         }
         write_fit(run.fit_file(unit.group, unit.roi), rows, header)
         summaries.append(header["fit"])
     return summaries
-
-
-def _batches(units: list[Unit]) -> Iterator[list[Unit]]:
-    """Runs of one group's regions, so that each scan's file is opened once for several."""
-    most = int(np.clip(len(units) // 32, 1, TASK_REGIONS))
-    for _, same_group in groupby(units, lambda unit: unit.group):
-        batch: list[Unit] = []
-        for unit in same_group:
-            if batch and (
-                len(batch) == most or sum(u.n_values for u in [*batch, unit]) > TASK_VALUES
-            ):
-                yield batch
-                batch = []
-            batch.append(unit)
-        yield batch
 
 
 def record_settings(run: RunFolder, settings: CovarianceSettings, overwrite: bool) -> None:
@@ -157,10 +141,11 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
     groups = [group for group, scans in grouping.groups.items() if at_sites.intersection(scans)]
     labels = sorted({find_region(text, cohort.names) for text in share.roi} or cohort.names)
     cohort.require(grouping.scans(groups))
+    grouping.require_one_grid(groups)
     units = grouping.units(groups, labels)
     units = take_shard(units, [unit.cost for unit in units], share.shard)
     if large := [unit.name for unit in units if unit.n_values > MAX_FIT_VALUES]:
-        raise VoxfcError(
+        raise CannotFit(
             f"The fit {some(large, 3)} would hold over {MAX_FIT_VALUES:,} values. Use smaller "
             "groups (--group-by), or extract with --window."
         )
@@ -179,7 +164,7 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
         "signal": settings.signal,
     }
     tasks = []
-    for batch in _batches([unit for unit in units if unit not in finished]):
+    for batch in batches([unit for unit in units if unit not in finished]):
         headers = grouping.scans([batch[0].group])
         needed = {scan.name: headers[scan.name].header for unit in batch for scan in unit.scans}
         tasks.append((cohort.run, batch, checksums_of(needed, [unit.roi for unit in batch]), used))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from voxfc_cli.errors import VoxfcError, command, counted, some
+from voxfc_cli.errors import VoxfcError, command, some
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.covariates import Covariates
 from voxfc_cli.inputs.grids import Grid
@@ -18,6 +18,20 @@ POOLED = "all"
 # A scan needs this many valid voxels to join a region's fit, whatever --min-coverage is.
 MIN_VOXELS = 3
 TR_TOLERANCE = 0.01
+# Fits stored without this number come from a search that could end anywhere along a ridge.
+FIT_REVISION = 1
+
+
+class CannotFit(VoxfcError):
+    """Step 1 cannot be done on these scans, though the methods that need no fit can."""
+
+
+def _needs_new_search(header: Header) -> bool:
+    """An early fit that failed, or whose field is so like the signal that λ² is arbitrary."""
+    fit = header["fit"]
+    if "revision" in header or "phi" not in fit:
+        return False
+    return fit["status"] == "not_converged" or (fit["phi"] < 0.05 and fit["psi_mm"] > 300)
 
 
 def group_scans(manifest: Manifest, settings: CovarianceSettings) -> dict[str, list[Scan]]:
@@ -46,7 +60,7 @@ def check_grids(group: str, grids: dict[str, Grid]) -> None:
     (first, grid), *others = grids.items()
     for name, other in others:
         if not grid.matches(other):
-            raise VoxfcError(
+            raise CannotFit(
                 f"Group '{group}' mixes grids: {first} has {grid}, and {name} has {other}. One "
                 "covariance needs one grid. Give them different sites, use --group-by "
                 "participant or a column that separates them, or resample the scans."
@@ -118,13 +132,18 @@ class Grouping:
     def is_ready(self, group: str) -> bool:
         return all(found.state == "done" for found in self.scans([group]).values())
 
+    def require_one_grid(self, groups: Iterable[str]) -> None:
+        """Step 1 needs this of each group, whose scans must all be done."""
+        for group in groups:
+            scans = self.scans([group]).items()
+            check_grids(group, {name: Grid.from_record(c.header["grid"]) for name, c in scans})
+
     def units(self, groups: Iterable[str], labels: Iterable[int]) -> list[Unit]:
-        """The fits of these groups, whose scans must all be done."""
+        """These regions in these groups, whose scans must all be done."""
         return [unit for group in groups for unit in self._units(group, labels)]
 
     def _units(self, group: str, labels: Iterable[int]) -> Iterable[Unit]:
         headers = {name: found.header for name, found in self.scans([group]).items()}
-        check_grids(group, {name: Grid.from_record(h["grid"]) for name, h in headers.items()})
         extracted = self.cohort.settings
         shared = (extracted.center, self.settings.signal == "corrected")
         layouts = {name: fingerprint(h["grid"], h["volumes"]) for name, h in headers.items()}
@@ -153,6 +172,8 @@ class Grouping:
             return Checked("missing", {}, "not fitted yet")
         if header["fingerprint"] != unit.fingerprint:
             return Checked("stale", {}, "its scans or settings changed")
+        if _needs_new_search(header):
+            return Checked("stale", {}, "an earlier voxfc stopped on a ridge of the likelihood")
         if header["fit"]["status"] == "not_converged":
             return Checked("failed", header, "the fit did not converge")
         return Checked("done", header)
@@ -160,17 +181,6 @@ class Grouping:
     def finished_fits(self, units: Iterable[Unit]) -> dict[Unit, Header]:
         """The headers of those fits that are up to date, converged or not."""
         return {unit: header for unit in units if (header := self.check(unit).header)}
-
-    def require(self, labels: list[int]) -> dict[Unit, Header]:
-        """Every group's fit of these regions, or an error that says what to run."""
-        self.cohort.require(self.scans(self.groups))
-        checked = {unit: self.check(unit) for unit in self.units(self.groups, labels)}
-        if waiting := [f"{unit.name} ({c.state})" for unit, c in checked.items() if not c.header]:
-            raise VoxfcError(
-                f"{self.cohort.run.path} lacks {counted(len(waiting), 'Step 1 fit')}: "
-                f"{some(waiting, 5)}. Run `{self.command}`."
-            )
-        return {unit: found.header for unit, found in checked.items()}
 
     def warnings(self, groups: Iterable[str]) -> list[str]:
         return [

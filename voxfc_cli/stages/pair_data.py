@@ -47,7 +47,7 @@ def _write_chunk(
         regions, places = {}, {name: place for place, name in enumerate(portion.scans)}
         for label, expected in portion.fits.items():
             series, fit = read_series(run.fit_file(portion.group, label), places)
-            if fit["fingerprint"] != expected:
+            if _stamp(fit) != expected:
                 raise VoxfcError(
                     f"The fit {portion.group}:{label} changed while in use. Run this again."
                 )
@@ -61,19 +61,28 @@ def _write_chunk(
     )
 
 
+def participant_chunks(grouping: Grouping, pairs: Array) -> list[list[str]]:
+    """Those who share each file of pair statistics."""
+    people = list(grouping.participants)
+    size = int(np.clip(CHUNK_VALUES // len(pairs), 4, CHUNK_PARTICIPANTS))
+    return [people[start : start + size] for start in range(0, len(people), size)]
+
+
+def _stamp(header: Header) -> str:
+    return header["fingerprint"] + str(header.get("revision", ""))
+
+
 def ensure_pair_statistics(
     grouping: Grouping, fits: dict[Unit, Header], pairs: Array, jobs: int | None
 ) -> list[Path]:
     """The files that hold these pairs' statistics, computing those that are missing or stale."""
     run, centered = grouping.cohort.run, grouping.cohort.settings.center == "voxel"
     by_group: dict[str, dict[int, str]] = defaultdict(dict)
-    for unit in fits:
-        by_group[unit.group][unit.roi] = unit.fingerprint
-    people, selection = list(grouping.participants), fingerprint(pairs.tolist())
-    size = int(np.clip(CHUNK_VALUES // len(pairs), 4, CHUNK_PARTICIPANTS))
-    paths, tasks = [], []
-    for number, start in enumerate(range(0, len(people), size)):
-        chunk, portions = people[start : start + size], []
+    for unit, fit in fits.items():
+        by_group[unit.group][unit.roi] = _stamp(fit)
+    selection, paths, tasks = fingerprint(pairs.tolist()), [], []
+    for number, chunk in enumerate(participant_chunks(grouping, pairs)):
+        portions = []
         for group, same in groupby(chunk, grouping.participants.get):
             place = {person: k for k, person in enumerate(same)}
             scans = [scan for scan in grouping.groups[str(group)] if scan.participant in place]
@@ -88,8 +97,8 @@ def ensure_pair_statistics(
         if (intact_header(paths[-1]) or {}).get("fingerprint") != made_from:
             tasks.append((run, paths[-1], portions, pairs, header))
     verb = "computing" if tasks else "reusing"
-    say(f"regress: {verb} the statistics of {counted(len(pairs), 'pair')}.")
-    small = len(pairs) * len(people) < SMALL_WORK
+    say(f"regress: {verb} the fits' statistics of {counted(len(pairs), 'pair')}.")
+    small = len(pairs) * len(grouping.participants) < SMALL_WORK
     for _ in run_tasks(_write_chunk, tasks, 1 if small else jobs, "pair statistics"):
         pass
     return paths
@@ -102,23 +111,30 @@ class RegionTable:
     labels: Array
     signal: Array
     influence: Array
+    misfit: Array
     homogeneity: Array
 
     def signals(self, pairs: Array) -> Signals:
         rows = np.searchsorted(self.labels, pairs.T)
-        return Signals(self.signal[rows], self.influence[rows])
+        return Signals(self.signal[rows], self.influence[rows], self.misfit[rows])
 
 
 def read_region_table(
-    grouping: Grouping, fits: dict[Unit, Header], labels: list[int], sites: Array
+    grouping: Grouping,
+    fits: dict[Unit, Header],
+    misfits: list[Unit],
+    labels: list[int],
+    sites: Array,
 ) -> RegionTable:
     column = {person: place for place, person in enumerate(grouping.participants)}
     row = {label: place for place, label in enumerate(labels)}
     signal, influence, errors, total, runs = np.zeros((5, len(labels), len(column)))
+    misfit, doubted = np.zeros(signal.shape, dtype=bool), set(misfits)
     for unit, header in fits.items():
         found = read_participants(grouping.cohort.run.fit_file(unit.group, unit.roi))
         where = row[unit.roi], [column[person] for person in found["participant_id"]]
         signal[where], influence[where] = header["signal"], found["influence_signal"]
+        misfit[where] = unit in doubted
         errors[where] = header["fit"]["lambda2_se"] or np.nan
         np.add.at(total, where, found["homogeneity"])
         np.add.at(runs, where, 1)
@@ -127,5 +143,5 @@ def read_region_table(
             pool = (sites == site) & (runs[k] > 0)
             signal[k, pool], influence[k, pool] = shrink_signals(signal[k, pool], errors[k, pool])
     return RegionTable(
-        np.array(labels), signal, influence, total / np.where(runs > 0, runs, np.nan)
+        np.array(labels), signal, influence, misfit, total / np.where(runs > 0, runs, np.nan)
     )

@@ -62,7 +62,7 @@ def estimate_from_voxels(
     column = {person: place for place, person in enumerate(grouping.participants)}
     thetas = {
         (unit.group, unit.roi): (unit, Theta(*(header["fit"][name] for name in Theta._fields)))
-        for unit, header in analysis.usable_fits().items()
+        for unit, header in analysis.numeric_fits.items()
     }
     tasks = []
     for place, pair in enumerate(analysis.pairs.tolist()):

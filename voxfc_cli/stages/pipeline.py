@@ -2,11 +2,12 @@
 
 from collections.abc import Collection
 
-from voxfc_cli.errors import VoxfcError, suggestion
+from voxfc_cli.errors import VoxfcError, some, suggestion
 from voxfc_cli.inputs.config import Config
 from voxfc_cli.inputs.manifest import Scan, read_manifest
+from voxfc_cli.messages import say, warn
 from voxfc_cli.settings import CovarianceShare, Execution, ExtractShare
-from voxfc_cli.stages.cohort import named_scans
+from voxfc_cli.stages.cohort import Cohort, named_scans
 from voxfc_cli.store.results import ResultsFolder
 
 STAGES = ("extract", "estimate-cov", "regress", "report")
@@ -17,6 +18,36 @@ def scans_to_extract(config: Config) -> list[Scan]:
     manifest = read_manifest(config.manifest)
     left_out = named_scans(manifest, config.estimate_cov.leave_out)
     return [scan for scan in manifest.scans if scan not in left_out]
+
+
+def wants_step_one(methods: Collection[str]) -> bool:
+    """A config of `roi-mean` alone has always come with Step 1's tables, and still does."""
+    from voxfc_cli.model.methods import drawing_on
+
+    return bool(drawing_on("fits", methods)) or set(methods) == {"roi-mean"}
+
+
+def _step_one(config: Config, share: CovarianceShare) -> None:
+    """Fits that fail or cannot be made do not stop the methods that need none."""
+    from voxfc_cli.model.methods import drawing_on
+    from voxfc_cli.stages.estimate_cov import FitsFailed, estimate_cov, record_settings
+    from voxfc_cli.stages.grouping import CannotFit
+
+    settings = config.regress
+    if not wants_step_one(settings.method):
+        say("estimate-cov: skipped, since no method of the config needs it.")
+    else:
+        try:
+            estimate_cov(config.out, config.estimate_cov, share)
+            return
+        except (FitsFailed, CannotFit) as error:
+            if isinstance(error, FitsFailed) and set(error.names) <= set(settings.leave_out_fit):
+                return
+            if not (others := drawing_on("scans", settings.method)):
+                raise
+            warn(f"{error} Meanwhile {some(others)} can go on.")
+    # regress takes its groups, and those to leave out, from this record.
+    record_settings(Cohort.open(config.out).run, config.estimate_cov, share.overwrite)
 
 
 def run_stages(
@@ -42,13 +73,7 @@ def run_stages(
         names = tuple(scan.name for scan in scans_to_extract(config))
         extract(config.manifest, config.out, config.extract, ExtractShare(participant=names, **how))
     if "estimate-cov" in stages:
-        from voxfc_cli.stages.estimate_cov import FitsFailed, estimate_cov
-
-        try:
-            estimate_cov(config.out, config.estimate_cov, CovarianceShare(**how))
-        except FitsFailed as error:
-            if not set(error.names) <= set(config.regress.leave_out_fit):
-                raise
+        _step_one(config, CovarianceShare(**how))
     if "regress" in stages:
         from voxfc_cli.stages.regress import regress
 

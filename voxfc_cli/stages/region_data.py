@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
+from itertools import groupby
 
 import numpy as np
 
@@ -12,9 +13,29 @@ from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.model import Array
 from voxfc_cli.model.region import Centering, RegionData
 from voxfc_cli.model.temporal import Timing
+from voxfc_cli.stages.grouping import Unit
 from voxfc_cli.store.artifacts import Damaged, Header
 from voxfc_cli.store.run import RunFolder
 from voxfc_cli.store.scans import Region, read_regions
+
+# A task reads this many values at most, unless one region alone has more.
+TASK_VALUES = 25_000_000
+TASK_REGIONS = 20
+
+
+def batches(units: list[Unit]) -> Iterator[list[Unit]]:
+    """Runs of one group's regions, so that each scan's file is opened once for several."""
+    most = int(np.clip(len(units) // 32, 1, TASK_REGIONS))
+    for _, same_group in groupby(units, lambda unit: unit.group):
+        batch: list[Unit] = []
+        for unit in same_group:
+            if batch and (
+                len(batch) == most or sum(u.n_values for u in [*batch, unit]) > TASK_VALUES
+            ):
+                yield batch
+                batch = []
+            batch.append(unit)
+        yield batch
 
 
 @contextmanager

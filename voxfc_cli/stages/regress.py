@@ -10,46 +10,32 @@ from voxfc_cli.files import sweep
 from voxfc_cli.inputs.covariates import Covariates
 from voxfc_cli.inputs.design import Design, build_design
 from voxfc_cli.inputs.labels import find_pair
-from voxfc_cli.messages import say, warn
+from voxfc_cli.messages import say
 from voxfc_cli.model import Array
-from voxfc_cli.model.effects import Effects
 from voxfc_cli.model.homogeneity import homogeneity_shifts
 from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.plan import MAX_REFIT_PAIRS, Plan
-from voxfc_cli.parallel import default_jobs, run_tasks
+from voxfc_cli.parallel import default_jobs
 from voxfc_cli.settings import Execution, RegressSettings
 from voxfc_cli.stages.analysis import Analysis, check_results, stored_settings
+from voxfc_cli.stages.cautions import ranked_warnings
 from voxfc_cli.stages.cohort import Cohort, refuse_other_settings
 from voxfc_cli.stages.collect import collect
-from voxfc_cli.stages.findings import describe_analysis, left_out_table
-from voxfc_cli.stages.grouping import Grouping
-from voxfc_cli.stages.pair_data import (
-    SMALL_WORK,
-    RegionTable,
-    ensure_pair_statistics,
-    read_region_table,
+from voxfc_cli.stages.evidence import gather_evidence
+from voxfc_cli.stages.findings import (
+    describe_analysis,
+    left_out_notes,
+    left_out_table,
+    terms_of_interest,
 )
-from voxfc_cli.stages.pair_voxels import estimate_from_voxels
+from voxfc_cli.stages.grouping import Grouping
+from voxfc_cli.stages.primary import choose_primary
 from voxfc_cli.stages.region_data import discarding_damage
 from voxfc_cli.stages.result_tables import ResultTables, distinct_questions
-from voxfc_cli.store.pairs import read_statistics
+from voxfc_cli.stages.upgrade import as_asked_today
 from voxfc_cli.store.results import ResultsFolder
 
-BLOCK_PAIRS = 512
-BLOCK_VALUES = 300_000  # pairs × participants
 MAX_ROWS = 10_000_000
-
-
-def _estimate_block(
-    files: list[Path],
-    places: Array,
-    pairs: Array,
-    regions: RegionTable,
-    plan: Plan,
-    methods: list[str],
-) -> dict[str, Effects]:
-    statistics, signals = read_statistics(files, places), regions.signals(pairs)
-    return {method: METHODS[method].estimate(statistics, signals, plan) for method in methods}
 
 
 def _make_plan(analysis: Analysis, design: Design) -> Plan:
@@ -109,41 +95,42 @@ def _saved_pairs(analysis: Analysis) -> Array:
 def _compute(
     analysis: Analysis, design: Design, notes: list[str], warnings: list[str], jobs: int | None
 ) -> None:
-    grouping, pairs, fits = analysis.grouping, analysis.pairs, analysis.usable_fits()
-    methods: list[str] = list(dict.fromkeys(analysis.settings.method))
     provenance = analysis.provenance(design.columns)
     plan, saved = _make_plan(analysis, design), _saved_pairs(analysis)
-    files = ensure_pair_statistics(grouping, fits, pairs, jobs)
-    regions = read_region_table(grouping, fits, analysis.labels, np.asarray(plan.sites))
     # Drawn once here, these travel to the workers with the plan.
     _ = plan.permutations, plan.counts if plan.refit else plan.spread
+    evidence = gather_evidence(analysis, plan, saved, jobs)
 
-    size = 5 if plan.refit else int(np.clip(BLOCK_VALUES // len(plan.design), 16, BLOCK_PAIRS))
-    blocks = np.split(np.arange(len(pairs)), range(size, len(pairs), size))
-    two_step: list[str] = [method for method in methods if not METHODS[method].reads_voxels]
-    tasks = [(files, places, pairs[places], regions, plan, two_step) for places in blocks]
-    work = len(pairs) * len(plan.design) * (plan.resamples / 50 if plan.refit else 1)
-    results = list(run_tasks(_estimate_block, tasks, 1 if work < SMALL_WORK else jobs, "regress"))
-    effects = {method: Effects.join([block[method] for block in results]) for method in two_step}
-    for method in set(methods) - set(two_step):
-        effects[method] = estimate_from_voxels(method, analysis, files, regions, plan, jobs)
-
-    shifts = homogeneity_shifts(regions.homogeneity, plan)
-    tables = ResultTables(analysis, design, {method: effects[method] for method in methods}, shifts)
+    shifts = homogeneity_shifts(evidence.homogeneity, plan)
+    effects = {method: evidence.effects[method] for method in analysis.methods}
+    tables = ResultTables(analysis, design, effects, shifts)
+    primary = choose_primary(
+        tables.coefficients, terms_of_interest(design), analysis.settings.primary
+    )
     frames = {
         "coefficients": tables.coefficients,
         "contrasts": tables.contrasts(),
         "fitted": tables.fitted(),
         "joint_tests": tables.joint_tests(),
-        "participants": tables.participants(pairs[saved], read_statistics(files, saved)),
-        "left_out": left_out_table(analysis, design),
     }
-    record = describe_analysis(analysis, design, plan, frames, shifts, notes, warnings)
+    for frame in frames.values():
+        frame["primary"] = frame.method == primary["method"]
+    frames["participants"] = tables.participants(analysis.pairs[saved], evidence.statistics)
+    frames["left_out"] = left_out_table(analysis, design, evidence.scans)
+    cautions = ranked_warnings(
+        analysis, design, evidence, tables.coefficients, shifts, primary["method"], warnings
+    )
+    record = describe_analysis(analysis, design, plan, notes + left_out_notes(frames["left_out"]))
+    record |= {
+        "primary": primary,
+        "warnings": cautions,
+        "misfits": [[u.group, u.roi] for u in evidence.misfits],
+    }
     analysis.folder.write(frames, tables.matrices(), provenance | record, jobs or default_jobs())
 
 
 def regress(path: Path, settings: RegressSettings, execution: Execution) -> ResultsFolder:
-    """Estimate the effects, unless the stored results are up to date."""
+    """Estimate the effects, unless they are up to date. The caller shows the record's warnings."""
     cohort = Cohort.open(path)
     grouping = Grouping.as_recorded(cohort)
     analysis = Analysis.prepare(grouping, settings)
@@ -153,10 +140,12 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     folder, stored = analysis.folder, stored_settings(settings, cohort.run)
     old = folder.record()
     if old and not execution.overwrite:
+        earlier = old["settings"]
+        if earlier["method"] != stored["method"]:
+            earlier = as_asked_today(earlier)
         # Leaving out a failed fit is a way to go on, not another analysis.
         sides = [
-            {k: v for k, v in s.items() if k != "leave_out_fit"}
-            for s in (stored | old["settings"], stored)
+            {k: v for k, v in s.items() if k != "leave_out_fit"} for s in (stored | earlier, stored)
         ]
         refuse_other_settings(sides, f"{folder.path} holds results", "keep both with --name")
     collect(grouping, analysis.fits)
@@ -166,6 +155,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     if old and old["settings"] == stored and check_results(grouping, settings.name).state == "done":
         say(f"regress: {folder.path} is up to date.")
     else:
+        analysis.require_an_answer()
         sweep(cohort.run.path)
         with (
             threadpool_limits(1),
@@ -179,9 +169,6 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
                 execution.jobs,
             )
         say(f"regress: {counted(len(analysis.pairs), 'pair')} in {folder.path}.")
-    record = folder.record() or {}
-    for text in record.get("notes", []):
+    for text in (folder.record() or {}).get("notes", []):
         say(text)
-    for text in record.get("warnings", []):
-        warn(text)
     return folder

@@ -4,6 +4,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from voxfc_cli.errors import VoxfcError, suggestion
 from voxfc_cli.files import sweep
@@ -15,6 +16,7 @@ from voxfc_cli.stages.cohort import Cohort
 from voxfc_cli.stages.collect import collect
 from voxfc_cli.stages.grouping import Grouping
 from voxfc_cli.stages.region_data import discarding_damage
+from voxfc_cli.stages.upgrade import upgrade_results
 from voxfc_cli.store.artifacts import read_table
 from voxfc_cli.store.results import ResultsFolder
 from voxfc_cli.store.scans import read_parcels, valid_voxels
@@ -61,15 +63,21 @@ def report(path: Path, name: str) -> Path:
     sweep(folder.path)
     collect(grouping)
     coverage, warnings = _coverage(grouping)
+    tables = {
+        table: folder.read(table)
+        for table in ("coefficients", "contrasts", "fitted", "joint_tests", "left_out")
+    }
+    covariance, diagnostics = (
+        read_table(file)[0].to_pandas() if file.exists() else pd.DataFrame(columns=["roi"])
+        for file in (run.covariance_file, run.diagnostics_file)
+    )
+    upgraded, tables["coefficients"] = upgrade_results(results.header, tables["coefficients"])
     content = Content(
         name=name,
-        record=results.header,
-        tables={
-            table: folder.read(table)
-            for table in ("coefficients", "contrasts", "fitted", "joint_tests", "left_out")
-        },
-        covariance=read_table(run.covariance_file)[0].to_pandas(),
-        diagnostics=read_table(run.diagnostics_file)[0].to_pandas(),
+        record=upgraded,
+        tables=tables,
+        covariance=covariance,
+        diagnostics=diagnostics,
         regions={region["label"]: region for region in cohort.record["regions"]},
         atlas_file=cohort.record["sources"]["atlas"]["file"],
         site_of=cohort.manifest.sites if grouping.own_fits else None,

@@ -119,6 +119,8 @@ class ResultTables:
             "n_failed_resamples": self._field("failed_resamples", places),
             "n_clipped": self._field("n_clipped"),
             "se_analytic": self._field("se_analytic", places),
+            "reliability": self._field("reliability"),
+            "n_clusters": self._field("n"),
         }
 
     @cached_property
@@ -161,7 +163,9 @@ class ResultTables:
     def participants(self, pairs: Array, statistics: dict[str, Array]) -> pd.DataFrame:
         """Each participant's own values, for the pairs in which they have both regions."""
         groups = self._analysis.grouping.participants
-        present = statistics["volumes"] > 0
+        absent = np.full(statistics["volumes"].shape, np.nan)
+        shared, far = statistics["volumes"] > 0, statistics.get("far_volumes", absent) > 0
+        present = shared | far
         pair, person = np.nonzero(present)
         return pd.DataFrame(
             {
@@ -169,11 +173,12 @@ class ResultTables:
                 "roi_b": pairs[pair, 1],
                 "participant_id": _texts(list(groups), person),
                 "group": _texts(list(groups.values()), person),
-                "y": statistics["y"][present],
-                "v0": statistics["v0"][present],
+                "y": statistics.get("y", absent)[present],
+                "v0": statistics.get("v0", absent)[present],
                 "volumes": statistics["volumes"][present].astype(int),
-                "roi_mean_r": np.tanh(statistics["mean_z"][present] / 2),
+                "roi_mean_r": np.where(shared, np.tanh(statistics["mean_z"] / 2), np.nan)[present],
                 "included": self._design.included[person],
+                **{k: np.where(far, statistics.get(k, absent), np.nan)[present] for k in "cs"},
             }
         )
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from voxfc_cli.errors import VoxfcError, command
+from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.stages.analysis import check_report, check_results, regress_command
 from voxfc_cli.stages.cohort import Checked, Cohort, State, named_scans
 from voxfc_cli.stages.grouping import Grouping
@@ -37,6 +38,7 @@ def _fits(grouping: Grouping) -> dict[str, Checked]:
         blocked = Checked("missing", {}, "its scans are not all extracted")
         try:
             if grouping.is_ready(group):
+                grouping.require_one_grid([group])
                 found |= {
                     unit.name: grouping.check(unit) for unit in grouping.units([group], labels)
                 }
@@ -65,8 +67,17 @@ def status(path: Path, verify: bool) -> dict[str, Any]:
         _stage("extract", scans, deeply(cohort.extract_command, scans)),
         _stage("estimate-cov", fits, deeply(grouping.command, fits)),
     ]
-    for name in cohort.run.result_names() or ["default"]:
-        results = check_results(grouping, name)
+    analyses = {n: check_results(grouping, n) for n in cohort.run.result_names() or ["default"]}
+    stages[1]["needed"] = (
+        any(
+            not found.header or drawing_on("fits", found.header["settings"]["method"])
+            for found in analyses.values()
+        )
+        or cohort.run.has_fits()
+    )
+    if not stages[1]["needed"]:
+        stages[1] |= {"problems": [], "command": None}
+    for name, results in analyses.items():
         page = check_report(ResultsFolder(cohort.run.results_folder(name)), results)
         stages += [
             _stage(

@@ -22,7 +22,9 @@ MAX_VALUES = 200_000_000
 
 def _configure(name: str, settings: StudySettings) -> Scenario:
     scenario = find_scenario(name)
-    sizes = settings.model_dump(include={"participants", "volumes", "voxels"}, exclude_none=True)
+    sizes = settings.model_dump(
+        include={"participants", "volumes", "voxels", "min_distance"}, exclude_none=True
+    )
     scenario = replace(
         scenario, **sizes, methods=tuple(dict.fromkeys(settings.method)) or scenario.methods
     )
@@ -67,6 +69,9 @@ def study(
     for name, scenario in scenarios.items():
         used = asdict(scenario) | settings.model_dump(include={"bootstrap", "plug_in", "seed"})
         del used["methods"]
+        for key in ("min_distance", "lattice"):  # stored studies may be older than these
+            if getattr(scenario, key) == getattr(Scenario(), key):
+                del used[key]
         header = {"settings": used, "fingerprint": fingerprint(used)}
         for path, stored in folder.headers(name).items():
             if stored["fingerprint"] != header["fingerprint"]:

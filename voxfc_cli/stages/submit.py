@@ -9,12 +9,13 @@ from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import write_text
 from voxfc_cli.inputs.config import Config, read_config
 from voxfc_cli.messages import say
+from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.stages.analysis import check_report, check_results, stored_settings
 from voxfc_cli.stages.cohort import Cohort
 from voxfc_cli.stages.estimate_cov import record_settings
 from voxfc_cli.stages.extract import describe_run, record_run
 from voxfc_cli.stages.grouping import Grouping
-from voxfc_cli.stages.pipeline import scans_to_extract
+from voxfc_cli.stages.pipeline import scans_to_extract, wants_step_one
 from voxfc_cli.store.artifacts import write_json
 from voxfc_cli.store.results import ResultsFolder
 from voxfc_cli.store.run import unless_damaged
@@ -34,13 +35,15 @@ def _pending(config: Config, cohort: Cohort, words: list[str]) -> list[Job]:
         jobs.append(Job("extract", [*words, "--stage", "extract"], slurm.extract, waiting))
         waiting = list(range(1, slurm.estimate_cov.tasks + 1))
     else:
+        if not drawing_on("scans", config.regress.method):
+            grouping.require_one_grid(grouping.groups)
         units = grouping.units(grouping.groups, cohort.names)
         finished = grouping.finished_fits(units)
         parts = share_out(units, [unit.cost for unit in units], slurm.estimate_cov.tasks)
         waiting = [
             k for k, part in enumerate(parts, 1) if any(unit not in finished for unit in part)
         ]
-    if waiting:
+    if waiting and wants_step_one(config.regress.method):
         jobs.append(
             Job("estimate-cov", [*words, "--stage", "estimate-cov"], slurm.estimate_cov, waiting)
         )

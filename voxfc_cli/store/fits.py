@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from voxfc_cli.store.artifacts import Header, open_parquet, write_parquet
+from voxfc_cli.store.artifacts import Header, from_arrow, open_parquet, write_parquet
 
 ROWS_PER_GROUP = 32
 INFLUENCES = tuple(f"influence_{name}" for name in ("lambda2", "sigma2", "tau2", "psi_mm", "phi"))
@@ -57,3 +57,10 @@ def read_participants(path: Path) -> dict[str, list[Any]]:
         return file.read(
             ["participant_id", "homogeneity", "influence_signal"], use_threads=False
         ).to_pydict()
+
+
+def read_influences(path: Path) -> NDArray[Any]:
+    """Scans × parameters: the influence of each scan's participant."""
+    with open_parquet(path) as (file, _):
+        table = file.read(list(INFLUENCES), use_threads=False)
+    return np.column_stack([from_arrow(table[name], np.float64) for name in INFLUENCES])

@@ -21,7 +21,7 @@ def write_statistics(path: Path, statistics: dict[str, NDArray[Any]], header: He
         pa.table(
             {name: to_arrow(v[start : start + PAIRS_PER_GROUP]) for name, v in statistics.items()}
         )
-        for start in range(0, len(statistics["y"]), PAIRS_PER_GROUP)
+        for start in range(0, len(statistics["volumes"]), PAIRS_PER_GROUP)
     )
     write_parquet(path, tables, header, plain=True)
 

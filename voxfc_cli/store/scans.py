@@ -53,15 +53,21 @@ def valid_voxels(header: Header, count: int) -> NDArray[Any]:
     return np.unpackbits(packed, count=count).astype(bool)
 
 
-def read_regions(path: Path, labels: list[int]) -> tuple[dict[int, Region], Header]:
-    """These regions of a scan, without reading the others."""
+def read_voxel_rows(path: Path, labels: list[int]) -> tuple[NDArray[Any], NDArray[Any], Header]:
+    """The voxels and series of these regions, one after another, without reading the others."""
     with open_parquet(path) as (file, header):
         places = {int(label): place for place, label in enumerate(header["regions"])}
-        labels = [label for label in labels if label in places]
-        groups = [places[label] for label in labels]
+        groups = [places[label] for label in labels if label in places]
         table = file.read_row_groups(groups, ["voxel", "series"], use_threads=False)
     voxels = from_arrow(table["voxel"], np.int32)
     series = from_arrow(table["series"], "<f4").reshape(len(voxels), len(header["volumes"]))
+    return voxels, series, header
+
+
+def read_regions(path: Path, labels: list[int]) -> tuple[dict[int, Region], Header]:
+    """Those of these regions that a scan has."""
+    voxels, series, header = read_voxel_rows(path, labels)
+    labels = [label for label in labels if str(label) in header["regions"]]
     ends = np.cumsum([header["regions"][str(label)][0] for label in labels])[:-1]
     parts = zip(np.split(voxels, ends), np.split(series, ends), strict=True)
     return dict(zip(labels, parts, strict=False)), header

@@ -4,13 +4,19 @@ A method is a module here with a `METHOD`, and its name in `settings.MethodName`
 kept there so that `--help` needs no numpy.
 """
 
+from collections.abc import Iterable
 from importlib import import_module
 from typing import get_args
 
-from voxfc_cli.model.methods.base import Method
+from voxfc_cli.model.methods.base import Method, Source
 from voxfc_cli.settings import MethodName
 
 METHODS: dict[str, Method] = {
     name: import_module(f"{__name__}.{name.replace('-', '_')}").METHOD
     for name in get_args(MethodName)
 }
+
+
+def drawing_on(source: Source, names: Iterable[str]) -> list[str]:
+    """Those of these methods that take their statistics from the scans, or from the fits."""
+    return [name for name in names if METHODS[name].source == source]

@@ -15,6 +15,7 @@ from voxfc_cli.model.permutation import permuted_scores
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.verdicts import Verdict
 
+Source = Literal["scans", "fits"]
 Statistics = dict[str, Array]  # each is pairs × participants
 
 
@@ -24,11 +25,13 @@ class Method(ABC):
     # What its correlation is, to follow the words "r is".
     meaning: ClassVar[str]
     # Whose statistics it takes: those of the scans alone, or those of the Step 1 fits.
-    source: ClassVar[Literal["scans", "fits"]] = "fits"
+    source: ClassVar[Source] = "fits"
     # Whether it is handed the voxels of each pair as well.
     reads_voxels: ClassVar[bool] = False
     # Whether it divides by λ₁λ₂, and so rests on Step 1's kernel being right.
     uses_signals: ClassVar[bool] = False
+    # Whether it pairs only voxels that are over --min-distance apart.
+    uses_distance: ClassVar[bool] = False
     # Between whom it allows for a difference in local noise.
     allows_for_noise: ClassVar[Literal["nobody", "fits", "scans"]] = "nobody"
 
@@ -36,18 +39,13 @@ class Method(ABC):
     def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
         """The estimating equation, with the data that it needs."""
 
-    def identify(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Array:
-        """Each pair's verdict before anything is solved."""
-        return np.zeros(len(statistics["volumes"]), dtype=int)
-
     def begin(
         self, statistics: Statistics, signals: Signals | None, plan: Plan
     ) -> tuple[Problem, Effects]:
         """The problem, and effects that hold no more than the counts and first verdicts."""
         problem = self.problem(statistics, signals, plan)
         n = problem.counts.sum(axis=1).astype(int)
-        verdict = self.identify(statistics, signals, plan)
-        return problem, Effects.empty(n, np.where(n < 2, Verdict.TOO_FEW, verdict), plan)
+        return problem, Effects.empty(n, np.where(n < 2, Verdict.TOO_FEW, Verdict.OK), plan)
 
     def annotate(  # noqa: B027 (most methods add nothing)
         self, effects: Effects, pairs: Array, problem: Problem, solution: Solution, plan: Plan

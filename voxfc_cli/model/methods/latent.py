@@ -4,12 +4,13 @@ import numpy as np
 
 from voxfc_cli.model import Array
 from voxfc_cli.model.bootstrap import Signals
+from voxfc_cli.model.correlogram import MIN_SIGNAL
+from voxfc_cli.model.effects import Effects
 from voxfc_cli.model.equations import Problem, Terms
 from voxfc_cli.model.methods.base import Method, Statistics, counts_of
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.verdicts import Verdict
 
-MIN_SIGNAL = 0.01
 MAX_CONTRADICTING_SHARE = 0.1
 
 
@@ -55,9 +56,17 @@ class Latent(Method):
             scale=signals.scale,
         )
 
-    def identify(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Array:
-        """Whether Step 1 leaves room for a regional correlation between −1 and 1."""
+    def begin(
+        self, statistics: Statistics, signals: Signals | None, plan: Plan
+    ) -> tuple[Problem, Effects]:
         assert signals is not None
+        problem, effects = super().begin(statistics, signals, plan)
+        enough = effects.n >= 2
+        effects.verdict[enough] = self._identify(statistics, signals, plan)[enough, None]
+        return problem, effects
+
+    def _identify(self, statistics: Statistics, signals: Signals, plan: Plan) -> Array:
+        """Whether Step 1 holds, and leaves room for a regional correlation between −1 and 1."""
         present = (statistics["volumes"] > 0) & plan.included
         silent = present & (signals.values.min(axis=0) < MIN_SIGNAL)
         beyond = np.zeros_like(silent)
@@ -73,16 +82,14 @@ class Latent(Method):
             error = np.sqrt(np.where(sizes > 2, scatter, np.maximum(scatter, sampling)) / sizes)
             outside = np.abs(mean) > group_mean(signals.scale) + 3 * error
             beyond = present & ~silent & outside[:, plan.groups]
-        n_silent, n_beyond = silent.sum(axis=1), beyond.sum(axis=1)
-        many = n_silent + n_beyond > MAX_CONTRADICTING_SHARE * present.sum(axis=1)
+        misfit = present & ~silent & ~beyond & signals.misfit.any(axis=0)
+        counts = np.stack([silent, beyond, misfit]).sum(axis=2)
+        total, commonest = counts.sum(axis=0), counts.argmax(axis=0)
+        many = np.array([Verdict.NO_SIGNAL, Verdict.BEYOND_RANGE, Verdict.MISFIT])
+        few = np.array([Verdict.SOME_NO_SIGNAL, Verdict.SOME_BEYOND_RANGE, Verdict.SOME_MISFIT])
         return np.select(
-            [many & (n_silent >= n_beyond), many, n_silent > 0, n_beyond > 0],
-            [
-                Verdict.NO_SIGNAL,
-                Verdict.BEYOND_RANGE,
-                Verdict.SOME_NO_SIGNAL,
-                Verdict.SOME_BEYOND_RANGE,
-            ],
+            [total > MAX_CONTRADICTING_SHARE * present.sum(axis=1), total > 0],
+            [many[commonest], few[commonest]],
             Verdict.OK,
         )
 

@@ -22,6 +22,7 @@ class LeastSquares(Terms):
 
 class RoiMean(Method):
     meaning = "the Pearson correlation of the region means"
+    source = "scans"
 
     def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
         return Problem(LeastSquares, statistics["mean_z"], counts_of(statistics["volumes"], plan))

@@ -92,6 +92,7 @@ for (const one of columns) {
 }
 for (const term of new Set(data.series.map((s) => s.term))) byId("term").add(new Option(term, term));
 for (const method of new Set(["all", ...data.series.map((s) => s.method)])) byId("method").add(new Option(method, method));
+byId("method").value = data.primary;
 for (const id of ["term", "method", "search", "surviving"]) byId(id).oninput = select;
 byId("previous").onclick = () => show(state.page - 1);
 byId("next").onclick = () => show(state.page + 1);

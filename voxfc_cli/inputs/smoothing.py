@@ -1,0 +1,46 @@
+"""Whether a scan's name or sidecar says that it was smoothed in space."""
+
+import json
+import re
+from pathlib import Path
+
+from voxfc_cli.inputs.images import sidecar_of
+
+UNKNOWN_WIDTH = 0.0
+AROMA_FWHM_MM = 6.0  # fMRIPrep's, for desc-smoothAROMAnonaggr
+_NUMBER = r"(\d{1,2}(?:[.p]\d+)?)(?!\d)"
+_WIDTH = re.compile(rf"(?:fwhm|smooth(?:ed|ing)?|blur|(?<![a-z])sm)[-_]?{_NUMBER}", re.I)
+_SMOOTHED = re.compile(r"(?<!un)(?<!no)(?<!non)(?<!not)(?<!no[-_])(?:smooth|blur)", re.I)
+_KEY = re.compile(r"(spatial)?(smoothing|smoothed|fwhm|smoothingfwhm)", re.I)
+# SPM puts s before the w of a normalised scan, and users often add the width.
+_SPM = re.compile(r"s(\d{1,2})?w[aur]*(?:sub-|f|func|rest|bold)")
+
+
+def smoothing_in_name(name: str) -> float | None:
+    """The FWHM in mm, UNKNOWN_WIDTH if the name gives none, or None if it shows no smoothing.
+
+    >>> [smoothing_in_name(name) for name in ("a_fwhm-4p5.nii", "swrasub-1.nii", "unsmoothed.nii")]
+    [4.5, 0.0, None]
+    """
+    if width := _WIDTH.search(name):
+        return float(width[1].lower().replace("p", ".")) or None
+    if "smoothAROMA" in name:
+        return AROMA_FWHM_MM
+    if prefix := _SPM.match(name):
+        return float(prefix[1] or UNKNOWN_WIDTH)
+    return UNKNOWN_WIDTH if _SMOOTHED.search(name) else None
+
+
+def declared_smoothing(path: Path) -> float | None:
+    """As `smoothing_in_name`, unless the sidecar has a width. An unreadable one says nothing."""
+    try:
+        fields = json.loads(sidecar_of(path).read_bytes())
+    except (OSError, ValueError):
+        fields = {}
+    for key, value in fields.items() if isinstance(fields, dict) else ():
+        if _KEY.fullmatch(key.replace("_", "")):
+            if width := re.match(rf"\[?{_NUMBER}", str(value)):
+                return float(width[1].replace("p", ".")) or None
+            if value is True:
+                return smoothing_in_name(path.name) or UNKNOWN_WIDTH
+    return smoothing_in_name(path.name)

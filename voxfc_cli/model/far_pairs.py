@@ -1,0 +1,118 @@
+"""Covariances of regions from their far voxel pairs alone, which share no local noise.
+
+With G_ab the mean of Σ_t z_u z_v over voxels u in a and v in b that lie more than d apart, and
+V_a the sum of squares of a's mean series,
+
+    c = G_ab/√(V_a V_b)        s = √(max(G_aa/V_a, 0) max(G_bb/V_b, 0))
+
+so that E c ≈ sρ. G is the product of the regions' sums less the near pairs, which are few.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+from voxfc_cli.model import Array
+
+# Voxels that are exactly d apart are near, whatever rounding did to their coordinates.
+SLACK_MM = 0.01
+# A region needs this share of its voxel pairs to be far.
+MIN_FAR_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class _Neighbours:
+    """One region's near pairs. A row adds up one voxel's neighbours in one partner region."""
+
+    region: int
+    adder: csr_array
+    voxels: Array  # of each row
+    partners: Array
+    starts: Array  # each partner's first row
+
+
+@dataclass(frozen=True)
+class FarPairs:
+    """One scan's c and s for some pairs, and which of its regions have enough far pairs."""
+
+    c: Array
+    s: Array
+    usable: Array  # per pair
+    large_enough: Array  # per region
+
+
+class Stencil:
+    """Which voxels lie within d of each other. Voxels are in the order of their regions."""
+
+    def __init__(self, coordinates: Array, sizes: Array, min_distance: float) -> None:
+        ends = np.cumsum(sizes)
+        self._spans = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+        self._size, self._blocks = len(coordinates), []
+        reach, region_of = min_distance + SLACK_MM, np.repeat(np.arange(len(sizes)), sizes)
+        # A region that fits within d has no far pair, and would only swell the stencil.
+        self._wide = np.array(
+            [
+                span.stop > span.start and np.linalg.norm(np.ptp(coordinates[span], axis=0)) > reach
+                for span in self._spans
+            ]
+        )
+        everywhere = KDTree(coordinates)
+        for region in np.flatnonzero(self._wide).tolist():
+            span = self._spans[region]
+            near = KDTree(coordinates[span]).sparse_distance_matrix(
+                everywhere, reach, output_type="ndarray"
+            )
+            u, v = near["i"] + span.start, near["j"]
+            once = (u <= v) & self._wide[region_of[v]]
+            u, v = u[once], v[once]
+            keys, rows = np.unique(region_of[v] * self._size + u, return_inverse=True)
+            # Each pair is later counted in both orders, so a voxel with itself weighs a half.
+            weights = np.where(u == v, 0.5, 1).astype(np.float32)
+            places = rows.astype(np.int32), v.astype(np.int32)
+            adder = csr_array((weights, places), shape=(len(keys), self._size))
+            partners, starts = np.unique(keys // self._size, return_index=True)
+            self._blocks.append(_Neighbours(region, adder, keys % self._size, partners, starts))
+
+    def _sums(self, values: Array, parts: Array) -> tuple[Array, Array]:
+        """Σ z_u z_v over all voxel pairs and over the far ones: parts × regions × regions."""
+        totals = np.stack([values[span].sum(axis=0, dtype=float) for span in self._spans])
+        every = (totals * parts.T[:, None, :]) @ totals.T
+        near = np.zeros_like(every)
+        for block in self._blocks:
+            products = block.adder @ values
+            products *= values[block.voxels]
+            by_partner = np.add.reduceat(products @ parts, block.starts, dtype=float)
+            near[:, block.region, block.partners] = by_partner.T
+        return every, every - near - near.transpose(0, 2, 1)
+
+    def measure(self, series: Array, places: Array | slice, pairs: Array) -> FarPairs:
+        """c and s of one scan, jackknifed over its two halves.
+
+        `series` is voxels × volumes, with each voxel's mean removed, and `places` says which of
+        the stencil's voxels those are. `pairs` numbers the regions from 0.
+        """
+        volumes = series.shape[1]
+        # A last column of ones counts the pairs in the same products.
+        values = np.zeros((self._size, volumes + 1), dtype=np.float32)
+        values[places, :-1], values[places, -1] = series, 1
+        part = np.repeat([0, 1, 2], [volumes // 2, volumes - volumes // 2, 1])
+        every, far = self._sums(values, np.eye(3, dtype=np.float32)[part])
+        n_every, n_far, (a, b) = every[2], np.rint(far[2]), pairs.T
+        distinct = n_every.diagonal() - np.sqrt(n_every.diagonal())
+        large = self._wide & (n_far.diagonal() >= np.maximum(MIN_FAR_SHARE * distinct - 1e-9, 1))
+
+        def with_whole(halves: Array) -> Array:
+            return np.vstack([halves, halves.sum(axis=0)])
+
+        own = np.arange(len(large))
+        variance = with_whole(every[:2, own, own]) / np.maximum(n_every.diagonal(), 1) + 1e-100
+        within = with_whole(far[:2, own, own]) / np.maximum(n_far.diagonal(), 1)
+        between = with_whole(far[:2, a, b]) / np.maximum(n_far[a, b], 1)
+        reliability, scale = np.sqrt(np.maximum(within / variance, 0)), np.sqrt(variance)
+        usable = large[a] & large[b] & (n_far[a, b] > 0)
+        jackknife = np.array([-0.5, -0.5, 2])
+        c = jackknife @ (between / (scale[:, a] * scale[:, b]))
+        s = jackknife @ (reliability[:, a] * reliability[:, b])
+        return FarPairs(np.where(usable, c, 0), np.where(usable, s, 0), usable, large)

@@ -1,0 +1,46 @@
+"""How smooth a scan is, where that can be told from a signal that fades with distance.
+
+Let γ(h) be one less the correlation of voxels h apart in a region; a regional signal drops out of
+its ratios. White noise and rough fields, the exponential among them, keep γ(2h)/γ(h) at or under
+2. Gaussian smoothing gives 1 + r + r² + r³, where r = exp(−2 log 2 · h²/FWHM²).
+"""
+
+import numpy as np
+
+from voxfc_cli.model import Array
+
+MOST_LINES = 150
+ROUGHEST_RATIO = 2.0
+
+
+def lines_of_three(indices: Array, region_of: Array) -> list[Array]:
+    """For each axis, the places of some runs of three neighbours in a region: 3 × runs."""
+    place = np.full(indices.max(axis=0) + 3, -1)
+    place[*indices.T] = np.arange(len(indices))
+    found = []
+    for step in np.eye(3, dtype=int):
+        lines = np.stack([place[*(indices + k * step).T] for k in range(3)])
+        lines = lines[:, ((lines >= 0) & (region_of[lines] == region_of)).all(axis=0)]
+        found.append(lines[:, :: max(1, lines.shape[1] // MOST_LINES)])
+    return found
+
+
+def smoothness_mm(series: Array, rows: Array, lines: list[Array], voxel_mm: Array) -> float:
+    """The median FWHM over the axes, or 0 where the scan is no smoother than a rough field.
+
+    `series` is voxels × volumes, and `rows` gives each place's row in it, or −1.
+    """
+    widths = []
+    for places, step in zip(lines, voxel_mm, strict=True):
+        own = rows[places]
+        z = series[own[:, (own >= 0).all(axis=0)]]
+        if z.size:
+            z = z - z.mean(axis=2, keepdims=True)
+            z /= np.linalg.norm(z, axis=2, keepdims=True) + 1e-30
+            ratio = 2 * np.square(z[2] - z[0]).sum() / (np.square(np.diff(z, axis=0)).sum() + 1e-30)
+            r = np.linspace(0.01, 0.99, 99)
+            width = np.interp(
+                ratio, 1 + r + r**2 + r**3, step * np.sqrt(-2 * np.log(2) / np.log(r))
+            )
+            widths.append(width * (ratio > ROUGHEST_RATIO))
+    return float(np.median(widths)) if widths else 0.0

@@ -1,0 +1,59 @@
+"""The Step 1 fits that the data's own correlogram contradicts."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from voxfc_cli.model.correlogram import MIN_SIGNAL, Gaps, contradicted, measure_gaps
+from voxfc_cli.model.region import Centering
+from voxfc_cli.model.rotation import Theta
+from voxfc_cli.parallel import run_tasks
+from voxfc_cli.stages.grouping import Grouping, Unit
+from voxfc_cli.stages.region_data import LoadedScans, batches, checksums_of
+from voxfc_cli.store.artifacts import Header
+from voxfc_cli.store.fits import read_influences
+from voxfc_cli.store.run import RunFolder
+
+
+def _measure_again(
+    run: RunFolder, fits: dict[Unit, Header], expected: dict[str, Header], center: Centering
+) -> dict[Unit, Gaps]:
+    """For fits that were stored without their gaps."""
+    loaded, found = LoadedScans(run, expected, [unit.roi for unit in fits], center), {}
+    for unit, summary in fits.items():
+        people = [scan.participant for scan in unit.scans]
+        _, first, owners = np.unique(people, return_index=True, return_inverse=True)
+        found[unit] = measure_gaps(
+            Theta(*(summary[name] for name in Theta._fields)),
+            read_influences(run.fit_file(unit.group, unit.roi))[first],
+            loaded.region(unit.scans, unit.roi, loaded.common_voxels(unit.scans, unit.roi)),
+            owners,
+        )
+    return found
+
+
+def find_misfits(grouping: Grouping, fits: dict[Unit, Header], jobs: int | None) -> list[Unit]:
+    """Fits with no regional signal are not tested: they give no ρ in any case."""
+    cohort, gaps, tasks = grouping.cohort, {}, []
+    tested = [unit for unit, header in fits.items() if header["signal"] >= MIN_SIGNAL]
+    for unit in tested:
+        if stored := fits[unit].get("gaps"):
+            summary = fits[unit]["fit"]
+            arrays = np.array(stored["gap"]), np.array(stored["error"])
+            gaps[unit] = Gaps(*arrays, summary["n_participants"], summary["lambda2"])
+    for batch in batches([unit for unit in tested if unit not in gaps]):
+        headers = {scan.name: grouping.header(scan) for unit in batch for scan in unit.scans}
+        expected = checksums_of(headers, [unit.roi for unit in batch])
+        tasks.append(
+            (cohort.run, {u: fits[u]["fit"] for u in batch}, expected, cohort.settings.center)
+        )
+    for found in run_tasks(_measure_again, tasks, jobs, "correlograms"):
+        gaps |= found
+    by_region = defaultdict(list)
+    for unit in tested:
+        by_region[unit.roi].append(unit)
+    misfits = []
+    for units in by_region.values():
+        flags = contradicted([gaps[unit] for unit in units], len(cohort.names))
+        misfits += [unit for unit, flag in zip(units, flags, strict=True) if flag]
+    return misfits
