@@ -22,7 +22,7 @@ SHARDS ?= $(or $(patsubst -j%,%,$(filter -j%,$(MAKEFLAGS))),1)
 
 MAKEFLAGS += --no-print-directory
 .PHONY: help setup demo test lint all extract estimate-cov regress report config abide study \
-	calibration bench FORCE
+	calibration robustness bench FORCE
 
 help:
 	@echo "setup         install voxfc into $(VENV)"
@@ -30,7 +30,7 @@ help:
 	@echo "test, lint    the tests; ruff, mypy and the import layers"
 	@echo "extract, estimate-cov, regress, report, all    with CONFIG=FILE, and -jN or OVERWRITE=1"
 	@echo "abide         download ABIDE and run the paper's analysis"
-	@echo "study, calibration, bench    the figures in docs/validation.md and docs/performance.md"
+	@echo "study, calibration, robustness, bench    the figures in docs/validation.md and docs/performance.md"
 
 setup: $(INSTALLED)
 
@@ -87,6 +87,11 @@ study: $(READY)
 calibration: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.calibration
 	$(VENV)/bin/python -m benchmarks.cleaning
+
+robustness: $(INSTALLED)
+	$(VENV)/bin/python -m benchmarks.added_noise
+	$(VENV)/bin/python -m benchmarks.distance
+	$(VENV)/bin/python -m benchmarks.correlogram
 
 bench: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.speed --work "$$OUT/bench" $(BENCH_FLAGS)

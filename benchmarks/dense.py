@@ -1,4 +1,4 @@
-"""The paper's formulas as it writes them, with every matrix dense. Nothing here uses voxfc.
+"""The paper's formulas, and `disattenuated`'s, with every matrix dense. Nothing here uses voxfc.
 
 θ is (λ², σ², τ², ψ, φ), and a scan is a volumes × voxels array.
 """
@@ -141,3 +141,34 @@ def fit_both_steps(series, coordinates, design, analytic=False):
         options={"ftol": 1e-13},
     )
     return found.x, thetas
+
+
+def far_pair_statistics(regions, coordinates, distance):
+    """c and s of two regions' volumes × voxels, from the voxel × voxel matrices."""
+    centred = [z - z.mean(axis=0) for z in regions]
+
+    def over(volumes):
+        z = [region[volumes] for region in centred]
+
+        def g(a, b):
+            return (z[a].T @ z[b])[cdist(coordinates[a], coordinates[b]) > distance + 0.01].mean()
+
+        v = [np.sum(region.mean(axis=1) ** 2) for region in z]
+        s = np.sqrt(max(g(0, 0) / v[0], 0) * max(g(1, 1) / v[1], 0))
+        return np.array([g(0, 1) / np.sqrt(v[0] * v[1]), s])
+
+    half = len(regions[0]) // 2
+    return 2 * over(slice(None)) - (over(slice(half)) + over(slice(half, None))) / 2
+
+
+def disattenuated(c, s, design):
+    """The root of Σ x w (c − sρ)."""
+
+    def equation(beta):
+        rho = np.tanh(design @ beta / 2)
+        return design.T @ (
+            (1 - rho**2) / (1 - min(s.mean(), 0.99) ** 2 * rho**2) ** 2 * (c - s * rho)
+        )
+
+    start = np.linalg.lstsq(design, 2 * c, rcond=None)[0]
+    return optimize.root(equation, start, tol=1e-12).x

@@ -112,6 +112,18 @@ class Bench:
                 f"{one}; two jobs give {one.seconds / two.seconds:.2f}×",
             )
 
+    def scans_alone(self):
+        """The statistics that need no Step 1: their time in Gram passes, and their memory."""
+        row("180 volumes: `extract`", self._extract())
+        methods = "--method=disattenuated", "--method=roi-mean"
+        row("180 volumes: `regress` with no Step 1", voxfc("regress", self.run, *FORMULA, *methods))
+        for count in (30, 300):
+            cost = python("-m", "benchmarks.scan_pass", self.run, count, cores=1)
+            row(
+                f"all pairs of {count} scans",
+                f"{cost.log.splitlines()[-1]}; {cost.gigabytes:.2f} GB",
+            )
+
     def ceiling(self):
         """What a second core gives on this machine to work that shares nothing."""
         alone = python("-c", PRODUCTS).seconds
@@ -154,7 +166,8 @@ class Bench:
 
 
 def main():
-    parts = ["help", "estimators", "participants", "extract", "cortex", "ceiling", "whole_scans"]
+    parts = ["help", "estimators", "participants", "extract", "cortex", "ceiling"]
+    parts += ["scans_alone", "whole_scans"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--work", type=Path, required=True, help="where the large files go")
     parser.add_argument("--only", choices=parts, action="append")

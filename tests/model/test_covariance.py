@@ -138,3 +138,13 @@ def test_shrinkage_removes_the_share_of_the_spread_that_is_noise():
     signals = np.array([0.2, 0.4, 0.6])
     np.testing.assert_allclose(shrink_signals(signals, np.full(3, 0.1))[0], [0.25, 0.4, 0.55])
     np.testing.assert_allclose(shrink_signals(signals, np.full(3, 1.0))[0], 0.4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_signal_in_white_noise_gets_its_share_and_no_field(seed):
+    rng = np.random.default_rng(seed)
+    series = 1.5 * rng.standard_normal((24, 50, 1)) + rng.standard_normal((24, 50, 8))
+    fit = fit_covariance(region_of(series, CUBE[:8], "voxel"))
+    assert fit.converged
+    assert "sigma2" in fit.at_bound
+    assert abs(fit.theta.lambda2 - 2.25 / 3.25) < 3.5 * fit.se[0] < 0.06

@@ -27,6 +27,9 @@ def sample(rng, n=200, between=0.0, signal=0.4):
     statistics = {"y": y, "v0": v0, "volumes": volumes, "mean_z": 2 * y, "mean_cov": y}
     influence = 0.02 * rng.standard_normal((2, 1, n)) / np.sqrt(n)
     influence -= influence.mean(axis=2, keepdims=True)
+    s = rng.uniform(0.5, 0.9, (1, n))
+    c = s * np.tanh(design @ BETA / 2) + rng.standard_normal(n) / np.sqrt(volumes)
+    statistics |= {"c": c, "s": s, "far_volumes": volumes, "own_volumes": volumes}
     return (
         design,
         statistics,
@@ -72,6 +75,54 @@ def test_voxel_solves_its_estimating_equation(between):
     np.testing.assert_allclose(found.estimate[0], optimize.root(equation, 0.4 * BETA).x, atol=1e-7)
 
 
+@given(seeds)
+def test_disattenuated_solves_its_estimating_equation(seed):
+    design, statistics, _ = sample(np.random.default_rng(seed))
+    found = METHODS["disattenuated"].estimate(statistics, None, plan_of(design))
+    expected = dense.disattenuated(statistics["c"][0], statistics["s"][0], design)
+    np.testing.assert_allclose(found.estimate[0], expected, atol=1e-7)
+    assert found.reliability[0] == pytest.approx(statistics["s"].mean())
+
+
+def test_the_curvature_of_disattenuated_equals_finite_differences():
+    design, statistics, _ = sample(np.random.default_rng(0))
+    problem = METHODS["disattenuated"].problem(statistics, None, plan_of(design))
+    eta, rank = 3 * (design @ BETA)[None], np.array([3])
+    below, above = (problem.terms(eta + step, rank).score for step in (-1e-6, 1e-6))
+    np.testing.assert_allclose(
+        problem.terms(eta, rank).derivatives()[0], (below - above) / 2e-6, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "verdict"),
+    [
+        (lambda x: {"c": x["c"] / 2, "s": x["s"] / 2}, Verdict.UNRELIABLE),
+        (lambda x: {"c": x["s"] + 0.02}, Verdict.RAN_OFF),
+        (lambda x: {"s": 0 * x["s"]}, Verdict.RAN_OFF),
+        (lambda x: {"far_volumes": x["volumes"] * (np.arange(200) > 9)}, Verdict.SOME_TOO_SMALL),
+        (lambda x: {"far_volumes": x["volumes"] * (np.arange(200) < 9)}, Verdict.TOO_SMALL),
+        (lambda x: {"far_volumes": 0 * x["s"], "own_volumes": 0 * x["s"]}, Verdict.TOO_FEW),
+    ],
+)
+def test_disattenuated_says_why_an_estimate_is_weak_or_absent(change, verdict):
+    design, statistics, _ = sample(np.random.default_rng(0))
+    found = METHODS["disattenuated"].estimate(
+        statistics | change(statistics), None, plan_of(design)
+    )
+    assert (found.verdict == verdict).all()
+    assert np.isnan(found.estimate).all() == (verdict >= Verdict.NO_SIGNAL)
+
+
+@pytest.mark.parametrize("method", ["latent", "univariate", "full-mle"])
+@pytest.mark.parametrize(("people", "verdict"), [(10, Verdict.SOME_MISFIT), (30, Verdict.MISFIT)])
+def test_a_contradicted_fit_counts_against_the_methods_that_use_its_signal(method, people, verdict):
+    design, statistics, signals = sample(np.random.default_rng(0))
+    signals.misfit[1, 0, :people] = True
+    assert (METHODS[method].begin(statistics, signals, plan_of(design))[1].verdict == verdict).all()
+    assert not METHODS["voxel"].estimate(statistics, signals, plan_of(design)).verdict.any()
+
+
 def test_roi_mean_is_least_squares_with_robust_errors():
     design, statistics, _ = sample(np.random.default_rng(0))
     found = METHODS["roi-mean"].estimate(statistics, None, plan_of(design, resamples=20_000))
@@ -113,7 +164,7 @@ def test_the_scores_derivatives_equal_finite_differences(method):
 
 
 @pytest.mark.parametrize("plug_in", [False, True])
-@pytest.mark.parametrize("method", ["latent", "voxel", "roi-mean"])
+@pytest.mark.parametrize("method", ["latent", "disattenuated", "voxel", "roi-mean"])
 def test_linearised_bootstrap_matches_the_refitted_one(method, plug_in):
     design, statistics, signals = sample(np.random.default_rng(0), n=500)
     plan = plan_of(design, groups=np.arange(500) // 125, resamples=1000, plug_in=plug_in)

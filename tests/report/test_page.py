@@ -58,6 +58,18 @@ def test_the_methods_paragraph_follows_the_settings(cohort):
     assert "permutations" not in paragraph
 
 
+def test_the_page_and_paragraph_lead_with_the_primary_method(finished):
+    voxfc(REGRESS, "--primary", "disattenuated", "--min-distance", 4, "--overwrite")
+    text = page_text()
+    lead, checks = text[: text.index('<section id="effects">')].split("Sensitivity checks")
+    best = table().query("primary and term == 'diagnosis[T.autism]'").nsmallest(1, "p").iloc[0]
+    assert has(lead, "<strong>disattenuated</strong>", "--primary", f"{best.estimate:.3f} (95% CI")
+    assert has(checks, "<dt>latent</dt>", "<dt>voxel</dt>", "<dt>roi-mean</dt>")
+    assert has(text, "primary analysis (disattenuated)", "over 4 mm apart", "Achard S")
+    drawn = Path("run/results/default/figures/correlograms.svg").read_text()
+    assert has(drawn, "observed", "fitted", *(f"Cube_{k}" for k in range(1, 5)))
+
+
 def test_users_text_stays_text(cohort):
     replace_in("labels.tsv", "Cube_1", MARKUP)
     replace_in("labels.tsv", "Cube_2", "=1+1")
@@ -90,7 +102,10 @@ def test_the_table_sorts_and_searches_in_a_browser(here):
             page.on(event, lambda what: troubles.append(what))
         page.goto(address)
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        assert page.inner_text("#count") == "Rows 1 to 25 of 198"
+        assert page.inner_text("#count") == "Rows 1 to 25 of 66"
+        assert page.input_value("#method") == table().query("primary").method.iloc[0]
+        page.select_option("#method", "all")
+        assert page.inner_text("#count") == "Rows 1 to 25 of 264"
         page.select_option("#method", "voxel")
         page.click("th:has-text('estimate')")
         lowest = table().query("method == 'voxel' and term == 'diagnosis[T.autism]'").estimate.min()
@@ -107,3 +122,4 @@ def test_real_scans_that_cover_few_regions_get_a_forest_of_those(data, schaefer,
     voxfc("estimate-cov run")
     voxfc(f"regress run --formula random_group {QUICK}")
     assert has(page_text(), "forest-1.svg", "25 pairs with no estimate", "no regional signal")
+    assert has(page_text(), "<td>25</td><td>Too few participants have both regions.</td>")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.added_noise import Trial, sherlock_pool
 from benchmarks.calibration import abide_pool, one_draw
 from tests.helpers import has, stamps, voxfc
 
@@ -32,6 +33,23 @@ def test_a_noisier_group_fools_voxel_with_a_warning_but_not_latent(here):
     assert found.rejection_rate["latent", "group"] < 0.17
     assert found.rejection_rate["voxel", "group"] > 0.5
     assert found.homogeneity_warning_rate["voxel", "group"] == 1
+
+
+def test_disattenuated_covers_under_smooth_noise_that_biases_roi_mean(here):
+    methods = "--method disattenuated --method roi-mean"
+    voxfc(f"study smooth-noise --out out --replicates 60 --participants 60 {methods}")
+    found = summary()
+    own = found.loc["disattenuated"]
+    assert (own.bias.abs() < 3 * own.bias_se).all()
+    assert (own.coverage > 0.865).all()
+    assert found.coverage["roi-mean", "group"] < 0.5
+
+
+def test_noise_added_to_real_scans_fools_roi_mean_but_not_disattenuated(data, here):
+    trial = Trial(sherlock_pool(here, data).in_stretches(5), "4 mm noise", with_step_one=False)
+    found = [trial.replicate(seed) for seed in range(40)]
+    rates = {name: np.mean([one[name] < 0.05 for one in found]) for name in found[0]}
+    assert rates["disattenuated, d = 6"] < 0.11 < rates["roi-mean"]
 
 
 def test_a_study_resumes_and_keeps_other_settings_apart(here):

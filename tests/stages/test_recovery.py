@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from tests.helpers import ANALYSE, has, table, voxfc
+from voxfc_cli import api
 from voxfc_cli.inputs.atlas import read_atlas
 from voxfc_cli.inputs.images import open_image
 
@@ -38,10 +39,11 @@ def test_planted_edges_are_found_in_an_abide_like_cohort(here):
     planted = {
         (e["roi_a"], e["roi_b"]) for e in json.loads((here / "truth.json").read_text())["effects"]
     }
-    rows = table().query("method == 'voxel' and term == 'diagnosis[T.autism]'")
-    assert set(rows.nsmallest(len(planted), "p").set_index(["roi_a", "roi_b"]).index) == planted
-    assert has(shown.out, "2 of 2")
-    assert has(shown.err, "latent is not identified", "Use voxel")
+    for method in ("disattenuated", "voxel"):
+        rows = table().query(f"method == '{method}' and term == 'diagnosis[T.autism]'")
+        assert set(rows.nsmallest(len(planted), "p").set_index(["roi_a", "roi_b"]).index) == planted
+    assert has(shown.out, "Primary method: disattenuated", "2 of 2 true edges")
+    assert has(shown.err, "latent is not identified")
 
 
 def test_majority_vote_gives_the_reference_counts(data, schaefer):
@@ -79,7 +81,33 @@ def test_real_scans_give_the_reference_values(data, schaefer, here):
     latent = table().query("method == 'latent'")
     assert set(latent.status) == {"not_identified"}
     assert latent[["estimate", "se", "p"]].isna().all(axis=None)
-    assert has(shown.err, "no regional signal", "Use voxel", "4 participants, in 2 regions")
+    assert has(shown.err, "no regional signal", "4 participants, in 2 regions")
+    assert has(shown.err, "The scans look smoothed")
+    assert table().primary.equals(table().method == "disattenuated")
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "distance", "n", "c", "s", "beta"),
+    [
+        (77, 186, 6, 17, 0.9238, 0.9659, [4.183, -0.195]),
+        (77, 186, 9, 17, 0.9080, 0.9241, [6.9695, -1.950]),  # 6.970 when rounded twice
+        (22, 77, 6, 13, 0.0697, 0.9527, [1.029, -0.013]),
+        (22, 77, 9, 13, None, 0.9003, [1.085, -0.011]),
+    ],
+)
+def test_disattenuated_gives_the_reference_values(
+    data, schaefer, here, a, b, distance, n, c, s, beta
+):
+    api.extract(data / "sherlock" / "manifest.csv", atlas=schaefer, roi=[a, b], out="run")
+    found = api.regress(
+        "run", formula="random_group", method="disattenuated", min_distance=distance, bootstrap=50
+    )
+    np.testing.assert_allclose(found.estimate, beta, atol=5e-4)
+    assert set(found.n) == {n}
+    own = table("participants").set_index("participant_id")
+    assert own.s["sub-01"] == pytest.approx(s, abs=5e-5)
+    assert c is None or own.c["sub-01"] == pytest.approx(c, abs=5e-5)
+    np.testing.assert_allclose(found.reliability, own.s.mean())
 
 
 @pytest.mark.parametrize("name", ["Caltech_0051479", "Pitt_0050048"])

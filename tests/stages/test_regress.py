@@ -32,7 +32,9 @@ def test_the_promised_files_and_columns_are_there(finished):
     numbers = ["estimate", "se", "df", "ci_low", "ci_high", "p", "q", "p_fwer", "n"]
     found = table()
     assert {*KEYS, *numbers, "roi_a_name", "roi_b_name", "status"} < {*found}
-    assert len(found) == 6 * 3 * 5
+    assert found.n_clusters.equals(found.n)
+    assert found.reliability.notna().equals(found.method == "disattenuated")
+    assert len(found) == 6 * 4 * 5
     text = pd.read_csv("run/results/default/coefficients.tsv", sep="\t")
     pd.testing.assert_frame_equal(text[KEYS + numbers], found[KEYS + numbers], check_dtype=False)
 
@@ -40,7 +42,7 @@ def test_the_promised_files_and_columns_are_there(finished):
 def test_the_terminal_shows_references_sizes_and_the_truth(finished):
     shown = voxfc(ANALYSE)
     assert has(shown.err, "diagnosis: control 12 (reference), autism 12")
-    assert has(shown.out, "Cube_1 (1) with Cube_2 (2)", "truth", "latent", "voxel", "roi-mean")
+    assert has(shown.out, "1:2 Cube_1 – Cube_2", "truth", "latent", "voxel", "roi-mean")
 
 
 def test_roi_mean_is_least_squares_on_correlations_taken_from_the_images(finished):
@@ -203,6 +205,10 @@ def test_a_seed_region_is_paired_with_every_other(finished):
         ("--formula age --pair Cub_1:2", "Did you mean 'Cube_1'?"),
         ("--formula age --pair 1:1", "two different regions"),
         ("--formula age --method latnt", "--method cannot be 'latnt'"),
+        ("--formula age --min-distance -1", "--min-distance cannot be -1"),
+        ("--formula age --min-distance 600", "less than or equal to 50"),
+        ("--formula age --min-distance nan", "--min-distance cannot be nan"),
+        ("--formula age --primary full-mle", "Add it with --method"),
         ("--formula age --name ../x", "--name cannot be"),
         ("--formula sex --reference sex=mal", "Did you mean 'male'?"),
     ],

@@ -1,4 +1,4 @@
-"""A rerun does what is missing or stale, and no more; and no stage goes on with gaps."""
+"""A rerun does what is missing or stale, and no more; and no gap goes unsaid."""
 
 import os
 import shlex
@@ -25,6 +25,7 @@ from tests.helpers import (
 )
 
 FIRST = "scans/sub-0001_bold.nii.gz"
+ON_FITS = ("--method", "latent", "--method", "voxel", "--name", "other")
 
 
 def rewritten(before, folder):
@@ -52,7 +53,7 @@ def test_a_changed_scan_stales_only_its_own_site_and_changed_region(finished):
     assert has(voxfc(REGRESS, code=2).err, "sub-0001 is stale", "voxfc extract manifest.csv")
     assert [part["stale"] for part in status().values()][:3] == [1, 4, 1]
     mend("extract")
-    assert has(voxfc(REGRESS, code=2).err, "site1:1 (stale)", "voxfc estimate-cov run")
+    assert has(voxfc(REGRESS, *ON_FITS, code=2).err, "site1:1 (stale)", "voxfc estimate-cov run")
     assert has(voxfc("report run", code=2).err, "stale", "voxfc regress run")
     mend("estimate-cov")
     mend("regress")
@@ -107,7 +108,7 @@ def test_parts_by_participant_site_and_region_add_up(cohort, original):
     assert has(voxfc("estimate-cov run", code=2).err, "lacks 12 scans")
     assert has(voxfc(f"{EXTRACT} --participant 2 --participant sub-0003").err, "1 scan extracted")
     voxfc(EXTRACT)
-    assert has(voxfc(REGRESS, code=2).err, "lacks 7 Step 1 fits")
+    assert has(voxfc(REGRESS, *ON_FITS, code=2).err, "lacks 7 Step 1 fits")
     voxfc("estimate-cov run")
     voxfc(REGRESS)
     assert same_results("run", original / "run")
@@ -126,13 +127,18 @@ def test_a_failed_scan_stops_later_stages_until_it_is_named(cohort):
     assert set(table().n) == {23}
 
 
-def test_a_fit_that_does_not_converge_stops_regress_until_it_is_named(cohort, monkeypatch):
+def test_a_fit_that_does_not_converge_holds_up_its_own_pairs_until_it_is_named(cohort, monkeypatch):
     voxfc(EXTRACT)
     with monkeypatch.context() as patch:
         patch.setattr("voxfc_cli.model.newton.MAX_EVALUATIONS", 1)
         assert has(voxfc("estimate-cov run --site site2 --roi 4", code=1).err, "site2:4")
     voxfc("estimate-cov run", code=1)
-    assert has(voxfc(REGRESS, code=2).err, "did not converge", "--leave-out-fit")
+    assert has(voxfc(REGRESS, *ON_FITS, code=2).err, "did not converge", "--leave-out-fit")
+    assert has(voxfc(ANALYSE).err, "no estimate for 3 of 6 pairs", "site2:4", "--leave-out-fit")
+    found = table()
+    waiting = (found.roi_b == 4) & found.method.isin(["latent", "voxel"])
+    assert found.estimate.isna().equals(waiting)
+    assert set(found.n[~waiting]) == {24}
     voxfc(REGRESS, "--leave-out-fit", "site2:4")
     assert set(table().query("roi_b == 4").n) == {12}
     assert len(table("left_out")) == 12

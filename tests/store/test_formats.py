@@ -21,9 +21,20 @@ def stored(request, here):
 def test_a_stored_run_is_up_to_date_and_gives_a_report(stored):
     before, found = stamps("run", "*.parquet"), status("run", "--verify")
     assert [found[stage]["done"] for stage in ("extract", "estimate-cov", "regress")] == [12, 4, 1]
-    voxfc("run config.toml")
+    page = Path(voxfc("report run").out.strip()).read_text()
+    assert has(page, "The primary method is", "Run the regress command again")
     assert stamps().items() > before.items()
     assert status()["report"]["done"] == 1
+
+
+def test_a_stored_run_gains_the_new_method_from_its_old_command(stored):
+    before, kept = table(), stamps("run/scans") | stamps("run/fits") | stamps("run/pairs")
+    voxfc("run config.toml")
+    assert stamps().items() > kept.items()
+    assert table().query("method == 'disattenuated'").se.count() == len(before) / 3
+    after = table().query("method != 'disattenuated'").reset_index(drop=True)
+    pd.testing.assert_frame_equal(after[before.columns], before, rtol=1e-9)
+    assert json.loads(voxfc("status run --json").out)["complete"]
 
 
 @pytest.mark.parametrize("redone", [[], ["pairs"], ["pairs", "fits"]])
@@ -32,8 +43,9 @@ def test_each_stage_of_a_stored_run_gives_the_stored_results(stored, redone):
         shutil.rmtree(f"run/{folder}")
     voxfc("estimate-cov run")
     voxfc(REGRESS, "--name", "again")
+    again = table(results="again").query("method != 'disattenuated'")
     for column in ("estimate", "df"):
-        np.testing.assert_allclose(table(results="again")[column], table()[column], atol=1e-5)
+        np.testing.assert_allclose(again[column], table()[column], atol=1e-5)
 
 
 def test_a_stored_study_resumes(stored):

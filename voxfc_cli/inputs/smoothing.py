@@ -22,12 +22,13 @@ def smoothing_in_name(name: str) -> float | None:
     >>> [smoothing_in_name(name) for name in ("a_fwhm-4p5.nii", "swrasub-1.nii", "unsmoothed.nii")]
     [4.5, 0.0, None]
     """
+    if prefix := _SPM.match(name):
+        return float(prefix[1] or UNKNOWN_WIDTH)
+    name = re.sub(r"(?<![A-Za-z])(sub|ses|task)-[A-Za-z0-9]+", "", name)  # these are just labels
     if width := _WIDTH.search(name):
         return float(width[1].lower().replace("p", ".")) or None
     if "smoothAROMA" in name:
         return AROMA_FWHM_MM
-    if prefix := _SPM.match(name):
-        return float(prefix[1] or UNKNOWN_WIDTH)
     return UNKNOWN_WIDTH if _SMOOTHED.search(name) else None
 
 

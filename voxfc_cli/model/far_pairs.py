@@ -35,7 +35,7 @@ class _Neighbours:
 
 @dataclass(frozen=True)
 class FarPairs:
-    """One scan's c and s for some pairs, and which of its regions have enough far pairs."""
+    """c and s, as scans × pairs, and where there are enough far pairs for them."""
 
     c: Array
     s: Array
@@ -76,43 +76,44 @@ class Stencil:
             self._blocks.append(_Neighbours(region, adder, keys % self._size, partners, starts))
 
     def _sums(self, values: Array, parts: Array) -> tuple[Array, Array]:
-        """Σ z_u z_v over all voxel pairs and over the far ones: parts × regions × regions."""
-        totals = np.stack([values[span].sum(axis=0, dtype=float) for span in self._spans])
-        every = (totals * parts.T[:, None, :]) @ totals.T
-        near = np.zeros_like(every)
+        """Σ z_u z_v over all voxel pairs and over far ones: parts × scans × regions × regions."""
+        totals = np.stack([values[span].sum(axis=0, dtype=float) for span in self._spans], axis=1)
+        every = (totals * parts.T[:, None, None, :]) @ totals.transpose(0, 2, 1)
+        near, flat = np.zeros_like(every), values.reshape(len(values), -1)
         for block in self._blocks:
-            products = block.adder @ values
-            products *= values[block.voxels]
-            by_partner = np.add.reduceat(products @ parts, block.starts, dtype=float)
-            near[:, block.region, block.partners] = by_partner.T
-        return every, every - near - near.transpose(0, 2, 1)
+            products = block.adder @ flat
+            products *= flat[block.voxels]
+            by_row = (products.reshape(-1, len(parts)) @ parts).reshape(len(products), -1, 3)
+            by_partner = np.add.reduceat(by_row, block.starts, dtype=float)
+            near[:, :, block.region, block.partners] = by_partner.T
+        return every, every - near - near.transpose(0, 1, 3, 2)
 
     def measure(self, series: Array, places: Array | slice, pairs: Array) -> FarPairs:
-        """c and s of one scan, jackknifed over its two halves.
+        """c and s of scans that have the same voxels, each jackknifed over its two halves.
 
-        `series` is voxels × volumes, with each voxel's mean removed, and `places` says which of
-        the stencil's voxels those are. `pairs` numbers the regions from 0.
+        `series` is voxels × scans × volumes, with each voxel's mean removed, and `places` says
+        which of the stencil's voxels those are. `pairs` numbers the regions from 0.
         """
-        volumes = series.shape[1]
-        # A last column of ones counts the pairs in the same products.
-        values = np.zeros((self._size, volumes + 1), dtype=np.float32)
-        values[places, :-1], values[places, -1] = series, 1
+        _, scans, volumes = series.shape
+        # A last volume of ones counts the pairs in the same products.
+        values = np.zeros((self._size, scans, volumes + 1), dtype=np.float32)
+        values[places, :, :-1], values[places, :, -1] = series, 1
         part = np.repeat([0, 1, 2], [volumes // 2, volumes - volumes // 2, 1])
         every, far = self._sums(values, np.eye(3, dtype=np.float32)[part])
-        n_every, n_far, (a, b) = every[2], np.rint(far[2]), pairs.T
+        n_every, n_far, (a, b) = every[2, 0], np.rint(far[2, 0]), pairs.T
         distinct = n_every.diagonal() - np.sqrt(n_every.diagonal())
         large = self._wide & (n_far.diagonal() >= np.maximum(MIN_FAR_SHARE * distinct - 1e-9, 1))
+        usable, own = large[a] & large[b] & (n_far[a, b] > 0), np.arange(len(large))
 
-        def with_whole(halves: Array) -> Array:
-            return np.vstack([halves, halves.sum(axis=0)])
+        def means(sums: Array, counts: Array, first: Array, second: Array) -> Array:
+            """Over the first half, the second and the whole."""
+            halves = sums[:2, :, first, second] / np.maximum(counts[first, second], 1)
+            return np.stack([*halves, halves.sum(axis=0)])
 
-        own = np.arange(len(large))
-        variance = with_whole(every[:2, own, own]) / np.maximum(n_every.diagonal(), 1) + 1e-100
-        within = with_whole(far[:2, own, own]) / np.maximum(n_far.diagonal(), 1)
-        between = with_whole(far[:2, a, b]) / np.maximum(n_far[a, b], 1)
-        reliability, scale = np.sqrt(np.maximum(within / variance, 0)), np.sqrt(variance)
-        usable = large[a] & large[b] & (n_far[a, b] > 0)
-        jackknife = np.array([-0.5, -0.5, 2])
-        c = jackknife @ (between / (scale[:, a] * scale[:, b]))
-        s = jackknife @ (reliability[:, a] * reliability[:, b])
-        return FarPairs(np.where(usable, c, 0), np.where(usable, s, 0), usable, large)
+        def jackknifed(values: Array) -> Array:
+            return np.where(usable, 2 * values[2] - (values[0] + values[1]) / 2, 0)
+
+        variance = means(every, n_every, own, own) + 1e-100
+        root, scale = np.sqrt(np.maximum(means(far, n_far, own, own) / variance, 0)), variance**0.5
+        c = jackknifed(means(far, n_far, a, b) / (scale[..., a] * scale[..., b]))
+        return FarPairs(c, jackknifed(root[..., a] * root[..., b]), usable, large)

@@ -47,11 +47,11 @@ class ScanTotals:
         series, (a, b), sums = scan.series, self._pairs.T, self._sums
         if not centred:
             series = series - series.mean(axis=1, keepdims=True, dtype=float)
-        far, volumes = stencil.measure(series, places, self._pairs), series.shape[1]
+        far, volumes = stencil.measure(series[:, None], places, self._pairs), series.shape[1]
         sums["own_volumes"][owner] += volumes * ((scan.sizes[a] > 0) & (scan.sizes[b] > 0))
         sums["far_volumes"][owner] += volumes * far.usable
-        sums["c"][owner] += volumes * far.c
-        sums["s"][owner] += volumes * far.s
+        sums["c"][owner] += volumes * far.c[0]
+        sums["s"][owner] += volumes * far.s[0]
 
         means, present = np.zeros((len(scan.sizes), volumes)), np.zeros(len(scan.sizes), bool)
         for region, end in enumerate(np.cumsum(scan.sizes)):

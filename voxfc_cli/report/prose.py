@@ -204,7 +204,7 @@ def _inference(content: Content) -> list[str]:
         f"Standard errors came from {settings['bootstrap']:,} {how} bootstrap resamples of "
         f"participants{within}, with a small-sample correction."
     ]
-    scaled = [m for m in content.methods if METHODS[m].uses_signals and _has_estimates(content, m)]
+    scaled = [m for m in content.methods if METHODS[m].uses_signals and content.record["used_fits"]]
     joint = [method for method in scaled if METHODS[method].reads_voxels]
     if carried := [method for method in scaled if method not in joint]:
         verb = "ignored" if settings["plug_in"] else "carried"

@@ -22,7 +22,6 @@ from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.pairs import STATISTICS, pair_statistics, reduce_region
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.region import RegionData
-from voxfc_cli.model.scan_statistics import ScanTotals, ScanVoxels
 from voxfc_cli.simulation.scenarios import TERMS, Sample, Scenario, draw_sample
 
 Grouping = Literal["none", "group", "participant"]
@@ -61,11 +60,21 @@ class ScansAlone:
     def __init__(self, sample: Sample) -> None:
         started, sizes = time.process_time(), np.array([len(c) for c in sample.coordinates])
         stencil = Stencil(np.vstack(sample.coordinates), sizes, sample.scenario.min_distance)
-        totals = ScanTotals(np.array([[0, 1]]), 2, len(sample.design))
-        for person, regions in enumerate(zip(*sample.series, strict=True)):
-            scan = ScanVoxels(np.hstack(regions).T, sizes, np.ones(sizes.sum(), dtype=bool))
-            totals.add(person, scan, stencil, slice(None), centred=False, dimension=len(regions[0]))
-        self.statistics, self.seconds = totals.statistics(), time.process_time() - started
+        centred = [series - series.mean(axis=1, keepdims=True) for series in sample.series]
+        voxels = np.concatenate(centred, axis=2, dtype=np.float32).transpose(2, 0, 1)
+        far = stencil.measure(voxels, slice(None), np.array([[0, 1]]))
+        first, second = (series.mean(axis=2) for series in centred)
+        norms = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
+        volumes = np.full(far.c.T.shape, sample.scenario.volumes)
+        self.statistics = {
+            "c": far.c.T,
+            "s": far.s.T,
+            "mean_z": 2 * np.arctanh((first * second).sum(axis=1) / norms)[None],
+            "volumes": volumes,
+            "own_volumes": volumes,
+            "far_volumes": volumes * far.usable,
+        }
+        self.seconds = time.process_time() - started
 
 
 class StepOne:

@@ -32,10 +32,10 @@ from voxfc_cli.stages.grouping import Grouping
 from voxfc_cli.stages.primary import choose_primary
 from voxfc_cli.stages.region_data import discarding_damage
 from voxfc_cli.stages.result_tables import ResultTables, distinct_questions
-from voxfc_cli.stages.upgrade import as_asked_today
+from voxfc_cli.stages.upgrade import with_added_method
 from voxfc_cli.store.results import ResultsFolder
 
-MAX_ROWS = 10_000_000
+MAX_ROWS = 14_000_000
 
 
 def _make_plan(analysis: Analysis, design: Design) -> Plan:
@@ -140,9 +140,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     folder, stored = analysis.folder, stored_settings(settings, cohort.run)
     old = folder.record()
     if old and not execution.overwrite:
-        earlier = old["settings"]
-        if earlier["method"] != stored["method"]:
-            earlier = as_asked_today(earlier)
+        earlier = with_added_method(old["settings"], stored["method"])
         # Leaving out a failed fit is a way to go on, not another analysis.
         sides = [
             {k: v for k, v in s.items() if k != "leave_out_fit"} for s in (stored | earlier, stored)

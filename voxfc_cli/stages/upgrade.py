@@ -25,6 +25,13 @@ def as_asked_today(stored: Header) -> Header:
     return stored | {"method": list(RegressSettings.model_fields["method"].default)}
 
 
+def with_added_method(stored: Header, methods: list[str]) -> Header:
+    """Stored settings, where adding `disattenuated` to earlier results counts as no change."""
+    others = [name for name in methods if name != "disattenuated"]
+    is_added = "primary" not in stored and others == stored["method"]
+    return stored | {"method": methods} if is_added else stored
+
+
 def upgrade_results(record: Header, coefficients: "pd.DataFrame") -> tuple[Header, "pd.DataFrame"]:
     """Results as the report reads them, less any advice to take `voxel` for ρ."""
     if "primary" in record:

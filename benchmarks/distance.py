@@ -1,0 +1,72 @@
+"""`disattenuated` as the local noise reaches further, and its power beside `roi-mean`'s.
+
+Run with `make robustness`. Each row is the scenario `smooth-noise` with something changed, for 60
+people and regions of 125 voxels.
+"""
+
+import argparse
+from dataclasses import replace
+
+import pandas as pd
+
+from voxfc_cli.files import seed_of
+from voxfc_cli.parallel import run_tasks
+from voxfc_cli.simulation.lattice import Lattice
+from voxfc_cli.simulation.replicate import run_replicate
+from voxfc_cli.simulation.scenarios import SCENARIOS
+from voxfc_cli.simulation.summary import summarise
+
+BASE = replace(SCENARIOS["smooth-noise"], participants=60, voxels=125)
+CONDITIONS = {
+    "white, d = 6": replace(BASE, lattice=Lattice(white=1)),
+    **{
+        f"Gaussian, {fwhm} mm, d = {d}": replace(
+            BASE, lattice=Lattice(width_mm=fwhm), min_distance=d
+        )
+        for fwhm, d in ((4, 6), (6, 6), (6, 9), (8, 6), (8, 12))
+    },
+    **{
+        f"the paper's model, ψ = {psi} mm, d = 6": replace(
+            BASE, lattice=Lattice("exponential", psi, 0.4, 0.5, touching=False), noise_ratio=1
+        )
+        for psi in (1.5, 3, 6, 12)
+    },
+    **{
+        f"β₁ = {effect}, 4 mm, {noise} times the noise": replace(
+            BASE, beta=(0.5, effect), noise_ratio=noise
+        )
+        for effect, noise in ((0.15, 1), (0, 1.5))
+    },
+}
+
+
+def measure(name, scenario, replicates):
+    rows = [
+        {"scenario": name} | row
+        for k in range(replicates)
+        for row in run_replicate(
+            scenario, ["disattenuated", "roi-mean"], 200, False, seed_of(0, name, k)
+        )
+    ]
+    cells = [
+        " / ".join(f"{value:.3f}" for value in own[column])
+        for _, own in summarise(pd.DataFrame(rows)).groupby("method")
+        for column in ("bias", "coverage", "rejection_rate")
+    ]
+    return f"| {name} | {' | '.join(cells)} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--jobs", type=int)
+    arguments = parser.parse_args()
+    print("Cells give β₀ / β₁: first for `disattenuated`, then for `roi-mean`.")
+    print("| noise | bias | coverage | p < 0.05 | bias | coverage | p < 0.05 |")
+    tasks = [(*item, arguments.replicates) for item in CONDITIONS.items()]
+    for line in run_tasks(measure, tasks, arguments.jobs, "distance"):
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

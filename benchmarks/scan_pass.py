@@ -1,0 +1,51 @@
+"""The CPU time of the statistics that need no Step 1, for the first scans of a run.
+
+It includes reading the scans, building the stencil and writing the statistics. The Gram pass that
+it is set against, ZᵀZ of every region in double precision, is timed on scans already in memory.
+"""
+
+import shutil
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from voxfc_cli.parallel import keep_freed_memory
+from voxfc_cli.settings import CovarianceSettings, RegressSettings
+from voxfc_cli.stages.analysis import Analysis
+from voxfc_cli.stages.cohort import Cohort
+from voxfc_cli.stages.grouping import Grouping
+from voxfc_cli.stages.scan_data import ensure_scan_statistics
+from voxfc_cli.store.scans import read_regions
+
+
+def gram_seconds(cohort, scan):
+    regions = read_regions(cohort.run.scan_file(scan.name), list(cohort.names))[0]
+    series = [values.astype(float) for _, values in regions.values()]
+    started = time.process_time()
+    for z in series:
+        z @ z.T
+    return time.process_time() - started
+
+
+def main(run, count):
+    keep_freed_memory()
+    cohort = Cohort.open(run)
+    scans = cohort.manifest.scans[:count]
+    cohort = replace(cohort, manifest=replace(cohort.manifest, scans=scans))
+    analysis = Analysis.prepare(
+        Grouping(cohort, CovarianceSettings()), RegressSettings(formula="1")
+    )
+    shutil.rmtree(run / "pairs", ignore_errors=True)
+    with threadpool_limits(1):
+        started = time.process_time()
+        ensure_scan_statistics(analysis, 1)
+        each = (time.process_time() - started) / len(scans)
+        gram = sorted(gram_seconds(cohort, scan) for scan in scans[:9])[4]
+    print(f"{each * 1e3:.0f} ms a scan: {each / gram:.1f} Gram passes of {gram * 1e3:.0f} ms")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(sys.argv[2]))
