@@ -41,7 +41,9 @@ def add_confounds(folder, rng):
 
 
 def main():
-    print("| cleaning | λ² | `latent` β₀ | `latent` β₁ | `voxel` β₁ | `roi-mean` β₁ |")
+    print(
+        "| cleaning | λ² | `latent` β₀ | β₁ of `latent` | `disattenuated` | `voxel` | `roi-mean` |"
+    )
     with tempfile.TemporaryDirectory() as name:
         folder, run = Path(name), Path(name) / "run"
         api.simulate(folder, participants=PEOPLE, sites=1, regions=2, volumes=VOLUMES)

@@ -15,6 +15,7 @@ from voxfc_cli.inputs.smoothing import UNKNOWN_WIDTH, declared_smoothing
         ("sub-1_bold", {"smoothing_fwhm": [8, 8, 8]}, 8),
         ("sub-1_bold", {"SpatialSmoothing": "5 mm"}, 5),
         ("sub-1_bold", {"Smoothed": True}, UNKNOWN_WIDTH),
+        ("sub-1_bold", {"Steps": {"fwhm": 7}}, 7),
         ("sub-1_bold", {"FWHM": 0}, None),
         ("sub-1_bold", {"FWHM": None, "RepetitionTime": 2}, None),
         ("sub-1_bold", ["not", "a", "sidecar"], None),
@@ -33,3 +34,9 @@ def test_smoothing_is_read_from_names_and_sidecars(tmp_path, name, sidecar, widt
     if sidecar is not None:
         (tmp_path / f"{name}.json").write_text(json.dumps(sidecar))
     assert declared_smoothing(tmp_path / f"{name}.nii.gz") == width
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_sidecar_that_was_typed_by_hand_is_still_read(tmp_path, encoding):
+    (tmp_path / "a.json").write_text('{"TaskName": "Ruhé", "FWHM": 4.5,}', encoding)
+    assert declared_smoothing(tmp_path / "a.nii") == 4.5

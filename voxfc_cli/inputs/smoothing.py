@@ -11,7 +11,7 @@ AROMA_FWHM_MM = 6.0  # fMRIPrep's, for desc-smoothAROMAnonaggr
 _NUMBER = r"(\d{1,2}(?:[.p]\d+)?)(?!\d)"
 _WIDTH = re.compile(rf"(?:fwhm|smooth(?:ed|ing)?|blur|(?<![a-z])sm)[-_]?{_NUMBER}", re.I)
 _SMOOTHED = re.compile(r"(?<!un)(?<!no)(?<!non)(?<!not)(?<!no[-_])(?:smooth|blur)", re.I)
-_KEY = re.compile(r"(spatial)?(smoothing|smoothed|fwhm|smoothingfwhm)", re.I)
+_KEY = r'"(?:spatial_?)?(?:smoothing|smoothed|fwhm|smoothing_?fwhm)"\s*:\s*'
 # SPM puts s before the w of a normalised scan, and users often add the width.
 _SPM = re.compile(r"s(\d{1,2})?w[aur]*(?:sub-|f|func|rest|bold)")
 
@@ -33,15 +33,16 @@ def smoothing_in_name(name: str) -> float | None:
 
 
 def declared_smoothing(path: Path) -> float | None:
-    """As `smoothing_in_name`, unless the sidecar has a width. An unreadable one says nothing."""
+    """As `smoothing_in_name`, unless the sidecar has a width.
+
+    No standard names the key or its depth, so the sidecar is searched as text.
+    """
     try:
-        fields = json.loads(sidecar_of(path).read_bytes())
-    except (OSError, ValueError):
-        fields = {}
-    for key, value in fields.items() if isinstance(fields, dict) else ():
-        if _KEY.fullmatch(key.replace("_", "")):
-            if width := re.match(rf"\[?{_NUMBER}", str(value)):
-                return float(width[1].replace("p", ".")) or None
-            if value is True:
-                return smoothing_in_name(path.name) or UNKNOWN_WIDTH
-    return smoothing_in_name(path.name)
+        raw = sidecar_of(path).read_bytes()
+    except OSError:
+        raw = b""
+    text = raw.decode(json.detect_encoding(raw), "replace")
+    if width := re.search(rf'{_KEY}[\s\["]*{_NUMBER}', text, re.I):
+        return float(width[1].lower().replace("p", ".")) or None
+    named = smoothing_in_name(path.name)
+    return UNKNOWN_WIDTH if named is None and re.search(rf"{_KEY}true", text, re.I) else named
