@@ -127,7 +127,7 @@ class Trial:
 
     def from_fits(self, series, plan):
         timing, reduced, thetas = Timing.of(range(series.shape[2]), True), {}, []
-        table = np.zeros((3, *self.has.shape))
+        table, gaps = np.zeros((3, *self.has.shape)), {}
 
         def region(k, scans):
             voxels = self.shared & (self.pool.region_of == k)
@@ -147,8 +147,9 @@ class Trial:
             )
             table[0, k, scans], table[1, k, scans] = fit.theta.lambda2, fit.influence[:, 0]
             if fit.theta.lambda2 > 0:
-                gaps = measure_gaps(fit.theta, fit.influence, data, np.arange(len(scans)))
-                table[2, k] = contradicted([gaps], len(self.regions))[0]
+                gaps[0, k] = measure_gaps(fit.theta, fit.influence, data, np.arange(len(scans)))
+        for _, k in contradicted(gaps, len(self.regions)):
+            table[2, k] = True
         people = np.arange(len(series))
         statistics = pair_statistics(reduced, [timing] * len(series), people, self.pairs)
         signals = Signals(*table[:2, self.pairs.T], table[2, self.pairs.T] > 0)

@@ -1,7 +1,7 @@
 """Whether `latent`'s status can be trusted: under its own model, and under other noise.
 
-Run with `make robustness`. A cohort has two regions of 27 voxels far apart, 100
-volumes, and a true β of 0.5 and 0.5.
+Run with `make robustness`. Unless it is a scenario of `study`, a cohort has two regions of 27
+voxels far apart, 100 volumes, and a true β of 0.5 and 0.5.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from voxfc_cli.model.verdicts import Verdict
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.simulation.lattice import Lattice
 from voxfc_cli.simulation.replicate import StepOne
-from voxfc_cli.simulation.scenarios import SCENARIOS, Scenario, draw_sample
+from voxfc_cli.simulation.scenarios import SCENARIOS, Scenario, draw_sample, find_scenario
 
 SHARES = (0.1, 0.3, 0.6)
 
@@ -67,6 +67,7 @@ OTHER_NOISE = {
     ),
     "Matern-3/2, 6 mm, share 0.4, 20 people": on_lattice("matern-3/2", 6, 0.4, 0.5, 20),
     "upsampled": on_lattice("exponential", 5, 0.4, 0.5, upsampled=True),
+    "`heterogeneous-0.2-standardised`": Condition(find_scenario("heterogeneous-0.2-standardised")),
 }
 
 

@@ -2,13 +2,17 @@
 
 A wrong kernel passes its error on to λ², and so to ρ, without any sign in the fit itself. The
 voxel pairs are cut into bands by distance, and each band's mean covariance is set beside
-λ² + σ² exp(−distance/ψ).
+λ² + σ² exp(−distance/ψ). Small cohorts hide such gaps, so all regions are also tested together
+for the one departure that real scans show: a field that is smoother than the kernel.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
+from scipy import special
 
 from voxfc_cli.model import Array
 from voxfc_cli.model.covariance import sum_by_participant
@@ -19,10 +23,14 @@ from voxfc_cli.model.rotation import Theta
 # Below this, λ² counts as no regional signal.
 MIN_SIGNAL = 0.01
 BAND_EDGES = (1 / 16, 1 / 4, 1 / 2, 3 / 4)  # quantiles of the distances
-# The chance that any fit of a run is doubted though the model holds.
+# For each of the two tests, the chance that any fit of a run is doubted though the model holds.
 FALSE_ALARMS = 0.005
 # Scaling each scan leaves gaps of up to this share of λ² under the model, in cohorts of any size.
 SYSTEMATIC_ERROR = 0.002
+# Fits share people and small biases, so their scores count as correlated by this much.
+SHARED_ERROR = 0.05
+
+Group = TypeVar("Group", bound=Hashable)
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,24 @@ class Gaps:
     error: Array  # the covariance of the gaps
     participants: int
     signal: float
+    smoothness: float  # a score that is positive where the field is smoother than the kernel
+    smoothness_error: float  # its variance
+
+
+def _smoothness_weights(theta: Theta, distances: Array) -> tuple[Array, Array]:
+    """W, whose product with a scan's covariance is its score, and that score's slopes in θ.
+
+    The score is for a term −σ²h² exp(−h) in the covariance C, with h = distance/ψ. W is orthogonal
+    to C, so the fitted model scores zero at any scale.
+    """
+    h, identity = distances / theta.psi_mm, np.eye(len(distances))
+    kernel = np.exp(-h)
+    covariance = theta.lambda2 + theta.sigma2 * kernel + (theta.tau2 + 1e-6) * identity
+    inverse = np.linalg.inv(covariance)
+    weights = inverse @ (-theta.sigma2 * h**2 * kernel) @ inverse
+    weights -= inverse * np.vdot(weights, covariance) / len(h)
+    by_psi = theta.sigma2 * np.vdot(weights, h * kernel) / theta.psi_mm
+    return weights, np.array([weights.sum(), np.vdot(weights, kernel), weights.trace(), by_psi, 0])
 
 
 def measure_gaps(theta: Theta, influence: Array, data: RegionData, participants: Array) -> Gaps:
@@ -51,22 +77,28 @@ def measure_gaps(theta: Theta, influence: Array, data: RegionData, participants:
     def band_means(values: Array) -> Array:
         return np.bincount(band, values, len(sizes)) / np.maximum(sizes, 1)
 
-    sums, volumes = np.empty((data.n_scans, len(sizes))), np.empty(data.n_scans)
+    weights, score_slopes = _smoothness_weights(theta, data.distances)
+    # A column for each band, and a last one for the smoothness score.
+    sums, volumes = np.empty((data.n_scans, len(sizes) + 1)), np.empty(data.n_scans)
     for timing, block in data:
         volumes[block.scans] = timing.dimension
         for place, scan in enumerate(block.scans):
             z = block.values[:, place]
-            sums[scan] = band_means((z.T @ z).take(flat))
+            gram = z.T @ z
+            sums[scan] = *band_means(gram.take(flat)), np.vdot(weights, gram)
     observed = sums.sum(axis=0) / volumes.sum()
     kernel = np.exp(-distance / theta.psi_mm)
     slopes = np.zeros((len(theta), len(sizes)))
     slopes[0], slopes[1] = sizes > 0, band_means(kernel)
     slopes[3] = theta.sigma2 * band_means(kernel * distance) / theta.psi_mm**2
     own = sum_by_participant(sums - np.outer(volumes, observed), participants) / volumes.sum()
-    count = len(own)
-    own -= influence @ slopes
-    gap = observed - theta.lambda2 * slopes[0] - theta.sigma2 * slopes[1]
-    return Gaps(gap, own.T @ own * count / max(count - 1, 1), count, theta.lambda2)
+    own -= influence @ np.column_stack([slopes, score_slopes])
+    count, score = len(own), sums[:, -1].sum()
+    error = own.T @ own * count / max(count - 1, 1)
+    gap = observed[:-1] - theta.lambda2 * slopes[0] - theta.sigma2 * slopes[1]
+    # One participant has no spread, so their own square stands in for it.
+    variance = error[-1, -1] * volumes.sum() ** 2 if count > 1 else score**2
+    return Gaps(gap, error[:-1, :-1], count, theta.lambda2, float(score), float(variance))
 
 
 def _p_value(gap: Array, error: Array, df: int, signal: float) -> float:
@@ -79,8 +111,8 @@ def _p_value(gap: Array, error: Array, df: int, signal: float) -> float:
     return float(worst if np.isnan(together) else 2 * min(worst, together))
 
 
-def contradicted(groups: Sequence[Gaps], n_regions: int) -> Array:
-    """Which groups' fits of one region the correlogram contradicts, in a run of so many regions.
+def _off_the_curve(groups: Sequence[Gaps], n_regions: int) -> Array:
+    """Which groups' fits of one region the bands contradict, in a run of so many regions.
 
     Each group is tested, and then all together, since small groups say little one by one.
     """
@@ -94,3 +126,38 @@ def contradicted(groups: Sequence[Gaps], n_regions: int) -> Array:
         df += single.sum() - 1
     signal = float(weights @ np.array([group.signal for group in groups]))
     return (alone < level / len(groups)) | (_p_value(weights @ gaps, error, df, signal) < level)
+
+
+def _too_smooth(fits: Sequence[Gaps], level: float) -> bool:
+    """A one-sided t-test of the summed scores, with Satterthwaite's degrees of freedom."""
+    variances = np.array([fit.smoothness_error for fit in fits])
+    if not variances.any():
+        return False
+    shares = variances / variances.sum()
+    df = 1 / np.sum(shares**2 / [max(fit.participants - 1, 1) for fit in fits])
+    variance = (1 - SHARED_ERROR) * variances.sum() + SHARED_ERROR * np.sqrt(variances).sum() ** 2
+    return bool(special.stdtr(df, -sum(fit.smoothness for fit in fits) / variance**0.5) < level)
+
+
+def contradicted(fits: Mapping[tuple[Group, int], Gaps], n_regions: int) -> set[tuple[Group, int]]:
+    """The groups and regions whose fits the correlogram contradicts.
+
+    The fits that pass in their own region are tested for smoothness: group by group, since a
+    scanner smooths all regions alike, and then all that are left.
+    """
+    by_region, by_group = defaultdict(list), defaultdict(list)
+    doubted: set[tuple[Group, int]] = set()
+    for key in fits:
+        by_region[key[1]].append(key)
+    for keys in by_region.values():
+        flags = _off_the_curve([fits[key] for key in keys], n_regions)
+        doubted.update(key for key, flag in zip(keys, flags, strict=True) if flag)
+    for key in fits:
+        if key not in doubted:
+            by_group[key[0]].append(key)
+    level = FALSE_ALARMS / 2 if len(by_group) > 1 else FALSE_ALARMS
+    for keys in by_group.values():
+        if _too_smooth([fits[key] for key in keys], level / len(by_group)):
+            doubted.update(keys)
+    rest = [gaps for key, gaps in fits.items() if key not in doubted]
+    return set(fits) if _too_smooth(rest, level) else doubted

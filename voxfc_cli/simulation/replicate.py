@@ -112,14 +112,15 @@ class StepOne:
 
     @cached_property
     def _misfit(self) -> Array:
-        gaps = [
-            [
-                measure_gaps(fits[k].theta, fits[k].influence, regions[k], np.arange(len(members)))
-                for members, regions, fits in self.parts
-            ]
-            for k in range(2)
-        ]
-        return np.array([[contradicted(groups, 2)[self.groups]] for groups in gaps])
+        gaps = {
+            (group, k): measure_gaps(fit.theta, fit.influence, regions[k], np.arange(len(members)))
+            for group, (members, regions, fits) in enumerate(self.parts)
+            for k, fit in enumerate(fits)
+        }
+        misfit = np.zeros((2, 1, len(self.groups)), dtype=bool)
+        for group, k in contradicted(gaps, 2):
+            misfit[k, 0, self.parts[group][0]] = True
+        return misfit
 
     def homogeneity(self) -> Array:
         result = np.empty((2, len(self.groups)))

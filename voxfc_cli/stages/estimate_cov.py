@@ -81,7 +81,7 @@ def _fit(unit: Unit, loaded: LoadedScans, corrected: bool) -> tuple[dict[str, An
     gaps = measure_gaps(fit.theta, fit.influence, data, owners) if signal >= MIN_SIGNAL else None
     return rows, {
         "fit": summary,
-        "gaps": gaps and {"gap": gaps.gap.tolist(), "error": gaps.error.tolist()},
+        "gaps": gaps and {name: np.array(value).tolist() for name, value in vars(gaps).items()},
         "signal": signal,
         "scans": rows["scan"],
         "nodes": reduced.nodes.tolist(),

@@ -1,7 +1,5 @@
 """The Step 1 fits that the data's own correlogram contradicts."""
 
-from collections import defaultdict
-
 import numpy as np
 
 from voxfc_cli.model.correlogram import MIN_SIGNAL, Gaps, contradicted, measure_gaps
@@ -38,9 +36,9 @@ def find_misfits(grouping: Grouping, fits: dict[Unit, Header], jobs: int | None)
     tested = [unit for unit, header in fits.items() if header["signal"] >= MIN_SIGNAL]
     for unit in tested:
         if stored := fits[unit].get("gaps"):
-            summary = fits[unit]["fit"]
-            arrays = np.array(stored["gap"]), np.array(stored["error"])
-            gaps[unit] = Gaps(*arrays, summary["n_participants"], summary["lambda2"])
+            gaps[unit] = Gaps(
+                **stored | {name: np.array(stored[name]) for name in ("gap", "error")}
+            )
     for batch in batches([unit for unit in tested if unit not in gaps]):
         headers = {scan.name: grouping.header(scan) for unit in batch for scan in unit.scans}
         expected = checksums_of(headers, [unit.roi for unit in batch])
@@ -49,11 +47,5 @@ def find_misfits(grouping: Grouping, fits: dict[Unit, Header], jobs: int | None)
         )
     for found in run_tasks(_measure_again, tasks, jobs, "correlograms"):
         gaps |= found
-    by_region = defaultdict(list)
-    for unit in tested:
-        by_region[unit.roi].append(unit)
-    misfits = []
-    for units in by_region.values():
-        flags = contradicted([gaps[unit] for unit in units], len(cohort.names))
-        misfits += [unit for unit, flag in zip(units, flags, strict=True) if flag]
-    return misfits
+    doubted = contradicted({(u.group, u.roi): gaps[u] for u in tested}, len(cohort.names))
+    return [unit for unit in tested if (unit.group, unit.roi) in doubted]
