@@ -117,7 +117,7 @@ class Bench:
         row("180 volumes: `extract`", self._extract())
         methods = "--method=disattenuated", "--method=roi-mean"
         row("180 volumes: `regress` with no Step 1", voxfc("regress", self.run, *FORMULA, *methods))
-        for count in (30, 300):
+        for count in (30, 150, 300, 538):
             cost = python("-m", "benchmarks.scan_pass", self.run, count, cores=1)
             row(
                 f"all pairs of {count} scans",
