@@ -79,4 +79,5 @@ def test_links_lead_somewhere():
             assert path.exists(), (page, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
-                assert anchor in [text.lower().replace(" ", "-") for text in headings], page
+                words = [re.sub(r"[^\w -]", "", text.lower()) for text in headings]
+                assert anchor in [text.replace(" ", "-") for text in words], page
