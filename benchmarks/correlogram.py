@@ -15,6 +15,7 @@ from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.verdicts import Verdict
 from voxfc_cli.parallel import run_tasks
+from voxfc_cli.simulation.draw import autoregress
 from voxfc_cli.simulation.lattice import Lattice
 from voxfc_cli.simulation.replicate import StepOne
 from voxfc_cli.simulation.scenarios import SCENARIOS, Scenario, draw_sample, find_scenario
@@ -27,6 +28,7 @@ class Condition:
     scenario: Scenario
     sites: int = 1
     upsampled: bool = False  # each voxel is cut in two along one axis
+    confounds: int = 0  # slow random series that are regressed out
 
 
 def on_lattice(kernel, width_mm, signal, white, participants=40, phi=0.3, **more):
@@ -41,6 +43,8 @@ OWN_MODEL = {
     "ψ = 5 mm, 200 people": on_lattice("exponential", 5, 0.4, 0.5, 200),
     "ψ = 5 mm, 30 people at 5 sites": on_lattice("exponential", 5, 0.4, 0.5, 30, sites=5),
     "ψ = 2 mm, λ² = 0.1, 12 people": on_lattice("exponential", 2, 0.1, 0.3, 12),
+    "ψ = 5 mm, 6 confounds": on_lattice("exponential", 5, 0.4, 0.5, confounds=6),
+    "ψ = 5 mm, 200 people, 6 confounds": on_lattice("exponential", 5, 0.4, 0.5, 200, confounds=6),
 }
 OTHER_NOISE = {
     **{
@@ -68,6 +72,16 @@ OTHER_NOISE = {
     "Matern-3/2, 6 mm, share 0.4, 20 people": on_lattice("matern-3/2", 6, 0.4, 0.5, 20),
     "upsampled": on_lattice("exponential", 5, 0.4, 0.5, upsampled=True),
     "`heterogeneous-0.2-standardised`": Condition(find_scenario("heterogeneous-0.2-standardised")),
+    "Gaussian, 3 mm, share 0.1, 6 confounds": on_lattice("gaussian", 3, 0.1, 0.1, confounds=6),
+    "Gaussian, 8 mm, half white, share 0.6, 6 confounds": on_lattice(
+        "gaussian", 8, 0.6, 0.5, confounds=6
+    ),
+    **{
+        f"Matern-3/2, 6 mm, share 0.4, {people} people, 6 confounds": on_lattice(
+            "matern-3/2", 6, 0.4, 0.5, people, confounds=6
+        )
+        for people in (40, 20)
+    },
 }
 
 
@@ -80,15 +94,26 @@ def upsample(sample):
     )
 
 
+def regress_out(sample, count, rng):
+    people, volumes = sample.series[0].shape[:2]
+    slow = np.array(
+        [autoregress(own, 0.8) for own in rng.standard_normal((people, volumes, count))]
+    )
+    basis = np.linalg.qr(slow - slow.mean(axis=1, keepdims=True))[0]
+    return replace(sample, series=[z - basis @ (basis.swapaxes(1, 2) @ z) for z in sample.series])
+
+
 def one_cohort(condition, seed):
     """Whether the check fires; then, with it and without it, the rows that are ok and that cover.
 
     The rows are methods × terms, for `latent` and `univariate`.
     """
-    sample = draw_sample(condition.scenario, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    sample = draw_sample(condition.scenario, rng)
+    sample = regress_out(sample, condition.confounds, rng) if condition.confounds else sample
     sample = upsample(sample) if condition.upsampled else sample
     n = len(sample.design)
-    first = StepOne(sample, np.arange(n) % condition.sites)
+    first = StepOne(sample, np.arange(n) % condition.sites, cleaned=condition.confounds > 0)
     plan = Plan(sample.design, np.ones(n, dtype=bool), np.eye(2), first.groups, 500, seed, False)
     signals = first.signals("fitted")
     rows = []

@@ -87,6 +87,11 @@ class ExtractSettings(Settings):
         return bool(self.high_pass or self.low_pass)
 
     @property
+    def cleans(self) -> bool:
+        """Whether anything is regressed or filtered out of the series."""
+        return bool(self.confounds or self.detrend or self.filters)
+
+    @property
     def reads_confounds(self) -> bool:
         return bool(self.confounds or self.censor_fd or self.censor_outliers)
 

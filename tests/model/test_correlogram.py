@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import pdist, squareform
 from scipy.stats import multivariate_normal
 
-from benchmarks.correlogram import OTHER_NOISE, OWN_MODEL, on_lattice, one_cohort
+from benchmarks.correlogram import OTHER_NOISE, OWN_MODEL, on_lattice, one_cohort, regress_out
 from voxfc_cli.model.correlogram import Gaps, contradicted, measure_gaps
 from voxfc_cli.model.covariance import fit_covariance
 from voxfc_cli.simulation.scenarios import draw_sample
@@ -53,13 +53,30 @@ def test_the_gaps_errors_are_right_under_the_model():
     assert scores.std() == pytest.approx(1, abs=0.2)
 
 
+def test_regressing_out_confounds_does_not_pass_for_smoothness():
+    rng, people = np.random.default_rng(0), np.arange(1000)
+    sample = draw_sample(on_lattice("exponential", 4, 0.4, 0.5, len(people)).scenario, rng)
+    data = regress_out(sample, 4, rng).region(0, people)
+    fit = fit_covariance(data)
+    found = [measure_gaps(fit.theta, fit.influence, data, people, told) for told in (False, True)]
+    untold, told = (one.smoothness / np.sqrt(one.smoothness_error) for one in found)
+    assert untold > 5
+    assert abs(told) < 3
+
+
 def test_the_check_is_quiet_under_the_model():
     condition = OWN_MODEL["ψ = 2 mm, λ² = 0.1, 12 people"]
     assert sum(one_cohort(condition, seed)[0] for seed in range(30)) <= 1
 
 
 @pytest.mark.parametrize(
-    "name", ["Gaussian, 4.6 mm, share 0.6", "Matern-3/2, 6 mm, share 0.4, 20 people", "upsampled"]
+    "name",
+    [
+        "Gaussian, 4.6 mm, share 0.6",
+        "Matern-3/2, 6 mm, share 0.4, 20 people",
+        "upsampled",
+        "Gaussian, 8 mm, half white, share 0.6, 6 confounds",
+    ],
 )
 def test_a_wrong_kernel_leaves_no_row_ok(name):
     for seed in range(3):

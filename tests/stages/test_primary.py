@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from scipy import ndimage
 
-from tests.helpers import ANALYSE, REGRESS, edit_image, has, status, table, voxfc
+from benchmarks.cleaning import add_confounds
+from tests.helpers import ANALYSE, EXTRACT, REGRESS, edit_image, has, status, table, voxfc
 from voxfc_cli import api
 from voxfc_cli.report.content import interval
 from voxfc_cli.stages.primary import choose_primary
@@ -77,6 +78,18 @@ def test_smoothed_scans_contradict_latent_in_new_and_in_stored_fits(cohort):
     rewrite_fits(lambda header: [header.pop(key) for key in ("gaps", "revision")])
     voxfc(REGRESS, "--name", "stored")
     pd.testing.assert_frame_equal(table(results="stored"), table())
+
+
+def test_cleaning_leaves_latent_in_the_lead_in_new_and_in_stored_fits(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    api.simulate(".", participants=300, sites=1, regions=2, volumes=160)
+    add_confounds(tmp_path, np.random.default_rng(0))
+    voxfc(EXTRACT, "--confounds", "motion")
+    voxfc("estimate-cov run")
+    command = "regress run --formula diagnosis --bootstrap 50 --name"
+    assert has(voxfc(command, "new").out, "Primary method: latent")
+    rewrite_fits(lambda header: header.pop("gaps"))
+    assert has(voxfc(command, "stored").out, "Primary method: latent")
 
 
 def test_a_stored_fit_that_ended_on_a_ridge_is_made_again(finished, original):

@@ -45,23 +45,29 @@ class Gaps:
     smoothness_error: float  # its variance
 
 
-def _smoothness_weights(theta: Theta, distances: Array) -> tuple[Array, Array]:
+def _smoothness_weights(theta: Theta, distances: Array, cleaned: bool) -> tuple[Array, Array]:
     """W, whose product with a scan's covariance is its score, and that score's slopes in θ.
 
     The score is for a term −σ²h² exp(−h) in the covariance C, with h = distance/ψ. W is orthogonal
-    to C, so the fitted model scores zero at any scale.
+    to C, so the fitted model scores zero at any scale. Cleaning in time moves θ a little, so then
+    W is orthogonal to each of C's slopes: no θ nearby scores, at some cost in power.
     """
     h, identity = distances / theta.psi_mm, np.eye(len(distances))
     kernel = np.exp(-h)
     covariance = theta.lambda2 + theta.sigma2 * kernel + (theta.tau2 + 1e-6) * identity
-    inverse = np.linalg.inv(covariance)
-    weights = inverse @ (-theta.sigma2 * h**2 * kernel) @ inverse
-    weights -= inverse * np.vdot(weights, covariance) / len(h)
-    by_psi = theta.sigma2 * np.vdot(weights, h * kernel) / theta.psi_mm
-    return weights, np.array([weights.sum(), np.vdot(weights, kernel), weights.trace(), by_psi, 0])
+    slopes = np.array([np.ones_like(h), kernel, identity, theta.sigma2 * h * kernel / theta.psi_mm])
+    inverse, bend = np.linalg.inv(covariance), -theta.sigma2 * h**2 * kernel
+    unseen = slopes if cleaned else covariance[None]
+    duals = inverse @ unseen @ inverse
+    products = np.tensordot(duals, unseen, ((1, 2), (1, 2)))
+    shares = np.linalg.lstsq(products, np.tensordot(duals, bend), rcond=None)[0]
+    weights = inverse @ bend @ inverse - np.tensordot(shares, duals, 1)
+    return weights, np.append(np.tensordot(slopes, weights), 0)
 
 
-def measure_gaps(theta: Theta, influence: Array, data: RegionData, participants: Array) -> Gaps:
+def measure_gaps(
+    theta: Theta, influence: Array, data: RegionData, participants: Array, cleaned: bool = False
+) -> Gaps:
     """`influence` is participants × parameters, and `participants` numbers each scan's owner.
 
     The fit follows the data, so each participant's pull on it is taken from their own gap.
@@ -77,7 +83,7 @@ def measure_gaps(theta: Theta, influence: Array, data: RegionData, participants:
     def band_means(values: Array) -> Array:
         return np.bincount(band, values, len(sizes)) / np.maximum(sizes, 1)
 
-    weights, score_slopes = _smoothness_weights(theta, data.distances)
+    weights, score_slopes = _smoothness_weights(theta, data.distances, cleaned)
     # A column for each band, and a last one for the smoothness score.
     sums, volumes = np.empty((data.n_scans, len(sizes) + 1)), np.empty(data.n_scans)
     for timing, block in data:

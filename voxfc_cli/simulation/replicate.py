@@ -80,9 +80,9 @@ class ScansAlone:
 class StepOne:
     """Both regions fitted in each group of a sample, and the pair's statistics."""
 
-    def __init__(self, sample: Sample, groups: Array) -> None:
+    def __init__(self, sample: Sample, groups: Array, cleaned: bool = False) -> None:
         started, n = time.process_time(), len(sample.design)
-        self.groups = groups
+        self.groups, self._cleaned = groups, cleaned
         self.statistics = {name: np.empty((1, n)) for name in STATISTICS}
         self.parts: list[tuple[Array, list[RegionData], list[CovarianceFit]]] = []
         for group in np.unique(self.groups):
@@ -113,7 +113,9 @@ class StepOne:
     @cached_property
     def _misfit(self) -> Array:
         gaps = {
-            (group, k): measure_gaps(fit.theta, fit.influence, regions[k], np.arange(len(members)))
+            (group, k): measure_gaps(
+                fit.theta, fit.influence, regions[k], np.arange(len(members)), self._cleaned
+            )
             for group, (members, regions, fits) in enumerate(self.parts)
             for k, fit in enumerate(fits)
         }

@@ -39,7 +39,9 @@ class FitsFailed(WorkFailed):
         self.names = names
 
 
-def _fit(unit: Unit, loaded: LoadedScans, corrected: bool) -> tuple[dict[str, Any], Header]:
+def _fit(
+    unit: Unit, loaded: LoadedScans, corrected: bool, cleaned: bool
+) -> tuple[dict[str, Any], Header]:
     """The rows and the header of one fit's file."""
     voxels = loaded.common_voxels(unit.scans, unit.roi)
     people, owners = np.unique([scan.participant for scan in unit.scans], return_inverse=True)
@@ -78,7 +80,9 @@ def _fit(unit: Unit, loaded: LoadedScans, corrected: bool) -> tuple[dict[str, An
         **dict(zip(INFLUENCES, fit.influence[owners].T, strict=True)),
         "series": [reduced.series[k] for k in range(len(owners))],
     }
-    gaps = measure_gaps(fit.theta, fit.influence, data, owners) if signal >= MIN_SIGNAL else None
+    gaps = None
+    if signal >= MIN_SIGNAL:
+        gaps = measure_gaps(fit.theta, fit.influence, data, owners, cleaned)
     return rows, {
         "fit": summary,
         "gaps": gaps and {name: np.array(value).tolist() for name, value in vars(gaps).items()},
@@ -92,12 +96,12 @@ def _fit(unit: Unit, loaded: LoadedScans, corrected: bool) -> tuple[dict[str, An
 
 
 def _fit_units(
-    run: RunFolder, units: list[Unit], expected: dict[str, Header], settings: Header
+    run: RunFolder, units: list[Unit], expected: dict[str, Header], settings: Header, cleaned: bool
 ) -> list[Header]:
     loaded = LoadedScans(run, expected, [unit.roi for unit in units], settings["center"])
     summaries = []
     for unit in units:
-        rows, header = _fit(unit, loaded, settings["signal"] == "corrected")
+        rows, header = _fit(unit, loaded, settings["signal"] == "corrected", cleaned)
         header |= {
             "group": unit.group,
             "roi": unit.roi,
@@ -167,7 +171,8 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
     for batch in batches([unit for unit in units if unit not in finished]):
         headers = grouping.scans([batch[0].group])
         needed = {scan.name: headers[scan.name].header for unit in batch for scan in unit.scans}
-        tasks.append((cohort.run, batch, checksums_of(needed, [unit.roi for unit in batch]), used))
+        expected = checksums_of(needed, [unit.roi for unit in batch])
+        tasks.append((cohort.run, batch, expected, used, cohort.settings.cleans))
     with discarding_damage(f"Run `{cohort.extract_command}`, then this command again."):
         for results, task in zip(
             run_tasks(_fit_units, tasks, share.jobs, "estimate-cov"), tasks, strict=True

@@ -3,9 +3,9 @@
 import numpy as np
 
 from voxfc_cli.model.correlogram import MIN_SIGNAL, Gaps, contradicted, measure_gaps
-from voxfc_cli.model.region import Centering
 from voxfc_cli.model.rotation import Theta
 from voxfc_cli.parallel import run_tasks
+from voxfc_cli.settings import ExtractSettings
 from voxfc_cli.stages.grouping import Grouping, Unit
 from voxfc_cli.stages.region_data import LoadedScans, batches, checksums_of
 from voxfc_cli.store.artifacts import Header
@@ -14,10 +14,10 @@ from voxfc_cli.store.run import RunFolder
 
 
 def _measure_again(
-    run: RunFolder, fits: dict[Unit, Header], expected: dict[str, Header], center: Centering
+    run: RunFolder, fits: dict[Unit, Header], expected: dict[str, Header], settings: ExtractSettings
 ) -> dict[Unit, Gaps]:
     """For fits that were stored without their gaps."""
-    loaded, found = LoadedScans(run, expected, [unit.roi for unit in fits], center), {}
+    loaded, found = LoadedScans(run, expected, [unit.roi for unit in fits], settings.center), {}
     for unit, summary in fits.items():
         people = [scan.participant for scan in unit.scans]
         _, first, owners = np.unique(people, return_index=True, return_inverse=True)
@@ -26,6 +26,7 @@ def _measure_again(
             read_influences(run.fit_file(unit.group, unit.roi))[first],
             loaded.region(unit.scans, unit.roi, loaded.common_voxels(unit.scans, unit.roi)),
             owners,
+            settings.cleans,
         )
     return found
 
@@ -42,9 +43,7 @@ def find_misfits(grouping: Grouping, fits: dict[Unit, Header], jobs: int | None)
     for batch in batches([unit for unit in tested if unit not in gaps]):
         headers = {scan.name: grouping.header(scan) for unit in batch for scan in unit.scans}
         expected = checksums_of(headers, [unit.roi for unit in batch])
-        tasks.append(
-            (cohort.run, {u: fits[u]["fit"] for u in batch}, expected, cohort.settings.center)
-        )
+        tasks.append((cohort.run, {u: fits[u]["fit"] for u in batch}, expected, cohort.settings))
     for found in run_tasks(_measure_again, tasks, jobs, "correlograms"):
         gaps |= found
     doubted = contradicted({(u.group, u.roi): gaps[u] for u in tested}, len(cohort.names))
