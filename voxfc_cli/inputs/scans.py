@@ -134,16 +134,15 @@ def read_scan(
     plan: ScanPlan, parcels: Parcels, settings: ExtractSettings
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """Volumes × the parcels' voxels, and which are valid: finite, varying and in the mask."""
-    cleans = bool(settings.confounds or settings.detrend or settings.filters)
     span = np.arange(plan.kept[0], plan.kept[-1] + 1)
-    values = read_voxels(plan.image, parcels.voxels, span if cleans else plan.kept)
+    values = read_voxels(plan.image, parcels.voxels, span if settings.cleans else plan.kept)
     rows = plan.kept - plan.kept[0]
     used = values[rows] if len(values) > len(rows) else values
     low, high = used.min(axis=0), used.max(axis=0)
     valid = np.isfinite(low) & np.isfinite(high) & (low < high)
     if plan.mask:
         valid &= read_volume(plan.mask).ravel()[parcels.voxels] > 0
-    if not cleans:
+    if not settings.cleans:
         return values, valid
     cleaned = np.zeros(used.shape, dtype=np.float32)
     good = np.flatnonzero(valid)
