@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
-from benchmarks import calibration
+from benchmarks import calibration, resampling
 from tests.model.samples import plan_of, seeds
 from voxfc_cli.model.inference import SmallSample, benjamini_hochberg, t_test
 from voxfc_cli.model.methods import METHODS
@@ -55,6 +55,16 @@ def test_joint_test_is_a_robust_f_test_and_holds_its_size():
     expected = sm.OLS(statistics["mean_z"][0], design).fit(cov_type="HC2").f_test(np.eye(3)[1:])
     assert statistic[0] == pytest.approx(expected.fvalue, rel=0.06)
     assert 0.04 <= (p < 0.05).mean() <= 0.06
+
+
+@pytest.mark.parametrize("resamples", [20, 100])
+def test_few_resamples_give_no_more_false_positives(resamples):
+    """Pairs share their resamples, so each of 40 cohorts draws its own."""
+    found = [resampling.one_cohort(resamples, seed, pairs=50) for seed in range(40)]
+    single, joint = np.array([t for t, _ in found]) < 0.05, [f for _, f in found]
+    assert 0.04 < np.mean(single) < 0.058
+    assert np.isfinite(joint).all()
+    assert 0.025 < np.mean(np.less(joint, 0.05)) < 0.065
 
 
 @pytest.mark.parametrize("refit", [False, True])

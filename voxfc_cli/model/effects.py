@@ -5,8 +5,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from voxfc_cli.model import Array
+from voxfc_cli.model.bootstrap import Signals
 from voxfc_cli.model.equations import Solution
-from voxfc_cli.model.inference import SmallSample, wald_test
+from voxfc_cli.model.inference import SmallSample, wald_test, with_resampling_error
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.verdicts import Verdict
 
@@ -57,6 +58,15 @@ class Effects:
         return cls(**joined, largest=np.max([block.largest for block in blocks], axis=0))
 
 
+def estimate_effects(
+    method: str, statistics: dict[str, Array], signals: Signals | None, plan: Plan
+) -> Effects:
+    """Estimate every functional of the plan, by the method of this name."""
+    from voxfc_cli.model.methods import METHODS  # the methods import this module
+
+    return METHODS[method].estimate(statistics, signals, plan)
+
+
 def fill(
     effects: Effects,
     pairs: Array,
@@ -71,7 +81,9 @@ def fill(
     roots = np.sqrt(small_sample.variance_factors(plan.rows, plan.strata))
     covariance = covariance * roots[:, :, None] * roots[:, None, :]
     variance = np.einsum("pkk->pk", covariance)
+    usable = plan.resamples - effects.failed_resamples[pairs]
     df = np.column_stack([small_sample.degrees(row[None]) for row in plan.rows])
+    df = with_resampling_error(df, usable)
     shaky = effects.failed_resamples[pairs] > MAX_FAILED_SHARE * plan.resamples
     verdict = np.select(
         [
@@ -100,5 +112,5 @@ def fill(
         together = covariance[:, rows][:, :, rows]
         degrees = small_sample.degrees(plan.rows[rows])
         effects.joint[pairs, number] = np.column_stack(
-            wald_test(estimate[:, rows], together, degrees)
+            wald_test(estimate[:, rows], together, degrees, usable[:, rows].min(axis=1))
         )

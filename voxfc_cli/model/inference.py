@@ -65,24 +65,43 @@ class SmallSample:
         return np.where(unseen > MAX_UNSEEN_SHARE, np.nan, degrees)
 
 
+def with_resampling_error(df: Array, resamples: Array) -> Array:
+    """The degrees of freedom of a covariance that was itself estimated from so many resamples.
+
+    The two errors are independent, so their relative variances, 2/df each, add.
+
+    >>> with_resampling_error(np.array([100.0]), np.array([101])).tolist()
+    [50.0]
+    """
+    own = np.maximum(resamples - 1, 1)
+    return df * own / (df + own)
+
+
 def t_test(estimate: Array, se: Array, df: Array) -> tuple[Array, Array]:
     """The two-sided p, and the half-width of the 95% interval."""
     statistic = np.abs(estimate) / np.where(se > 0, se, np.nan)
     return 2 * special.stdtr(df, -statistic), special.stdtrit(df, 0.975) * se
 
 
-def wald_test(estimate: Array, covariance: Array, df: Array) -> tuple[Array, Array, Array]:
-    """Hotelling's F, its denominator degrees of freedom and p, for batch × k estimates."""
+def wald_test(
+    estimate: Array, covariance: Array, df: Array, resamples: Array | float = np.inf
+) -> tuple[Array, Array, Array]:
+    """Hotelling's F, its denominator degrees of freedom and p, for batch × k estimates.
+
+    A covariance from B resamples is a Wishart draw about one that has `df` itself. Each of the two
+    costs k − 1 degrees of freedom and inflates the statistic by its own factor.
+    """
     size = estimate.shape[1]
-    denominator = df - size + 1
+    of_design, of_resamples = df - size + 1, resamples - size
     usable = np.isfinite(covariance).all(axis=(1, 2)) & np.isfinite(estimate).all(axis=1)
-    usable &= denominator > 0
+    usable &= (of_design > 0) & (of_resamples > 0)
     usable[usable] = np.linalg.eigvalsh(covariance[usable])[:, 0] > 0
     statistic = np.full(len(estimate), np.nan)
     solved = np.linalg.solve(covariance[usable], estimate[usable, :, None])[:, :, 0]
     statistic[usable] = (solved * estimate[usable]).sum(axis=1)
-    denominator = np.where(usable, denominator, np.nan)
-    statistic *= denominator / (df * size)
+    of_design, of_resamples = (np.where(usable, d, np.nan) for d in (of_design, of_resamples))
+    statistic /= size * (1 + (size - 1) / of_design) * (1 + (size - 1) / of_resamples)
+    denominator = 1 / (1 / of_design + 1 / of_resamples)
     return statistic, denominator, special.fdtrc(size, denominator, statistic)
 
 
