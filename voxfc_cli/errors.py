@@ -35,7 +35,7 @@ def some(items: Iterable[object], most: int = 8) -> str:
     '0, 1 and 3 more'
     """
     texts = [str(item) for item in items]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if texts[most:] else "")
 
 
 def counted(count: int, noun: str) -> str:

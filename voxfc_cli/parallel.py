@@ -7,7 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 from voxfc_cli.errors import WorkFailed
@@ -59,10 +59,18 @@ def run_tasks(
     return progress(results, len(tasks), label)
 
 
-def _here(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]) -> Iterator[Result]:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """A limit reaches only the libraries that are loaded, and scipy has a BLAS of its own."""
+    import scipy.linalg  # noqa: F401
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1):
+        yield
+
+
+def _here(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]) -> Iterator[Result]:
+    with one_blas_thread() if tasks else nullcontext():
         for task in tasks:
             yield function(*task)
 
@@ -71,6 +79,18 @@ def _within(folder: str, function: Callable[..., Result], task: tuple[Any, ...])
     """Workers outlive a call, and the caller may have changed its folder since they started."""
     os.chdir(folder)
     return function(*task)
+
+
+@contextmanager
+def _safe_path() -> Iterator[None]:
+    """Workers start as `python -m`, where a signal.py in the folder would shadow Python's own."""
+    is_ours = "PYTHONSAFEPATH" not in os.environ
+    os.environ.setdefault("PYTHONSAFEPATH", "1")
+    try:
+        yield
+    finally:
+        if is_ours:
+            os.environ.pop("PYTHONSAFEPATH", None)
 
 
 def _in_workers(
@@ -86,7 +106,8 @@ def _in_workers(
         pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
     try:
         folder = os.getcwd()
-        yield from pool(delayed(_within)(folder, function, task) for task in tasks)
+        with _safe_path():
+            yield from pool(delayed(_within)(folder, function, task) for task in tasks)
     except TerminatedWorkerError as error:
         raise WorkFailed(
             "A worker process was killed, most often for want of memory. Run the same command "

@@ -92,6 +92,11 @@ class ExtractSettings(Settings):
         return bool(self.confounds or self.detrend or self.filters)
 
     @property
+    def centering(self) -> Literal["voxel", "roi"]:
+        """Which means are taken out in fact, since cleaning takes out each voxel's."""
+        return "voxel" if self.cleans else self.center
+
+    @property
     def reads_confounds(self) -> bool:
         return bool(self.confounds or self.censor_fd or self.censor_outliers)
 
@@ -207,9 +212,10 @@ class SlurmSettings(Settings):
 
 
 class AbideSettings(Settings):
-    strategy: Strategy = Field(
-        "nofilt_global",
-        description="filt_global, filt_noglobal, nofilt_global or nofilt_noglobal.",
+    strategy: Strategy | None = Field(
+        None,
+        description="filt_global, filt_noglobal, nofilt_global or nofilt_noglobal. Default: the "
+        "one in FOLDER's path, or else nofilt_global.",
     )
     quality: Literal["nilearn", "none"] = Field(
         "nilearn", description="The rule on the raters' marks: nilearn's, or none."
@@ -227,13 +233,19 @@ class FmriprepSettings(Settings):
     task: str | None = Field(None, description="The task, where there are several.")
     space: str | None = Field(None, description="The space, where there are several.")
     res: str | None = Field(None, description="The resolution, where there are several.")
+    cohort: str | None = Field(None, description="The template's cohort, where there are several.")
+    echo: str | None = Field(None, description="The echo. Default: the echoes combined.")
+    part: str | None = Field(None, description="The part of a complex image. Default: mag.")
+    rec: str | None = Field(None, description="The reconstruction, where a run has several.")
     session: Texts = Field((), description="Keep this session. Default: all, as further runs.")
 
 
 class FetchSettings(Settings):
     data: Path | None = Field(None, description="Get the phenotype table into this folder.")
-    strategy: Strategy = Field(
-        "nofilt_global", description="The CPAC strategy, for a manifest with no 'strategy' column."
+    strategy: Strategy | None = Field(
+        None,
+        description="The CPAC strategy, where the manifest has no 'strategy' column and its paths "
+        "name none. Default: nofilt_global.",
     )
     base_url: str = Field(
         ABIDE_URL, pattern="^https?://", description="The root of ABIDE's server."

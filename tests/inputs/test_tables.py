@@ -83,7 +83,7 @@ def test_every_way_of_saving_a_table_reads_the_same(here, way):
     ]
     assert Covariates.read(manifest, Path("table")).number("age") == {"007": 10.5, "010": 9}
     Path("labels").write_bytes(SAVED[way](LABELS))
-    assert read_labels(Path("labels")) == {1: "Précunéus gauche", 300: "V1"}
+    assert read_labels(Path("labels")) == ({1: "Précunéus gauche", 300: "V1"}, [])
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,8 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     elif get_origin(kind) is Literal:
         choices = get_args(kind)
         kind, metavar = str, "|".join(choices) if len("".join(choices)) < 12 else "CHOICE"
+    elif any(get_origin(part) is Literal for part in get_args(kind)):
+        kind, metavar = str | None, "CHOICE"
     elif Path in get_args(kind):
         metavar = "PATH"
     option = typer.Option(

@@ -1,5 +1,6 @@
 """Job scripts, and the two Slurm commands that are needed to submit them."""
 
+import re
 import shlex
 import subprocess
 from dataclasses import dataclass
@@ -64,7 +65,12 @@ def _ranges(numbers: list[int]) -> str:
 def _call(words: list[str], folder: Path) -> str:
     try:
         done = subprocess.run(
-            words, cwd=folder, capture_output=True, text=True, timeout=SLURM_TIMEOUT_SECONDS
+            words,
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=SLURM_TIMEOUT_SECONDS,
         )
     except FileNotFoundError:
         raise VoxfcError(
@@ -81,12 +87,18 @@ def _call(words: list[str], folder: Path) -> str:
 def sbatch(script: Path, after: str | None) -> str:
     """Submit a script from its own folder, where its log goes, and return the job's id."""
     waiting = [f"--dependency=afterok:{after}", "--kill-on-invalid-dep=yes"] if after else []
-    return (
-        _call(["sbatch", "--parsable", *waiting, script.name], script.parent).strip().split(";")[0]
-    )
+    said = _call(["sbatch", "--parsable", *waiting, script.name], script.parent)
+    # Sites print banners around the id, and some wrappers ignore --parsable.
+    ids = re.findall(r"^\s*(?:Submitted batch job )?(\d+)(?:;\S+| on cluster \S+)?\s*$", said, re.M)
+    if not ids:
+        raise VoxfcError(
+            f"sbatch gave no job id for {script}; it said: {' '.join(said.split()) or 'nothing'}. "
+            "Look in `squeue` for the job, and submit the scripts of --dry-run yourself."
+        )
+    return ids[-1]
 
 
 def still_queued(ids: list[str], folder: Path) -> list[str]:
     """Those of the jobs that are waiting or running."""
-    listed = _call(["squeue", "--noheader", "--format=%F", "--me"], folder).split() if ids else []
-    return [job for job in ids if job in listed]
+    said = _call(["squeue", "--noheader", "--format=%F", "--me"], folder) if ids else ""
+    return [job for job in ids if job in map(str.strip, said.splitlines())]

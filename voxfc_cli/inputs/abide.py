@@ -1,20 +1,23 @@
 """ABIDE, as the Preprocessed Connectomes Project publishes it."""
 
 import math
+import os
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
-from voxfc_cli.errors import VoxfcError, suggestion
+from voxfc_cli.errors import VoxfcError, some, suggestion
 from voxfc_cli.files import seed_of
+from voxfc_cli.inputs.manifest import Manifest
 from voxfc_cli.inputs.tables import read_table
 from voxfc_cli.inputs.values import bare_id, levels, numbers
-from voxfc_cli.settings import AbideSettings
+from voxfc_cli.settings import AbideSettings, Strategy
 
 TABLE_NAME = "Phenotypic_V1_0b_preprocessed1.csv"
 PAPER_SITES = ("CALTECH", "CMU", "NYU", "SDSU", "STANFORD", "TRINITY", "UM", "USM", "YALE")
 PAPER_TR = 2.0
+PAPER_STRATEGY = "nofilt_global"
 QUALITY_RULE = {
     "qc_rater_1": ("ok",),
     "qc_anat_rater_2": ("ok", "maybe"),
@@ -32,8 +35,40 @@ def server_path(strategy: str, file_id: str) -> str:
     return f"Outputs/cpac/{strategy}/func_preproc/{file_id}_func_preproc.nii.gz"
 
 
+def strategy_in(folder: Path) -> str | None:
+    """The strategy that a folder of scans is named for."""
+    for path in (Path(os.path.abspath(folder)), folder.resolve()):
+        name = (path.parent if path.name == "func_preproc" else path).name.lower()
+        if found := re.search(rf"(?<![a-z])({'|'.join(get_args(Strategy))})(?![a-z])", name):
+            return found[0]
+    return None
+
+
+def agreed_strategy(folder: Path, asked: str | None, source: str) -> str | None:
+    """The strategy asked for, or else the folder's. `source` says who asked."""
+    named = strategy_in(folder)
+    if asked and named and asked != named:
+        raise VoxfcError(
+            f"{folder} holds {named} scans by its name, but {source} says {asked}. Use one "
+            "strategy for both, since a cohort must not mix them."
+        )
+    return asked or named
+
+
+def mixed_strategies(manifest: Manifest) -> list[str]:
+    """A warning if the folders of a manifest's scans, or its own column, name several."""
+    folders = {scan.bold.parent for scan in manifest.scans}
+    found = {*map(strategy_in, folders), *manifest.table.columns.get("strategy", ())}
+    named = sorted(found.intersection(get_args(Strategy)), key=str)
+    return [
+        f"{manifest.table.path} mixes ABIDE's strategies ({some(named)}), which give different "
+        "connectivity. Make it again with `voxfc manifest abide`, and fetch what is missing."
+    ] * (len(named) > 1)
+
+
 def find_table(folder: Path) -> Path:
-    for place in (folder, folder / "ABIDE_pcp"):
+    above = folder.resolve().parents[:4] if strategy_in(folder) or folder.name == "cpac" else ()
+    for place in (folder, folder / "ABIDE_pcp", *above):
         if (place / TABLE_NAME).exists():
             return place / TABLE_NAME
     raise VoxfcError(
@@ -44,15 +79,15 @@ def find_table(folder: Path) -> Path:
 def find_scan(folder: Path, strategy: str, file_id: str) -> Path:
     """The scan in any of the known layouts; else where `fetch` will put it."""
     served = folder / server_path(strategy, file_id)
-    layouts = (
-        f"ABIDE_pcp/cpac/{strategy}",
-        f"cpac/{strategy}",
-        f"cpac/{strategy}/func_preproc",
-        "",
-    )
+    layouts = [f"{top}{strategy}" for top in ("ABIDE_pcp/cpac/", "cpac/", "")]
+    layouts += [f"{layout}/func_preproc" for layout in layouts] + ["func_preproc", ""]
     paths = [served, *(folder / layout / served.name for layout in layouts)]
     paths += [path.with_suffix("") for path in paths]
-    return next((path for path in paths if path.is_file()), served)
+    if strategy_in(folder) == strategy:  # new scans join those that are there
+        inner = folder / "func_preproc"
+        served = (inner if inner.is_dir() else folder) / served.name
+    found = (p for p in paths if p.is_file() and strategy_in(p.parent) in (None, strategy))
+    return next(found, served)
 
 
 def select_people(path: Path, settings: AbideSettings) -> tuple[list[Record], list[Record]]:

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxfc_cli.errors import VoxfcError, some
-from voxfc_cli.inputs.grids import Grid, turned
-from voxfc_cli.inputs.images import open_image, read_volume
+from voxfc_cli.inputs.grids import Grid
+from voxfc_cli.inputs.label_images import read_label_image
 from voxfc_cli.inputs.labels import read_labels
-from voxfc_cli.inputs.sources import first_bytes
+from voxfc_cli.inputs.schaefer import SCHAEFER, fetch_schaefer
+from voxfc_cli.inputs.spaces import Placed
 
-SCHAEFER = "schaefer200"
 # A point exactly between two voxels goes to the higher one, whatever rounding does.
 HALF = 0.5 + 1e-4
 
@@ -45,13 +45,20 @@ class Parcels:
 class Atlas:
     """The labelled voxels of an atlas: their indices on `grid`, and their labels."""
 
-    path: Path
+    placed: Placed
     table: Path | None
-    grid: Grid
     indices: tuple[NDArray[Any], ...]
     labels: NDArray[Any]
     names: dict[int, str]
     warnings: list[str]
+
+    @property
+    def path(self) -> Path:
+        return self.placed.path
+
+    @property
+    def grid(self) -> Grid:
+        return self.placed.grid
 
     def _ranks(self) -> tuple[NDArray[Any], NDArray[Any]]:
         """The labels in order, and each voxel's place among them."""
@@ -115,41 +122,6 @@ def _landing(source: Grid, target: Grid) -> NDArray[Any]:
     return np.broadcast_to(flat, source.shape)
 
 
-def fetch_schaefer(base_url: str | None = None) -> tuple[Path, Path]:
-    """The image and its table, from nilearn's cache, downloaded if they are not there."""
-    from nilearn.datasets import fetch_atlas_schaefer_2018
-
-    url = base_url and base_url.rstrip("/") + "/"
-    try:
-        found = fetch_atlas_schaefer_2018(200, 17, resolution_mm=1, base_url=url, verbose=0)
-    except Exception as error:  # nilearn passes on whatever the network or the disk raised
-        raise VoxfcError(
-            f"The Schaefer atlas is not in nilearn's cache and could not be downloaded "
-            f"({type(error).__name__}). Run `voxfc fetch` where there is a network, set "
-            "NILEARN_DATA to a cache that has it, or give --atlas IMAGE --labels TABLE."
-        ) from None
-    image = Path(found.maps)
-    return image, image.with_name("Schaefer2018_200Parcels_17Networks_order.txt")
-
-
-def _read_label_image(path: Path) -> tuple[NDArray[Any], Grid, list[str]]:
-    if path.suffix.lower() in (".mgz", ".mgh", ".img", ".hdr"):
-        first_bytes(path)
-        try:
-            other: Any = nib.squeeze_image(nib.load(path))
-            data, affine = np.asarray(other.dataobj), other.affine
-        except Exception as error:  # each of nibabel's formats has its own errors
-            raise VoxfcError(f"{path} cannot be read ({error}). Convert it to NIfTI.") from None
-        if data.ndim == 3:
-            return turned(data, affine), Grid.of(data.shape, affine), []
-    elif (image := open_image(path)).volumes == 1:
-        return read_volume(image), image.grid, [f"{path}: {text}." for text in image.warnings]
-    raise VoxfcError(
-        f"{path} is 4D, as probabilistic atlases are. Give a 3D image with one whole-number "
-        "label per region, such as the atlas's maximum-probability version."
-    )
-
-
 def read_atlas(name: str, table: Path | None) -> Atlas:
     path = Path(name)
     if name.casefold() == SCHAEFER:
@@ -157,7 +129,7 @@ def read_atlas(name: str, table: Path | None) -> Atlas:
         table = table or own_table
     elif not path.suffix and not path.exists():
         raise VoxfcError(f"The atlas '{name}' is not a file. Give a label image, or {SCHAEFER}.")
-    data, grid, warnings = _read_label_image(path)
+    data, placed, warnings = read_label_image(path)
     # Scanning in the file's own order is several times quicker.
     indices = np.nonzero((data != 0).T)[::-1]
     values = data[indices].astype(float)
@@ -171,18 +143,17 @@ def read_atlas(name: str, table: Path | None) -> Atlas:
             "interpolated atlases do. Give a label image, resampled by nearest neighbour."
         )
     labels = np.rint(values).astype(np.int32)
-    names = read_labels(table) if table else {}
-    unnamed = [label for label in np.unique(labels).tolist() if label not in names]
+    present = np.unique(labels).tolist()
+    names: dict[int, str] = {}
     if table:
-        warnings += _mismatches(path, table, names, unnamed)
-    names |= {label: f"region_{label}" for label in unnamed}
-    return Atlas(path, table, grid, indices, labels, dict(sorted(names.items())), warnings)
+        names, doubts = read_labels(table, present)
+        warnings += doubts + _mismatches(path, table, names)
+    names = {label: f"region_{label}" for label in present} | names
+    return Atlas(placed, table, indices, labels, dict(sorted(names.items())), warnings)
 
 
-def _mismatches(path: Path, table: Path, names: dict[int, str], unnamed: list[int]) -> list[str]:
+def _mismatches(path: Path, table: Path, names: dict[int, str]) -> list[str]:
     warnings = []
-    if unnamed:
-        warnings.append(f"{table} has no name for label {some(unnamed)}; they are called region_N.")
     for word in ("Networks", "Parcels"):
         in_image = set(re.findall(rf"(\d+){word}", path.name))
         in_table = set(re.findall(rf"(\d+){word}", " ".join([table.name, *names.values()])))

@@ -17,6 +17,7 @@ from voxfc_cli.inputs.values import fold
 from voxfc_cli.settings import RegressSettings
 
 CONTROLS = ("control", "controls", "ctrl", "hc", "td", "tdc", "tc", "healthy", "placebo")
+FUNCTIONS = {"sqrt": np.sqrt}  # the transforms that formulaic lacks
 MAX_COLUMNS = 100
 MAX_CONTRASTED_LEVELS = 8
 
@@ -45,6 +46,7 @@ class Design:
     references: dict[str, str]
     questions: list[Question]
     joint: dict[str, list[int]]
+    sites: dict[str, str]  # by participant, in the order of the rows
 
     def describe_groups(self) -> list[str]:
         """Each factor's levels and their sizes, with the reference marked."""
@@ -57,13 +59,32 @@ class Design:
             lines.append(f"{factor}: {some(listed, 25)}")
         return lines
 
-    def site_warning(self, site_of: dict[str, str]) -> list[str]:
-        sites = {site for person, site in site_of.items() if person not in self.left_out}
-        if len(sites) < 2 or "site" in self.columns:
-            return []
+    @property
+    def n_sites(self) -> int:
+        return len({site for person, site in self.sites.items() if person not in self.left_out})
+
+    def site_warnings(self, covariates: Covariates) -> list[str]:
+        """Where the people come from several sites, and no terms allow for that."""
+        basis, found = np.linalg.qr(self.matrix[self.included])[0], []
+        people = [person for person in self.sites if person not in self.left_out]
+        for name, site_of in covariates.site_columns().items():
+            at = pd.get_dummies(pd.Series(site_of, dtype=object).reindex(people)).to_numpy(float)
+            is_spanned = np.allclose(basis @ (basis.T @ at), at, atol=1e-6)
+            if at.shape[1] > 1 and name not in self.columns and not is_spanned:
+                term = name if name == "site" else f"C({name})"
+                found.append(
+                    f"There are {at.shape[1]} sites and the formula has no site term, so "
+                    "differences between sites can pass for effects. Add "
+                    f"'+ {term}'."
+                )
+        return found[:1]
+
+    def resample_warnings(self, settings: RegressSettings) -> list[str]:
         return [
-            f"There are {len(sites)} sites and the formula has no site term, so differences "
-            "between sites can pass for effects. Add '+ site'."
+            f"{term} has {len(columns)} coefficients, which {settings.bootstrap} resamples cannot "
+            "test jointly. Raise --bootstrap."
+            for term, columns in self.joint.items()
+            if settings.bootstrap <= len(columns)
         ]
 
 
@@ -111,7 +132,7 @@ def _order_levels(frame: pd.DataFrame, factors: list[str], references: tuple[str
 def _evaluate(formula: ParsedFormula, frame: pd.DataFrame) -> Any:
     try:
         with warnings.catch_warnings(action="ignore"):
-            matrix = formula.terms.get_model_matrix(frame, context={}, na_action="ignore")
+            matrix = formula.terms.get_model_matrix(frame, context=FUNCTIONS, na_action="ignore")
     except Exception as error:  # a transform can raise anything
         raise VoxfcError(
             f"The formula '{formula.text}' cannot be evaluated: {str(error).splitlines()[0]} "
@@ -165,12 +186,13 @@ def build_design(settings: RegressSettings, covariates: Covariates, people: list
                 f"{counted(len(frame), 'participant')} analysed. Remove it from the formula."
             )
     factors = [name for name in frame if frame[name].dtype != float]
+    formula.refuse_misreadings(factors)
     _order_levels(frame, factors, settings.reference)
     matrix = _evaluate(formula, frame)
     x, names = matrix.to_numpy(float), list(matrix.columns)
     _check_rank(x, names, source)
 
-    asking = _Questions(frame, matrix, frame.index.map(covariates.manifest.sites))
+    asking = _Questions(frame, matrix, frame.index.map(covariates.sites))
     contrasted = [_factor_named(text, factors, "--contrast") for text in settings.contrast] or [
         name
         for name in factors
@@ -178,7 +200,7 @@ def build_design(settings: RegressSettings, covariates: Covariates, people: list
     ]
     full = np.zeros((len(people), len(names)))
     full[included] = x
-    return Design(
+    design = Design(
         matrix=full,
         included=included,
         left_out=left_out,
@@ -188,7 +210,10 @@ def build_design(settings: RegressSettings, covariates: Covariates, people: list
         questions=asking.coefficients()
         + [q for f in dict.fromkeys(contrasted) for q in asking.levels(f)],
         joint={str(t): list(k) for t, k in matrix.model_spec.term_indices.items() if len(k) > 1},
+        sites={person: covariates.sites[person] for person in people},
     )
+    covariates.warnings[:0] = design.site_warnings(covariates) + design.resample_warnings(settings)
+    return design
 
 
 class _Questions:
@@ -203,7 +228,9 @@ class _Questions:
         moved = self._frame.copy()
         moved[factor] = pd.Categorical([level] * len(moved), moved[factor].cat.categories)
         return (
-            self._matrix.model_spec.get_model_matrix(moved, context={}).to_numpy(float).mean(axis=0)
+            self._matrix.model_spec.get_model_matrix(moved, context=FUNCTIONS)
+            .to_numpy(float)
+            .mean(axis=0)
         )
 
     def reference(self, factor: str) -> str | None:

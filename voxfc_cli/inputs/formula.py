@@ -2,17 +2,30 @@
 
 import ast
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
 
 from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.notation import Misreading, misreadings, with_powers
 
 TRANSFORMS = ("C", "I", "center", "scale", "poly", "bs", "log", "log2", "log10", "exp", "sqrt")
 CODINGS = ("Treatment", "contr.treatment")
 KEYWORDS = {"degree", "df", "raw", "reference", "base"}
 MAX_ORDER = 9
+# As R and numpy spell what is allowed here
+OTHER_SPELLINGS = {
+    r"\b(as\.)?factor\(": "C(",
+    r"\b(np|numpy|math)\.": "",
+    r"\bln\(": "log(",
+    r"\bas\.numeric\(": "I(",
+    r"\b(ns|cr|s)\(": "bs(",
+    r"\b(zscore|standardi[sz]e)\(": "scale(",
+    r"\b(centre|demean)\(": "center(",
+    r"=\s*T(RUE)?\b": "=True",
+}
 
 
 @dataclass
@@ -24,10 +37,21 @@ class ParsedFormula:
     plain: set[str] = field(default_factory=set)
     categorical: set[str] = field(default_factory=set)
     computed: set[str] = field(default_factory=set)
+    misreadings: list[Misreading] = field(default_factory=list)
 
     @property
     def variables(self) -> list[str]:
         return sorted(self.plain | self.categorical | self.computed)
+
+    def refuse_misreadings(self, factors: Collection[str] | None = None) -> None:
+        """Those that hold for any columns; and once the factors are known, the rest."""
+        for found in self.misreadings:
+            names = found.when_numeric
+            is_numeric = factors is not None and not any(
+                name in factors or name.startswith("C(") for name in names
+            )
+            if is_numeric or not names:
+                raise VoxfcError(f"The formula '{self.text}' would be misread: {found.cause}.")
 
 
 def parse_formula(text: str) -> ParsedFormula:
@@ -40,7 +64,12 @@ def parse_formula(text: str) -> ParsedFormula:
     if len(text) > 1000 or re.search(r"(\*\*|\^)[\s(]*\d\d", text):
         raise _refusal(text, f"it is over 1,000 characters or has a power above {MAX_ORDER}")
     try:
-        parsed.terms = Formula(text.strip().removeprefix("~"))
+        written = with_powers(text.strip().removeprefix("~"))
+        parsed.misreadings = misreadings(written)
+        parsed.refuse_misreadings()
+        parsed.terms = Formula(written)
+    except VoxfcError:
+        raise
     except Exception as error:  # formulaic lets Python's own parsing errors through
         cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0].rstrip(".")
         raise _refusal(text, f"it cannot be parsed ({cause})") from None
@@ -77,7 +106,11 @@ class _Checker:
         self._value(tree.body)
 
     def _refuse(self) -> VoxfcError:
-        return _refusal(self._parsed.text, f"'{self._code}' is not allowed")
+        known = self._code
+        for other, own in OTHER_SPELLINGS.items():
+            known = re.sub(other, own, known)
+        hint = f"; write {known}" * (known != self._code)
+        return _refusal(self._parsed.text, f"'{self._code}' is not allowed{hint}")
 
     def _value(self, node: ast.expr) -> None:
         match node:
@@ -94,7 +127,7 @@ class _Checker:
                 isinstance(n, ast.Name) for n in ast.walk(node.left)
             ):
                 self._value(node.left)
-                self._option(node.right)
+                self._exponent(node.right)
             case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name), *codings], keywords=[]):
                 self._parsed.categorical.add(name)
                 for coding in codings:
@@ -104,7 +137,10 @@ class _Checker:
             ):
                 self._value(first)
                 for option in options + self._keywords(node):
-                    self._option(option)
+                    # scale's are switches, and log(x, 2) would not take 2 for the base.
+                    self._option(
+                        option, {"poly": MAX_ORDER, "bs": MAX_ORDER, "scale": 1}.get(function, -1)
+                    )
             case _:
                 raise self._refuse()
 
@@ -113,9 +149,18 @@ class _Checker:
             raise self._refuse()
         return [keyword.value for keyword in call.keywords]
 
-    def _option(self, node: ast.expr) -> None:
+    def _exponent(self, node: ast.expr) -> None:
         match node:
-            case ast.Constant(value=int() | float() as value) if value <= MAX_ORDER:
+            case ast.UnaryOp(op=ast.USub()):
+                self._exponent(node.operand)
+            case ast.BinOp(op=ast.Div(), right=ast.Constant(value=int())):
+                self._exponent(node.left)
+            case _:
+                self._option(node, MAX_ORDER)
+
+    def _option(self, node: ast.expr, most: int) -> None:
+        match node:
+            case ast.Constant(value=int() | float() as value) if value <= most:
                 return
         raise self._refuse()
 

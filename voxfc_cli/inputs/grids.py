@@ -1,5 +1,6 @@
 """Voxel grids, described the same way however a file happens to store its axes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +46,38 @@ class Grid:
     def matches(self, other: "Grid") -> bool:
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=2e-3)
 
+    def _corner_in(self, other: "Grid") -> NDArray[Any]:
+        """Where this grid's first voxel lies on another's axes."""
+        return np.linalg.solve(other.matrix, self.matrix[:, 3])[:3]
+
+    def shares_lattice(self, other: "Grid") -> bool:
+        """Whether the two differ at most in their fields of view."""
+        if self.matches(other):
+            return True
+        corner = self._corner_in(other)
+        same_steps = np.allclose(self.matrix[:3, :3], other.matrix[:3, :3], atol=1e-4)
+        return same_steps and np.allclose(corner, np.rint(corner), atol=5e-3)
+
+    @classmethod
+    def enclosing(cls, grids: Iterable["Grid"]) -> "Grid":
+        """The smallest grid that holds these, which share a lattice."""
+        first, *others = every = list(dict.fromkeys(grids))
+        if all(map(first.matches, others)):
+            return first
+        corners = np.rint([grid._corner_in(first) for grid in every]).astype(int)
+        low, high = corners.min(axis=0), (corners + [grid.shape for grid in every]).max(axis=0)
+        affine = first.matrix
+        affine[:, 3] = affine @ [*low, 1]
+        return cls(tuple((high - low).tolist()), tuple(map(tuple, affine.tolist())))
+
+    def renumbered(self, voxels: NDArray[Any], whole: "Grid") -> NDArray[Any]:
+        """Row-major indices as those of an enclosing grid. Their order stays the same."""
+        if self.shape == whole.shape:
+            return voxels
+        corner = np.rint(self._corner_in(whole)).astype(int)
+        indices = np.array(np.unravel_index(voxels, self.shape)) + corner[:, None]
+        return np.ravel_multi_index(tuple(indices), whole.shape)
+
     def coordinates(self, voxels: NDArray[Any]) -> NDArray[Any]:
         """The centres, in mm, of voxels given by their row-major index."""
         indices = np.column_stack(np.unravel_index(voxels, self.shape))
@@ -56,6 +89,14 @@ class Grid:
             f"{' × '.join(f'{size:.4g}' for size in self.voxel_mm)} mm from "
             f"({', '.join(f'{value:g}' for value in self.matrix[:3, 3])})"
         )
+
+
+def lattices(grids: Iterable[Grid]) -> dict[Grid, Grid]:
+    """For each grid, the one that encloses all those on its lattice."""
+    found: dict[Grid, list[Grid]] = {}
+    for grid in dict.fromkeys(grids):
+        found.setdefault(next(filter(grid.shares_lattice, found), grid), []).append(grid)
+    return {grid: Grid.enclosing(same) for same in found.values() for grid in same}
 
 
 def turned(data: NDArray[Any], affine: NDArray[Any]) -> NDArray[Any]:

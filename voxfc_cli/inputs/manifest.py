@@ -4,10 +4,11 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, some
+from voxfc_cli.inputs.bids import acquisition, differing
 from voxfc_cli.inputs.sources import locate
 from voxfc_cli.inputs.tables import Table, read_table
 from voxfc_cli.inputs.values import MISSING, bare_id, levels, numbers
@@ -25,6 +26,7 @@ class Scan:
     mask: Path | None
     confounds: Path | None
     tr: float | None
+    row: int = field(default=0, compare=False)  # its place in the table
 
     @property
     def name(self) -> str:
@@ -50,6 +52,17 @@ class Manifest:
             "they are one, write the id one way and add a 'run' column."
             for rows in _repeats([bare_id(text) for text in ids])
         ]
+
+    def forms_of_one_acquisition(self) -> list[str]:
+        """A warning about rows that hold the same minutes in the scanner, such as echoes."""
+        keys = [(s.participant, s.bold.parent, acquisition(s.bold.name)) for s in self.scans]
+        groups = [[self.scans[k] for k in rows] for rows in _repeats(keys)]
+        kinds = sorted({key for scans in groups for key in differing(s.bold.name for s in scans)})
+        return [
+            f"{self.table.path}: the scans of {some(scans[0].participant for scans in groups)} "
+            f"differ only in {some(kinds) or 'their ending'}, so they are one acquisition, but "
+            "are averaged as runs. Keep one row for each acquisition."
+        ] * bool(groups)
 
 
 def read_manifest_table(path: Path) -> Table:
@@ -104,8 +117,11 @@ def manifest_faults(table: Table) -> tuple[Manifest, list[str]]:
             file(row.get("mask", "")),
             file(row.get("confounds", "")),
             None if math.isnan(tr) else tr,
+            place,
         )
-        for row, run, site, tr in zip(table.rows(), runs, sites, trs, strict=True)
+        for place, row, run, site, tr in zip(
+            range(count), table.rows(), runs, sites, trs, strict=True
+        )
     ]
     for rows in _repeats([scan.name for scan in scans]):
         faults.append(

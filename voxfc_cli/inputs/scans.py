@@ -10,25 +10,22 @@ from numpy.typing import NDArray
 
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.files import seed_of
+from voxfc_cli.inputs.abide import mixed_strategies
 from voxfc_cli.inputs.atlas import Parcels
-from voxfc_cli.inputs.confounds import Confounds, clean, read_confounds
-from voxfc_cli.inputs.images import (
-    Image,
-    open_image,
-    read_volume,
-    read_voxels,
-    repetition_time,
-    sidecar_of,
-    space_of,
-)
-from voxfc_cli.inputs.manifest import Scan
+from voxfc_cli.inputs.cleaning import clean
+from voxfc_cli.inputs.confounds import Confounds, asked_for, check_patterns, read_confounds
+from voxfc_cli.inputs.headers import other_half
+from voxfc_cli.inputs.images import Image, open_image, read_volume, read_voxels
+from voxfc_cli.inputs.manifest import Manifest, Scan
+from voxfc_cli.inputs.sidecars import repetition_time, sidecar_of, sidecar_with_tr
+from voxfc_cli.inputs.sources import is_readable
+from voxfc_cli.inputs.spaces import Placed, check_space, mixed_spaces
 from voxfc_cli.settings import ExtractSettings
 
 MIN_VOLUMES = 10
 MAX_VOLUMES = 5000
 # The padding that nilearn's Butterworth filter needs.
 MIN_VOLUMES_TO_FILTER = 34
-OWN_SPACES = ("t1w", "t2w", "anat", "func", "boldref", "orig", "native", "individual", "scanner")
 CLEAN_VOXELS = 20_000
 
 
@@ -39,69 +36,86 @@ class ScanPlan:
     image: Image
     mask: Image | None
     confounds: Confounds
-    kept: NDArray[Any]  # volume numbers, from 0
     n_censored: int
     tr: float | None
     tr_source: str
     warnings: list[str]
 
+    @property
+    def kept(self) -> NDArray[Any]:
+        """The volumes to use, numbered from 0."""
+        return self.confounds.kept
 
-def input_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
-    """The files on which a scan's extract depends, by their role."""
-    sidecar = sidecar_of(scan.bold)
+
+def named_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
+    """The files without which a scan cannot be extracted, by their role."""
     files = {
         "bold": scan.bold,
+        "bold_pair": other_half(scan.bold),
         "mask": scan.mask,
+        "mask_pair": scan.mask and other_half(scan.mask),
         "confounds": scan.confounds if settings.reads_confounds else None,
-        "sidecar": sidecar if scan.tr is None and sidecar.is_file() else None,
     }
     return {role: path for role, path in files.items() if path}
 
 
-def plan_scan(scan: Scan, settings: ExtractSettings, atlas_space: str | None) -> ScanPlan:
+def input_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
+    """Those, and the files that are read if they are there."""
+    found = {"confounds": scan.confounds}
+    if scan.confounds and "acompcor" in asked_for(settings):
+        found["confounds_sidecar"] = sidecar_of(scan.confounds)
+    if scan.tr is None:
+        found["sidecar"] = sidecar_of(scan.bold)
+        if (deciding := sidecar_with_tr(scan.bold)) != found["sidecar"]:
+            found["inherited_sidecar"] = deciding
+    present = {role: path for role, path in found.items() if path and is_readable(path)}
+    return present | named_files(scan, settings)
+
+
+def cohort_warnings(manifest: Manifest, settings: ExtractSettings) -> list[str]:
+    """What only the scans together, or the settings alone, can show."""
+    centering = (
+        "--center roi has no effect: regressing and filtering take out each voxel's mean, so the "
+        "scans are treated as with --center voxel."
+    )
+    return (
+        mixed_spaces(scan.bold.name for scan in manifest.scans)
+        + mixed_strategies(manifest)
+        + manifest.forms_of_one_acquisition()
+        + check_patterns((scan.confounds for scan in manifest.scans if scan.confounds), settings)
+        + [centering] * (settings.center != settings.centering)
+    )
+
+
+def plan_scan(scan: Scan, settings: ExtractSettings, atlas: Placed | None) -> ScanPlan:
     image = open_image(scan.bold)
     if image.volumes == 1:
         raise VoxfcError(f"{scan.bold} is a 3D image, not a time series. Name the 4D scan.")
     tr, source, doubts = repetition_time(image, scan.tr)
-    warnings = image.warnings + doubts + _check_space(scan.bold, atlas_space)
+    warnings = image.warnings + doubts + check_space(image.placed, atlas)
     mask = open_image(scan.mask) if scan.mask else None
     if mask and (mask.volumes > 1 or not mask.grid.matches(image.grid)):
         raise VoxfcError(
             f"{mask.path} is not a 3D mask on the scan's grid: it has {mask.grid}, and the scan "
             f"{image.grid}. Give the mask made for this scan's space and resolution."
         )
-    confounds = Confounds(np.empty((image.volumes, 0)), np.zeros(image.volumes, dtype=bool))
-    if settings.reads_confounds:
-        if scan.confounds is None:
-            raise VoxfcError(
-                f"{scan.bold} has no confounds table. Name it in the 'confounds' column."
-            )
-        confounds = read_confounds(scan.confounds, image.volumes, settings)
+    if settings.reads_confounds and scan.confounds is None:
+        raise VoxfcError(f"{scan.bold} has no confounds table. Name it in the 'confounds' column.")
     window = _window(scan, image.volumes, settings)
-    kept = window[~confounds.censored[window]]
-    needed = MIN_VOLUMES + confounds.regressors.shape[1]
+    confounds = Confounds.none(window)
+    if scan.confounds:
+        confounds = read_confounds(scan.confounds, image.volumes, window, settings)
+    kept, needed = confounds.kept, MIN_VOLUMES + confounds.regressors.shape[1]
     if len(kept) < needed:
         raise VoxfcError(
             f"{scan.bold} keeps {len(kept)} of {len(window)} volumes after censoring, and needs "
             f"{needed}. Censor or regress less, or leave this scan out."
         )
     if settings.filters:
-        _check_filter(
-            scan.bold, None if doubts and tr == 1 else tr, int(np.ptp(kept)) + 1, settings
-        )
-    return ScanPlan(image, mask, confounds, kept, len(window) - len(kept), tr, source, warnings)
-
-
-def _check_space(path: Path, atlas_space: str | None) -> list[str]:
-    space = space_of(path.name)
-    if not space or not atlas_space or space == atlas_space:
-        return []
-    if space.casefold() in OWN_SPACES:
-        raise VoxfcError(
-            f"{path} is in the participant's own space ({space}) and the atlas in {atlas_space}. "
-            f"Use scans registered to {atlas_space}."
-        )
-    return [f"the scan is in space {space} and the atlas in {atlas_space}. Use one space for both"]
+        is_guess = bool(doubts) and tr == 1 and source == "header"
+        warnings += _check_filter(scan.bold, None if is_guess else tr, confounds, settings)
+    warnings += confounds.warnings
+    return ScanPlan(image, mask, confounds, len(window) - len(kept), tr, source, warnings)
 
 
 def _window(scan: Scan, volumes: int, settings: ExtractSettings) -> NDArray[Any]:
@@ -119,41 +133,53 @@ def _window(scan: Scan, volumes: int, settings: ExtractSettings) -> NDArray[Any]
     return settings.discard + start + np.arange(length)
 
 
-def _check_filter(path: Path, tr: float | None, span: int, settings: ExtractSettings) -> None:
+def _check_filter(
+    path: Path, tr: float | None, confounds: Confounds, settings: ExtractSettings
+) -> list[str]:
     if tr is None:
         raise VoxfcError(f"{path} has no trustworthy TR to filter by. Give 'tr' in the manifest.")
     if max(settings.high_pass or 0, settings.low_pass or 0) >= 0.5 / tr:
         raise VoxfcError(f"{path} holds no frequency above {0.5 / tr:.3g} Hz. Lower the cut-off.")
-    if span < MIN_VOLUMES_TO_FILTER:
+    if (span := np.ptp(confounds.kept) + 1) < MIN_VOLUMES_TO_FILTER:
         raise VoxfcError(
             f"{path} gives {span} volumes, and filtering needs {MIN_VOLUMES_TO_FILTER}. Use more."
         )
+    band = (settings.low_pass or 0.5 / tr) - (settings.high_pass or 0)
+    return [
+        "the regressors take up all the degrees of freedom that the filter passes, so what is "
+        "left is mostly of other frequencies. Regress less, or widen the band"
+    ] * int(confounds.regressors.shape[1] >= 2 * band * tr * span)
 
 
 def read_scan(
     plan: ScanPlan, parcels: Parcels, settings: ExtractSettings
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Volumes × the parcels' voxels, and which are valid: finite, varying and in the mask."""
-    span = np.arange(plan.kept[0], plan.kept[-1] + 1)
-    values = read_voxels(plan.image, parcels.voxels, span if settings.cleans else plan.kept)
-    rows = plan.kept - plan.kept[0]
-    used = values[rows] if len(values) > len(rows) else values
-    low, high = used.min(axis=0), used.max(axis=0)
+    """Kept volumes × the parcels' voxels, and which are valid: finite, varying and in the mask."""
+    values = read_voxels(plan.image, parcels.voxels, plan.kept)
+    low, high = values.min(axis=0), values.max(axis=0)
     valid = np.isfinite(low) & np.isfinite(high) & (low < high)
     if plan.mask:
         valid &= read_volume(plan.mask).ravel()[parcels.voxels] > 0
     if not settings.cleans:
         return values, valid
-    cleaned = np.zeros(used.shape, dtype=np.float32)
+    cleaned = np.zeros(values.shape, dtype=np.float32)
     good = np.flatnonzero(valid)
     for start in range(0, len(good), CLEAN_VOXELS):
         part = good[start : start + CLEAN_VOXELS]
-        # Only censored volumes can be non-finite here, and cleaning never uses their values.
-        raw = np.nan_to_num(values[:, part].astype(float), posinf=0, neginf=0)
-        result = clean(raw, rows, plan.confounds.regressors[span], plan.tr, settings)
-        valid[part] = result.std(axis=0) > 1e-6 * raw[rows].std(axis=0)
+        raw = values[:, part].astype(float)
+        result = clean(raw, plan.kept, plan.confounds.regressors, plan.tr, settings)
+        valid[part] = result.std(axis=0) > 1e-6 * raw.std(axis=0)
         cleaned[:, part] = result
     return cleaned, valid
+
+
+def holds_data(plan: ScanPlan, parcels: Parcels) -> bool:
+    """Whether the regions are in view and the scan is not blank, if only outside them."""
+    everywhere = np.arange(np.prod(parcels.grid.shape))
+    first, last = read_voxels(plan.image, everywhere, plan.kept[[0, -1]])
+    return bool(
+        len(parcels.voxels) and (np.isfinite(first) & np.isfinite(last) & (first != last)).any()
+    )
 
 
 def standardised_regions(

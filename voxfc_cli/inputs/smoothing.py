@@ -4,7 +4,7 @@ import json
 import re
 from pathlib import Path
 
-from voxfc_cli.inputs.images import sidecar_of
+from voxfc_cli.inputs.sidecars import sidecar_of
 
 UNKNOWN_WIDTH = 0.0
 AROMA_FWHM_MM = 6.0  # fMRIPrep's, for desc-smoothAROMAnonaggr

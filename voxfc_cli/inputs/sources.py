@@ -2,6 +2,7 @@
 
 import os
 import unicodedata
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from isal import isal_zlib
 from voxfc_cli.errors import VoxfcError
 
 GZIP_MAGIC = b"\x1f\x8b"
+LFS_START, ANNEX_STARTS = b"version https://git-lfs", (b"annex/objects/", b"git/annex/objects/")
 SAMPLE_BYTES = 1 << 16
 Source = dict[str, Any]
 
@@ -34,11 +36,28 @@ def first_bytes(path: Path, count: int = 1024) -> bytes:
         ) from None
     if not start:
         raise VoxfcError(f"{path} is empty. Copy or download it again.")
-    if start.startswith(b"version https://git-lfs"):
+    if start.startswith(LFS_START):
         raise VoxfcError(f"{path} is a Git LFS pointer, not the data. Run `git lfs pull`.")
-    if start.lstrip(b"./").startswith((b"annex/objects/", b"git/annex/objects/")):
+    if start.lstrip(b"./").startswith(ANNEX_STARTS):
         raise VoxfcError(f"{path} is a git-annex pointer, not the data. Run `datalad get` on it.")
     return start
+
+
+def is_pointer(path: Path) -> bool:
+    """Whether a file only stands for data that something else keeps."""
+    with suppress(OSError), path.open("rb") as file:
+        return path.is_symlink() or file.read(64).lstrip(b"./").startswith(
+            (LFS_START, *ANNEX_STARTS)
+        )
+    return True
+
+
+def is_readable(path: Path) -> bool:
+    try:
+        first_bytes(path)
+    except VoxfcError:
+        return False
+    return True
 
 
 def locate(text: str, folder: Path) -> Path:

@@ -16,6 +16,7 @@ from voxfc_cli.inputs.text import read_text
 
 SEPARATORS = "\t,;| "
 HEADER_WITHIN_ROWS = 30
+ZIP_MAGIC, OLD_EXCEL_MAGIC = OFFICE_MAGICS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 Row = tuple[int, list[str]]
 
 
@@ -61,9 +62,9 @@ def _tidy(cell: str) -> str:
 def readings(path: Path) -> Iterator[tuple[str, list[Row]]]:
     """Each way to cut the file into non-empty rows: one per separator, or one per sheet."""
     start = first_bytes(path)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+    if start.startswith(OLD_EXCEL_MAGIC):
         raise VoxfcError(f"{path} is an old or protected Excel file. Save it as .xlsx or CSV.")
-    if start.startswith(b"PK\x03\x04"):
+    if start.startswith(ZIP_MAGIC):
         yield from (("sheet", rows) for rows in _sheets(path))
         return
     text = read_text(path)
@@ -124,8 +125,12 @@ def _cell_text(cell: Any) -> str:
 
 def read_table(path: Path, keys: Collection[str] = ()) -> Table:
     """Read a table whose header is the first row that holds one of `keys`, or else the first."""
-    found, widest = [], [""]
+    found, widest, is_cut = [], [""], False
     for separator, rows in readings(path):
+        if separator == " " and is_cut:  # its spaces are within cells, as in 'Subject ID'
+            continue
+        widths = {len(cells) for _, cells in rows}
+        is_cut |= len(widths) == 1 and min(widths) > 1
         for place, (_, cells) in enumerate(rows[:HEADER_WITHIN_ROWS]):
             names = [column_name(cell) for cell in cells]
             if len(names) > len(widest) and separator != " ":

@@ -49,19 +49,30 @@ def _decimal_mark(table: Table) -> str | None:
     return seen.pop() if len(seen) == 1 else None
 
 
-def numbers(table: Table, name: str, advice: str = "") -> list[float]:
-    """A column as numbers, with NaN where a value is missing. `advice` is for stray words."""
-    cells = table.columns[name]
+def numbers(
+    table: Table, name: str, advice: str = "", rows: Iterable[int] | None = None
+) -> list[float]:
+    """A column as numbers, with NaN where a value is missing. `advice` is for stray words.
+
+    With `rows`, only those are read, so what the others hold cannot matter.
+    """
+    places = range(len(table.lines)) if rows is None else list(rows)
+    cells = [table.columns[name][k] for k in places]
     filled = {cell for cell in cells if cell.casefold() not in MISSING_AMONG_NUMBERS}
     stray = [
-        (line, c)
-        for line, c in zip(table.lines, cells, strict=True)
+        (table.lines[k], c)
+        for k, c in zip(places, cells, strict=True)
         if c in filled and not is_number(c)
     ]
-    if stray:
-        places = some(f"'{cell}' (line {line})" for line, cell in stray)
+    if stray and not any(map(is_number, filled)):
         raise VoxfcError(
-            f"{table.path}: column '{name}' holds numbers, but also {places}. Write a number "
+            f"{table.path}: column '{name}' must hold numbers here, but holds "
+            f"{some((repr(cell) for cell in sorted(filled)), 4)}. Write plain numbers{advice}."
+        )
+    if stray:
+        words = some(f"'{cell}' (line {line})" for line, cell in sorted(set(stray)))
+        raise VoxfcError(
+            f"{table.path}: column '{name}' holds numbers, but also {words}. Write a number "
             f"there or leave the cell empty{advice}."
         )
     by_mark = {mark: {cell: _number(cell, mark) for cell in filled} for mark in PATTERNS}

@@ -6,6 +6,7 @@ from typing import Any
 from voxfc_cli.errors import counted
 from voxfc_cli.model.methods import METHODS, drawing_on
 from voxfc_cli.report.content import FDR, Content, interval, number
+from voxfc_cli.settings import ExtractSettings
 
 REFERENCES = {
     "method": "Zhao W, Reich BJ, Hector EC (2025). Estimating covariate effects on functional "
@@ -87,24 +88,29 @@ def _as_correlations(content: Content, term: str, row: Any) -> str:
     )
 
 
-def _cleaning(extract: dict[str, Any]) -> list[str]:
-    steps = []
-    if extract["confounds"] or extract["censor_fd"] or extract["censor_outliers"]:
+def _cleaning(record: dict[str, Any], settings: ExtractSettings) -> list[str]:
+    steps, extract = [], record["extract_settings"]
+    if settings.reads_confounds or record.get("n_censored"):
         censored = ["non-steady-state volumes"] + ["motion outliers"] * extract["censor_outliers"]
         censored += [
             f"volumes with a framewise displacement above {extract['censor_fd']} mm"
         ] * bool(extract["censor_fd"])
         steps.append(f"We censored {' and '.join(censored)}, keeping the true time gaps.")
-    removed = [f"confounds ({', '.join(extract['confounds'])})"] * bool(extract["confounds"])
+    cosines = {True: "; cosine columns included", False: "; no cosine columns", None: ""}
+    names = ", ".join(extract["confounds"]) + cosines[record.get("removed_cosines")]
+    removed = [f"confounds ({names})"] * bool(extract["confounds"])
     removed += ["a linear trend"] * extract["detrend"]
     removed += [
         f"frequencies {side} {extract[key]:g} Hz (Butterworth filter)"
         for side, key in (("below", "high_pass"), ("above", "low_pass"))
         if extract[key]
     ]
+    steps += [f"We removed {' and '.join(removed)} with nilearn (Abraham et al., 2014)."] * bool(
+        removed
+    )
     return steps + [
-        f"We removed {' and '.join(removed)} with nilearn (Abraham et al., 2014)."
-    ] * bool(removed)
+        "For the filter, censored volumes were replaced by cubic splines through the others."
+    ] * bool(settings.filters and record.get("n_censored"))
 
 
 def _data(content: Content) -> list[str]:
@@ -117,7 +123,8 @@ def _data(content: Content) -> list[str]:
         if extract["window"]
         else "all remaining volumes"
     )
-    mean = "Each voxel's mean" if extract["center"] == "voxel" else "Each region's overall mean"
+    settings = ExtractSettings(**extract)
+    mean = "Each voxel's mean" if settings.centering == "voxel" else "Each region's overall mean"
     return [
         f"We analysed {counted(record['n_participants'], 'participant')} from "
         f"{counted(record['n_sites'], 'site')} "
@@ -125,7 +132,7 @@ def _data(content: Content) -> list[str]:
         f"Regions were taken from {atlas}, brought to the scans' grid by majority vote, or by "
         "nearest neighbour where the atlas was no finer.",
         f"We discarded the first {extract['discard']} volumes of each scan and used {stretch}.",
-        *_cleaning(extract),
+        *_cleaning(record, settings),
         f"{mean} was removed and each region scaled by one factor per scan. A scan was left out "
         f"of a region in which under {extract['min_coverage']:.0%} of the voxels were valid.",
     ]
@@ -136,7 +143,7 @@ def _step_one(content: Content) -> list[str]:
     by = {"none": "over all participants", "participant": "for each participant"}
     likelihood = (
         "restricted maximum"
-        if content.record["extract_settings"]["center"] == "voxel"
+        if ExtractSettings(**content.record["extract_settings"]).centering == "voxel"
         else "maximum"
     )
     adjusted = {
@@ -214,7 +221,8 @@ def _inference(content: Content) -> list[str]:
     sentences += [f"The bootstrap of {method} was linearised." for method in joint]
     sentences.append(
         "Tests and intervals used t with Satterthwaite degrees of freedom (Bell and McCaffrey, "
-        "2002), and the false discovery rate was controlled over pairs within each method and term "
+        f"2002){', lowered for the number of resamples' * ('revision' in content.record)}, and "
+        "the false discovery rate was controlled over pairs within each method and term "
         "(Benjamini and Hochberg, 1995)."
     )
     if content.tables["coefficients"].p_fwer.count():

@@ -8,6 +8,7 @@ import numpy as np
 
 from voxfc_cli.errors import VoxfcError, command, counted, some, suggestion
 from voxfc_cli.files import fingerprint, relative_path
+from voxfc_cli.inputs.covariate_rows import SESSION_COLUMNS, VISIT_COLUMNS
 from voxfc_cli.inputs.labels import find_pair, find_region
 from voxfc_cli.inputs.sources import describe, has_changed
 from voxfc_cli.model import Array
@@ -15,7 +16,7 @@ from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import RegressSettings
 from voxfc_cli.stages.cohort import Checked, Cohort, beside
 from voxfc_cli.stages.grouping import CannotFit, Grouping, Unit
-from voxfc_cli.stages.upgrade import as_asked_today
+from voxfc_cli.stages.upgrade import RESULTS_REVISION, as_asked_today, outdated_results
 from voxfc_cli.store.artifacts import Header
 from voxfc_cli.store.results import ResultsFolder
 from voxfc_cli.store.run import RunFolder
@@ -125,6 +126,13 @@ class Analysis:
     def _fits_stamp(self) -> str:
         return fingerprint([(unit.name, h.get("revision")) for unit, h in self.fits.items()])
 
+    def visits_stamp(self, columns: list[str], has_table: bool) -> str:
+        """What ties each scan to its covariates, in the manifest and in a second table."""
+        manifest = self.grouping.cohort.manifest
+        names = [*columns, *(*SESSION_COLUMNS, *VISIT_COLUMNS) * has_table]
+        cells = [manifest.table.columns[name] for name in names if name in manifest.table.columns]
+        return fingerprint([(s.name, [c[s.row] for c in cells]) for s in manifest.scans])
+
     def provenance(self, columns: list[str]) -> Header:
         """The settings and inputs. `columns` are the covariates that the formula uses."""
         cohort = self.grouping.cohort
@@ -138,6 +146,7 @@ class Analysis:
         )
         stored = stored_settings(self.settings, cohort.run)
         source = describe(self.settings.covariates) if self.settings.covariates else None
+        visits = self.visits_stamp(columns, source is not None)
         return {
             "settings": stored,
             "columns": columns,
@@ -145,7 +154,9 @@ class Analysis:
             "fits": self._fits_stamp,
             "lacking_fits": [unit.name for unit in self.lacking],
             "covariates_source": source,
-            "fingerprint": fingerprint(stored, inputs, source and source["digest"]),
+            "visits": visits,
+            "revision": RESULTS_REVISION,
+            "fingerprint": fingerprint(stored, inputs, source and source["digest"], visits),
         }
 
 
@@ -180,7 +191,8 @@ def check_results(grouping: Grouping, name: str) -> Checked:
         inputs = analysis.provenance(record["columns"])["inputs"]
     except VoxfcError:
         return Checked("stale", record, "an earlier stage is not up to date")
-    if inputs != record["inputs"]:
+    visits = analysis.visits_stamp(record["columns"], settings.covariates is not None)
+    if inputs != record["inputs"] or visits != record.get("visits", visits):
         return Checked("stale", record, "the fits, the regions' names or the covariates changed")
     if analysis.has_other_fits(record):
         return Checked("stale", record, "Step 1 fits were made after these results")
@@ -188,6 +200,8 @@ def check_results(grouping: Grouping, name: str) -> Checked:
         return Checked("stale", record, f"{settings.covariates} changed")
     if altered := folder.altered_files(record):
         return Checked("damaged", record, f"{some(altered, 3)} is missing or was altered")
+    if reason := outdated_results(grouping, settings, record):
+        return Checked("stale", record, reason, is_readable=True)
     return Checked("done", record)
 
 

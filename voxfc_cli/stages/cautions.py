@@ -129,9 +129,7 @@ def ranked_warnings(
     primary: str,
     of_covariates: list[str],
 ) -> list[str]:
-    grouping = analysis.grouping
-    sites = {person: grouping.cohort.manifest.sites[person] for person in grouping.participants}
-    found = [(analysis.methods, text) for text in design.site_warning(sites) + of_covariates]
+    found = [(analysis.methods, text) for text in of_covariates]
     found += _step_one(analysis) + _homogeneity(analysis, design, shifts)
     if evidence.scans and (far := [m for m in analysis.methods if METHODS[m].uses_distance]):
         found += [(far, text) for text in _distance(analysis, evidence.scans.smoothness_mm)]

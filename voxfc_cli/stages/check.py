@@ -14,9 +14,8 @@ from voxfc_cli.inputs.covariates import Covariates
 from voxfc_cli.inputs.design import build_design
 from voxfc_cli.inputs.formula import parse_formula
 from voxfc_cli.inputs.grids import Grid
-from voxfc_cli.inputs.images import space_of
-from voxfc_cli.inputs.manifest import Manifest, manifest_faults, read_manifest_table
-from voxfc_cli.inputs.scans import ScanPlan, plan_scan
+from voxfc_cli.inputs.manifest import Manifest, Scan, manifest_faults, read_manifest_table
+from voxfc_cli.inputs.scans import ScanPlan, cohort_warnings, plan_scan
 from voxfc_cli.messages import progress
 from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
@@ -55,10 +54,12 @@ def _check_scans(
     plans, left_out = {}, []
     with found.noting():
         left_out = named_scans(manifest, covariance.leave_out)
+    with found.noting():
+        found.warnings += cohort_warnings(manifest, extract)
     scans = [scan for scan in manifest.scans if scan not in left_out]
     for scan in progress(scans, len(scans), "check"):
         with found.noting(f"{scan.name}: "):
-            plan = plan_scan(scan, extract, space_of(atlas.path.name) if atlas else None)
+            plan = plan_scan(scan, extract, atlas.placed if atlas else None)
             plan.image.require_whole()
             plans[scan.name] = plan
     found.warnings += gathered(
@@ -66,10 +67,10 @@ def _check_scans(
     )
     with found.noting():
         for group, members in group_scans(manifest, covariance).items():
-            if readable := {s.name: plans[s.name] for s in members if s.name in plans}:
+            if readable := {s: plans[s.name] for s in members if s.name in plans}:
                 found.warnings += mixed_trs(group, (plan.tr for plan in readable.values()))
                 try:
-                    check_grids(group, {name: plan.image.grid for name, plan in readable.items()})
+                    check_grids(group, {scan: plan.image.grid for scan, plan in readable.items()})
                 except CannotFit as error:
                     if not (others := drawing_on("scans", methods)):
                         found.errors.append(str(error))
@@ -126,17 +127,17 @@ def _bytes(size: float) -> str:
     return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
 
 
-def _check_design(found: Findings, manifest: Manifest, settings: RegressSettings) -> None:
-    covariates, formula = (
-        Covariates.read(manifest, settings.covariates),
-        parse_formula(settings.formula),
-    )
+def _check_design(
+    found: Findings, manifest: Manifest, settings: RegressSettings, left_out: list[Scan]
+) -> None:
+    covariates = Covariates.read(manifest, settings.covariates, left_out)
+    formula = parse_formula(settings.formula)
     before = len(found.errors)
     for name in formula.variables:
         with found.noting():
             covariates.variable(name, formula)
     if len(found.errors) == before:
-        design = build_design(settings, covariates, list(manifest.sites))
+        design = build_design(settings, covariates, list(covariates.sites))
         rank = np.linalg.matrix_rank(design.matrix / np.linalg.norm(design.matrix, axis=0))
         found.facts.append(
             f"Design: {counted(int(design.included.sum()), 'participant')}, "
@@ -146,7 +147,6 @@ def _check_design(found: Findings, manifest: Manifest, settings: RegressSettings
         found.warnings += gathered(
             (person, f"will be left out, {why}") for person, why in design.left_out.items()
         )
-        found.warnings += design.site_warning(manifest.sites)
     found.warnings += covariates.warnings
 
 
@@ -182,7 +182,7 @@ def check(
         if atlas and labels and plans:
             _check_atlas(found, atlas, labels, plans, pairs, out)
         if regress:
-            _check_design(found, manifest, regress)
+            _check_design(found, manifest, regress, named_scans(manifest, covariance.leave_out))
     found.facts += ["Give --atlas to check the overlap and estimate disk use."] * (
         not extract.atlas
     )

@@ -11,11 +11,12 @@ from typing import Any, Literal
 from voxfc_cli.errors import VoxfcError, command, counted, some, suggestion
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.manifest import Manifest, Scan, parse_manifest, read_manifest
-from voxfc_cli.inputs.scans import input_files
+from voxfc_cli.inputs.scans import input_files, named_files
 from voxfc_cli.inputs.sources import has_changed
 from voxfc_cli.inputs.tables import Table
 from voxfc_cli.inputs.values import fold, match_ids
 from voxfc_cli.settings import ExtractSettings, flag
+from voxfc_cli.stages.outdated import outdated_scan
 from voxfc_cli.store.artifacts import Damaged, Header, read_header
 from voxfc_cli.store.run import RunFolder, unless_damaged
 
@@ -31,6 +32,7 @@ class Checked:
     state: State
     header: Header
     reason: str = ""
+    is_readable: bool = False  # stale only for the way in which it was made
 
 
 def scan_settings(settings: ExtractSettings) -> dict[str, Any]:
@@ -102,7 +104,8 @@ class Cohort:
 
     @cached_property
     def scan_fingerprint(self) -> str:
-        atlas = self.record["sources"]["atlas"]["digest"]
+        sources = self.record["sources"].items()
+        atlas = "".join(source["digest"] for key, source in sources if key.startswith("atlas"))
         return fingerprint(scan_settings(self.settings), atlas, list(self.names))
 
     @property
@@ -111,7 +114,7 @@ class Cohort:
         paths = {
             key: str(beside(self.run, source["path"]))
             for key, source in self.record["sources"].items()
-            if "path" in source
+            if "path" in source and key in stored
         }
         flags = ExtractSettings(**stored | paths).flags()
         return command("extract", self.manifest.table.path, *flags, "--out", self.run.path)
@@ -127,25 +130,34 @@ class Cohort:
             header = read_header(self.run.scan_file(scan.name), verify)
         except Damaged as error:
             return Checked("damaged", {}, f"{error.path} is damaged")
-        reason = self._why_stale(scan, header) if header else "not extracted yet"
+        reason = self._why_stale(scan, header, verify) if header else "not extracted yet"
         if header and not reason:
             return Checked("done", header)
         if failure and failure["fingerprint"] == self.scan_fingerprint:
             return Checked("failed", {}, failure["reason"])
         return Checked("stale" if header else "missing", {}, reason)
 
-    def _why_stale(self, scan: Scan, header: Header) -> str:
+    @cached_property
+    def _atlas_path(self) -> Path:
+        source = self.record["sources"]["atlas"]
+        return beside(self.run, source["path"]) if "path" in source else Path(source["file"])
+
+    def _why_stale(self, scan: Scan, header: Header, verify: bool) -> str:
         if header["fingerprint"] != self.scan_fingerprint:
             return "made with another atlas or other settings"
-        files, sources = input_files(scan, self.settings), dict(header["sources"])
+        files, sources = input_files(scan, self.settings), header["sources"]
+        named, is_early = named_files(scan, self.settings), "revision" not in header
         if not scan.bold.exists():  # the run has moved away from its scans, and their sidecars
-            sources.pop("sidecar", None)
-            files.pop("sidecar", None)
+            files = named
+            sources = {role: s for role, s in sources.items() if role in {*named, "mask"}}
+        elif is_early:
+            files = {role: p for role, p in files.items() if role in {*sources, *named, "sidecar"}}
         if scan.tr != header["manifest_tr"] or files.keys() != sources.keys():
             return "its TR, mask, confounds or sidecar changed"
-        return next(
-            (f"{path} changed" for role, path in files.items() if has_changed(path, sources[role])),
-            "",
+        for path in (path for role, path in files.items() if has_changed(path, sources[role])):
+            return f"{path} changed"
+        return (
+            outdated_scan(scan, header, self.settings, self._atlas_path, verify) if is_early else ""
         )
 
     def require(self, checked: dict[str, Checked]) -> None:

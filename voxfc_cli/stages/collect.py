@@ -20,7 +20,7 @@ COLUMNS = [
 
 
 def atlas_voxels(grouping: Grouping, unit: Unit) -> int:
-    return grouping.header(grouping.groups[unit.group][0])["atlas_voxels"].get(str(unit.roi), 0)
+    return grouping.region_size(unit.group, grouping.groups[unit.group][0], unit.roi)
 
 
 def uncovered(grouping: Grouping, unit: Unit) -> list[tuple[str, str]]:
@@ -28,7 +28,7 @@ def uncovered(grouping: Grouping, unit: Unit) -> list[tuple[str, str]]:
     members, found = set(unit.scans), []
     for scan in grouping.groups[unit.group]:
         if scan not in members:
-            size = grouping.header(scan)["atlas_voxels"].get(str(unit.roi), 0)
+            size = grouping.region_size(unit.group, scan, unit.roi)
             valid = grouping.header(scan)["regions"].get(str(unit.roi), [0])[0]
             found.append(
                 (

@@ -163,7 +163,7 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
     finished = grouping.finished_fits(units)
     summaries = {unit: header["fit"] for unit, header in finished.items()}
     used = {
-        "center": cohort.settings.center,
+        "center": cohort.settings.centering,
         "group_by": settings.group_by,
         "signal": settings.signal,
     }

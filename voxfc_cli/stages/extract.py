@@ -6,13 +6,23 @@ from pathlib import Path
 from voxfc_cli.cluster.shards import take_shard
 from voxfc_cli.errors import VoxfcError, WorkFailed, counted, some
 from voxfc_cli.files import fingerprint, relative_path, sweep
-from voxfc_cli.inputs.atlas import SCHAEFER, Atlas, Parcels, read_atlas
+from voxfc_cli.inputs.atlas import Atlas, Parcels, read_atlas
 from voxfc_cli.inputs.grids import Grid
-from voxfc_cli.inputs.images import open_image, space_of
+from voxfc_cli.inputs.images import open_image
+from voxfc_cli.inputs.label_images import companions
 from voxfc_cli.inputs.labels import find_region
 from voxfc_cli.inputs.manifest import Scan, read_manifest
-from voxfc_cli.inputs.scans import input_files, plan_scan, read_scan, standardised_regions
+from voxfc_cli.inputs.scans import (
+    cohort_warnings,
+    holds_data,
+    input_files,
+    plan_scan,
+    read_scan,
+    standardised_regions,
+)
+from voxfc_cli.inputs.schaefer import SCHAEFER
 from voxfc_cli.inputs.sources import describe
+from voxfc_cli.inputs.spaces import Placed
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.settings import ExtractSettings, ExtractShare
@@ -24,6 +34,7 @@ from voxfc_cli.stages.cohort import (
     scan_settings,
 )
 from voxfc_cli.stages.outcome import Outcome
+from voxfc_cli.stages.outdated import SCAN_REVISION
 from voxfc_cli.store.artifacts import Header, intact_header, write_json
 from voxfc_cli.store.run import RunFolder, unless_damaged
 from voxfc_cli.store.scans import write_parcels, write_scan
@@ -89,6 +100,8 @@ def describe_run(manifest_path: Path, out: Path, settings: ExtractSettings) -> t
             sources[key] = describe(path)
             if is_own:
                 stored[key] = sources[key]["path"] = relative_path(path, run.path)
+    for key, path in companions(atlas.path).items():
+        sources[key] = describe(path) | {"path": relative_path(path, run.path)}
     table, centres = manifest.table, atlas.centres()
     regions = [
         {"label": label, "name": atlas.names[label], "centre_mm": centres.get(label)}
@@ -100,7 +113,7 @@ def describe_run(manifest_path: Path, out: Path, settings: ExtractSettings) -> t
             table.columns, [source["digest"] for source in sources.values()]
         ),
         "sources": sources,
-        "warnings": atlas.warnings + manifest.lookalikes(),
+        "warnings": atlas.warnings + manifest.lookalikes() + cohort_warnings(manifest, settings),
         "regions": regions,
         "manifest": asdict(table) | {"path": relative_path(table.path, run.path)},
     }
@@ -152,16 +165,21 @@ def record_run(cohort: Cohort, overwrite: bool) -> None:
 
 
 def _extract_scan(
-    run: RunFolder, scan: Scan, parcels: Parcels | None, settings: ExtractSettings, shared: Header
+    run: RunFolder,
+    scan: Scan,
+    atlas: Placed,
+    parcels: Parcels | None,
+    settings: ExtractSettings,
+    shared: Header,
 ) -> Header:
     """Write one scan, and return its header; or record why not, and return that."""
     try:
         sources = {role: describe(path) for role, path in input_files(scan, settings).items()}
-        plan = plan_scan(scan, settings, shared["atlas_space"])
+        plan = plan_scan(scan, settings, atlas)
         if parcels is None or not parcels.grid.matches(plan.image.grid):
             raise VoxfcError(f"{scan.bold} changed while it was being read. Run extract again.")
         values, valid = read_scan(plan, parcels, settings)
-        if not valid.any():
+        if not valid.any() and not (settings.roi and holds_data(plan, parcels)):
             raise VoxfcError(
                 f"{scan.bold} has no usable voxel in the atlas's regions: the two do not overlap, "
                 "or all are constant, NaN or masked. Check that scan and atlas share a space."
@@ -171,22 +189,26 @@ def _extract_scan(
         write_json(run.failure_file(scan.name), failure)
         return failure
     poor = ["under half of the atlas's voxels hold data. Check the overlap if that is unexpected"]
+    if not valid.any():
+        poor = ["none of the --roi regions holds data, so the scan is left out of each"]
     header = shared | {
         "scan": scan.name,
+        "revision": SCAN_REVISION,
         "sources": sources,
         "grid": asdict(parcels.grid),
         "parcels": _parcels_key(shared["fingerprint"], parcels.grid),
         "volumes": plan.kept.tolist(),
         "n_censored": plan.n_censored,
+        "confounds": plan.confounds.names,
         "n_dropped_voxels": int((~valid).sum()),
         "manifest_tr": scan.tr,
         "tr": plan.tr,
         "tr_source": plan.tr_source,
-        "warnings": plan.warnings + poor * int(valid.mean() < POOR_OVERLAP),
+        "warnings": plan.warnings + poor * int(valid.sum() < POOR_OVERLAP * max(len(valid), 1)),
         "atlas_voxels": {str(k): span.stop - span.start for k, span in parcels.spans().items()},
     }
     sign = 1.0 if plan.image.scaling[0] > 0 else -1.0
-    regions = standardised_regions(values, valid, parcels, settings.center, sign)
+    regions = standardised_regions(values, valid, parcels, settings.centering, sign)
     write_scan(run.scan_file(scan.name), regions, valid, header)
     run.failure_file(scan.name).unlink(missing_ok=True)
     return header
@@ -223,7 +245,7 @@ def extract(manifest: Path, out: Path, settings: ExtractSettings, share: Extract
     shared = {
         "settings": scan_settings(settings),
         "fingerprint": cohort.scan_fingerprint,
-        "atlas_space": space_of(atlas.path.name),
+        "atlas_space": atlas.placed.space,
     }
     parcels: dict[Grid | None, Parcels] = {}
     for grid in sorted(filter(None, {*grids.values(), *known}), key=str):
@@ -237,7 +259,10 @@ def extract(manifest: Path, out: Path, settings: ExtractSettings, share: Extract
                 header = shared | {"grid": asdict(grid), "warnings": warnings}
                 write_parcels(path, parcels[grid].voxels, parcels[grid].labels, header)
 
-    tasks = [(run, scan, parcels.get(grid), settings, shared) for scan, grid in grids.items()]
+    tasks = [
+        (run, scan, atlas.placed, parcels.get(grid), settings, shared)
+        for scan, grid in grids.items()
+    ]
     results = list(run_tasks(_extract_scan, tasks, share.jobs, "extract"))
     done = [header for header in results if "reason" not in header]
     for text in gathered((header["scan"], text) for header in done for text in header["warnings"]):

@@ -7,11 +7,11 @@ from threading import Event
 from urllib.parse import quote
 
 from voxfc_cli.errors import VoxfcError, WorkFailed, counted
-from voxfc_cli.inputs.abide import TABLE_NAME, server_path
-from voxfc_cli.inputs.atlas import fetch_schaefer
+from voxfc_cli.inputs.abide import PAPER_STRATEGY, TABLE_NAME, agreed_strategy, server_path
 from voxfc_cli.inputs.download import download
 from voxfc_cli.inputs.images import open_image
 from voxfc_cli.inputs.manifest import read_manifest
+from voxfc_cli.inputs.schaefer import fetch_schaefer
 from voxfc_cli.inputs.sources import locate
 from voxfc_cli.inputs.tables import read_table
 from voxfc_cli.messages import progress, say
@@ -21,7 +21,7 @@ Check = Callable[[Path], object]
 
 
 def _check_scan(path: Path) -> None:
-    open_image(path).require_whole()
+    open_image(path).require_whole(checksum=True)
 
 
 def _check_table(path: Path) -> None:
@@ -48,41 +48,39 @@ def _wanted(manifest: Path | None, settings: FetchSettings) -> list[tuple[str, P
                 f"{manifest} names {path.name}, which is no ABIDE scan. "
                 "Make it with `voxfc manifest abide`."
             )
-        files.append(
-            (server_path(row.get("strategy") or settings.strategy, file_id), path, _check_scan)
+        own = row.get("strategy")
+        strategy = agreed_strategy(
+            path.parent, own or settings.strategy, str(manifest) if own else "--strategy"
         )
+        files.append((server_path(strategy or PAPER_STRATEGY, file_id), path, _check_scan))
     return files
 
 
 def fetch(manifest: Path | None, settings: FetchSettings) -> None:
-    """Download what is missing or cut off. Raises WorkFailed if some of it could not be had."""
+    """Download what is missing or damaged. Raises WorkFailed if some of it could not be had."""
     wanted = _wanted(manifest, settings)
-    waiting = [(name, path, check) for name, path, check in wanted if not _is_good(path, check)]
-    failures, stop = [], Event()
+    failures, stop, downloaded = [], Event(), 0
+
+    def get(name: str, path: Path, check: Check) -> bool:
+        if is_needed := not _is_good(path, check):
+            url = f"{settings.base_url.rstrip('/')}/{quote(name)}"
+            download(url, path, check, settings.retries, stop)
+        return is_needed
+
     with ThreadPoolExecutor(settings.jobs) as pool:
-        futures = [
-            pool.submit(
-                download,
-                f"{settings.base_url.rstrip('/')}/{quote(name)}",
-                path,
-                check,
-                settings.retries,
-                stop,
-            )
-            for name, path, check in waiting
-        ]
+        futures = [pool.submit(get, *file) for file in wanted]
         try:
             for future in progress(as_completed(futures), len(futures), "fetch"):
                 try:
-                    future.result()
+                    downloaded += future.result()
                 except VoxfcError as error:
                     failures.append(str(error))
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
     say(
-        f"fetch: {counted(len(waiting) - len(failures), 'file')} downloaded, "
-        f"{len(wanted) - len(waiting):,} already there."
+        f"fetch: {counted(downloaded, 'file')} downloaded, "
+        f"{len(wanted) - downloaded - len(failures):,} already there."
     )
     if not settings.no_atlas:
         try:

@@ -70,13 +70,22 @@ def describe_analysis(analysis: Analysis, design: Design, plan: Plan, notes: lis
     """The part of an analysis's record that the terminal and the report are written from."""
     grouping, cohort = analysis.grouping, analysis.grouping.cohort
     headers = [found.header for found in grouping.scans(grouping.groups).values()]
-    lengths = [len(header["volumes"]) for header in headers]
+    used = [
+        s
+        for group in grouping.groups.values()
+        for s in group
+        if s.participant not in design.left_out
+    ]
+    lengths = [len(grouping.header(scan)["volumes"]) for scan in used]
+    removed = [name for scan in used for name in grouping.header(scan).get("confounds", [])]
     run = cohort.run.path
     return {
         "n_pairs": len(analysis.pairs),
         "n_participants": int(design.included.sum()),
-        "n_scans": len(headers),
-        "n_sites": len({cohort.manifest.sites[person] for person in grouping.participants}),
+        "n_scans": len(used),
+        "n_sites": design.n_sites,
+        "n_censored": sum(grouping.header(scan)["n_censored"] for scan in used),
+        "removed_cosines": any(name.startswith("cosine") for name in removed),
         "volumes": [min(lengths), max(lengths)],
         "group_sizes": design.group_sizes,
         "references": design.references,

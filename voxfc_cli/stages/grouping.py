@@ -1,15 +1,18 @@
 """Which Step 1 fits a run needs, from which scans, and whether each is up to date."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, command, some
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.covariates import Covariates
-from voxfc_cli.inputs.grids import Grid
+from voxfc_cli.inputs.grids import Grid, lattices
 from voxfc_cli.inputs.manifest import Manifest, Scan
+from voxfc_cli.inputs.sidecars import TR_TOLERANCE
 from voxfc_cli.settings import CovarianceSettings
 from voxfc_cli.stages.cohort import Checked, Cohort, named_scans
 from voxfc_cli.store.artifacts import Damaged, Header, read_header
@@ -17,7 +20,6 @@ from voxfc_cli.store.artifacts import Damaged, Header, read_header
 POOLED = "all"
 # A scan needs this many valid voxels to join a region's fit, whatever --min-coverage is.
 MIN_VOXELS = 3
-TR_TOLERANCE = 0.01
 # Fits stored without this number come from a search that could end anywhere along a ridge.
 FIT_REVISION = 1
 
@@ -44,7 +46,7 @@ def group_scans(manifest: Manifest, settings: CovarianceSettings) -> dict[str, l
     if by in ("none", "participant", "participant_id"):
         names = {s.participant: POOLED if by == "none" else s.participant for s in scans}
     else:
-        names = Covariates(manifest).factor(by)
+        names = Covariates(manifest, left_out).factor(by)
     if lacking := sorted({scan.participant for scan in scans} - set(names)):
         raise VoxfcError(
             f"{manifest.table.path}: {some(lacking)} have no '{by}' to be grouped by. Fill it in, "
@@ -56,15 +58,23 @@ def group_scans(manifest: Manifest, settings: CovarianceSettings) -> dict[str, l
     return dict(sorted(groups.items()))
 
 
-def check_grids(group: str, grids: dict[str, Grid]) -> None:
-    (first, grid), *others = grids.items()
-    for name, other in others:
-        if not grid.matches(other):
-            raise CannotFit(
-                f"Group '{group}' mixes grids: {first} has {grid}, and {name} has {other}. One "
-                "covariance needs one grid. Give them different sites, use --group-by "
-                "participant or a column that separates them, or resample the scans."
-            )
+def check_grids(group: str, grids: dict[Scan, Grid]) -> None:
+    """Fields of view may differ, but not the voxels' sizes and places."""
+    whole = lattices(grids.values())
+    if len(set(whole.values())) == 1:
+        return
+    odd = [(a, b) for a, b in pairwise(grids) if whole[grids[a]] != whole[grids[b]]]
+    a, b = next(((a, b) for a, b in odd if a.participant == b.participant), odd[0])
+    remedy = (
+        f"Resample one of the two, or go on with --leave-out {b.name}"
+        if a.participant == b.participant
+        else "Give them different sites, use --group-by participant or a column that separates "
+        "them, or resample the scans"
+    )
+    raise CannotFit(
+        f"Group '{group}' mixes grids: {a.name} has {grids[a]}, and {b.name} has {grids[b]}. One "
+        f"covariance needs one lattice of voxels. {remedy}."
+    )
 
 
 def mixed_trs(group: str, trs: Iterable[float | None]) -> list[str]:
@@ -98,6 +108,7 @@ class Grouping:
         self.cohort, self.settings, self._verify = cohort, settings, verify
         self.groups = group_scans(cohort.manifest, settings)
         self._scans: dict[str, Checked] = {}
+        self._sizes: dict[str, dict[str, dict[str, int]]] = {}
 
     @classmethod
     def as_recorded(cls, cohort: Cohort, verify: bool = False) -> "Grouping":
@@ -117,6 +128,11 @@ class Grouping:
         """Each participant's group, in the order that all of Step 2's arrays use."""
         return {scan.participant: group for group, scans in self.groups.items() for scan in scans}
 
+    def covariates(self, table: Path | None) -> Covariates:
+        """Those of the scans that are not left out."""
+        manifest = self.cohort.manifest
+        return Covariates.read(manifest, table, named_scans(manifest, self.settings.leave_out))
+
     def scans(self, groups: Iterable[str]) -> dict[str, Checked]:
         """The state of these groups' scans."""
         wanted = [scan for group in groups for scan in self.groups[group]]
@@ -132,11 +148,25 @@ class Grouping:
     def is_ready(self, group: str) -> bool:
         return all(found.state == "done" for found in self.scans([group]).values())
 
+    def grids(self, group: str) -> dict[Scan, Grid]:
+        """The grid of each of a group's scans, which must all be done."""
+        found = self.scans([group])
+        return {s: Grid.from_record(found[s.name].header["grid"]) for s in self.groups[group]}
+
+    def region_size(self, group: str, scan: Scan, label: int) -> int:
+        """A region's voxels on a scan's lattice, in the group's widest view of it."""
+        if group not in self._sizes:
+            grids = self.grids(group)
+            whole, largest = lattices(grids.values()), defaultdict(Counter)  # type: ignore[var-annotated]
+            for grid, member in {grid: member for member, grid in grids.items()}.items():
+                largest[whole[grid]] |= Counter(self.header(member)["atlas_voxels"])
+            self._sizes[group] = {s.name: largest[whole[grid]] for s, grid in grids.items()}
+        return self._sizes[group][scan.name][str(label)]
+
     def require_one_grid(self, groups: Iterable[str]) -> None:
         """Step 1 needs this of each group, whose scans must all be done."""
         for group in groups:
-            scans = self.scans([group]).items()
-            check_grids(group, {name: Grid.from_record(c.header["grid"]) for name, c in scans})
+            check_grids(group, self.grids(group))
 
     def units(self, groups: Iterable[str], labels: Iterable[int]) -> list[Unit]:
         """These regions in these groups, whose scans must all be done."""
@@ -145,14 +175,16 @@ class Grouping:
     def _units(self, group: str, labels: Iterable[int]) -> Iterable[Unit]:
         headers = {name: found.header for name, found in self.scans([group]).items()}
         extracted = self.cohort.settings
-        shared = (extracted.center, self.settings.signal == "corrected")
+        shared: tuple[object, ...] = (extracted.centering, self.settings.signal == "corrected")
+        if not all(g.matches(whole) for g, whole in lattices(self.grids(group).values()).items()):
+            shared += ("several fields of view",)
         layouts = {name: fingerprint(h["grid"], h["volumes"]) for name, h in headers.items()}
         for label in labels:
             scans, parts, volumes, size = [], [], 0, 0
             for scan in self.groups[group]:
                 header = headers[scan.name]
                 valid, checksum = header["regions"].get(str(label), (0, 0))
-                size = header["atlas_voxels"].get(str(label), 0)
+                size = self.region_size(group, scan, label)
                 if valid >= max(MIN_VOXELS, extracted.min_coverage * size - 1e-9):
                     scans.append(scan)
                     parts.append((scan.participant, scan.run, layouts[scan.name], checksum))

@@ -9,15 +9,14 @@ import pandas as pd
 from voxfc_cli.errors import VoxfcError, command, counted, some
 from voxfc_cli.files import relative_path
 from voxfc_cli.inputs import abide, fmriprep
-from voxfc_cli.inputs.covariates import ID_COLUMNS
-from voxfc_cli.inputs.tables import read_table
-from voxfc_cli.inputs.values import is_number, match_ids, numbers, respelled
+from voxfc_cli.inputs.participants import OWN_COLUMNS, People, read_participants, read_sessions
+from voxfc_cli.inputs.spaces import is_own_space
 from voxfc_cli.messages import say, warn
 from voxfc_cli.settings import AbideSettings, FmriprepSettings, Strategy
+from voxfc_cli.stages.cohort import gathered
 from voxfc_cli.store.spreadsheets import as_spreadsheet, write_spreadsheet
 
 Rows = list[dict[str, Any]]
-OWN_COLUMNS = ("participant_id", "run", "bold", "mask", "confounds")
 
 
 def _write(out: Path, kept: Rows, excluded: Rows, source: Path | None, overwrite: bool) -> None:
@@ -53,7 +52,9 @@ def abide_manifest(
 ) -> None:
     table = table or abide.find_table(folder)
     people, excluded = abide.select_people(table, settings)
-    paths = {p["file_id"]: abide.find_scan(folder, settings.strategy, p["file_id"]) for p in people}
+    known = abide.agreed_strategy(folder, settings.strategy, "--strategy")
+    strategy = known or abide.PAPER_STRATEGY
+    paths = {p["file_id"]: abide.find_scan(folder, strategy, p["file_id"]) for p in people}
     present = {file_id for file_id, path in paths.items() if path.is_file()}
     others = [
         s
@@ -61,7 +62,12 @@ def abide_manifest(
         if not present and any(abide.find_scan(folder, s, f).is_file() for f in paths)
     ]
     if others:
-        warn(f"{folder} has no {settings.strategy} scans, but has {some(others)}. See --strategy.")
+        warn(f"{folder} has no {strategy} scans, but has {some(others)}. See --strategy.")
+    if not known and not all(abide.strategy_in(paths[file_id].parent) for file_id in present):
+        warn(
+            f"Nothing shows the strategy of the scans in {folder}. They are recorded as "
+            f"{strategy}, and fetch would add more of that. If it is wrong, give --strategy."
+        )
 
     def keep(chosen: Rows, reason: str) -> Rows:
         excluded.extend(person | {"reason": reason} for person in people if person not in chosen)
@@ -81,7 +87,7 @@ def abide_manifest(
             "bold": relative_path(paths[person["file_id"]], out.parent),
         }
         | person
-        | {"strategy": settings.strategy}
+        | {"strategy": strategy}
         for person in sorted(people, key=lambda person: person["participant_id"])
     ]
     _write(out, rows, excluded, table, overwrite)
@@ -94,55 +100,49 @@ def abide_manifest(
         )
 
 
-def _participants(path: Path) -> dict[str, dict[str, Any]]:
-    """Each id's cells. Numbers are rewritten with a point, as the new file has no locale."""
-    table = read_table(path, ID_COLUMNS)
-    key = next(name for name in ID_COLUMNS if name in table.columns)
-    if blank := [n for n, text in zip(table.lines, table.columns[key], strict=True) if not text]:
-        raise VoxfcError(f"{path}, line {some(blank)}: '{key}' is empty. Fill it in.")
-    if twice := [text for text, n in Counter(table.columns[key]).items() if n > 1]:
-        raise VoxfcError(
-            f"{path} has several rows for {some(twice)}. Keep one row per participant."
-        )
-    if clash := [name for name in OWN_COLUMNS if name in table.columns and name != key]:
-        raise VoxfcError(
-            f"{path} has a column that a manifest needs itself: {some(clash)}. Rename it."
-        )
-    rows: Rows = list(table.rows())
-    for name, cells in table.columns.items():
-        marked = any(is_number(cell) and ("," in cell or "." in cell) for cell in cells)
-        if (
-            name != key
-            and marked
-            and all(is_number(c) or c.casefold() in ("", "n/a", "na") for c in cells)
-        ):
-            for row, value in zip(rows, numbers(table, name), strict=True):
-                row[name] = value
-    return {row.pop(key): row for row in rows}
-
-
 def fmriprep_manifest(
     folder: Path, table: Path | None, out: Path, settings: FmriprepSettings, overwrite: bool
 ) -> None:
     every = fmriprep.find_derivatives(folder)
     choices = {
-        key: [value] for key in ("task", "space", "res") if (value := getattr(settings, key))
+        key: [value]
+        for key in (*fmriprep.MUST_AGREE, *fmriprep.ONE_OF)
+        if (value := getattr(settings, key))
     }
-    scans = fmriprep.select(every, choices | {"ses": list(settings.session)}, folder)
-    places = (place / "participants.tsv" for place in (folder, *folder.resolve().parents[:2]))
-    table = table or next((path for path in places if path.is_file()), None)
-    covariates = _participants(table) if table else {}
-    say(
-        f"manifest: covariates are from {table}."
-        if table
-        else "manifest: no participants.tsv was found; give --participants for covariates."
-    )
+    scans, notes = fmriprep.select(every, choices | {"ses": list(settings.session)}, folder)
+    places = [folder, *folder.resolve().parents[:2]]
+    tables = (place / "participants.tsv" for place in places)
+    table = table or next((path for path in tables if path.is_file()), None)
     scanned, selected = ({scan.participant for scan in found} for found in (every, scans))
-    matches = match_ids(scanned, covariates, table)
-    for text in respelled(matches, table):
-        say(text)
-    if table and (strangers := sorted(selected - set(matches))):
+    people = read_participants(table, scanned, selected) if table else People()
+    sessions, files = read_sessions(
+        scans, [scans[0].root, *places, *([table.parent] if table else [])]
+    )
+    notes.append(
+        f"covariates are from {table}."
+        if table
+        else "no participants.tsv was found; give --participants for covariates."
+    )
+    notes += [f"what changes between sessions is from {some(files, 1)}."] * bool(files)
+    for text in notes + people.notes:
+        say(f"manifest: {text}")
+    if table and (strangers := sorted(selected - set(people.cells))):
         warn(f"{some(strangers)} have no row in {table}, so their covariates are empty.")
+    if is_own_space(space := scans[0].entities.get("space", "func")):
+        warn(
+            f"These scans are in each participant's own space ({space}), where no shared atlas "
+            "fits. Choose a template with --space, or run fMRIPrep with one in --output-spaces."
+        )
+    for text in gathered(
+        (
+            scan.participant,
+            f"no {name} for a scanned session in sessions.tsv, so that of {table} is used",
+        )
+        for name in sorted({name for cells in sessions.values() for name in cells})
+        for scan in scans
+        if name in people.cells.get(scan.participant, ()) and name not in sessions.get(scan, ())
+    ):
+        warn(text)
     for role in ("mask", "confounds"):
         if lacking := [scan.bold.name for scan in scans if getattr(scan, role) is None]:
             warn(f"No {role} file was found for {some(lacking, 3)}.")
@@ -152,16 +152,13 @@ def fmriprep_manifest(
             role: (path := getattr(scan, role)) and relative_path(path, out.parent)
             for role in OWN_COLUMNS[2:]
         }
-        | covariates.get(matches.get(scan.participant, ""), {})
+        | people.cells.get(scan.participant, {})
+        | sessions.get(scan, {})
         for scan in scans
     ]
     excluded = [
         {"participant_id": p, "reason": "no scan fits the selection"}
         for p in sorted(scanned - selected)
     ]
-    excluded += [
-        {"participant_id": p, "reason": "no preprocessed scan"}
-        for p in covariates
-        if p not in matches.values()
-    ]
+    excluded += [{"participant_id": p, "reason": "no preprocessed scan"} for p in people.unscanned]
     _write(out, rows, excluded, table, overwrite)

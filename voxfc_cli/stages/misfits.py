@@ -17,7 +17,7 @@ def _measure_again(
     run: RunFolder, fits: dict[Unit, Header], expected: dict[str, Header], settings: ExtractSettings
 ) -> dict[Unit, Gaps]:
     """For fits that were stored without their gaps."""
-    loaded, found = LoadedScans(run, expected, [unit.roi for unit in fits], settings.center), {}
+    loaded, found = LoadedScans(run, expected, [unit.roi for unit in fits], settings.centering), {}
     for unit, summary in fits.items():
         people = [scan.participant for scan in unit.scans]
         _, first, owners = np.unique(people, return_index=True, return_inverse=True)

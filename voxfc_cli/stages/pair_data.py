@@ -76,7 +76,7 @@ def ensure_pair_statistics(
     grouping: Grouping, fits: dict[Unit, Header], pairs: Array, jobs: int | None
 ) -> list[Path]:
     """The files that hold these pairs' statistics, computing those that are missing or stale."""
-    run, centered = grouping.cohort.run, grouping.cohort.settings.center == "voxel"
+    run, centered = grouping.cohort.run, grouping.cohort.settings.centering == "voxel"
     by_group: dict[str, dict[int, str]] = defaultdict(dict)
     for unit, fit in fits.items():
         by_group[unit.group][unit.roi] = _stamp(fit)

@@ -80,7 +80,7 @@ def estimate_from_voxels(
                 method,
                 grouping.cohort.run,
                 fits,
-                grouping.cohort.settings.center,
+                grouping.cohort.settings.centering,
                 column,
                 *inputs,
                 plan,

@@ -65,8 +65,10 @@ def run_stages(
         from voxfc_cli.inputs.covariates import Covariates
         from voxfc_cli.inputs.design import build_design
 
-        covariates = Covariates.read(read_manifest(config.manifest), config.regress.covariates)
-        build_design(config.regress, covariates, list(covariates.manifest.sites))
+        manifest = read_manifest(config.manifest)
+        left_out = named_scans(manifest, config.estimate_cov.leave_out)
+        covariates = Covariates.read(manifest, config.regress.covariates, left_out)
+        build_design(config.regress, covariates, list(covariates.sites))
     if "extract" in stages:
         from voxfc_cli.stages.extract import extract
 

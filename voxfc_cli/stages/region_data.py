@@ -59,12 +59,18 @@ class LoadedScans:
         self._center = center
         self._regions: dict[str, dict[int, Region]] = {}
         self._timings: dict[str, Timing] = {}
+        grids = {}
         for name, checksums in expected.items():
             self._regions[name], header = read_regions(run.scan_file(name), labels)
             if any(header["regions"].get(label) != value for label, value in checksums.items()):
                 raise VoxfcError(f"{run.scan_file(name)} changed while in use. Run this again.")
             self._timings[name] = Timing.of(header["volumes"], center == "voxel")
-            self._grid = Grid.from_record(header["grid"])
+            grids[name] = Grid.from_record(header["grid"])
+        if grids:
+            self._grid = Grid.enclosing(reversed(grids.values()))
+        for name, regions in self._regions.items():
+            for label, (voxels, series) in regions.items():
+                regions[label] = grids[name].renumbered(voxels, self._grid), series
 
     def common_voxels(self, scans: Sequence[Scan], label: int) -> Array:
         """The voxels that are valid in every one of these scans."""

@@ -3,11 +3,9 @@
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.files import sweep
-from voxfc_cli.inputs.covariates import Covariates
 from voxfc_cli.inputs.design import Design, build_design
 from voxfc_cli.inputs.labels import find_pair
 from voxfc_cli.messages import say
@@ -15,7 +13,7 @@ from voxfc_cli.model import Array
 from voxfc_cli.model.homogeneity import homogeneity_shifts
 from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.plan import MAX_REFIT_PAIRS, Plan
-from voxfc_cli.parallel import default_jobs
+from voxfc_cli.parallel import default_jobs, one_blas_thread
 from voxfc_cli.settings import Execution, RegressSettings
 from voxfc_cli.stages.analysis import Analysis, check_results, stored_settings
 from voxfc_cli.stages.cautions import ranked_warnings
@@ -32,7 +30,7 @@ from voxfc_cli.stages.grouping import Grouping
 from voxfc_cli.stages.primary import choose_primary
 from voxfc_cli.stages.region_data import discarding_damage
 from voxfc_cli.stages.result_tables import ResultTables, distinct_questions
-from voxfc_cli.stages.upgrade import with_added_method
+from voxfc_cli.stages.upgrade import RESULTS_REVISION, with_added_method
 from voxfc_cli.store.results import ResultsFolder
 
 MAX_ROWS = 14_000_000
@@ -40,8 +38,7 @@ MAX_ROWS = 14_000_000
 
 def _make_plan(analysis: Analysis, design: Design) -> Plan:
     grouping, settings = analysis.grouping, analysis.settings
-    site_of = grouping.cohort.manifest.sites
-    sites = np.unique([site_of[person] for person in grouping.participants], return_inverse=True)[1]
+    sites = np.unique(list(design.sites.values()), return_inverse=True)[1]
     groups = np.unique(list(grouping.participants.values()), return_inverse=True)[1]
     functionals, places = distinct_questions(design)
     permuted = {place for place, q in zip(places, design.questions, strict=True) if q.permutable}
@@ -134,7 +131,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     cohort = Cohort.open(path)
     grouping = Grouping.as_recorded(cohort)
     analysis = Analysis.prepare(grouping, settings)
-    covariates = Covariates.read(cohort.manifest, settings.covariates)
+    covariates = grouping.covariates(settings.covariates)
     design = build_design(settings, covariates, list(grouping.participants))
     _check_size(analysis, design)
     folder, stored = analysis.folder, stored_settings(settings, cohort.run)
@@ -150,13 +147,14 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
 
     for text in design.describe_groups():
         say(text)
-    if old and old["settings"] == stored and check_results(grouping, settings.name).state == "done":
+    is_same = old and old["settings"] == stored and old.get("revision") == RESULTS_REVISION
+    if is_same and check_results(grouping, settings.name).state == "done":
         say(f"regress: {folder.path} is up to date.")
     else:
         analysis.require_an_answer()
         sweep(cohort.run.path)
         with (
-            threadpool_limits(1),
+            one_blas_thread(),
             discarding_damage(f"Run `{grouping.command}`, then this command again."),
         ):
             _compute(

@@ -9,7 +9,7 @@ import pandas as pd
 from voxfc_cli.errors import VoxfcError, suggestion
 from voxfc_cli.files import sweep
 from voxfc_cli.inputs.grids import Grid
-from voxfc_cli.messages import say
+from voxfc_cli.messages import say, warn
 from voxfc_cli.report.content import Content, Coverage
 from voxfc_cli.stages.analysis import check_report, check_results, regress_command
 from voxfc_cli.stages.cohort import Cohort
@@ -49,11 +49,13 @@ def report(path: Path, name: str) -> Path:
             f"`{regress_command(cohort, name, None)}`."
         )
     folder, results = ResultsFolder(run.results_folder(name)), check_results(grouping, name)
-    if results.state != "done":
+    if results.state != "done" and not results.is_readable:
         mend = regress_command(cohort, name, results.header or None)
         raise VoxfcError(
             f"The results in {folder.path} are {results.state}: {results.reason}. Run `{mend}`."
         )
+    if results.reason:
+        warn(f"The results in {folder.path} are stale: {results.reason}.")
     if check_report(folder, results).state == "done":
         say(f"report: {folder.report_file} is up to date.")
         return folder.report_file
@@ -71,7 +73,9 @@ def report(path: Path, name: str) -> Path:
         read_table(file)[0].to_pandas() if file.exists() else pd.DataFrame(columns=["roi"])
         for file in (run.covariance_file, run.diagnostics_file)
     )
-    upgraded, tables["coefficients"] = upgrade_results(results.header, tables["coefficients"])
+    upgraded, tables["coefficients"] = upgrade_results(
+        results.header, tables["coefficients"], results.reason
+    )
     content = Content(
         name=name,
         record=upgraded,

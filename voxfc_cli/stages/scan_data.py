@@ -1,6 +1,6 @@
 """Step 2's inputs that need no Step 1, made from the extracted scans one at a time."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +9,8 @@ import numpy as np
 
 from voxfc_cli.errors import VoxfcError, counted
 from voxfc_cli.files import fingerprint
-from voxfc_cli.inputs.grids import Grid
+from voxfc_cli.inputs.grids import Grid, lattices
+from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.messages import say
 from voxfc_cli.model import Array
 from voxfc_cli.model.far_pairs import Stencil
@@ -155,21 +156,33 @@ class _Coverage:
         return wanted & valid_voxels(header, len(wanted))
 
     def unshared(self, group: str) -> dict[str, Array]:
-        """For each scan, the voxels that some of its group have and others on that grid lack."""
+        """For each scan, its voxels that some of its group on that lattice have and others lack."""
         if group not in self._unshared:
-            by_grid: dict[Grid, list[Header]] = {}
-            for header in map(self._grouping.header, self._grouping.groups[group]):
-                grid = Grid.from_record(header["grid"])
-                by_grid.setdefault(next(filter(grid.matches, by_grid), grid), []).append(header)
-            self._unshared[group] = {}
-            for grid, headers in by_grid.items():
-                had, lacked = np.zeros((2, np.prod(grid.shape)), dtype=bool)
-                for header in headers:
-                    voxels, used = self.parcels(header)[0], self.used(header)
-                    had[voxels[used]] = lacked[voxels[self.wanted(header) & ~used]] = True
-                names = [header["scan"] for header in headers]
-                self._unshared[group] |= dict.fromkeys(names, np.flatnonzero(had & lacked))
+            grids = self._grouping.grids(group)
+            found: dict[str, Array] = {}
+            whole = lattices(grids.values())
+            for lattice in set(whole.values()):
+                found |= self._unshared_on(
+                    lattice, {scan: grid for scan, grid in grids.items() if whole[grid] == lattice}
+                )
+            self._unshared[group] = found
         return self._unshared[group]
+
+    def _unshared_on(self, lattice: Grid, grids: dict[Scan, Grid]) -> dict[str, Array]:
+        having, wanting = np.zeros((2, np.prod(lattice.shape)), dtype=np.int32)
+        headers = {scan: self._grouping.header(scan) for scan in grids}
+        users = Counter(label for scan in grids for label in self.labels[scan.name])
+        places = {}
+        for scan, header in headers.items():
+            voxels, labels = self.parcels(header)
+            if (key := header["parcels"]) not in places:
+                places[key] = grids[scan].renumbered(voxels, lattice)
+                known, ranks = np.unique(labels, return_inverse=True)
+                wanting[places[key]] = np.array([users[k] for k in known.tolist()])[ranks]
+            having[places[key][self.used(header)]] += 1
+        is_unshared = (having > 0) & (having < wanting)
+        own = {key: self._parcels[key][0][is_unshared[found]] for key, found in places.items()}
+        return {scan.name: own[header["parcels"]] for scan, header in headers.items()}
 
     def batches(self, people: list[str]) -> list[_Batch]:
         grouping, owners = self._grouping, {person: k for k, person in enumerate(people)}
@@ -194,7 +207,7 @@ def ensure_scan_statistics(analysis: Analysis, jobs: int | None) -> ScanData:
     settings = {
         "pairs": selection,
         "min_distance": distance,
-        "centered": grouping.cohort.settings.center == "voxel",
+        "centered": grouping.cohort.settings.centering == "voxel",
     }
     by_group = defaultdict(list)
     for unit in analysis.kept_units:

@@ -67,6 +67,7 @@ def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
     cohort, _ = describe_run(config.manifest, config.out, config.extract)
     words = [
         sys.executable,
+        "-P",  # or a select.py in the working folder would stand in for Python's own
         "-m",
         "voxfc_cli",
         "run",

@@ -1,6 +1,7 @@
 """Versioned parquet and JSON files that say how they were made and show when they are damaged."""
 
 import json
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -66,6 +67,11 @@ def read_json(path: Path) -> Header | None:
         return None
 
 
+def _local(path: Path, mode: str) -> pa.OSFile:
+    """Given a bare path, pyarrow takes one with a colon for a URI, and a leading ~ for a home."""
+    return pa.OSFile(os.fsencode(path.absolute()), mode)
+
+
 def write_parquet(
     path: Path, groups: Iterable[pa.Table], header: Header, plain: bool = False
 ) -> None:
@@ -76,8 +82,9 @@ def write_parquet(
     schema = first.schema.with_metadata({METADATA_KEY: json.dumps(_seal(header))})
     with (
         atomic(path) as temporary,
+        _local(temporary, "w") as sink,
         pq.ParquetWriter(
-            temporary, schema, write_page_checksum=True, **(options if plain else {})
+            sink, schema, write_page_checksum=True, **(options if plain else {})
         ) as writer,
     ):
         writer.write_table(first)
@@ -89,7 +96,10 @@ def write_parquet(
 def open_parquet(path: Path) -> Iterator[tuple[pq.ParquetFile, Header]]:
     """Open a file and its header. A fault met while reading it is raised as `Damaged`."""
     try:
-        with pq.ParquetFile(path, page_checksum_verification=True, pre_buffer=False) as file:
+        with (
+            _local(path, "r") as source,
+            pq.ParquetFile(source, page_checksum_verification=True, pre_buffer=False) as file,
+        ):
             yield file, _unseal(path, file.metadata.metadata[METADATA_KEY])
     except (FileNotFoundError, PermissionError, MemoryError):
         raise

@@ -23,6 +23,16 @@ from voxfc_cli.store.artifacts import (
 Region = tuple[NDArray[Any], NDArray[Any]]  # voxels, and their series as voxels × volumes
 
 
+def _rows(label: int, voxels: NDArray[Any], series: NDArray[Any]) -> pa.Table:
+    width = pa.binary(series.shape[1] * series.itemsize)
+    columns = [
+        to_arrow(np.full(len(voxels), label, dtype=np.int32)),
+        to_arrow(voxels),
+        pa.Array.from_buffers(width, len(voxels), [None, pa.py_buffer(series)]),
+    ]
+    return pa.Table.from_arrays(columns, ["roi", "voxel", "series"])
+
+
 def write_scan(
     path: Path,
     regions: Iterable[tuple[int, NDArray[Any], NDArray[Any]]],
@@ -32,17 +42,13 @@ def write_scan(
     """The header gains each region's voxel count and checksum, and which voxels were valid."""
     tables, summary = [], {}
     for label, voxels, series in regions:
-        width = pa.binary(series.shape[1] * series.itemsize)
-        columns = [
-            to_arrow(np.full(len(voxels), label, dtype=np.int32)),
-            to_arrow(voxels),
-            pa.Array.from_buffers(width, len(voxels), [None, pa.py_buffer(series)]),
-        ]
-        tables.append(pa.Table.from_arrays(columns, ["roi", "voxel", "series"]))
+        tables.append(_rows(label, voxels, series))
         summary[str(label)] = [
             len(voxels),
             isal_zlib.crc32(series.data, isal_zlib.crc32(voxels.data)),
         ]
+    if not tables:
+        tables = [_rows(0, np.empty(0, np.int32), np.empty((0, len(header["volumes"])), "<f4"))]
     packed = base64.b64encode(zlib.compress(np.packbits(valid).tobytes(), 1)).decode()
     write_parquet(path, tables, header | {"regions": summary, "valid": packed}, plain=True)
 
