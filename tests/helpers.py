@@ -106,6 +106,11 @@ def save_image(path, values, affine, tr=2.0, kind=nib.Nifti1Image, units="sec"):
     nib.save(image, path)
 
 
+def off_lattice(values, affine):
+    """Move an image by half a millimetre, so that each voxel keeps its region."""
+    return values, nib.affines.from_matvec(np.eye(3), [0.5, 0, 0]) @ affine
+
+
 def edit_image(path, change):
     """Rewrite an image with change(values, affine), which returns both or edits them in place."""
     image = nib.load(path)

@@ -4,7 +4,9 @@ import os
 import shlex
 import shutil
 import subprocess
+import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -23,6 +25,8 @@ from tests.helpers import (
     voxfc,
 )
 from voxfc_cli.cluster.shards import share_out
+from voxfc_cli.cluster.slurm import sbatch
+from voxfc_cli.errors import VoxfcError
 from voxfc_cli.parallel import default_jobs, run_tasks
 
 SLURM = "[slurm]\nextract = { tasks = 3 }\nestimate_cov = { tasks = 2 }\n"
@@ -70,6 +74,53 @@ def test_each_worker_has_one_blas_thread():
         return {pool["num_threads"] for pool in threadpool_info()}
 
     assert list(run_tasks(threads, [(), ()], 2, "threads")) == [{1}, {1}]
+
+
+def test_one_job_has_one_blas_thread_in_libraries_loaded_late():
+    code = (
+        "from threadpoolctl import threadpool_info\n"
+        "from voxfc_cli.parallel import run_tasks\n"
+        "def threads():\n"
+        "    import scipy.linalg\n"
+        "    return {pool['num_threads'] for pool in threadpool_info()}\n"
+        "print(*run_tasks(threads, [()], 1, ''))"
+    )
+    free = {key: value for key, value in os.environ.items() if "THREADS" not in key}
+    assert subprocess.check_output([sys.executable, "-c", code], env=free) == b"{1}\n"
+
+
+def test_a_users_own_modules_shadow_nothing_in_jobs_or_workers(config):
+    for name in ("signal", "select", "random"):
+        Path(f"{name}.py").write_text("raise SystemExit('not the library')")
+    config.write_text(config.read_text().replace("{ tasks = 3 }", "{ cpus = 2 }"))
+    script = voxfc("submit --dry-run", config).out.split("#!/bin/bash")[1]
+    subprocess.run(
+        ["bash", "-c", script], env=os.environ | {"SLURM_ARRAY_TASK_ID": "1"}, check=True
+    )
+    assert status()["extract"]["done"] == 24
+
+
+@pytest.mark.parametrize(
+    ("said", "expected"),
+    [
+        ("7;alpha", "7"),
+        ("Welcome to login4\nQuota: 12 of 50\n7\nBye", "7"),
+        ("Submitted batch job 7", "7"),
+        ("The queue is closed", None),
+    ],
+)
+def test_the_job_id_is_found_among_banners(here, monkeypatch, said, expected):
+    Path("sbatch").write_text(f"#!/bin/sh\necho '{said}'\n")
+    Path("sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", str(here))
+    with nullcontext() if expected else pytest.raises(VoxfcError, match="no job id"):
+        assert sbatch(here / "job.sh", None) == expected
+
+
+def test_a_run_folder_may_have_a_colon_in_its_name(cohort, original):
+    replace_in("config.toml", 'out = "run"', 'out = "run-10:30"')
+    voxfc(ANALYSE)
+    assert same_results(cohort / "run-10:30", original / "run")
 
 
 def test_workers_follow_the_callers_folder(here, monkeypatch):

@@ -20,6 +20,7 @@ from tests.helpers import (
     edit_manifest,
     has,
     header_of,
+    off_lattice,
     replace_in,
     same_results,
     save_image,
@@ -27,6 +28,7 @@ from tests.helpers import (
     table,
     voxfc,
 )
+from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.atlas import read_atlas
 from voxfc_cli.inputs.grids import Grid
 from voxfc_cli.inputs.images import open_image, read_voxels
@@ -159,11 +161,13 @@ def test_an_oversized_region_is_refused_before_any_scan_is_read(here):
 
 def test_grids_may_differ_across_groups_but_not_within_one(cohort, original):
     for path in pd.read_csv("manifest.csv").query("site == 'site2'").bold:
-        edit_image(path, lambda v, a: (np.pad(v, [(0, 2), (0, 0), (0, 0), (0, 0)]), a))
+        edit_image(path, off_lattice)
     voxfc(ANALYSE)
     assert same_results("run", original / "run")
     shown = voxfc("estimate-cov run --group-by none --overwrite", code=2)
-    assert has(shown.err, "mixes grids", "sub-0001 has 8 × 8 × 8", "sub-0002 has 10 × 8 × 8")
+    assert has(
+        shown.err, "mixes grids", "sub-0001 has 8 × 8 × 8", "sub-0002 has", "from (0.5, 0, 0)"
+    )
 
 
 def test_a_qform_that_disagrees_is_warned_of(cohort):
@@ -261,13 +265,10 @@ def test_each_faulty_scan_fails_by_name_and_the_rest_finish(cohort):
     assert (status()["extract"]["done"], status()["extract"]["failed"]) == (15, 9)
 
 
-def test_a_scan_is_streamed_and_reading_stops_at_the_last_volume_wanted(here):
+def test_a_scan_is_streamed_and_damage_beyond_the_volumes_wanted_is_found(here):
     values = np.zeros((64, 64, 64, 100), "f4")
     values[1, 2, 3] = np.arange(100)
     save_image("big.nii.gz", values, np.eye(4))
-    content = bytearray(Path("big.nii.gz").read_bytes())
-    content[-2000:-1000] = bytes([255]) * 1000
-    Path("big.nii.gz").write_bytes(content)
     voxel = np.array([np.ravel_multi_index((1, 2, 3), (64, 64, 64))])
     tracemalloc.start()
     found = read_voxels(open_image(Path("big.nii.gz")), voxel, np.arange(10, 90))
@@ -275,6 +276,11 @@ def test_a_scan_is_streamed_and_reading_stops_at_the_last_volume_wanted(here):
     tracemalloc.stop()
     assert found.ravel().tolist() == list(range(10, 90))
     assert peak < values.nbytes / 20
+    content = bytearray(Path("big.nii.gz").read_bytes())
+    content[-8] ^= 1  # the checksum, which alone shows a flipped bit in stored values
+    Path("big.nii.gz").write_bytes(content)
+    with pytest.raises(VoxfcError, match="damaged"):
+        read_voxels(open_image(Path("big.nii.gz")), voxel, np.arange(10, 20))
 
 
 def test_a_window_is_a_stretch_after_the_discarded_volumes_that_follows_the_seed(cohort):

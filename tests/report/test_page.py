@@ -2,6 +2,8 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from tests.helpers import (
@@ -45,17 +47,26 @@ def test_the_page_opens_with_the_answer_and_needs_nothing_outside(finished):
 
 
 def test_the_methods_paragraph_follows_the_settings(cohort):
-    voxfc(f"{EXTRACT} --window 30 --center roi --detrend --roi 1 --roi 2")
+    voxfc(f"{EXTRACT} --window 30 --center roi --roi 1 --roi 2")
     voxfc("estimate-cov run --group-by participant")
     voxfc(
         "regress run --formula diagnosis --method latent --plug-in --bootstrap 30 --permutations 0"
     )
     paragraph = re.search('<p id="paragraph">(.*)</p>', page_text())[1]
-    assert has(
-        paragraph, "stretch of 30 volumes", "overall mean", "linear trend", "for each participant"
-    )
+    assert has(paragraph, "stretch of 30 volumes", "overall mean", "for each participant")
     assert has(paragraph, "by maximum likelihood", "30 refitted", "ignored the uncertainty")
     assert "permutations" not in paragraph
+
+
+def test_the_methods_paragraph_says_what_cleaning_did(cohort):
+    marks = {"cosine00": range(50), "csf": np.arange(50) ** 2, "non_steady_state00": np.eye(50)[11]}
+    pd.DataFrame(marks).to_csv("c.tsv", sep="\t", index=False)
+    edit_manifest(lambda rows: rows.assign(confounds="c.tsv"))
+    cleaning = "--detrend --confounds cosine --confounds csf --high-pass 0.01"
+    voxfc(f"{EXTRACT} --center roi --roi 1 --roi 2 {cleaning}")
+    voxfc("regress run --formula diagnosis --method roi-mean --bootstrap 30 --permutations 0")
+    paragraph = re.search('<p id="paragraph">(.*)</p>', page_text())[1]
+    assert has(paragraph, "Each voxel", "linear trend", "no cosine columns", "cubic splines")
 
 
 def test_the_page_and_paragraph_lead_with_the_primary_method(finished):

@@ -1,5 +1,7 @@
 """ABIDE's table, and downloads from a loopback server that misbehaves."""
 
+import gzip
+import hashlib
 import shutil
 import threading
 from collections import Counter
@@ -13,6 +15,7 @@ import pytest
 
 from tests.helpers import ROOT, has, make, save_image, table, voxfc
 from voxfc_cli.inputs.abide import TABLE_NAME, server_path
+from voxfc_cli.inputs.schaefer import FOLDER, IMAGE, TABLE
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -24,10 +27,14 @@ class Handler(BaseHTTPRequestHandler):
         if name not in server.files or fault == "busy":
             return self.send_error(503 if fault else 404)
         content = server.files[name]
+        if fault == "garbled":
+            content = content[:5000] + bytes(100) + content[5100:]
         self.send_response(206 if start else 200)
         if start:
             self.send_header("Content-Range", f"bytes {start}-{len(content) - 1}/{len(content)}")
         self.send_header("Content-Length", str(len(content) - start))
+        for key, value in server.headers.items():
+            self.send_header(key, value)
         self.end_headers()
         self.wfile.write(content[start : {"cut": start + len(content) // 2, "dead": 0}.get(fault)])
 
@@ -41,6 +48,7 @@ def server(data, here):
         server.files = {TABLE_NAME: (data / "abide" / TABLE_NAME).read_bytes()}
         server.files |= {f"atlas/{p.name}": p.read_bytes() for p in (data / "schaefer").iterdir()}
         server.faults, server.requests, server.resumes = {}, [], True
+        server.headers = {}
         server.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=partial(server.serve_forever, 0.05), daemon=True).start()
         yield server
@@ -122,6 +130,84 @@ def test_failed_downloads_are_named_and_leave_no_file_under_a_final_name(server,
     voxfc(line)
     assert dict(server.requests)[served[2]] > 0
     assert all(Path("abide", name).read_bytes() == whole[name] for name in served)
+
+
+def fetch(server, *more, code=0):
+    return voxfc(f"fetch --no-atlas --base-url {server.url}", *more, code=code)
+
+
+def test_a_damaged_body_is_never_kept_and_a_damaged_file_is_replaced(server, served):
+    server.faults = {served[0]: ["garbled"], served[1]: ["garbled"] * 2}
+    assert has(fetch(server, "manifest.csv", code=1).err, "3 files downloaded", "damaged")
+    assert not Path("abide", served[1]).exists()
+    content = server.files[served[2]]
+    Path("abide", served[2]).write_bytes(content[:5000] + bytes(100) + content[5100:])
+    assert has(fetch(server, "manifest.csv").err, "2 files downloaded")
+    assert all(Path("abide", name).read_bytes() == server.files[name] for name in served)
+
+
+def test_the_table_is_held_against_its_md5(server):
+    server.headers = {"ETag": f'"{hashlib.md5(server.files[TABLE_NAME]).hexdigest()}"'}
+    server.files[TABLE_NAME], sound = (
+        server.files[TABLE_NAME].replace(b"24.45", b"42.45"),
+        server.files[TABLE_NAME],
+    )
+    assert has(fetch(server, "--data", "abide", code=1).err, "MD5")
+    server.files[TABLE_NAME] = sound
+    fetch(server, "--data", "abide")
+    assert Path("abide", TABLE_NAME).read_bytes() == sound
+
+
+@pytest.mark.parametrize("is_packed_again", [False, True])
+def test_content_encoding_leaves_the_stored_bytes(server, served, is_packed_again):
+    stored = dict(server.files)
+    for name in [TABLE_NAME, *served * is_packed_again]:
+        server.files[name] = gzip.compress(stored[name])
+    server.headers = {"Content-Encoding": "gzip", "ETag": 'W/"1"'}
+    server.faults = {served[0]: ["cut"]}
+    fetch(server, "manifest.csv", "--data", "abide")
+    assert all(Path("abide", name).read_bytes() == stored[name] for name in [TABLE_NAME, *served])
+
+
+@pytest.mark.parametrize("faulty", [IMAGE, TABLE])
+def test_a_web_page_is_not_cached_as_the_atlas(server, here, monkeypatch, faulty):
+    monkeypatch.setenv("NILEARN_DATA", str(here / "cache"))
+    monkeypatch.setenv("HOME", str(here))
+    line, cached = f"fetch --atlas-url {server.url}/atlas", here / "cache" / FOLDER / faulty
+    sound, server.files[f"atlas/{faulty}"] = (
+        server.files[f"atlas/{faulty}"],
+        b"<html>Sign in</html>",
+    )
+    assert has(voxfc(line, code=1).err, "sign-in page")
+    assert not cached.exists()
+    server.files[f"atlas/{faulty}"] = sound
+    cached.write_text("<html>Sign in</html>")
+    assert has(voxfc(line).err, "has been deleted")
+    assert cached.read_bytes() == sound
+
+
+@pytest.mark.parametrize("inner", ["", "func_preproc"])
+def test_the_strategy_is_the_folders(server, data, inner):
+    folder = Path("ABIDE_pcp/cpac/filt_noglobal", inner)
+    folder.mkdir(parents=True)
+    shutil.copy(data / "abide" / TABLE_NAME, "ABIDE_pcp")
+    voxfc("manifest abide --subset 2", folder)
+    rows = pd.read_csv("manifest.csv")
+    assert set(rows.strategy) == {"filt_noglobal"}
+    assert {Path(path).parent for path in rows.bold} == {folder}
+    assert has(voxfc("manifest abide --strategy filt_global", folder, code=2).err, "filt_noglobal")
+    rows.drop(columns="strategy").to_csv("bare.csv", index=False)
+    fetch(server, "bare.csv", code=1)
+    assert {name.split("/")[2] for name, _ in server.requests} == {"filt_noglobal"}
+    rows.assign(strategy="nofilt_global").to_csv("wrong.csv", index=False)
+    assert has(fetch(server, "wrong.csv", code=2).err, "must not mix")
+
+
+def test_an_assumed_strategy_is_said_to_be(data, here):
+    Path("Pitt_0050003_func_preproc.nii.gz").touch()
+    line = "manifest abide . --overwrite --phenotypes", data / "abide" / TABLE_NAME
+    assert has(voxfc(*line).err, "Nothing shows the strategy")
+    assert "Nothing shows" not in voxfc(*line, "--strategy", "filt_global").err
 
 
 def test_make_abide_runs_the_papers_analysis(server, manifest, here, data, monkeypatch):

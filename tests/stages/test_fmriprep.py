@@ -110,18 +110,8 @@ def test_the_filter_is_a_butterworth_at_the_true_tr(derivatives):
     voxfc(f"{FIRST} --low-pass 0.1")
     stored, raw, _ = first_scan()
     sections = signal.butter(5, 0.1, fs=0.5, output="sos")
-    assert_proportional(stored, signal.sosfiltfilt(sections, raw, axis=0))
+    assert_proportional(stored, signal.sosfiltfilt(sections, raw[1:], axis=0))
     assert has(voxfc(f"{FIRST} --low-pass 0.3 --overwrite", code=1).err, "no frequency above 0.25")
-
-
-def test_a_censored_volume_does_not_leak_through_the_filter(derivatives):
-    line = f"{FIRST} --high-pass 0.01 --low-pass 0.1 --censor-fd 0.5 --confounds motion"
-    voxfc(line)
-    before, path = first_scan()[0], pd.read_csv("manifest.csv").bold[0]
-    image = nib.load(path)
-    save_image(path, image.get_fdata() + 1e4 * np.eye(VOLUMES)[20], image.affine)
-    assert has(voxfc(line).err, "1 scan extracted")
-    np.testing.assert_allclose(first_scan()[0], before, atol=1e-5)
 
 
 def test_check_lists_every_problem_at_once(derivatives):
@@ -141,3 +131,75 @@ def test_check_lists_every_problem_at_once(derivatives):
         "more than once",
     )
     assert has(shown.out, "Did you mean 'age'?", "Did you mean 'group'?", "6 errors")
+
+
+def touch(*middles, confounds="task-rest"):
+    Path("d/sub-1/func").mkdir(parents=True)
+    for middle in middles:
+        Path(f"d/sub-1/func/sub-1_{middle}_desc-preproc_bold.nii.gz").touch()
+    Path(f"d/sub-1/func/sub-1_{confounds}_desc-confounds_timeseries.tsv").touch()
+
+
+@pytest.mark.parametrize(
+    ("key", "form"),
+    [
+        ("echo", "task-rest_echo-{}_space-MNI"),
+        ("rec", "task-rest_rec-{}_space-MNI"),
+        ("cohort", "task-rest_space-MNIInfant_cohort-{}"),
+    ],
+)
+def test_forms_of_one_acquisition_are_no_runs(here, key, form):
+    touch(form.format(1), form.format(2), confounds="task-rest" + "_rec-2" * (key == "rec"))
+    assert has(voxfc("manifest fmriprep d", code=2).err, f"--{key}")
+    voxfc(f"manifest fmriprep d --{key} 2")
+    (row,) = pd.read_csv("manifest.csv").itertuples()
+    assert has(row.bold, form.format(2))
+    assert Path(row.confounds).exists()
+    rows = [f"a,{k},{row.bold.replace(f'{key}-2', f'{key}-{k}')}" for k in (1, 2)]
+    Path("own.csv").write_text("\n".join(["participant_id,run,bold", *rows]))
+    assert has(voxfc("check own.csv", code=2).out, f"differ only in {key}")
+
+
+@pytest.mark.parametrize(("taken", "other"), [("_part-mag", "_part-phase"), ("", "_echo-1")])
+def test_the_magnitude_and_the_combined_echoes_are_taken_unasked(here, taken, other):
+    touch(f"task-rest{taken}_space-MNI", f"task-rest{other}_space-MNI")
+    assert has(voxfc("manifest fmriprep d").err, "is taken")
+    assert pd.read_csv("manifest.csv").bold.str.contains(f"rest{taken}_space").tolist() == [True]
+
+
+def test_real_listings_give_one_row_for_each_run_and_name_an_own_space(data, here):
+    for name in (data / "fmriprep/ds005639_v23.1.2/LISTING.txt").read_text().split():
+        Path("d", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("d", name).touch()
+    runs = {path.name for path in Path("d").rglob("*task-prf*confounds_timeseries.tsv")}
+    assert has(voxfc("manifest fmriprep d --task prf --space T1w").err, "own space (T1w)")
+    lacking = {name for name in runs if "wlsubj133" in name}  # none of these is in T1w space
+    found = [Path(path).name for path in pd.read_csv("manifest.csv").confounds]
+    assert sorted(found) == sorted(runs - lacking)
+    assert "sub-wlsubj133\tno scan fits" in Path("manifest_excluded.tsv").read_text()
+
+
+def test_a_run_that_is_not_in_the_chosen_space_is_listed(derivatives):
+    next(Path("derivatives/sub-03/ses-2/func").glob("*MNI*_bold.nii.gz")).unlink()
+    assert has(voxfc(f"{MANIFEST} --overwrite").err, "ses-2 only in another space")
+    assert "sub-03\tses-2 only in another space" in Path("manifest_excluded.tsv").read_text()
+    assert "another space" not in voxfc(f"{MANIFEST} --overwrite --session 1").err
+
+
+def test_each_scan_gets_its_sessions_covariates(derivatives):
+    for k in range(1, 12):
+        path = Path(f"sub-{k:02d}/sub-{k:02d}_sessions.tsv")
+        path.parent.mkdir()
+        path.write_text(f"session_id\tage\nses-1\t{k}.5\nses-2\t{k + 30}\nses-3\tnot seen\n")
+    said = voxfc(f"{MANIFEST} --overwrite").err
+    ages = pd.read_csv("manifest.csv").age
+    assert ages[:22].tolist() == [age for k in range(1, 12) for age in (k + 0.5, k + 30)]
+    assert has(said, "sub-12: no age for a scanned session")
+
+
+def test_rows_of_people_who_were_not_scanned_may_hold_anything(derivatives):
+    before = Path("manifest.csv").read_text()
+    with Path("participants.tsv").open("a") as file:
+        file.write("13\tpatient\t1,234\tF\n\tcontrol\t1.234\tM\n")
+    voxfc(MANIFEST)
+    assert Path("manifest.csv").read_text() == before

@@ -20,6 +20,7 @@ from tests.helpers import (
     edit_image,
     edit_manifest,
     has,
+    off_lattice,
     replace_in,
     same_results,
     status,
@@ -126,7 +127,7 @@ def test_a_config_of_them_skips_step_one_and_still_leaves_out(cohort):
 
 
 def test_people_need_not_share_a_grid(cohort, original):
-    edit_image(FIRST, lambda v, a: (np.pad(v, [(0, 2), (0, 0), (0, 0), (0, 0)]), a))
+    edit_image(FIRST, off_lattice)
     assert has(voxfc("check config.toml").out, "Warning: Group 'site1' mixes grids")
     assert has(voxfc("run config.toml").err, "latent, voxel have no estimate", "mixes grids")
     pd.testing.assert_frame_equal(of_scans(table()), of_scans(table(run=original / "run")))

@@ -8,9 +8,19 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from scipy import stats
 
 from tests.helpers import REGRESS, has, stamps, status, table, voxfc
 from voxfc_cli.store.artifacts import FORMAT_VERSION
+
+FROM_DF = ["df", "p", "q", "p_fwer", "ci_low", "ci_high"]
+
+
+def allows_for_resamples(df, stored):
+    """The stored df did not. Of the 50 resamples, a few cannot estimate the rarer levels."""
+    resamples = (1 + 1 / (1 / df - 1 / stored)).to_numpy()
+    np.testing.assert_allclose(resamples, resamples.round(), atol=0.01)
+    return 45 <= resamples.min() < resamples.max().round() == 50
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -22,7 +32,7 @@ def test_a_stored_run_is_up_to_date_and_gives_a_report(stored):
     before, found = stamps("run", "*.parquet"), status("run", "--verify")
     assert [found[stage]["done"] for stage in ("extract", "estimate-cov", "regress")] == [12, 4, 1]
     page = Path(voxfc("report run").out.strip()).read_text()
-    assert has(page, "The primary method is", "Run the regress command again")
+    assert has(page, "The primary method is", "Run the regress command again", "only 50 resamples")
     assert stamps().items() > before.items()
     assert status()["report"]["done"] == 1
 
@@ -33,7 +43,10 @@ def test_a_stored_run_gains_the_new_method_from_its_old_command(stored):
     assert stamps().items() > kept.items()
     assert table().query("method == 'disattenuated'").se.count() == len(before) / 3
     after = table().query("method != 'disattenuated'").reset_index(drop=True)
-    pd.testing.assert_frame_equal(after[before.columns], before, rtol=1e-9)
+    same = before.columns.difference(FROM_DF)
+    pd.testing.assert_frame_equal(after[same], before[same], rtol=1e-9)
+    assert allows_for_resamples(after.df, before.df)
+    np.testing.assert_allclose(after.p, 2 * stats.t.sf(abs(before.estimate / before.se), after.df))
     assert json.loads(voxfc("status run --json").out)["complete"]
 
 
@@ -44,8 +57,8 @@ def test_each_stage_of_a_stored_run_gives_the_stored_results(stored, redone):
     voxfc("estimate-cov run")
     voxfc(REGRESS, "--name", "again")
     again = table(results="again").query("method != 'disattenuated'")
-    for column in ("estimate", "df"):
-        np.testing.assert_allclose(again[column], table()[column], atol=1e-5)
+    np.testing.assert_allclose(again.estimate, table().estimate, atol=1e-5)
+    assert allows_for_resamples(again.df.reset_index(drop=True), table().df)
 
 
 def test_a_stored_study_resumes(stored):

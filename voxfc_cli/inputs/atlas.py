@@ -28,6 +28,7 @@ class Parcels:
     voxels: NDArray[Any]
     labels: NDArray[Any]
     beyond_view: dict[int, float]  # the share of a region that lies outside the grid
+    elsewhere: NDArray[Any] | None = None  # the voxels of the regions that were not chosen
 
     def spans(self) -> dict[int, slice]:
         found, starts, sizes = np.unique(self.labels, return_index=True, return_counts=True)
@@ -38,7 +39,7 @@ class Parcels:
     def only(self, labels: list[int]) -> "Parcels":
         kept = np.isin(self.labels, labels)
         beyond = {k: share for k, share in self.beyond_view.items() if k in labels}
-        return Parcels(self.grid, self.voxels[kept], self.labels[kept], beyond)
+        return Parcels(self.grid, self.voxels[kept], self.labels[kept], beyond, self.voxels[~kept])
 
 
 @dataclass(frozen=True)

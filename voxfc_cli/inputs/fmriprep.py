@@ -132,3 +132,17 @@ def select(
                 f"with --{key}."
             )
     return _one_of_each(found, folder)
+
+
+def lost_runs(
+    every: list[Derivative], chosen: list[Derivative], keys: tuple[str, ...]
+) -> list[Derivative]:
+    """Runs that are like the chosen ones in these entities, but only in other spaces or forms."""
+    taken = {acquisition(scan.bold.name) for scan in chosen}
+    values = {key: {scan.entities.get(key) for scan in chosen} for key in keys}
+    lost = {
+        acquisition(scan.bold.name): scan
+        for scan in every
+        if all(scan.entities.get(key) in values[key] for key in keys)
+    }
+    return [scan for name, scan in lost.items() if name not in taken]

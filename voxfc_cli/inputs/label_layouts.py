@@ -50,7 +50,7 @@ def _from_xml(path: Path, text: str) -> LabelRows:
         label = integer(index)
         value = index if label is None else str(label + counts_volumes)
         rows.append((place, [value, name.strip(), index]))
-    return LabelRows(rows, ["label", "name", "index"])
+    return LabelRows(rows, ["index", "name", "volume"])
 
 
 def _from_workbench(text: str) -> LabelRows | None:

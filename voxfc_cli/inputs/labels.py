@@ -12,6 +12,7 @@ LABEL_COLUMNS = (
     *("index", "label", "id", "roi", "roilabel", "labelid", "roiid", "value", "number"),
     *("regionid", "parcelid", "labelindex", "labelvalue", "idx", "key", "no", "code"),
 )
+NO_LABELS = ("x", "y", "z", "r", "g", "b", "a", "s", "red", "green", "blue", "size", "voxels")
 NAME_COLUMNS = ("name", "roiname", "labelname", "regionname", "region", "label", "labels", "roi")
 BACKGROUND = r"back ?ground|bg|unknown|none|clear label|un(classified|label+ed|assigned)|[?*.]+"
 # A table with more labels than this beyond the image's is a program's general one.
@@ -54,6 +55,7 @@ def _label_column(table: LabelRows, in_image: set[int]) -> tuple[int | None, int
     """The column of the labels, and the one that the layout alone would suggest."""
     first = table.rows[0][1]
     whole = [k for k, cell in enumerate(first) if integer(cell) is not None]
+    whole = [k for k in whole if k not in _headed(table, whole, NO_LABELS)]
     words = [k for k, cell in enumerate(first) if cell and not is_number(cell)]
     filled = [k for k, cell in enumerate(first) if cell]
     leading = [k for k in whole[:1] if k == filled[0] or {k, *words[:1]} == set(filled[:2])]

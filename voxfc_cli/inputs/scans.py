@@ -173,13 +173,12 @@ def read_scan(
     return cleaned, valid
 
 
-def holds_data(plan: ScanPlan, parcels: Parcels) -> bool:
-    """Whether the regions are in view and the scan is not blank, if only outside them."""
-    everywhere = np.arange(np.prod(parcels.grid.shape))
-    first, last = read_voxels(plan.image, everywhere, plan.kept[[0, -1]])
-    return bool(
-        len(parcels.voxels) and (np.isfinite(first) & np.isfinite(last) & (first != last)).any()
-    )
+def has_data_elsewhere(plan: ScanPlan, parcels: Parcels) -> bool:
+    """Whether any voxel varies in the regions that were not chosen, so the spaces do overlap."""
+    if parcels.elsewhere is None or not len(parcels.elsewhere):
+        return False
+    first, last = read_voxels(plan.image, parcels.elsewhere, plan.kept[[0, -1]])
+    return bool((np.isfinite(first) & np.isfinite(last) & (first != last)).any())
 
 
 def standardised_regions(

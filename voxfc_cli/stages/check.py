@@ -98,7 +98,7 @@ def _check_atlas(
     for grid in dict.fromkeys(plan.image.grid for plan in plans.values()):
         with found.noting():
             parcels[grid], warnings = parcels_on(grid, atlas, labels)
-            if not len(parcels[grid].voxels):
+            if not len(parcels[grid].voxels) and not len(atlas.parcels(grid).voxels):
                 raise VoxfcError(
                     f"{atlas.path} does not overlap the grid of {grid}. Use one space for both."
                 )

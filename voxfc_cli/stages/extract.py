@@ -14,7 +14,7 @@ from voxfc_cli.inputs.labels import find_region
 from voxfc_cli.inputs.manifest import Scan, read_manifest
 from voxfc_cli.inputs.scans import (
     cohort_warnings,
-    holds_data,
+    has_data_elsewhere,
     input_files,
     plan_scan,
     read_scan,
@@ -179,7 +179,7 @@ def _extract_scan(
         if parcels is None or not parcels.grid.matches(plan.image.grid):
             raise VoxfcError(f"{scan.bold} changed while it was being read. Run extract again.")
         values, valid = read_scan(plan, parcels, settings)
-        if not valid.any() and not (settings.roi and holds_data(plan, parcels)):
+        if not valid.any() and not has_data_elsewhere(plan, parcels):
             raise VoxfcError(
                 f"{scan.bold} has no usable voxel in the atlas's regions: the two do not overlap, "
                 "or all are constant, NaN or masked. Check that scan and atlas share a space."

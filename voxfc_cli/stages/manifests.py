@@ -161,4 +161,10 @@ def fmriprep_manifest(
         for p in sorted(scanned - selected)
     ]
     excluded += [{"participant_id": p, "reason": "no preprocessed scan"} for p in people.unscanned]
+    excluded += [
+        {"participant_id": scan.participant, "reason": f"{scan.run} only in another space or form"}
+        for scan in fmriprep.lost_runs(
+            every, scans, ("sub", "task", *["ses"] * bool(settings.session))
+        )
+    ]
     _write(out, rows, excluded, table, overwrite)
