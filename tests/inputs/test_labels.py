@@ -46,6 +46,7 @@ LAYOUTS = {
     "pandas": ",hemisphere,parcel_name,id\n" + rows("{less},L,{n},{k}"),
     "R": '"","lobe","area","id"\n' + rows('"{code}","frontal","{n}",{k}'),
     "spaces and a header": "index name network\n" + rows("{k} {n} Vis"),
+    "decimal commas": "index;name;x\n" + rows("{k};{n};-10,{code}"),
     "colours first": "index\tcolor\tabbreviation\n" + rows("{k}\t#ff00a{k}\t{n}"),
 }
 
@@ -59,6 +60,10 @@ def test_the_image_shows_which_column_holds_its_labels(here):
     names, warnings = read(LAYOUTS["AAL text"], [2001, 2002, 2003, 2004])
     assert names == {2000 + k: name for k, name in NAMES.items()}
     assert has(warnings[0], "column 3")
+
+
+def test_a_number_in_a_name_is_no_label(here):
+    assert read(rows("{less},Parcel {k}"))[0] == {k: f"Parcel {k}" for k in NAMES}
 
 
 def test_gordons_table_has_its_names_made_from_its_words(here):

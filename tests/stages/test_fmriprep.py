@@ -194,7 +194,9 @@ def test_each_scan_gets_its_sessions_covariates(derivatives):
     said = voxfc(f"{MANIFEST} --overwrite").err
     ages = pd.read_csv("manifest.csv").age
     assert ages[:22].tolist() == [age for k in range(1, 12) for age in (k + 0.5, k + 30)]
-    assert has(said, "sub-12: no age for a scanned session")
+    assert has(
+        said, "sub-12: no age for a scanned session", "a row for sub-12:ses-1, sub-12:ses-2."
+    )
 
 
 def test_rows_of_people_who_were_not_scanned_may_hold_anything(derivatives):

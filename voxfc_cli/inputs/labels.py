@@ -1,7 +1,7 @@
 """Region names, keyed on the integer label."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
@@ -67,8 +67,21 @@ def _label_column(table: LabelRows, in_image: set[int]) -> tuple[int | None, int
     return (usual[0], usual[0]) if usual else (None, None)
 
 
-def _read(path: Path, in_image: set[int]) -> tuple[dict[int, str], list[str]]:
+def _likeliest_first(path: Path, in_image: set[int]) -> Iterator[LabelRows]:
+    """A wrong cut, as at decimal commas, can give whole numbers too, but not the image's."""
+    doubtful = []
     for table in (table for table in label_readings(path) if table.rows):
+        place = _label_column(table, in_image)[0]
+        labels = set() if place is None else set(map(integer, _column(table, place)))
+        if 2 * len(in_image & labels) >= len(in_image):
+            yield table
+        else:
+            doubtful.append(table)
+    yield from doubtful
+
+
+def _read(path: Path, in_image: set[int]) -> tuple[dict[int, str], list[str]]:
+    for table in _likeliest_first(path, in_image):
         label_at, usual = _label_column(table, in_image)
         if label_at is None or (texts := _names(table, label_at)) is None:
             continue

@@ -143,6 +143,9 @@ def fmriprep_manifest(
         if name in people.cells.get(scan.participant, ()) and name not in sessions.get(scan, ())
     ):
         warn(text)
+    if files and (rowless := [s for s in scans if "ses" in s.entities and s not in sessions]):
+        names = dict.fromkeys(f"{s.participant}:ses-{s.entities['ses']}" for s in rowless)
+        warn(f"No sessions.tsv has a row for {some(names)}.")
     for role in ("mask", "confounds"):
         if lacking := [scan.bold.name for scan in scans if getattr(scan, role) is None]:
             warn(f"No {role} file was found for {some(lacking, 3)}.")
