@@ -1,5 +1,6 @@
 """fMRIPrep's CompCor components: which mask each is from, and their tie to the cosines."""
 
+import os
 import re
 from pathlib import Path
 
@@ -18,7 +19,7 @@ def is_component(name: str) -> bool:
 def _masks(table: Path) -> dict[str, str]:
     """The mask of each component that the table's sidecar describes."""
     sidecar = sidecar_of(table)
-    if not sidecar.is_symlink() and not sidecar.exists():
+    if not os.path.lexists(sidecar):
         return {}
     described = read_sidecar(sidecar, "choose confounds other than CompCor's").items()
     return {k: str(v["Mask"]) for k, v in described if isinstance(v, dict) and v.get("Mask")}

@@ -123,8 +123,11 @@ class Covariates:
     def sites(self) -> dict[str, str]:
         """Each participant's site: the second table's where it gives one, else the manifest's."""
         own = {scan.participant: scan.site for scan in self.scans}
-        is_given = self.extra and "site" in self.extra.table.columns
-        return own | (self._first_levels("site") if is_given else {})
+        return own | (self._first_levels("site") if self._has_extra_sites else {})
+
+    @property
+    def _has_extra_sites(self) -> bool:
+        return self.extra is not None and "site" in self.extra.table.columns
 
     def site_columns(self) -> dict[str, dict[str, str]]:
         """The sites by the name of their column. With only one, columns that are named alike."""
@@ -146,7 +149,7 @@ class Covariates:
     def factor(self, name: str, explicit: bool = False) -> dict[str, str]:
         """The level of each participant who has one. `explicit` trusts look-alike levels."""
         name = column_name(name)
-        if name == "site" and (self._having(name) or self.own) is self.own:
+        if name == "site" and not self._has_extra_sites:
             return self.sites
         table = self._source(name).table
         found = self._values(name, lambda _, rows: levels(table.columns[name][k] for k in rows))

@@ -96,7 +96,8 @@ def lattices(grids: Iterable[Grid]) -> dict[Grid, Grid]:
     found: dict[Grid, list[Grid]] = {}
     for grid in dict.fromkeys(grids):
         found.setdefault(next(filter(grid.shares_lattice, found), grid), []).append(grid)
-    return {grid: Grid.enclosing(same) for same in found.values() for grid in same}
+    whole = {first: Grid.enclosing(same) for first, same in found.items()}
+    return {grid: whole[first] for first, same in found.items() for grid in same}
 
 
 def turned(data: NDArray[Any], affine: NDArray[Any]) -> NDArray[Any]:

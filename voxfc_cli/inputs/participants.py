@@ -72,11 +72,9 @@ def read_participants(path: Path, scanned: set[str], selected: set[str]) -> Peop
 
 def _session_rows(table: Table, scan: Derivative) -> list[int]:
     sessions = table.columns[next(name for name in SESSION_COLUMNS if name in table.columns)]
-    places = [
-        k
-        for k, text in enumerate(sessions)
-        if bare_id(text.removeprefix("ses-")) == bare_id(scan.entities["ses"])
-    ]
+    wanted = bare_id(scan.entities["ses"])
+    spellings = {text for text in set(sessions) if bare_id(text.removeprefix("ses-")) == wanted}
+    places = [k for k, text in enumerate(sessions) if text in spellings]
     if ids := table.columns.get("participant_id"):
         own = match_ids([scan.participant], filter(None, ids), table.path).get(scan.participant)
         places = [k for k in places if ids[k] == own]

@@ -17,7 +17,7 @@ OWN_SPACES = (
 )
 # An atlas whose name gives no space is most likely in one of these.
 USUAL_TEMPLATES = r"MNI(152.*|305|Colin27)?|ICBM.*|IXI549Space|standard|std"
-TALAIRACH, MNI, OTHER_TEMPLATE = 3, 4, 5  # NIfTI's codes
+TALAIRACH, MNI = 3, 4  # NIfTI's codes
 OBLIQUE = 0.01  # the sine of about half a degree
 
 

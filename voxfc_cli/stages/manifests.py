@@ -9,7 +9,13 @@ import pandas as pd
 from voxfc_cli.errors import VoxfcError, command, counted, some
 from voxfc_cli.files import relative_path
 from voxfc_cli.inputs import abide, fmriprep
-from voxfc_cli.inputs.participants import OWN_COLUMNS, People, read_participants, read_sessions
+from voxfc_cli.inputs.participants import (
+    OWN_COLUMNS,
+    Cells,
+    People,
+    read_participants,
+    read_sessions,
+)
 from voxfc_cli.inputs.spaces import is_own_space
 from voxfc_cli.messages import say, warn
 from voxfc_cli.settings import AbideSettings, FmriprepSettings, Strategy
@@ -100,6 +106,28 @@ def abide_manifest(
         )
 
 
+def _warn_of_session_gaps(
+    scans: list[fmriprep.Derivative],
+    sessions: dict[fmriprep.Derivative, Cells],
+    people: People,
+    table: Path | None,
+) -> None:
+    lacking = (
+        (scan.participant, name)
+        for name in sorted({name for cells in sessions.values() for name in cells})
+        for scan in scans
+        if name in people.cells.get(scan.participant, ()) and name not in sessions.get(scan, ())
+    )
+    for text in gathered(
+        (person, f"no {name} for a scanned session in sessions.tsv, so that of {table} is used")
+        for person, name in lacking
+    ):
+        warn(text)
+    if rowless := [s for s in scans if "ses" in s.entities and s not in sessions]:
+        names = dict.fromkeys(f"{s.participant}:ses-{s.entities['ses']}" for s in rowless)
+        warn(f"No sessions.tsv has a row for {some(names)}.")
+
+
 def fmriprep_manifest(
     folder: Path, table: Path | None, out: Path, settings: FmriprepSettings, overwrite: bool
 ) -> None:
@@ -133,19 +161,8 @@ def fmriprep_manifest(
             f"These scans are in each participant's own space ({space}), where no shared atlas "
             "fits. Choose a template with --space, or run fMRIPrep with one in --output-spaces."
         )
-    for text in gathered(
-        (
-            scan.participant,
-            f"no {name} for a scanned session in sessions.tsv, so that of {table} is used",
-        )
-        for name in sorted({name for cells in sessions.values() for name in cells})
-        for scan in scans
-        if name in people.cells.get(scan.participant, ()) and name not in sessions.get(scan, ())
-    ):
-        warn(text)
-    if files and (rowless := [s for s in scans if "ses" in s.entities and s not in sessions]):
-        names = dict.fromkeys(f"{s.participant}:ses-{s.entities['ses']}" for s in rowless)
-        warn(f"No sessions.tsv has a row for {some(names)}.")
+    if files:
+        _warn_of_session_gaps(scans, sessions, people, table)
     for role in ("mask", "confounds"):
         if lacking := [scan.bold.name for scan in scans if getattr(scan, role) is None]:
             warn(f"No {role} file was found for {some(lacking, 3)}.")

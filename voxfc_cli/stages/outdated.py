@@ -21,6 +21,10 @@ SCAN_REVISION = 1
 EARLIER = "an earlier voxfc "
 
 
+def now_refused(error: VoxfcError) -> str:
+    return f"accepted what is now refused: {error}".rstrip(".")
+
+
 def _earlier_columns(path: Path, settings: ExtractSettings) -> set[str]:
     """Those that were regressed out: CompCor's first six, and a final * as the only pattern."""
     columns, found = read_confound_table(path).columns, set()
@@ -80,5 +84,5 @@ def outdated_scan(
         else:
             check_space(Placed(scan.bold, grid, MNI), placed)
     except VoxfcError as error:
-        reason = f"accepted what is now refused: {error}".rstrip(".")
+        reason = now_refused(error)
     return reason and EARLIER + reason

@@ -147,12 +147,9 @@ class _Coverage:
             self._parcels[key] = read_parcels(self._grouping.cohort.run.parcels_file(key))[:2]
         return self._parcels[key]
 
-    def wanted(self, header: Header) -> Array:
-        """Which voxels of its parcels lie in the regions that a scan is used for."""
-        return np.isin(self.parcels(header)[1], self.labels[header["scan"]])
-
     def used(self, header: Header) -> Array:
-        wanted = self.wanted(header)
+        """Which voxels of its parcels are valid, and in the regions that a scan is used for."""
+        wanted = np.isin(self.parcels(header)[1], self.labels[header["scan"]])
         return wanted & valid_voxels(header, len(wanted))
 
     def unshared(self, group: str) -> dict[str, Array]:

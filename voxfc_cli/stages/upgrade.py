@@ -7,7 +7,7 @@ from voxfc_cli.errors import VoxfcError
 from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import RegressSettings
 from voxfc_cli.stages.grouping import Grouping
-from voxfc_cli.stages.outdated import EARLIER
+from voxfc_cli.stages.outdated import EARLIER, now_refused
 from voxfc_cli.store.artifacts import Header
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def outdated_results(grouping: Grouping, settings: RegressSettings, record: Head
     try:
         reason = _changed_design(grouping, settings, record)
     except VoxfcError as error:
-        reason = f"accepted what is now refused: {error}".rstrip(".")
+        reason = now_refused(error)
     return reason and EARLIER + reason
 
 
