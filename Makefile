@@ -3,6 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 OUT = out
+REV = HEAD
 VOXFC ?= $(VENV)/bin/voxfc
 ABIDE_CONFIG = configs/abide-paper.toml
 ABIDE_COHORT = data_manifests/abide-paper.args
@@ -11,7 +12,7 @@ ABIDE_DATA = $(OUT)/abide
 
 # Paths reach the shell through the environment, so that spaces and quotes in them stay text.
 override CONFIG := $(value CONFIG)
-export CONFIG OUT ABIDE_CONFIG ABIDE_COHORT ABIDE_MANIFEST ABIDE_DATA
+export CONFIG OUT ABIDE_CONFIG ABIDE_COHORT ABIDE_MANIFEST ABIDE_DATA REV
 
 INSTALLED := $(VENV)/.installed
 # Nothing is installed for someone who names their own voxfc.
@@ -22,7 +23,7 @@ SHARDS ?= $(or $(patsubst -j%,%,$(filter -j%,$(MAKEFLAGS))),1)
 
 MAKEFLAGS += --no-print-directory
 .PHONY: help setup demo test lint all extract estimate-cov regress report config abide study \
-	calibration robustness bench FORCE
+	calibration robustness bench compare FORCE
 
 help:
 	@echo "setup         install voxfc into $(VENV)"
@@ -31,6 +32,7 @@ help:
 	@echo "extract, estimate-cov, regress, report, all    with CONFIG=FILE, and -jN or OVERWRITE=1"
 	@echo "abide         download ABIDE and run the paper's analysis"
 	@echo "study, calibration, robustness, bench    the figures in docs/validation.md and docs/performance.md"
+	@echo "compare       what revision REV and the working tree write, byte for byte"
 
 setup: $(INSTALLED)
 
@@ -96,3 +98,6 @@ robustness: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.speed --work "$$OUT/bench" $(BENCH_FLAGS)
+
+compare: $(INSTALLED)
+	$(VENV)/bin/python -m benchmarks.compare "$$REV"

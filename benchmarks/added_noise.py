@@ -11,6 +11,7 @@ import tempfile
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -19,19 +20,18 @@ from scipy.spatial.distance import cdist
 from benchmarks.calibration import DATA
 from voxfc_cli import api
 from voxfc_cli.files import seed_of
-from voxfc_cli.inputs.grids import Grid
-from voxfc_cli.model.bootstrap import Signals
-from voxfc_cli.model.correlogram import contradicted, measure_gaps
-from voxfc_cli.model.covariance import fit_covariance
-from voxfc_cli.model.far_pairs import Stencil
+from voxfc_cli.model.covariance.correlogram import contradicted, measure_gaps
+from voxfc_cli.model.covariance.fit import fit_covariance
+from voxfc_cli.model.covariance.joint import JointGroup
+from voxfc_cli.model.covariance.region import RegionData
+from voxfc_cli.model.covariance.temporal import Timing
 from voxfc_cli.model.inference import t_test
-from voxfc_cli.model.joint import JointGroup
+from voxfc_cli.model.inference.bootstrap import Signals
 from voxfc_cli.model.methods import METHODS
-from voxfc_cli.model.pairs import pair_statistics, reduce_region
 from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.region import RegionData
-from voxfc_cli.model.scan_statistics import ScanTotals, ScanVoxels
-from voxfc_cli.model.temporal import Timing
+from voxfc_cli.model.statistics.far_pairs import Stencil
+from voxfc_cli.model.statistics.pairs import pair_statistics, reduce_region
+from voxfc_cli.model.statistics.scan_totals import ScanTotals, ScanVoxels
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.simulation.lattice import Lattice
 from voxfc_cli.store.scans import read_regions
@@ -67,19 +67,19 @@ def sherlock_pool(folder, data=DATA):
     scans = []
     for path in sorted((folder / "run" / "scans").iterdir()):
         regions, header = read_regions(path, list(range(1, 201)))
-        sizes = header["atlas_voxels"]
-        scans.append({k: one for k, one in regions.items() if 2 * len(one[0]) >= sizes[str(k)]})
+        sizes = header.atlas_voxels
+        scans.append({k: one for k, one in regions.items() if 2 * len(one[0]) >= sizes[k]})
     labels = sorted({label for scan in scans for label in scan})
     voxels = [reduce(np.union1d, [scan[k][0] for scan in scans if k in scan]) for k in labels]
     region_of = np.repeat(np.arange(len(labels)), [len(own) for own in voxels])
     valid = np.zeros((len(scans), len(region_of)), dtype=bool)
-    series = np.zeros((*valid.shape, len(header["volumes"])), dtype=np.float32)
+    series = np.zeros((*valid.shape, len(header.volumes)), dtype=np.float32)
     for number, scan in enumerate(scans):
         for label, (own, values) in scan.items():
             k = labels.index(label)
             places = np.flatnonzero(region_of == k)[np.searchsorted(voxels[k], own)]
             valid[number, places], series[number, places] = True, values
-    coordinates = Grid.from_record(header["grid"]).coordinates(np.concatenate(voxels))
+    coordinates = header.grid.coordinates(np.concatenate(voxels))
     return Pool(coordinates, region_of, valid, series)
 
 
@@ -164,7 +164,7 @@ class Trial:
             if min(thetas[a].lambda2, thetas[b].lambda2) > 0:  # else it has nothing to start from
                 both = region(a, scans), region(b, scans)
                 voxels = [JointGroup(both, scans, (thetas[a], thetas[b]))]
-            own = {name: values[[place]] for name, values in statistics.items()}
+            own = statistics.each(itemgetter([place]))
             found["full-mle"].append(
                 METHODS["full-mle"].estimate(own, signals.take([place]), plan, voxels)
             )

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from voxfc_cli.model.effects import estimate_effects
 from voxfc_cli.model.inference import benjamini_hochberg, t_test
-from voxfc_cli.model.methods import METHODS
-from voxfc_cli.model.permutation import family_wise_p
+from voxfc_cli.model.inference.permutation import family_wise_p
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.parallel import run_tasks
 
@@ -69,9 +69,9 @@ def one_draw(method, pool, sites, split, site_term, rng, resamples=1000, permuta
         n_permutations=permutations,
         sites=groups,
     )
-    found = METHODS[method].estimate({k: v[:, people] for k, v in pool.items()}, None, plan)
+    found = estimate_effects(method, {k: v[:, people] for k, v in pool.items()}, None, plan)
     p = t_test(found.estimate, found.se, found.df)[0][:, 0]
-    family = np.maximum(family_wise_p(found.statistic[:, 0], found.largest[0]), p)
+    family = family_wise_p(found.statistic[:, 0], found.largest[0], p)
     size = (p < 0.05).sum() / max(np.isfinite(p).sum(), 1)
     return size, (family <= 0.05).any(), (benjamini_hochberg(p) <= 0.05).any(), np.isnan(p).mean()
 

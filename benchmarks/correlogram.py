@@ -11,9 +11,9 @@ import numpy as np
 
 from voxfc_cli.files import seed_of
 from voxfc_cli.model.inference import t_test
+from voxfc_cli.model.inference.verdicts import Verdict
 from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.verdicts import Verdict
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.simulation.draw import autoregress
 from voxfc_cli.simulation.lattice import Lattice

@@ -42,7 +42,7 @@ CONDITIONS = {
 
 def measure(name, scenario, replicates):
     rows = [
-        {"scenario": name} | row
+        {"scenario": name} | vars(row)
         for k in range(replicates)
         for row in run_replicate(
             scenario, ["disattenuated", "roi-mean"], 200, False, seed_of(0, name, k)

@@ -4,13 +4,13 @@ import numpy as np
 
 from benchmarks import dense
 from benchmarks.measure import row, timed
-from voxfc_cli.model.covariance import fit_covariance
+from voxfc_cli.model.covariance.fit import fit_covariance
+from voxfc_cli.model.covariance.likelihood import deviance
+from voxfc_cli.model.covariance.region import RegionData
+from voxfc_cli.model.covariance.temporal import Timing
 from voxfc_cli.model.equations import solve
-from voxfc_cli.model.likelihood import deviance
 from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.region import RegionData
-from voxfc_cli.model.temporal import Timing
 from voxfc_cli.simulation.draw import autoregress, draw_region
 from voxfc_cli.simulation.replicate import StepOne, groups_of
 from voxfc_cli.simulation.scenarios import SCENARIOS, draw_sample

@@ -12,12 +12,11 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from voxfc_cli.analysis.statistics.from_scans import ensure_scan_statistics
 from voxfc_cli.parallel import keep_freed_memory
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
-from voxfc_cli.stages.analysis import Analysis
-from voxfc_cli.stages.cohort import Cohort
-from voxfc_cli.stages.grouping import Grouping
-from voxfc_cli.stages.scan_data import ensure_scan_statistics
+from voxfc_cli.state.cohort import Cohort
+from voxfc_cli.state.run_state import RunState
 from voxfc_cli.store.scans import read_regions
 
 
@@ -35,13 +34,11 @@ def main(run, count):
     cohort = Cohort.open(run)
     scans = cohort.manifest.scans[:count]
     cohort = replace(cohort, manifest=replace(cohort.manifest, scans=scans))
-    analysis = Analysis.prepare(
-        Grouping(cohort, CovarianceSettings()), RegressSettings(formula="1")
-    )
+    selection = RunState(cohort, CovarianceSettings()).select(RegressSettings(formula="1"))
     shutil.rmtree(run / "pairs", ignore_errors=True)
     with threadpool_limits(1):
         started = time.process_time()
-        ensure_scan_statistics(analysis, 1)
+        ensure_scan_statistics(selection, 6.0, 1)
         each = (time.process_time() - started) / len(scans)
         gram = sorted(gram_seconds(cohort, scan) for scan in scans[:9])[4]
     print(f"{each * 1e3:.0f} ms a scan: {each / gram:.1f} Gram passes of {gram * 1e3:.0f} ms")

@@ -13,11 +13,14 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from voxfc_cli.cli.main import app
+from voxfc_cli.files import fingerprint
 from voxfc_cli.store.artifacts import read_header
 from voxfc_cli.store.run import RunFolder
+from voxfc_cli.store.scans import ScanHeader
 
 ROOT = Path(__file__).parents[1]
 VOXFC = str(Path(sys.executable).with_name("voxfc"))
@@ -77,7 +80,35 @@ def status(run="run", *flags):
 
 
 def header_of(scan="sub-0001"):
-    return read_header(RunFolder(Path("run")).scan_file(scan))
+    return read_header(RunFolder(Path("run")).scan_file(scan), ScanHeader)
+
+
+def edit_header(path, change):
+    """Let change(header) edit an artifact's record in place, as another release would write it."""
+
+    def sealed(text):
+        header = json.loads(text)
+        del header["checksum"]
+        change(header)
+        return json.dumps(header | {"checksum": fingerprint(header)}, indent=1)
+
+    path = Path(path)
+    if path.suffix == ".json":
+        path.write_text(sealed(path.read_text()))
+        return
+    with pq.ParquetFile(path) as file:
+        groups = [file.read_row_group(k) for k in range(file.num_row_groups)]
+        schema = file.schema_arrow.with_metadata(
+            {"voxfc": sealed(file.metadata.metadata[b"voxfc"])}
+        )
+    with pq.ParquetWriter(path, schema) as writer:
+        for group in groups:
+            writer.write_table(group)
+
+
+def mend(stage, *flags):
+    """Run the command that `status` offers."""
+    return voxfc(status("run", *flags)[stage]["command"].removeprefix("voxfc"))
 
 
 def stamps(folder="run", pattern="*"):

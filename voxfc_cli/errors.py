@@ -2,6 +2,7 @@
 
 import difflib
 import shlex
+from collections import defaultdict
 from collections.abc import Iterable
 
 
@@ -45,6 +46,18 @@ def counted(count: int, noun: str) -> str:
     ('1 scan', '1,200 pairs')
     """
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def gathered(warnings: Iterable[tuple[str, str]]) -> list[str]:
+    """One line for each distinct warning, naming those that it concerns.
+
+    >>> gathered([("a", "is short"), ("b", "is short")])
+    ['a, b: is short.']
+    """
+    concerned = defaultdict(list)
+    for name, text in warnings:
+        concerned[text].append(name)
+    return [f"{some(names, 4)}: {text}." for text, names in concerned.items()]
 
 
 def command(*words: object) -> str:

@@ -4,11 +4,13 @@ import hashlib
 import json
 import os
 import re
+import shutil
 import socket
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +48,24 @@ def _host() -> str:
     return fingerprint(socket.gethostname())[:8]
 
 
+def private_name(path: Path, ending: str = "tmp") -> Path:
+    """A hidden name beside a path, which no other writer has and which shows whose it is."""
+    return path.with_name(f".{_host()}.{os.getpid()}.{uuid.uuid4().hex[:8]}.{ending}")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Explain what the system refuses while this path is written."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise WorkFailed(
+            f"Could not write {path}: {cause}. Check the free space and permissions there, then "
+            "run the same command again; finished work is kept."
+        ) from error
+
+
 @contextmanager
 def atomic(path: Path, keep_existing: bool = False) -> Iterator[Path]:
     """Yield a temporary path that takes the final name when the block ends well.
@@ -53,21 +73,16 @@ def atomic(path: Path, keep_existing: bool = False) -> Iterator[Path]:
     No lock is needed: writers never share a temporary name, and a rename is atomic on NFS too.
     With `keep_existing`, the first writer wins.
     """
-    temporary = path.with_name(f".{_host()}.{os.getpid()}.{uuid.uuid4().hex[:8]}.tmp")
+    temporary = private_name(path)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        if keep_existing:
-            with suppress(OSError):  # it exists, or this file system has no hard links
-                os.link(temporary, path)
-        if not (keep_existing and path.exists()):
-            os.replace(temporary, path)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
-        raise WorkFailed(
-            f"Could not write {path}: {cause}. Check the free space and permissions there, then "
-            "run the same command again; finished work is kept."
-        ) from error
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            if keep_existing:
+                with suppress(OSError):  # it exists, or this file system has no hard links
+                    os.link(temporary, path)
+            if not (keep_existing and path.exists()):
+                os.replace(temporary, path)
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -78,14 +93,29 @@ def write_text(path: Path, text: str, keep_existing: bool = False) -> None:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
-def sweep(folder: Path) -> None:
-    """Delete the temporary files that killed writers left below a folder."""
-    for path in folder.rglob(".*.tmp"):
-        match = re.fullmatch(r"\.([0-9a-f]{8})\.(\d+)\.[0-9a-f]{8}\.tmp", path.name)
+def keep_as(path: Path, ending: str) -> Path:
+    """Move a file out of the way of its replacement, to a name that nothing has."""
+    names = (f"{path.name}.{ending}{f'-{k}' * (k > 1)}" for k in count(1))
+    kept = next(free for free in map(path.with_name, names) if not os.path.lexists(free))
+    with writing(kept):
+        path.rename(kept)
+    return kept
+
+
+def is_abandoned(path: Path) -> bool:
+    """Whether this is a `private_name` whose writer is gone."""
+    if match := re.match(r"\.([0-9a-f]{8})\.(\d+)\.[0-9a-f]{8}\.", path.name):
         with suppress(OSError):
-            old = time.time() - path.stat().st_mtime > ABANDONED_AFTER_SECONDS
-            if match and (old or (match[1] == _host() and _has_ended(int(match[2])))):
-                path.unlink()
+            is_old = time.time() - path.stat().st_mtime > ABANDONED_AFTER_SECONDS
+            return is_old or (match[1] == _host() and _has_ended(int(match[2])))
+    return False
+
+
+def sweep(folder: Path, below: bool = True) -> None:
+    """Delete the temporary files and folders that killed writers left in a folder, or below it."""
+    for path in filter(is_abandoned, list(folder.glob("**/" * below + ".*.tmp"))):
+        with suppress(OSError):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 def _has_ended(pid: int) -> bool:

@@ -4,10 +4,13 @@ import re
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 Item = TypeVar("Item")
 LOG_INTERVAL_SECONDS = 15
+_given: ContextVar[set[str] | None] = ContextVar("warnings given", default=None)
 
 
 def printable(text: str) -> str:
@@ -20,7 +23,21 @@ def say(text: str) -> None:
 
 
 def warn(text: str) -> None:
+    if (given := _given.get()) is not None:
+        if text in given:
+            return
+        given.add(text)
     say(f"Warning: {text}")
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For several stages in a row, which find the same things."""
+    token = _given.set(set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 def progress(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:

@@ -114,6 +114,11 @@ class CovarianceSettings(Settings):
         (), description="Go on without this participant (or ID:RUN), and record that."
     )
 
+    @property
+    def own_fits(self) -> bool:
+        """Whether each participant is fitted alone."""
+        return self.group_by.casefold() in ("participant", "participant_id")
+
 
 class RegressSettings(Settings):
     formula: str = Field(description='The covariates, as in "diagnosis + age + sex".')
@@ -184,7 +189,9 @@ class Execution(Settings):
 class Share(Execution):
     site: Texts = Field((), description="Do only this site.")
     shard: str | None = Field(None, description="Do part I of N, written I/N and counted from 1.")
-    verify: bool = Field(False, description="Read finished work in full, and redo what is damaged.")
+    verify: bool = Field(
+        False, description="Read inputs and finished work in full, and redo what differs."
+    )
 
 
 class ExtractShare(Share):

@@ -4,10 +4,10 @@ import numpy as np
 from hypothesis import strategies as st
 
 from benchmarks import dense
-from voxfc_cli.model.covariance import to_theta
+from voxfc_cli.model.covariance.fit import to_theta
+from voxfc_cli.model.covariance.region import RegionData
+from voxfc_cli.model.covariance.temporal import Timing
 from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.region import RegionData
-from voxfc_cli.model.temporal import Timing
 
 seeds = st.integers(0, 2**31)
 share = st.one_of(st.just(0.0), st.floats(0.01, 0.9))

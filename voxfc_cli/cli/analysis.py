@@ -32,10 +32,10 @@ def run(
 ) -> None:
     """Run every stage from one config file."""
     from voxfc_cli.inputs.config import read_config
-    from voxfc_cli.stages.pipeline import run_stages
+    from voxfc_cli.stages.run import run as run_stages
 
     settings = read_config(config)
-    if results := run_stages(settings, stage or (), shard, execution):
+    if results := run_stages(config, settings, stage or (), shard, execution):
         from voxfc_cli.cli.display import show_results
 
         show_results(results, settings.truth)

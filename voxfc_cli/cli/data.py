@@ -72,7 +72,7 @@ def abide(
     overwrite: Overwrite = False,
 ) -> None:
     """From ABIDE's phenotype table and a folder."""
-    from voxfc_cli.stages.manifests import abide_manifest
+    from voxfc_cli.stages.manifest_abide import abide_manifest
 
     abide_manifest(folder, phenotypes, out, settings, overwrite)
 
@@ -88,6 +88,6 @@ def fmriprep(
     overwrite: Overwrite = False,
 ) -> None:
     """From fMRIPrep's derivatives and participants.tsv."""
-    from voxfc_cli.stages.manifests import fmriprep_manifest
+    from voxfc_cli.stages.manifest_fmriprep import fmriprep_manifest
 
     fmriprep_manifest(folder, participants, out, settings, overwrite)

@@ -13,6 +13,7 @@ from voxfc_cli.model.methods import METHODS
 from voxfc_cli.report.content import FDR, interval, number, p_value, short_name
 from voxfc_cli.store.artifacts import read_json
 from voxfc_cli.store.results import ResultsFolder
+from voxfc_cli.store.truth import TruthRecord
 
 # The closing summary is held to about one screen.
 MOST_ROWS = 8
@@ -53,12 +54,10 @@ def _read_truth(path: Path | None) -> tuple[str | None, Truth]:
     """The method whose estimand the truth is, and the effects that are not zero."""
     if path is None:
         return None, {}
-    truth = read_json(path)
+    truth = read_json(path, TruthRecord)
     if truth is None:
         raise VoxfcError(f"{path} does not exist. Remove 'truth' from the config.")
-    return truth["method"], {
-        (e["roi_a"], e["roi_b"], e["term"]): e["value"] for e in truth["effects"]
-    }
+    return truth.method, {(e.roi_a, e.roi_b, e.term): e.value for e in truth.effects}
 
 
 def _pair(row: Any, named: bool) -> str:
@@ -114,23 +113,23 @@ def _effects(
 
 def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     """Any lesser warnings, then one screen on the primary method and where the rest is."""
-    record, table = folder.record() or {}, folder.read("coefficients")
-    primary, terms = record["primary"]["method"], record["terms"] or [table.term.iloc[0]]
+    record, table = folder.finished_record(), folder.read("coefficients")
+    primary, terms = record.lead.method, record.terms or [table.term.iloc[0]]
     lines = [
         f"Primary method: {primary}, {METHODS[primary].meaning}.",
-        f"Why: {record['primary']['reason']}.",
-        f"Effects on 2·artanh(r), from {counted(record['n_participants'], 'participant')}:",
+        f"Why: {record.lead.reason}.",
+        f"Effects on 2·artanh(r), from {counted(record.n_participants, 'participant')}:",
         *_effects(table, terms[:MOST_TERMS], primary, truth_file),
         *[f"Not shown: {some(terms[MOST_TERMS:], 4)}."] * (len(terms) > MOST_TERMS),
     ]
-    for text in record["warnings"][MOST_WARNINGS:]:
+    for text in record.warnings[MOST_WARNINGS:]:
         warn(text)
     print(printable("\n".join(["", *lines, ""])), flush=True)
-    for text in record["warnings"][:MOST_WARNINGS]:
+    for text in record.warnings[:MOST_WARNINGS]:
         warn(text)
     run, name = folder.path.parents[1], folder.path.name
     make = command("report", run, *["--name", name] * (name != "default"))
-    page = str(folder.report_file) if folder.record("report") else f"run `{make}`"
+    page = str(folder.report_file) if folder.report_record() else f"run `{make}`"
     print(printable(f"Every pair, term and method: {folder.path / 'coefficients.tsv'}"))
     print(printable(f"The report, with every warning: {page}"))
 

@@ -62,25 +62,29 @@ def check(
 def status(
     run: Run,
     as_json: Annotated[bool, Option("--json", help="Print JSON, with every problem.")] = False,
-    verify: Annotated[bool, Option("--verify", help="Read every scan and fit in full.")] = False,
+    verify: Annotated[
+        bool, Option("--verify", help="Read every input and artifact in full.")
+    ] = False,
 ) -> None:
     """Show what is done or not, and the command that mends it."""
     from voxfc_cli.stages.status import status as stage
 
     found = stage(run, verify)
     if as_json:
-        print(json.dumps(found, indent=1))
+        print(json.dumps(found.as_json(), indent=1))
         return
-    lines = list(found["notes"])
-    for part in found["stages"]:
-        title = part["stage"] + (f" ({part['name']})" if part["name"] else "")
-        lines.append(f"{title}: " + ", ".join(f"{part[s]:,} {s}" for s in STATES if part[s]))
-        lines += ["  no result of this run needs them"] * (not part.get("needed", True))
-        problems = sorted(part["problems"], key=lambda problem: problem["state"] == "missing")
-        lines += [f"  {p['item']} is {p['state']}: {p['reason']}" for p in problems[:5]]
+    lines = list(found.notes)
+    for part in found.stages:
+        title = part.stage + (f" ({part.name})" if part.name else "")
+        counts = {state: getattr(part, state) for state in STATES}
+        lines.append(f"{title}: " + ", ".join(f"{n:,} {state}" for state, n in counts.items() if n))
+        lines += ["  no result of this run needs them"] * (not part.needed)
+        problems = sorted(part.problems, key=lambda problem: problem.state == "missing")
+        lines += [f"  {p.item} is {p.state}: {p.reason}" for p in problems[:5]]
         lines += [f"  and {len(problems) - 5:,} more"] * (len(problems) > 5)
-        lines += [f"  run: {part['command']}"] * bool(problems)
-    lines += [f"left out, as asked: {', '.join(found['left_out'])}"] * bool(found["left_out"])
+        lines += [f"  run: {part.command}"] * bool(problems)
+    lines += [f"left out, as asked: {', '.join(found.left_out)}"] * bool(found.left_out)
+    lines += ["not checked:", *(f"  {t}" for t in found.not_checked)] * bool(found.not_checked)
     print(printable("\n".join(lines)))
 
 

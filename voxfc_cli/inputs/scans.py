@@ -10,16 +10,17 @@ from numpy.typing import NDArray
 
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.files import seed_of
-from voxfc_cli.inputs.abide import mixed_strategies
-from voxfc_cli.inputs.atlas import Parcels
-from voxfc_cli.inputs.cleaning import clean
-from voxfc_cli.inputs.confounds import Confounds, asked_for, check_patterns, read_confounds
-from voxfc_cli.inputs.headers import other_half
-from voxfc_cli.inputs.images import Image, open_image, read_volume, read_voxels
-from voxfc_cli.inputs.manifest import Manifest, Scan
-from voxfc_cli.inputs.sidecars import repetition_time, sidecar_of, sidecar_with_tr
+from voxfc_cli.inputs.atlases.atlas import Parcels
+from voxfc_cli.inputs.confounds.choice import Confounds, asked_for, check_patterns, read_confounds
+from voxfc_cli.inputs.confounds.cleaning import clean
+from voxfc_cli.inputs.datasets.abide import mixed_strategies
+from voxfc_cli.inputs.images.base import Image
+from voxfc_cli.inputs.images.formats import open_image
+from voxfc_cli.inputs.images.headers import other_half
+from voxfc_cli.inputs.images.sidecars import repetition_time, sidecar_of, sidecar_with_tr
+from voxfc_cli.inputs.images.spaces import Placed, check_space, mixed_spaces
 from voxfc_cli.inputs.sources import is_readable
-from voxfc_cli.inputs.spaces import Placed, check_space, mixed_spaces
+from voxfc_cli.inputs.tables.manifest import Manifest, Scan
 from voxfc_cli.settings import ExtractSettings
 
 MIN_VOLUMES = 10
@@ -155,11 +156,11 @@ def read_scan(
     plan: ScanPlan, parcels: Parcels, settings: ExtractSettings
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """Kept volumes × the parcels' voxels, and which are valid: finite, varying and in the mask."""
-    values = read_voxels(plan.image, parcels.voxels, plan.kept)
+    values = plan.image.read_voxels(parcels.voxels, plan.kept)
     low, high = values.min(axis=0), values.max(axis=0)
     valid = np.isfinite(low) & np.isfinite(high) & (low < high)
     if plan.mask:
-        valid &= read_volume(plan.mask).ravel()[parcels.voxels] > 0
+        valid &= plan.mask.read_volume().ravel()[parcels.voxels] > 0
     if not settings.cleans:
         return values, valid
     cleaned = np.zeros(values.shape, dtype=np.float32)
@@ -177,7 +178,7 @@ def has_data_elsewhere(plan: ScanPlan, parcels: Parcels) -> bool:
     """Whether any voxel varies in the regions that were not chosen, so the spaces do overlap."""
     if parcels.elsewhere is None or not len(parcels.elsewhere):
         return False
-    first, last = read_voxels(plan.image, parcels.elsewhere, plan.kept[[0, -1]])
+    first, last = plan.image.read_voxels(parcels.elsewhere, plan.kept[[0, -1]])
     return bool((np.isfinite(first) & np.isfinite(last) & (first != last)).any())
 
 

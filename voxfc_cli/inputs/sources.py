@@ -2,18 +2,30 @@
 
 import os
 import unicodedata
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
-from isal import isal_zlib
+from isal import igzip, isal_zlib
 
 from voxfc_cli.errors import VoxfcError
+from voxfc_cli.records import Record
 
 GZIP_MAGIC = b"\x1f\x8b"
 LFS_START, ANNEX_STARTS = b"version https://git-lfs", (b"annex/objects/", b"git/annex/objects/")
 SAMPLE_BYTES = 1 << 16
-Source = dict[str, Any]
+Name = TypeVar("Name")
+
+
+class Source(Record):
+    """What is recorded of an input, so that a change to it can be seen."""
+
+    file: str
+    stamp: tuple[int, int]  # its size, and when it was written
+    digest: str
+    path: str | None = None  # from the run folder, for the files of a user's own atlas
 
 
 def first_bytes(path: Path, count: int = 1024) -> bytes:
@@ -41,6 +53,11 @@ def first_bytes(path: Path, count: int = 1024) -> bytes:
     if start.lstrip(b"./").startswith(ANNEX_STARTS):
         raise VoxfcError(f"{path} is a git-annex pointer, not the data. Run `datalad get` on it.")
     return start
+
+
+def is_gzipped(path: Path) -> bool:
+    # The bare voxels of an .hdr/.img pair may start with any bytes.
+    return first_bytes(path).startswith(GZIP_MAGIC) and path.suffix.lower() != ".img"
 
 
 def is_pointer(path: Path) -> bool:
@@ -86,22 +103,61 @@ def digest(path: Path) -> str:
     return f"{size}-{checksum:08x}"
 
 
+def _sample(path: Path) -> tuple[int, int]:
+    """A file's size, and a checksum of some stretches all through it."""
+    with path.open("rb") as file:
+        size, checksum = os.fstat(file.fileno()).st_size, 0
+        for share in (0.13, 0.31, 0.47, 0.59, 0.73, 0.89):
+            file.seek(int(share * size))
+            checksum = isal_zlib.crc32(file.read(SAMPLE_BYTES // 4), checksum)
+    return size, checksum
+
+
+def identical_files(paths: Mapping[str, Path]) -> list[list[str]]:
+    """The sets of names whose files have one content. Only likely ones are read in full."""
+    alike = repeats({name: _sample(path) for name, path in paths.items()})
+    return repeats({name: digest(paths[name]) for names in alike for name in names})
+
+
+def repeats(keys: Mapping[Name, Hashable]) -> list[list[Name]]:
+    """The sets of names that share a key.
+
+    >>> repeats({"a": 1, "b": 2, "c": 1})
+    [['a', 'c']]
+    """
+    names = defaultdict(list)
+    for name, key in keys.items():
+        names[key].append(name)
+    return [found for found in names.values() if found[1:]]
+
+
 def describe(path: Path) -> Source:
-    """What to record of an input, so that a change to it can be seen."""
     first_bytes(path)
     status = path.stat()
-    return {
-        "file": path.name,
-        "stamp": [status.st_size, status.st_mtime_ns],
-        "digest": digest(path),
-    }
+    return Source(file=path.name, stamp=(status.st_size, status.st_mtime_ns), digest=digest(path))
 
 
-def has_changed(path: Path, source: Source) -> bool:
-    """Whether the file differs from its record. One that is out of reach is judged by its name."""
+def has_changed(path: Path, source: Source, trust_stamp: bool = False) -> bool:
+    """Whether the file differs from its record. One that is out of reach is judged by its name.
+
+    With `trust_stamp`, a file of the same name, size and time is not opened.
+    """
     try:
         status = path.stat()
-        same_stamp = [status.st_size, status.st_mtime_ns] == source["stamp"]
-        return not (same_stamp and path.name == source["file"]) and digest(path) != source["digest"]
+        is_same = (status.st_size, status.st_mtime_ns) == source.stamp and path.name == source.file
+        return not (is_same and trust_stamp) and digest(path) != source.digest
     except OSError:
-        return path.name != source["file"]
+        return path.name != source.file
+
+
+def fails_own_checksum(path: Path) -> bool:
+    """Whether a gzipped file is damaged between its ends, where `digest` does not look."""
+    if not is_readable(path) or not is_gzipped(path):
+        return False
+    try:
+        with igzip.open(path) as file:
+            while file.read(1 << 22):
+                pass
+    except (OSError, EOFError, isal_zlib.error):  # type: ignore[misc]
+        return True
+    return False

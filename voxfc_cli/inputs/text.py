@@ -24,7 +24,13 @@ COMMON_SIGNS = "–—‘’“”°µ±²³€£§\xa0"
 def read_text(path: Path) -> str:
     """The file's text, with Unix line ends and composed accents."""
     start = first_bytes(path)
-    raw = path.read_bytes() if path.stat().st_size <= MAX_BYTES else b"\0\0\0\0"
+    if (size := path.stat().st_size) > MAX_BYTES:
+        raise VoxfcError(
+            f"{path} has {size / 1e6:,.0f} MB, and the limit for a table or other text is "
+            f"{MAX_BYTES / 1e6:,.0f} MB. Check that it is the right file, or keep only the rows "
+            "and columns that you need."
+        )
+    raw = path.read_bytes()
     encoding = next((name for mark, name in MARKS if start.startswith(mark)), None)
     if encoding is None and raw.count(0) > len(raw) / 4:
         encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"

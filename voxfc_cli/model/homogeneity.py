@@ -1,13 +1,12 @@
 """Whether the regions' homogeneity, and so their noise, moves with the covariates."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from voxfc_cli.model import Array
 from voxfc_cli.model.inference import benjamini_hochberg, t_test
 from voxfc_cli.model.methods.roi_mean import RoiMean
 from voxfc_cli.model.plan import Plan
+from voxfc_cli.model.statistics import Statistics
 
 
 def homogeneity_shifts(homogeneity: Array, plan: Plan) -> Array:
@@ -16,7 +15,6 @@ def homogeneity_shifts(homogeneity: Array, plan: Plan) -> Array:
     `homogeneity` is regions × participants, NaN where absent. Returns regions × functionals.
     """
     present = np.isfinite(homogeneity)
-    statistics = {"mean_z": np.where(present, homogeneity, 0), "volumes": present * 1.0}
-    plain = replace(plan, refit=False, permuted=[], n_permutations=0, joint=[])
-    found = RoiMean().estimate(statistics, None, plain)
+    statistics = Statistics(mean_z=np.where(present, homogeneity, 0), volumes=present * 1.0)
+    found = RoiMean().estimate(statistics, None, plan.for_errors_alone())
     return benjamini_hochberg(t_test(found.estimate, found.se, found.df)[0]) < 0.05

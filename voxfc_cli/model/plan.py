@@ -1,6 +1,6 @@
 """What is shared by every pair of an analysis: the design, the questions and the resamples."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,17 @@ class Plan:
     permuted: list[int] = field(default_factory=list)  # functionals that get a family-wise p
     n_permutations: int = 0
     sites: Array | None = None  # permutations stay within these
+
+    def drawn(self) -> "Plan":
+        """This plan once it has drawn all that it needs, so that no worker draws it again."""
+        _ = self.permutations, self.counts if self.refit else self.spread
+        return self
+
+    def for_errors_alone(self) -> "Plan":
+        """A plan for linearised SEs and no further test, on these very resamples."""
+        plain = replace(self, refit=False, permuted=[], n_permutations=0, joint=[])
+        vars(plain).update(spread=self.spread)  # where `cached_property` looks
+        return plain
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:

@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from voxfc_cli.store.result_records import AnalysisRecord
+from voxfc_cli.store.run import Region
+
 FDR = 0.05
 MOST_PAIRS_IN_A_FOREST = 21
 MOST_FEATURED_REGIONS = 12
@@ -65,11 +68,11 @@ class Coverage:
 @dataclass(frozen=True)
 class Content:
     name: str
-    record: dict[str, Any]
+    record: AnalysisRecord
     tables: dict[str, pd.DataFrame]
     covariance: pd.DataFrame  # empty, like diagnostics, where Step 1 was not run
     diagnostics: pd.DataFrame
-    regions: dict[int, dict[str, Any]]
+    regions: dict[int, Region]
     atlas_file: str
     site_of: dict[str, str] | None  # given when each participant has their own fit
     coverage: Coverage
@@ -77,17 +80,17 @@ class Content:
 
     @property
     def primary(self) -> str:
-        return self.record["primary"]["method"]
+        return self.record.lead.method
 
     @property
     def methods(self) -> list[str]:
         """The primary method, then the sensitivity checks."""
-        return list(dict.fromkeys([self.primary, *self.record["settings"]["method"]]))
+        return list(dict.fromkeys([self.primary, *self.record.settings.method]))
 
     @property
     def terms(self) -> list[str]:
         """The terms of interest: all but the intercept and sites, unless there are no others."""
-        return self.record["terms"] or [self.tables["coefficients"].term.iloc[0]]
+        return self.record.terms or [self.tables["coefficients"].term.iloc[0]]
 
     @property
     def has_few_pairs(self) -> bool:
@@ -124,7 +127,7 @@ class Content:
         )
 
     def short_name(self, label: int) -> str:
-        return short_name(self.regions[label]["name"])
+        return short_name(self.regions[label].name)
 
     def role_of(self, method: str) -> str:
         return method + " (primary)" * (method == self.primary)
@@ -134,8 +137,8 @@ class Content:
 
     def level_of(self, term: str) -> tuple[str, str, str] | None:
         """The factor, level and reference that a main-effect term compares."""
-        for factor, reference in self.record["references"].items():
-            for level in self.record["group_sizes"][factor]:
+        for factor, reference in self.record.references.items():
+            for level in self.record.group_sizes[factor]:
                 if re.fullmatch(
                     rf"(C\()?{re.escape(factor)}([,)][^:]*)?\[T\.{re.escape(level)}\]", term
                 ):

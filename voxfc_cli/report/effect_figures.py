@@ -51,7 +51,7 @@ def forest(content: Content, term: str) -> Figure:
 
 
 def _by_network(content: Content) -> tuple[list[int], dict[int, str]]:
-    networks = {label: network_of(content.regions[label]["name"]) for label in content.labels}
+    networks = {label: network_of(content.regions[label].name) for label in content.labels}
     order = list(dict.fromkeys(networks.values()))
     return sorted(content.labels, key=lambda label: order.index(networks[label])), networks
 
@@ -124,7 +124,7 @@ def connectome(content: Content, term: str, method: str) -> Figure | None:
     with warnings.catch_warnings(action="ignore"):
         plot_connectome(
             edges,
-            np.array([content.regions[label]["centre_mm"] for label in labels]),
+            np.array([content.regions[label].centre_mm for label in labels]),
             figure=figure,
             axes=(0, 0, 0.97, 0.9),
             display_mode="lyrz",

@@ -131,7 +131,7 @@ def correlograms(content: Content) -> Figure:
     rows = -(-len(labels) // columns)
     figure = new_figure(max(2.6 * columns, 5), 0.9 + 1.9 * rows)
     axes = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
-    doubted = {roi for _, roi in content.record["misfits"]}
+    doubted = {roi for _, roi in content.record.misfits}
     for axis, label in zip(axes, labels, strict=False):
         fits = [points for _, points in curves[curves.roi == label].groupby("group")]
         for points in fits[:: max(1, -(-len(fits) // MOST_CURVES_IN_A_PANEL))]:

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,14 @@ MOST_LEFT_OUT_ROWS = 500
 NUMBERS = ("estimate", "se", "ci_low", "ci_high", "p", "q", "p_fwer", "n")
 
 
+@dataclass(frozen=True)
+class _Picture:
+    data: str  # the PNG, in base64
+    caption: str
+    file: str
+    width: int
+
+
 class _Gallery:
     """Saves figures as files, and hands back what the page needs to embed them."""
 
@@ -29,21 +38,16 @@ class _Gallery:
         self._folder = folder
         self.files: list[Path] = []
 
-    def add(self, figure: Figure, name: str, caption: str) -> dict[str, Any]:
+    def add(self, figure: Figure, name: str, caption: str) -> _Picture:
         paths = [self._folder / f"{name}.{kind}" for kind in ("png", "svg")]
         for path in paths:
             save(figure, path)
         self.files += paths
         data = base64.b64encode(paths[0].read_bytes()).decode()
-        return {
-            "data": data,
-            "caption": caption,
-            "file": name,
-            "width": round(figure.get_figwidth() * 100),
-        }
+        return _Picture(data, caption, name, round(figure.get_figwidth() * 100))
 
 
-def _effect_figures(content: Content, gallery: _Gallery) -> Iterator[dict[str, Any]]:
+def _effect_figures(content: Content, gallery: _Gallery) -> Iterator[_Picture]:
     for k, term in enumerate(content.terms[:MOST_TERMS_DRAWN], 1):
         methods = [m for m in content.methods if content.series[term, m].estimate.count()]
         if content.has_few_pairs:
@@ -69,7 +73,7 @@ def _effect_figures(content: Content, gallery: _Gallery) -> Iterator[dict[str, A
                     yield gallery.add(figure, f"connectome-{k}-{method}", caption)
 
 
-def _fit_figures(content: Content, gallery: _Gallery) -> list[dict[str, Any]]:
+def _fit_figures(content: Content, gallery: _Gallery) -> list[_Picture]:
     if not content.diagnostics.roi.isin(content.labels).any():
         return []
     points = (
@@ -102,7 +106,7 @@ def _packed(values: Any) -> str:
     return base64.b64encode(np.asarray(values, dtype="<f4").tobytes()).decode()
 
 
-def _table_data(content: Content) -> dict[str, Any]:
+def _table_data(content: Content) -> dict[str, object]:
     """The sortable table's columns, as packed floats, which keeps 19,900 pairs small and quick."""
     notes: dict[str, int] = {}
     series = []
@@ -131,9 +135,9 @@ def _table_data(content: Content) -> dict[str, Any]:
     }
 
 
-def _fitted_tables(content: Content) -> list[dict[str, Any]]:
-    """For few pairs: each level's correlation."""
-    tables = []
+def _fitted_tables(content: Content) -> dict[str, list[list[str]]]:
+    """For few pairs: each level's correlation, under a row of headings, by factor."""
+    tables = {}
     for factor, rows in (
         content.tables["fitted"].dropna(subset="correlation").groupby("factor", sort=False)
         if content.has_few_pairs
@@ -150,7 +154,7 @@ def _fitted_tables(content: Content) -> list[dict[str, Any]]:
             body.append(
                 [content.pair_name(a, b), method, *(cells.get(level, "–") for level in levels)]
             )
-        tables.append({"factor": factor, "head": ["pair", "method", *levels], "body": body})
+        tables[factor] = [["pair", "method", *levels], *body]
     return tables
 
 
@@ -204,7 +208,7 @@ def _left_out(content: Content) -> list[list[str]]:
 def _fit_summary(content: Content) -> str:
     if content.covariance.empty:
         return "Step 1 has not been run, so there are no covariance fits."
-    fitted, doubted = content.covariance.dropna(subset="lambda2"), content.record["misfits"]
+    fitted, doubted = content.covariance.dropna(subset="lambda2"), content.record.misfits
     return (
         f"Of {counted(len(fitted), 'fit')}, {(fitted.status == 'boundary').sum():,} lie on a "
         "boundary "
@@ -245,7 +249,7 @@ def write_page(content: Content, page: Path, figures: Path) -> list[Path]:
         meanings={method: METHODS[method].meaning for method in content.methods},
         input_warnings=content.input_warnings,
         figures=drawn,
-        n_unestimated=content.record["n_pairs"] - len(next(iter(content.drawn.values()))),
+        n_unestimated=content.record.n_pairs - len(next(iter(content.drawn.values()))),
         unanswered=_unanswered(content),
         undrawn=content.terms[MOST_TERMS_DRAWN:],
         fitted=_fitted_tables(content),

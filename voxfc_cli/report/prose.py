@@ -6,7 +6,7 @@ from typing import Any
 from voxfc_cli.errors import counted
 from voxfc_cli.model.methods import METHODS, drawing_on
 from voxfc_cli.report.content import FDR, Content, interval, number
-from voxfc_cli.settings import ExtractSettings
+from voxfc_cli.store.result_records import AnalysisRecord
 
 REFERENCES = {
     "method": "Zhao W, Reich BJ, Hector EC (2025). Estimating covariate effects on functional "
@@ -88,63 +88,60 @@ def _as_correlations(content: Content, term: str, row: Any) -> str:
     )
 
 
-def _cleaning(record: dict[str, Any], settings: ExtractSettings) -> list[str]:
-    steps, extract = [], record["extract_settings"]
-    if settings.reads_confounds or record.get("n_censored"):
-        censored = ["non-steady-state volumes"] + ["motion outliers"] * extract["censor_outliers"]
-        censored += [
-            f"volumes with a framewise displacement above {extract['censor_fd']} mm"
-        ] * bool(extract["censor_fd"])
+def _cleaning(record: AnalysisRecord) -> list[str]:
+    steps, extract = [], record.extract_settings
+    if extract.reads_confounds or record.n_censored:
+        censored = ["non-steady-state volumes"] + ["motion outliers"] * extract.censor_outliers
+        censored += [f"volumes with a framewise displacement above {extract.censor_fd} mm"] * bool(
+            extract.censor_fd
+        )
         steps.append(f"We censored {' and '.join(censored)}, keeping the true time gaps.")
     cosines = {True: "; cosine columns included", False: "; no cosine columns", None: ""}
-    names = ", ".join(extract["confounds"]) + cosines[record.get("removed_cosines")]
-    removed = [f"confounds ({names})"] * bool(extract["confounds"])
-    removed += ["a linear trend"] * extract["detrend"]
+    names = ", ".join(extract.confounds) + cosines[record.removed_cosines]
+    removed = [f"confounds ({names})"] * bool(extract.confounds)
+    removed += ["a linear trend"] * extract.detrend
     removed += [
-        f"frequencies {side} {extract[key]:g} Hz (Butterworth filter)"
-        for side, key in (("below", "high_pass"), ("above", "low_pass"))
-        if extract[key]
+        f"frequencies {side} {hertz:g} Hz (Butterworth filter)"
+        for side, hertz in (("below", extract.high_pass), ("above", extract.low_pass))
+        if hertz
     ]
     steps += [f"We removed {' and '.join(removed)} with nilearn (Abraham et al., 2014)."] * bool(
         removed
     )
     return steps + [
         "For the filter, censored volumes were replaced by cubic splines through the others."
-    ] * bool(settings.filters and record.get("n_censored"))
+    ] * bool(extract.filters and record.n_censored)
 
 
 def _data(content: Content) -> list[str]:
-    record, extract = content.record, content.record["extract_settings"]
+    record, extract = content.record, content.record.extract_settings
     atlas = PurePath(content.atlas_file).name + " (Schaefer et al., 2018)" * (
         "Schaefer2018" in content.atlas_file
     )
     stretch = (
-        f"a randomly placed stretch of {extract['window']} volumes"
-        if extract["window"]
+        f"a randomly placed stretch of {extract.window} volumes"
+        if extract.window
         else "all remaining volumes"
     )
-    settings = ExtractSettings(**extract)
-    mean = "Each voxel's mean" if settings.centering == "voxel" else "Each region's overall mean"
+    mean = "Each voxel's mean" if extract.centering == "voxel" else "Each region's overall mean"
     return [
-        f"We analysed {counted(record['n_participants'], 'participant')} from "
-        f"{counted(record['n_sites'], 'site')} "
-        f"with voxfc {record['voxfc_version']}, which builds on Zhao, Reich and Hector (2025).",
+        f"We analysed {counted(record.n_participants, 'participant')} from "
+        f"{counted(record.n_sites, 'site')} "
+        f"with voxfc {record.voxfc_version}, which builds on Zhao, Reich and Hector (2025).",
         f"Regions were taken from {atlas}, brought to the scans' grid by majority vote, or by "
         "nearest neighbour where the atlas was no finer.",
-        f"We discarded the first {extract['discard']} volumes of each scan and used {stretch}.",
-        *_cleaning(record, settings),
+        f"We discarded the first {extract.discard} volumes of each scan and used {stretch}.",
+        *_cleaning(record),
         f"{mean} was removed and each region scaled by one factor per scan. A scan was left out "
-        f"of a region in which under {extract['min_coverage']:.0%} of the voxels were valid.",
+        f"of a region in which under {extract.min_coverage:.0%} of the voxels were valid.",
     ]
 
 
 def _step_one(content: Content) -> list[str]:
-    first = content.record["covariance_settings"]
+    first = content.record.covariance_settings
     by = {"none": "over all participants", "participant": "for each participant"}
     likelihood = (
-        "restricted maximum"
-        if ExtractSettings(**content.record["extract_settings"]).centering == "voxel"
-        else "maximum"
+        "restricted maximum" if content.record.extract_settings.centering == "voxel" else "maximum"
     )
     adjusted = {
         "fitted": [],
@@ -158,8 +155,8 @@ def _step_one(content: Content) -> list[str]:
         f"For {_listed(drawing_on('fits', content.methods))}, each region was modelled as a "
         "shared signal, a field with exponential spatial and AR(1) temporal correlation, and "
         f"white noise, fitted by {likelihood} likelihood "
-        f"{by.get(first['group_by'].lower(), 'by ' + first['group_by'])}.",
-        *adjusted[first["signal"]],
+        f"{by.get(first.group_by.lower(), 'by ' + first.group_by)}.",
+        *adjusted[first.signal],
     ]
 
 
@@ -169,16 +166,16 @@ def _listed(names: list[str]) -> str:
 
 def _models(content: Content) -> list[str]:
     record, primary = content.record, content.primary
-    settings = record["settings"]
+    settings = record.settings
     sentences = [
-        f"For {counted(record['n_pairs'], 'pair')} of regions we modelled 2·artanh(r) as linear "
-        f"in “{settings['formula']}”. In the primary analysis ({primary}), r is "
+        f"For {counted(record.n_pairs, 'pair')} of regions we modelled 2·artanh(r) as linear "
+        f"in “{settings.formula}”. In the primary analysis ({primary}), r is "
         f"{METHODS[primary].meaning}."
     ]
-    if settings.get("primary", "auto") == "auto" and content.methods[1:]:
+    if settings.primary == "auto" and content.methods[1:]:
         sentences.append(
             "The primary method was chosen by a fixed rule that uses no effect size or p-value: "
-            f"{record['primary']['reason']}."
+            f"{record.lead.reason}."
         )
     if checks := [method for method in content.methods[1:] if _has_estimates(content, method)]:
         measures = "; ".join(f"{METHODS[method].meaning} ({method})" for method in checks)
@@ -186,11 +183,11 @@ def _models(content: Content) -> list[str]:
     if far := [method for method in content.methods if METHODS[method].uses_distance]:
         sentences.append(
             f"For {_listed(far)}, covariances within and between regions came only from voxels "
-            f"over {settings['min_distance']:g} mm apart (compare Achard et al., 2023). They were "
+            f"over {settings.min_distance:g} mm apart (compare Achard et al., 2023). They were "
             "jackknifed over the halves of each scan, and r was fitted to them by an estimating "
             "equation."
         )
-    if record["used_fits"]:
+    if record.used_fits:
         sentences += _step_one(content)
     return sentences
 
@@ -200,35 +197,35 @@ def _has_estimates(content: Content, method: str) -> bool:
 
 
 def _inference(content: Content) -> list[str]:
-    settings, first = content.record["settings"], content.record["covariance_settings"]
+    settings, first = content.record.settings, content.record.covariance_settings
     within = (
         ""
-        if first["group_by"].lower() in ("none", "participant")
-        else f" within {first['group_by']} (groups under five merged)"
+        if first.group_by.lower() in ("none", "participant")
+        else f" within {first.group_by} (groups under five merged)"
     )
-    how = "refitted" if content.record["bootstrap"] == "refitted" else "one-step linearised"
+    how = "refitted" if content.record.bootstrap == "refitted" else "one-step linearised"
     sentences = [
-        f"Standard errors came from {settings['bootstrap']:,} {how} bootstrap resamples of "
+        f"Standard errors came from {settings.bootstrap:,} {how} bootstrap resamples of "
         f"participants{within}, with a small-sample correction."
     ]
-    scaled = [m for m in content.methods if METHODS[m].uses_signals and content.record["used_fits"]]
+    scaled = [m for m in content.methods if METHODS[m].uses_signals and content.record.used_fits]
     joint = [method for method in scaled if METHODS[method].reads_voxels]
     if carried := [method for method in scaled if method not in joint]:
-        verb = "ignored" if settings["plug_in"] else "carried"
+        verb = "ignored" if settings.plug_in else "carried"
         sentences.append(
             f"For {' and '.join(carried)} they {verb} the uncertainty of the covariance fits."
         )
     sentences += [f"The bootstrap of {method} was linearised." for method in joint]
     sentences.append(
         "Tests and intervals used t with Satterthwaite degrees of freedom (Bell and McCaffrey, "
-        f"2002){', lowered for the number of resamples' * ('revision' in content.record)}, and "
+        f"2002){', lowered for the number of resamples' * bool(content.record.revision)}, and "
         "the false discovery rate was controlled over pairs within each method and term "
         "(Benjamini and Hochberg, 1995)."
     )
     if content.tables["coefficients"].p_fwer.count():
         sentences.append(
             f"Family-wise p-values came from the largest studentised score over pairs in "
-            f"{settings['permutations']:,} permutations within site."
+            f"{settings.permutations:,} permutations within site."
         )
     return sentences
 

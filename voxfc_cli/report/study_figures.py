@@ -1,5 +1,6 @@
 """Figures that compare the methods over a study's scenarios."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ PANELS = (
 )
 
 
-def draw_study(summary: pd.DataFrame, folder: Path) -> None:
+def draw_study(summary: pd.DataFrame, file_of: Callable[[str], Path]) -> None:
     """One figure per term. Bars are two Monte Carlo SEs."""
     summary = summary.assign(se_ratio=summary.mean_se / summary.empirical_sd)
     methods = list(dict.fromkeys(summary.method))
@@ -47,4 +48,4 @@ def draw_study(summary: pd.DataFrame, folder: Path) -> None:
             axes[0].set_ylim(len(scenarios) - 0.5, -0.5)
             figure.suptitle(f"Term: {term}")
             figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-            save(figure, folder / f"{term}.png")
+            save(figure, file_of(term))

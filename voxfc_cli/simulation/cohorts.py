@@ -2,15 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.rotation import Theta
+from voxfc_cli.model.covariance.rotation import Theta
 from voxfc_cli.simulation.draw import autoregress, draw_region
+from voxfc_cli.store.truth import TrueEffect, Truth
 
 ABIDE_SHAPE = (61, 73, 61)
 ABIDE_AFFINE = np.array([[-3.0, 0, 0, 90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]])
@@ -51,7 +51,7 @@ class World(ABC):
         """Volumes × the voxels of `mask`, in row-major order."""
 
     @abstractmethod
-    def truth(self) -> dict[str, Any]:
+    def truth(self) -> Truth:
         """What an analysis should find."""
 
 
@@ -84,17 +84,15 @@ class ModelWorld(World):
         # As in a real scan, each voxel has its own large mean.
         return 10 * values + rng.normal(1000, 200, values.shape[1])
 
-    def truth(self) -> dict[str, Any]:
+    def truth(self) -> Truth:
         effects = [
-            {"roi_a": a, "roi_b": b, "term": term, "value": value}
+            TrueEffect(roi_a=a, roi_b=b, term=term, value=value)
             for (a, b), beta in self._betas.items()
             for term, value in zip(("Intercept", DIAGNOSIS_TERM, "age"), beta, strict=True)
         ]
-        return {
-            "method": "latent",
-            "effects": effects,
-            "covariance": [t._asdict() for t in self._thetas],
-        }
+        return Truth(
+            method="latent", effects=effects, covariance=[t._asdict() for t in self._thetas]
+        )
 
 
 def made_up_atlas(regions: int) -> tuple[Array, dict[int, str]]:
@@ -180,9 +178,9 @@ class SmoothWorld(World):
         phi = float(np.clip(self._phis[person.site] + 0.05 * rng.standard_normal(), 0, 0.9))
         return autoregress(values, phi) * np.float32(20)
 
-    def truth(self) -> dict[str, Any]:
+    def truth(self) -> Truth:
         edges = zip(self._labels[self._edges].tolist(), self._effects.tolist(), strict=True)
         effects = [
-            {"roi_a": a, "roi_b": b, "term": DIAGNOSIS_TERM, "value": v} for (a, b), v in edges
+            TrueEffect(roi_a=a, roi_b=b, term=DIAGNOSIS_TERM, value=v) for (a, b), v in edges
         ]
-        return {"method": None, "effects": effects}
+        return Truth(method=None, effects=effects)

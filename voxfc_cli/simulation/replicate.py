@@ -3,25 +3,26 @@
 import time
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.bootstrap import Signals
-from voxfc_cli.model.correlogram import contradicted, measure_gaps
-from voxfc_cli.model.covariance import CovarianceFit, fit_covariance
-from voxfc_cli.model.diagnostics import homogeneity
-from voxfc_cli.model.effects import Effects
-from voxfc_cli.model.far_pairs import Stencil
-from voxfc_cli.model.heterogeneity import corrected_signal, shrink_signals
+from voxfc_cli.model.covariance.correlogram import contradicted, measure_gaps
+from voxfc_cli.model.covariance.diagnostics import homogeneity
+from voxfc_cli.model.covariance.fit import CovarianceFit, fit_covariance
+from voxfc_cli.model.covariance.heterogeneity import corrected_signal, shrink_signals
+from voxfc_cli.model.covariance.joint import JointGroup
+from voxfc_cli.model.covariance.region import RegionData
 from voxfc_cli.model.homogeneity import homogeneity_shifts
 from voxfc_cli.model.inference import t_test
-from voxfc_cli.model.joint import JointGroup
+from voxfc_cli.model.inference.bootstrap import Signals
+from voxfc_cli.model.inference.effects import Effects
 from voxfc_cli.model.methods import METHODS
-from voxfc_cli.model.pairs import STATISTICS, pair_statistics, reduce_region
 from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.region import RegionData
+from voxfc_cli.model.statistics import Statistics
+from voxfc_cli.model.statistics.far_pairs import Stencil
+from voxfc_cli.model.statistics.pairs import STATISTICS, pair_statistics, reduce_region
 from voxfc_cli.simulation.scenarios import TERMS, Sample, Scenario, draw_sample
 
 Grouping = Literal["none", "group", "participant"]
@@ -48,6 +49,23 @@ VARIANTS = {
 }
 
 
+@dataclass(frozen=True)
+class Finding:
+    """What one method found for one term in one replicate."""
+
+    method: str
+    term: str
+    truth: float
+    estimate: float
+    se: float
+    se_analytic: float
+    half_width: float
+    p: float
+    n_clipped: int
+    homogeneity_warning: float  # NaN for the methods that it is not measured with
+    seconds: float  # of CPU time, Step 1 included
+
+
 def groups_of(sample: Sample, grouping: Grouping) -> Array:
     n = len(sample.design)
     by = {"none": np.zeros(n), "group": sample.design[:, 1], "participant": np.arange(n)}
@@ -66,14 +84,14 @@ class ScansAlone:
         first, second = (series.mean(axis=2) for series in centred)
         norms = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
         volumes = np.full(far.c.T.shape, sample.scenario.volumes)
-        self.statistics = {
-            "c": far.c.T,
-            "s": far.s.T,
-            "mean_z": 2 * np.arctanh((first * second).sum(axis=1) / norms)[None],
-            "volumes": volumes,
-            "own_volumes": volumes,
-            "far_volumes": volumes * far.usable,
-        }
+        self.statistics = Statistics(
+            c=far.c.T,
+            s=far.s.T,
+            mean_z=2 * np.arctanh((first * second).sum(axis=1) / norms)[None],
+            volumes=volumes,
+            own_volumes=volumes,
+            far_volumes=volumes * far.usable,
+        )
         self.seconds = time.process_time() - started
 
 
@@ -83,7 +101,7 @@ class StepOne:
     def __init__(self, sample: Sample, groups: Array, cleaned: bool = False) -> None:
         started, n = time.process_time(), len(sample.design)
         self.groups, self._cleaned = groups, cleaned
-        self.statistics = {name: np.empty((1, n)) for name in STATISTICS}
+        self.statistics = Statistics(**{name: np.empty((1, n)) for name in STATISTICS})
         self.parts: list[tuple[Array, list[RegionData], list[CovarianceFit]]] = []
         for group in np.unique(self.groups):
             members = np.flatnonzero(self.groups == group)
@@ -91,8 +109,9 @@ class StepOne:
             fits = [fit_covariance(region) for region in regions]
             reduced = {k: reduce_region(fits[k].theta, regions[k]) for k in range(2)}
             timings, owners = sample.timings(len(members)), np.arange(len(members))
-            for name, row in pair_statistics(reduced, timings, owners, np.array([[0, 1]])).items():
-                self.statistics[name][:, members] = row
+            found = pair_statistics(reduced, timings, owners, np.array([[0, 1]]))
+            for name, row in found.given().items():
+                getattr(self.statistics, name)[:, members] = row
             self.parts.append((members, regions, fits))
         self.seconds = time.process_time() - started
 
@@ -144,8 +163,7 @@ def estimate(variant: Variant, first: StepOne | ScansAlone, plan: Plan) -> Effec
 
 def run_replicate(
     scenario: Scenario, methods: list[str], resamples: int, plug_in: bool, seed: int
-) -> list[dict[str, Any]]:
-    """One row for each method and term. `seconds` is CPU time, Step 1 included."""
+) -> list[Finding]:
     sample = draw_sample(scenario, np.random.default_rng([seed, 0]))
     n, size = sample.design.shape
     step_one = cache(lambda grouping: StepOne(sample, groups_of(sample, grouping)))
@@ -175,18 +193,18 @@ def run_replicate(
             warned[1:] = homogeneity_shifts(first.homogeneity(), plan)[:, 1:].any(axis=0)
         for k in range(size):
             rows.append(
-                {
-                    "method": name,
-                    "term": TERMS[k],
-                    "truth": scenario.beta[k],
-                    "estimate": effects.estimate[0, k],
-                    "se": effects.se[0, k],
-                    "se_analytic": effects.se_analytic[0, k],
-                    "half_width": half_width[k],
-                    "p": p[k],
-                    "n_clipped": effects.n_clipped[0],
-                    "homogeneity_warning": warned[k],
-                    "seconds": seconds,
-                }
+                Finding(
+                    method=name,
+                    term=TERMS[k],
+                    truth=scenario.beta[k],
+                    estimate=effects.estimate[0, k],
+                    se=effects.se[0, k],
+                    se_analytic=effects.se_analytic[0, k],
+                    half_width=half_width[k],
+                    p=p[k],
+                    n_clipped=effects.n_clipped[0],
+                    homogeneity_warning=warned[k],
+                    seconds=seconds,
+                )
             )
     return rows

@@ -6,8 +6,8 @@ import numpy as np
 
 from voxfc_cli.errors import VoxfcError, suggestion
 from voxfc_cli.model import Array
-from voxfc_cli.model.region import Centering, RegionData
-from voxfc_cli.model.temporal import Timing
+from voxfc_cli.model.covariance.region import Centering, RegionData
+from voxfc_cli.model.covariance.temporal import Timing
 from voxfc_cli.simulation.draw import correlated_pair, draw_region
 from voxfc_cli.simulation.lattice import Lattice
 

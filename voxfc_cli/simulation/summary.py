@@ -1,7 +1,5 @@
 """How each method did over a study's replicates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -12,13 +10,11 @@ from voxfc_cli.simulation.scenarios import ALL, TERMS
 def summarise(replicates: pd.DataFrame) -> pd.DataFrame:
     """One row per scenario, method and term. Replicates with no estimate are counted apart."""
     keys = ["scenario", "method", "term"]
-    rows: list[dict[str, Any]] = [
-        dict(zip(keys, names, strict=True)) | _describe(group)
-        for names, group in replicates.groupby(keys)
-    ]
     order = {name: place for place, name in enumerate([*ALL, *VARIANTS, *TERMS])}
-    rows.sort(key=lambda row: [(order.get(row[key], len(order)), row[key]) for key in keys])
-    return pd.DataFrame(rows)
+    groups = sorted(
+        replicates.groupby(keys), key=lambda g: [(order.get(k, len(order)), k) for k in g[0]]
+    )
+    return pd.DataFrame(dict(zip(keys, names, strict=True)) | _describe(g) for names, g in groups)
 
 
 def _describe(group: pd.DataFrame) -> dict[str, float]:

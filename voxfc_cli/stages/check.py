@@ -1,153 +1,15 @@
 """`check`: what would go wrong, from headers and tables alone."""
 
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
-from voxfc_cli.errors import VoxfcError, counted, some
-from voxfc_cli.inputs.atlas import Atlas, Parcels, read_atlas
-from voxfc_cli.inputs.covariates import Covariates
-from voxfc_cli.inputs.design import build_design
-from voxfc_cli.inputs.formula import parse_formula
-from voxfc_cli.inputs.grids import Grid
-from voxfc_cli.inputs.manifest import Manifest, Scan, manifest_faults, read_manifest_table
-from voxfc_cli.inputs.scans import ScanPlan, cohort_warnings, plan_scan
-from voxfc_cli.messages import progress
+from voxfc_cli.analysis.foresight import foresee_fits, foresee_pairs
+from voxfc_cli.analysis.problems import Findings, check_atlas, check_design, check_scans
+from voxfc_cli.errors import counted
+from voxfc_cli.inputs.atlases.atlas import read_atlas
+from voxfc_cli.inputs.atlases.choice import chosen_labels
+from voxfc_cli.inputs.tables.manifest import manifest_faults, read_manifest_table
 from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
-from voxfc_cli.stages.analysis import choose_pairs
-from voxfc_cli.stages.cohort import gathered, named_scans
-from voxfc_cli.stages.extract import chosen_labels, parcels_on
-from voxfc_cli.stages.grouping import CannotFit, check_grids, group_scans, mixed_trs
-
-# A fit keeps from 2 to about 20 series per scan; this is for the estimate of disk use.
-TYPICAL_SERIES = 14
-
-
-@dataclass
-class Findings:
-    errors: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    facts: list[str] = field(default_factory=list)
-
-    @contextmanager
-    def noting(self, prefix: str = "") -> Iterator[None]:
-        """Note an error and go on, so that all of them are seen at once."""
-        try:
-            yield
-        except VoxfcError as error:
-            self.errors.append(f"{prefix}{error}")
-
-
-def _check_scans(
-    found: Findings,
-    manifest: Manifest,
-    extract: ExtractSettings,
-    covariance: CovarianceSettings,
-    atlas: Atlas | None,
-    methods: tuple[str, ...],
-) -> dict[str, ScanPlan]:
-    plans, left_out = {}, []
-    with found.noting():
-        left_out = named_scans(manifest, covariance.leave_out)
-    with found.noting():
-        found.warnings += cohort_warnings(manifest, extract)
-    scans = [scan for scan in manifest.scans if scan not in left_out]
-    for scan in progress(scans, len(scans), "check"):
-        with found.noting(f"{scan.name}: "):
-            plan = plan_scan(scan, extract, atlas.placed if atlas else None)
-            plan.image.require_whole()
-            plans[scan.name] = plan
-    found.warnings += gathered(
-        (name, text) for name, plan in plans.items() for text in plan.warnings
-    )
-    with found.noting():
-        for group, members in group_scans(manifest, covariance).items():
-            if readable := {s: plans[s.name] for s in members if s.name in plans}:
-                found.warnings += mixed_trs(group, (plan.tr for plan in readable.values()))
-                try:
-                    check_grids(group, {scan: plan.image.grid for scan, plan in readable.items()})
-                except CannotFit as error:
-                    if not (others := drawing_on("scans", methods)):
-                        found.errors.append(str(error))
-                    elif drawing_on("fits", methods):
-                        found.warnings.append(f"{error} As it is, only {some(others)} will run.")
-    if plans:
-        lengths = [len(plan.kept) for plan in plans.values()]
-        trs = sorted({f"{p.tr:g} s ({p.tr_source})" if p.tr else "unknown" for p in plans.values()})
-        found.facts.append(
-            f"Scans: {len(plans):,} readable, keeping {min(lengths)} to {max(lengths)} "
-            f"volumes. TR: {some(trs)}."
-        )
-    return plans
-
-
-def _check_atlas(
-    found: Findings,
-    atlas: Atlas,
-    labels: list[int],
-    plans: dict[str, ScanPlan],
-    pairs: int,
-    out: Path,
-) -> None:
-    parcels: dict[Grid, Parcels] = {}
-    for grid in dict.fromkeys(plan.image.grid for plan in plans.values()):
-        with found.noting():
-            parcels[grid], warnings = parcels_on(grid, atlas, labels)
-            if not len(parcels[grid].voxels) and not len(atlas.parcels(grid).voxels):
-                raise VoxfcError(
-                    f"{atlas.path} does not overlap the grid of {grid}. Use one space for both."
-                )
-            found.warnings += warnings
-            found.facts.append(
-                f"Grid: {grid}, with {len(parcels[grid].voxels):,} voxels in "
-                f"{counted(len(parcels[grid].spans()), 'region')}."
-            )
-    size = 88 * pairs * len(plans) + sum(
-        len(plan.kept)
-        * (4 * len(parcels[plan.image.grid].voxels) + 8 * TYPICAL_SERIES * len(labels))
-        for plan in plans.values()
-        if plan.image.grid in parcels
-    )
-    free = shutil.disk_usage(
-        next(p for p in (out.absolute(), *out.absolute().parents) if p.exists())
-    ).free
-    found.facts.append(
-        f"Disk: the run will take about {_bytes(size)}; {_bytes(free)} is free at {out}."
-    )
-    if size > free:
-        found.warnings.append(f"The run may not fit in {out}. Make room, or use --window or --roi.")
-
-
-def _bytes(size: float) -> str:
-    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
-
-
-def _check_design(
-    found: Findings, manifest: Manifest, settings: RegressSettings, left_out: list[Scan]
-) -> None:
-    covariates = Covariates.read(manifest, settings.covariates, left_out)
-    formula = parse_formula(settings.formula)
-    before = len(found.errors)
-    for name in formula.variables:
-        with found.noting():
-            covariates.variable(name, formula)
-    if len(found.errors) == before:
-        design = build_design(settings, covariates, list(covariates.sites))
-        rank = np.linalg.matrix_rank(design.matrix / np.linalg.norm(design.matrix, axis=0))
-        found.facts.append(
-            f"Design: {counted(int(design.included.sum()), 'participant')}, "
-            f"rank {rank} of {design.matrix.shape[1]}."
-        )
-        found.facts += design.describe_groups() + covariates.notes
-        found.warnings += gathered(
-            (person, f"will be left out, {why}") for person, why in design.left_out.items()
-        )
-    found.warnings += covariates.warnings
 
 
 def check(
@@ -159,14 +21,15 @@ def check(
 ) -> Findings:
     """With an empty `atlas` or no `regress`, those checks are skipped, and the findings say so."""
     found, atlas, labels, pairs = Findings(), None, [], 0
+    methods = regress.method if regress else RegressSettings.model_fields["method"].default
     if extract.atlas:
         with found.noting():
             atlas = read_atlas(extract.atlas, extract.labels)
             found.warnings += atlas.warnings
-            labels = chosen_labels(atlas, extract)
-            pairs = len(labels) * (len(labels) - 1) // 2
+            labels = chosen_labels(atlas, extract.roi)
+            pairs, names = len(labels) * (len(labels) - 1) // 2, {k: atlas.names[k] for k in labels}
             if regress:
-                pairs = len(choose_pairs(regress, {label: atlas.names[label] for label in labels}))
+                pairs = foresee_pairs(regress, names, questions=1)
     with found.noting():
         manifest, faults = manifest_faults(read_manifest_table(path))
         found.errors += faults
@@ -177,12 +40,16 @@ def check(
             (len(set(manifest.sites.values())), "site"),
         )
         found.facts.append(f"Manifest: {', '.join(counted(*size) for size in sizes)}.")
-        methods = regress.method if regress else RegressSettings.model_fields["method"].default
-        plans = _check_scans(found, manifest, extract, covariance, atlas, methods)
+        plans = check_scans(found, manifest, extract, covariance, atlas, methods)
         if atlas and labels and plans:
-            _check_atlas(found, atlas, labels, plans, pairs, out)
+            check_atlas(found, atlas, labels, plans, pairs, out)
+            if drawing_on("fits", methods):
+                with found.noting():
+                    foresee_fits(manifest, extract, covariance, atlas, labels)
         if regress:
-            _check_design(found, manifest, regress, named_scans(manifest, covariance.leave_out))
+            questions = check_design(found, manifest, regress, covariance.leave_out)
+            if labels:
+                foresee_pairs(regress, names, questions)
     found.facts += ["Give --atlas to check the overlap and estimate disk use."] * (
         not extract.atlas
     )

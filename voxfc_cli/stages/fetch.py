@@ -7,14 +7,15 @@ from threading import Event
 from urllib.parse import quote
 
 from voxfc_cli.errors import VoxfcError, WorkFailed, counted
-from voxfc_cli.inputs.abide import PAPER_STRATEGY, TABLE_NAME, agreed_strategy, server_path
-from voxfc_cli.inputs.download import download
-from voxfc_cli.inputs.images import open_image
-from voxfc_cli.inputs.manifest import read_manifest
-from voxfc_cli.inputs.schaefer import fetch_schaefer
-from voxfc_cli.inputs.sources import locate
-from voxfc_cli.inputs.tables import read_table
-from voxfc_cli.messages import progress, say
+from voxfc_cli.files import keep_as
+from voxfc_cli.inputs.atlases.schaefer import fetch_schaefer
+from voxfc_cli.inputs.datasets.abide import PAPER_STRATEGY, TABLE_NAME, agreed_strategy, server_path
+from voxfc_cli.inputs.datasets.download import download
+from voxfc_cli.inputs.images.formats import open_image
+from voxfc_cli.inputs.sources import is_pointer, locate
+from voxfc_cli.inputs.tables.manifest import read_manifest
+from voxfc_cli.inputs.tables.reading import read_table
+from voxfc_cli.messages import progress, say, warn
 from voxfc_cli.settings import FetchSettings
 
 Check = Callable[[Path], object]
@@ -34,6 +35,14 @@ def _is_good(path: Path, check: Check) -> bool:
     except VoxfcError:
         return False
     return True
+
+
+def _make_way(path: Path, check: Check) -> None:
+    """Downloads appear whole, so a file that fails its check is not as voxfc wrote it."""
+    if path.is_symlink() or (path.exists() and is_pointer(path)):
+        check(path)  # which says what keeps the data, and how to get them
+    elif path.exists():
+        warn(f"{path} cannot be used, and is kept as {keep_as(path, 'unreadable').name}.")
 
 
 def _wanted(manifest: Path | None, settings: FetchSettings) -> list[tuple[str, Path, Check]]:
@@ -63,6 +72,7 @@ def fetch(manifest: Path | None, settings: FetchSettings) -> None:
 
     def get(name: str, path: Path, check: Check) -> bool:
         if is_needed := not _is_good(path, check):
+            _make_way(path, check)
             url = f"{settings.base_url.rstrip('/')}/{quote(name)}"
             download(url, path, check, settings.retries, stop)
         return is_needed

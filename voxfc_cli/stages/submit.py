@@ -3,68 +3,63 @@
 import sys
 from pathlib import Path
 
+from voxfc_cli.analysis.foresight import foresee_regress, foresee_step_one, wants_step_one
 from voxfc_cli.cluster.shards import share_out
 from voxfc_cli.cluster.slurm import Job, sbatch, still_queued
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import write_text
 from voxfc_cli.inputs.config import Config, read_config
-from voxfc_cli.messages import say
+from voxfc_cli.messages import say, warn
 from voxfc_cli.model.methods import drawing_on
-from voxfc_cli.stages.analysis import check_report, check_results, stored_settings
-from voxfc_cli.stages.cohort import Cohort
-from voxfc_cli.stages.estimate_cov import record_settings
-from voxfc_cli.stages.extract import describe_run, record_run
-from voxfc_cli.stages.grouping import Grouping
-from voxfc_cli.stages.pipeline import scans_to_extract, wants_step_one
-from voxfc_cli.store.artifacts import write_json
-from voxfc_cli.store.results import ResultsFolder
-from voxfc_cli.store.run import unless_damaged
+from voxfc_cli.state.cohort import plan_cohort
+from voxfc_cli.state.recording import protect_results, record_covariance, record_run
+from voxfc_cli.state.run_state import RunState
+from voxfc_cli.store.artifacts import intact_json, write_json
+from voxfc_cli.store.ownership import is_foreign, refuse_to_replace, start_of
+from voxfc_cli.store.run import Submitted
 
 
-def _pending(config: Config, cohort: Cohort, words: list[str]) -> list[Job]:
+def _pending(config: Config, state: RunState, words: list[str]) -> list[Job]:
     """The jobs that are left, each with only the shards that hold unfinished work."""
-    slurm, grouping, jobs = config.slurm, Grouping(cohort, config.estimate_cov), []
-    scans, checked = scans_to_extract(config), grouping.scans(grouping.groups)
-    shards = share_out(scans, [1] * len(scans), slurm.extract.tasks)
-    waiting = [
-        k
-        for k, shard in enumerate(shards, 1)
-        if any(checked[s.name].state != "done" for s in shard)
-    ]
-    if waiting:
+    slurm, settings, jobs = config.slurm, config.regress, []
+    scans = state.cohort.manifest.without(config.estimate_cov.leave_out)
+    shards = enumerate(share_out(scans, [1] * len(scans), slurm.extract.tasks), 1)
+    if waiting := [k for k, shard in shards if not all(map(state.is_extracted, shard))]:
         jobs.append(Job("extract", [*words, "--stage", "extract"], slurm.extract, waiting))
         waiting = list(range(1, slurm.estimate_cov.tasks + 1))
     else:
-        if not drawing_on("scans", config.regress.method):
-            grouping.require_one_grid(grouping.groups)
-        units = grouping.units(grouping.groups, cohort.names)
-        finished = grouping.finished_fits(units)
+        grouping = state.grouping()
+        if not drawing_on("scans", settings.method):
+            grouping.require_one_grid()
+        units = grouping.units(grouping.names)
+        finished = state.finished_fits(units)
         parts = share_out(units, [unit.cost for unit in units], slurm.estimate_cov.tasks)
-        waiting = [
-            k for k, part in enumerate(parts, 1) if any(unit not in finished for unit in part)
-        ]
-    if waiting and wants_step_one(config.regress.method):
+        waiting = [k for k, part in enumerate(parts, 1) if not finished.keys() >= set(part)]
+    if waiting and wants_step_one(settings.method):
         jobs.append(
             Job("estimate-cov", [*words, "--stage", "estimate-cov"], slurm.estimate_cov, waiting)
         )
-    name = config.regress.name
-    results = check_results(grouping, name)
-    is_same = results.header.get("settings") == stored_settings(config.regress, cohort.run)
-    if (
-        jobs
-        or not is_same
-        or check_report(ResultsFolder(cohort.run.results_folder(name)), results).state != "done"
-    ):
+    is_held = not jobs and state.holds(settings)
+    if not (is_held and state.report(settings.name, state.results(settings.name)).is_done):
         jobs.append(
             Job("regress", [*words, "--stage", "regress", "--stage", "report"], slurm.regress)
         )
     return jobs
 
 
+def _foreign_files(folder: Path, jobs: list[Job]) -> list[Path]:
+    scripts = [path for job in jobs if (path := folder / f"{job.stage}.sh").exists()]
+    foreign = [path for path in scripts if b"--job-name=voxfc-" not in (start_of(path) or b"")]
+    return foreign + list(filter(is_foreign, [folder / "submitted.json"]))
+
+
 def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
     """Submit what is left and return the job ids; in a dry run, return the scripts instead."""
     config = read_config(path)
-    cohort, _ = describe_run(config.manifest, config.out, config.extract)
+    cohort, atlas = plan_cohort(config.manifest, config.out, config.extract)
+    state = RunState(cohort, config.estimate_cov)
+    foresee_regress(config, cohort)
+    foresee_step_one(config, cohort, atlas)
     words = [
         sys.executable,
         "-P",  # or a select.py in the working folder would stand in for Python's own
@@ -74,25 +69,32 @@ def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
         str(path.absolute()),
         *["--overwrite"] * overwrite,
     ]
-    jobs, folder = _pending(config, cohort, words), cohort.run.jobs_folder.absolute()
+    jobs, folder = _pending(config, state, words), cohort.run.jobs_folder.absolute()
     scripts = [job.script(config.slurm, Path.cwd()) for job in jobs]
+    for text in state.not_checked():
+        warn(text)
     if not jobs:
+        if not dry_run:
+            record_run(state, overwrite)
         say(f"submit: {config.out} is up to date, so there is nothing to submit.")
     if dry_run or not jobs:
         return scripts
-    earlier = unless_damaged(folder / "submitted.json")
-    if earlier and (queued := still_queued(earlier["jobs"], folder)):
+    earlier = intact_json(folder / "submitted.json", Submitted)
+    if earlier and (queued := still_queued(earlier.jobs, folder)):
         raise VoxfcError(
             f"Jobs {some(queued)} of {config.out} are still queued. Wait, or scancel them."
         )
     # A clash of settings should be met here, not in every task's log.
-    record_run(cohort, overwrite)
-    record_settings(cohort.run, config.estimate_cov, overwrite)
+    if not overwrite:
+        refuse_to_replace(_foreign_files(folder, jobs))
+        protect_results(state, config.regress)
+    record_run(state, overwrite)
+    record_covariance(cohort.run, config.estimate_cov, overwrite)
     ids: list[str] = []
     for job, script in zip(jobs, scripts, strict=True):
         write_text(folder / f"{job.stage}.sh", script)
         ids.append(sbatch(folder / f"{job.stage}.sh", ids[-1] if ids else None))
-        write_json(folder / "submitted.json", {"jobs": ids})
+        write_json(folder / "submitted.json", Submitted(jobs=ids))
         say(
             f"submit: {job.stage} is job {ids[-1]}"
             + (f", shards {some(job.shards)}." if job.shards else ".")

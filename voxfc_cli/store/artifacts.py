@@ -1,24 +1,39 @@
 """Versioned parquet and JSON files that say how they were made and show when they are damaged."""
 
+import errno
 import json
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
+from pydantic import Field, JsonValue, PlainSerializer, ValidationError
 
 from voxfc_cli import __version__
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.files import atomic, fingerprint, write_text
+from voxfc_cli.records import Record
 
 FORMAT_VERSION = 1
 METADATA_KEY = b"voxfc"
-Header = dict[str, Any]
+# Settings are stored with their defaults, unlike a record's own fields.
+WHOLE = PlainSerializer(lambda settings: settings.model_dump(mode="json", exclude={"name"}))
+# Some settings only, by name, to be compared and shown but not acted on.
+Flags = dict[str, JsonValue]
+
+
+class Artifact(Record):
+    """A JSON file's content, or a parquet file's header."""
+
+    voxfc_version: str = Field(__version__, exclude=True)
+
+
+Kind = TypeVar("Kind", bound=Artifact)
 
 
 class Damaged(VoxfcError):
@@ -32,16 +47,15 @@ class Damaged(VoxfcError):
         return Damaged, (self.path, self.remedy)
 
 
-def _seal(header: Header) -> Header:
-    header = {"format_version": FORMAT_VERSION, "voxfc_version": __version__} | header
-    header.pop("checksum", None)
-    return header | {"checksum": fingerprint(header)}
+def _seal(record: Artifact) -> dict[str, Any]:
+    content = {"format_version": FORMAT_VERSION, "voxfc_version": __version__} | record.as_json()
+    return content | {"checksum": fingerprint(content)}
 
 
-def _unseal(path: Path, text: bytes) -> Header:
+def _unseal(path: Path, text: bytes, kind: type[Kind]) -> Kind:
     try:
-        header = json.loads(text)
-        version, checksum = header["format_version"], header.pop("checksum", None)
+        content = json.loads(text)
+        version, checksum = content["format_version"], content.pop("checksum", None)
         newer = version > FORMAT_VERSION
     except (ValueError, KeyError, TypeError):
         raise Damaged(path) from None
@@ -50,20 +64,36 @@ def _unseal(path: Path, text: bytes) -> Header:
             f"{path} has format version {version}, and this voxfc reads up to {FORMAT_VERSION}. "
             "Upgrade voxfc to open it."
         )
-    if checksum != fingerprint(header):
+    if checksum != fingerprint(content):
         raise Damaged(path)
-    return header
-
-
-def write_json(path: Path, content: Header, keep_existing: bool = False) -> None:
-    write_text(path, json.dumps(_seal(content), indent=1, ensure_ascii=False) + "\n", keep_existing)
-
-
-def read_json(path: Path) -> Header | None:
-    """The content, or None if there is no such file."""
     try:
-        return _unseal(path, path.read_bytes())
+        return kind.model_validate(content)
+    except ValidationError as error:
+        if any(fault["type"] == "missing" for fault in error.errors()):
+            raise Damaged(path) from None  # another artifact, under this one's name
+        raise VoxfcError(
+            f"{path} was written by a later voxfc, with settings that this one lacks. Upgrade "
+            "voxfc to open it."
+        ) from None
+
+
+def write_json(path: Path, record: Artifact, keep_existing: bool = False) -> None:
+    write_text(path, json.dumps(_seal(record), indent=1, ensure_ascii=False) + "\n", keep_existing)
+
+
+def read_json(path: Path, kind: type[Kind]) -> Kind | None:
+    """The record, or None if there is no such file."""
+    try:
+        return _unseal(path, path.read_bytes(), kind)
     except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def intact_json(path: Path, kind: type[Kind]) -> Kind | None:
+    """The record of a file that is there and undamaged."""
+    try:
+        return read_json(path, kind)
+    except Damaged:
         return None
 
 
@@ -73,7 +103,7 @@ def _local(path: Path, mode: str) -> pa.OSFile:
 
 
 def write_parquet(
-    path: Path, groups: Iterable[pa.Table], header: Header, plain: bool = False
+    path: Path, groups: Iterable[pa.Table], header: Artifact, plain: bool = False
 ) -> None:
     """Write each table as a row group. `plain` suits floats, which do not compress."""
     options = {"compression": "none", "use_dictionary": False, "write_statistics": False}
@@ -93,24 +123,26 @@ def write_parquet(
 
 
 @contextmanager
-def open_parquet(path: Path) -> Iterator[tuple[pq.ParquetFile, Header]]:
+def open_parquet(path: Path, kind: type[Kind]) -> Iterator[tuple[pq.ParquetFile, Kind]]:
     """Open a file and its header. A fault met while reading it is raised as `Damaged`."""
     try:
         with (
             _local(path, "r") as source,
             pq.ParquetFile(source, page_checksum_verification=True, pre_buffer=False) as file,
         ):
-            yield file, _unseal(path, file.metadata.metadata[METADATA_KEY])
-    except (FileNotFoundError, PermissionError, MemoryError):
+            yield file, _unseal(path, file.metadata.metadata[METADATA_KEY], kind)
+    except FileNotFoundError:  # pyarrow's does not say which file
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path)) from None
+    except (PermissionError, MemoryError):
         raise
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
         raise Damaged(path) from error
 
 
-def read_header(path: Path, verify: bool = False) -> Header | None:
+def read_header(path: Path, kind: type[Kind], verify: bool = False) -> Kind | None:
     """The header, or None if there is no such file. `verify` checks every page too."""
     try:
-        with open_parquet(path) as (file, header):
+        with open_parquet(path, kind) as (file, header):
             for group in range(file.num_row_groups if verify else 0):
                 file.read_row_group(group, use_threads=False)
             return header
@@ -118,16 +150,16 @@ def read_header(path: Path, verify: bool = False) -> Header | None:
         return None
 
 
-def intact_header(path: Path, verify: bool = False) -> Header | None:
+def intact_header(path: Path, kind: type[Kind], verify: bool = False) -> Kind | None:
     """The header of a file that is there and undamaged."""
     try:
-        return read_header(path, verify)
+        return read_header(path, kind, verify)
     except Damaged:
         return None
 
 
-def read_table(path: Path) -> tuple[pa.Table, Header]:
-    with open_parquet(path) as (file, header):
+def read_table(path: Path, kind: type[Kind]) -> tuple[pa.Table, Kind]:
+    with open_parquet(path, kind) as (file, header):
         return file.read(use_threads=False), header
 
 

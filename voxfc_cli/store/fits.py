@@ -4,15 +4,20 @@ The header holds the parameters. The rows hold each scan's reduced series, which
 Step 2 needs, and its participant's influences.
 """
 
+import math
 from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from voxfc_cli.store.artifacts import Header, from_arrow, open_parquet, write_parquet
+from voxfc_cli.model.covariance.correlogram import Gaps
+from voxfc_cli.model.covariance.rotation import Theta
+from voxfc_cli.records import Record
+from voxfc_cli.store.artifacts import Artifact, from_arrow, open_parquet, write_parquet
 
 ROWS_PER_GROUP = 32
 INFLUENCES = tuple(f"influence_{name}" for name in ("lambda2", "sigma2", "tau2", "psi_mm", "phi"))
@@ -27,23 +32,120 @@ SCHEMA = pa.schema(
 )
 
 
-def write_fit(path: Path, rows: dict[str, Any], header: Header) -> None:
-    """`rows` holds the schema's columns, or nothing for a region that could not be fitted."""
-    if rows:
-        rows = rows | {"series": [series.astype("<f8").tobytes() for series in rows["series"]]}
-    table = pa.table(rows, SCHEMA) if rows else SCHEMA.empty_table()
-    starts = range(0, max(len(table), 1), ROWS_PER_GROUP)
+class FitSummary(Record):
+    """A row of covariance.parquet. A region that could not be fitted has no parameters."""
+
+    n_participants: int
+    n_scans: int
+    n_voxels: int
+    lambda2: float = math.nan
+    sigma2: float = math.nan
+    tau2: float = math.nan
+    psi_mm: float = math.nan
+    phi: float = math.nan
+    lambda2_se: float | None = None
+    sigma2_se: float | None = None
+    tau2_se: float | None = None
+    psi_mm_se: float | None = None
+    phi_se: float | None = None
+    lambda2_corrected: float | None = None
+    se_kind: str = ""
+    loglik: float = math.nan
+    status: Literal["ok", "boundary", "not_converged", "no_coverage", "too_few_voxels"]
+    at_bound: str = ""
+
+    @property
+    def has_parameters(self) -> bool:
+        return self.status not in ("no_coverage", "too_few_voxels")
+
+    @property
+    def theta(self) -> Theta:
+        return Theta(self.lambda2, self.sigma2, self.tau2, self.psi_mm, self.phi)
+
+
+class StoredGaps(Record):
+    """The correlogram's `Gaps`."""
+
+    gap: list[float]
+    error: list[list[float]]
+    participants: int
+    signal: float
+    smoothness: float
+    smoothness_error: float
+
+    @classmethod
+    def of(cls, gaps: Gaps) -> "StoredGaps":
+        return cls(**{name: np.array(value).tolist() for name, value in vars(gaps).items()})
+
+    def restored(self) -> Gaps:
+        return replace(Gaps(**dict(self)), gap=np.array(self.gap), error=np.array(self.error))
+
+
+class FitSettings(Record):
+    center: Literal["voxel", "roi"]
+    group_by: str
+    signal: str
+
+
+class FitHeader(Artifact):
+    fit: FitSummary
+    gaps: StoredGaps | None = None
+    signal: float = 0.0  # the λ² in use
+    scans: list[str]  # in the order of the rows
+    nodes: list[float]
+    weights: list[float] = []
+    # Rows of a distance or lag, and the empirical and the fitted correlation there.
+    spatial: list[list[float]] = []
+    temporal: list[list[float]] = []
+    group: str
+    roi: int
+    settings: FitSettings
+    revision: int | None = None
+    fingerprint: str
+
+    @property
+    def stamp(self) -> str:
+        """What statistics that are made from this fit record of it."""
+        return f"{self.fingerprint}{self.revision or ''}"
+
+
+@dataclass(frozen=True)
+class FitRows:
+    """One entry for each scan. Influences are its participant's."""
+
+    participants: list[str]
+    homogeneity: NDArray[Any]
+    influence_signal: NDArray[Any]  # on the λ² in use
+
+
+def write_empty_fit(path: Path, header: FitHeader) -> None:
+    """For a region that could not be fitted."""
+    write_parquet(path, [SCHEMA.empty_table()], header, plain=True)
+
+
+def write_fit(
+    path: Path,
+    header: FitHeader,
+    rows: FitRows,
+    influences: NDArray[Any],
+    series: list[NDArray[Any]],
+) -> None:
+    """`influences` is scans × parameters."""
+    packed = [values.astype("<f8").tobytes() for values in series]
+    columns = [header.scans, rows.participants, rows.homogeneity, rows.influence_signal]
+    table = pa.table([*columns, *influences.T, packed], schema=SCHEMA)
+    starts = range(0, len(table), ROWS_PER_GROUP)
     write_parquet(
         path, (table.slice(start, ROWS_PER_GROUP) for start in starts), header, plain=True
     )
 
 
-def read_series(path: Path, scans: Collection[str]) -> tuple[dict[str, NDArray[Any]], Header]:
+def read_series(path: Path, scans: Collection[str]) -> tuple[dict[str, NDArray[Any]], FitHeader]:
     """The reduced series (volumes × columns) of those of these scans that the fit has."""
-    with open_parquet(path) as (file, header):
-        groups = {k // ROWS_PER_GROUP for k, name in enumerate(header["scans"]) if name in scans}
+    with open_parquet(path, FitHeader) as (file, header):
+        groups = {k // ROWS_PER_GROUP for k, name in enumerate(header.scans) if name in scans}
         table = file.read_row_groups(sorted(groups), ["scan", "series"], use_threads=False)
-    width = len(header["nodes"]) + 1
+    width = len(header.nodes) + 1
     rows = zip(table["scan"].to_pylist(), table["series"].to_pylist(), strict=True)
     series = {
         name: np.frombuffer(raw, "<f8").reshape(-1, width) for name, raw in rows if name in scans
@@ -51,16 +153,15 @@ def read_series(path: Path, scans: Collection[str]) -> tuple[dict[str, NDArray[A
     return series, header
 
 
-def read_participants(path: Path) -> dict[str, list[Any]]:
-    """Each scan's participant, homogeneity, and that participant's influence on the λ² in use."""
-    with open_parquet(path) as (file, _):
-        return file.read(
-            ["participant_id", "homogeneity", "influence_signal"], use_threads=False
-        ).to_pydict()
+def read_rows(path: Path) -> FitRows:
+    with open_parquet(path, Artifact) as (file, _):
+        table = file.read(["participant_id", *NUMBERS[:2]], use_threads=False)
+    numbers = (from_arrow(table[name], np.float64) for name in NUMBERS[:2])
+    return FitRows(table["participant_id"].to_pylist(), *numbers)
 
 
 def read_influences(path: Path) -> NDArray[Any]:
     """Scans × parameters: the influence of each scan's participant."""
-    with open_parquet(path) as (file, _):
+    with open_parquet(path, Artifact) as (file, _):
         table = file.read(list(INFLUENCES), use_threads=False)
     return np.column_stack([from_arrow(table[name], np.float64) for name in INFLUENCES])

@@ -1,47 +1,60 @@
-"""One analysis's folder. Its record is written last and lists every file with a checksum."""
+"""One analysis's folder, which is there whole or not at all. Its record lists every file's CRC."""
 
-import re
+import errno
+import os
+import shutil
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from isal import isal_zlib
 
-from voxfc_cli.files import file_name
-from voxfc_cli.store.artifacts import Header, read_table, write_json, write_parquet
-from voxfc_cli.store.run import unless_damaged
+from voxfc_cli.errors import WorkFailed
+from voxfc_cli.files import fingerprint, is_abandoned, private_name, writing
+from voxfc_cli.store.artifacts import intact_json, write_json
+from voxfc_cli.store.frames import read_frame, write_frame
+from voxfc_cli.store.result_files import MARKS, TABLES, Part, matrix_files, recognised
+from voxfc_cli.store.result_records import (
+    AnalysisRecord,
+    Provenance,
+    ReportRecord,
+    Summary,
+    TableHeader,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _checksum(path: Path) -> int | None:
+@dataclass(frozen=True)
+class Results:
+    """What an analysis stores. `tables` has each of TABLES."""
+
+    tables: dict[str, "pd.DataFrame"]
+    matrices: dict[str, "pd.DataFrame"]
+    summary: Summary
+
+
+def _checksum(path: Path) -> int:
     checksum = 0
-    try:
-        with path.open("rb") as file:
-            while block := file.read(1 << 22):
-                checksum = isal_zlib.crc32(block, checksum)
-    except OSError:
-        return None
+    with path.open("rb") as file:
+        while block := file.read(1 << 22):
+            checksum = isal_zlib.crc32(block, checksum)
     return checksum
 
 
-def write_frame(path: Path, frame: "pd.DataFrame", header: Header) -> None:
-    """Write a table for people to open. Categories become plain text, and NaN becomes null."""
-    import pyarrow as pa
+def _move_files(source: Path, target: Path, names: Collection[str]) -> None:
+    for name in names:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        os.replace(source / name, target / name)
 
-    table = pa.Table.from_pandas(frame, preserve_index=False)
-    plain = [
-        pa.field(f.name, pa.string())
-        if pa.types.is_dictionary(f.type) or pa.types.is_null(f.type)
-        else f
-        for f in table.schema
-    ]
-    starts = range(0, max(len(table), 1), 200_000)
-    write_parquet(
-        path, (table.slice(start, 200_000).cast(pa.schema(plain)) for start in starts), header
-    )
+
+def _files_in(folder: Path) -> list[str]:
+    paths = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    return [path.relative_to(folder).as_posix() for path in paths]
 
 
 @dataclass(frozen=True)
@@ -56,62 +69,148 @@ class ResultsFolder:
     def figures_folder(self) -> Path:
         return self.path / "figures"
 
-    def table_file(self, name: str) -> Path:
-        return self.path / f"{name}.parquet"
+    def record_file(self, part: Part) -> Path:
+        return self.path / f"{part}.json"
 
-    def record(self, of: str = "analysis") -> Header | None:
-        """The record of the analysis or of its report, if that was finished."""
-        return unless_damaged(self.path / f"{of}.json")
+    def record(self) -> AnalysisRecord | None:
+        return intact_json(self.record_file("analysis"), AnalysisRecord)
 
-    def altered_files(self, record: Header) -> list[str]:
-        return [
-            name for name, value in record["files"].items() if _checksum(self.path / name) != value
-        ]
+    def finished_record(self) -> AnalysisRecord:
+        """That of results which have just been made or found up to date."""
+        if (record := self.record()) is None:
+            raise WorkFailed(f"Another command is replacing {self.path}. Run this one again.")
+        return record
+
+    def report_record(self) -> ReportRecord | None:
+        return intact_json(self.record_file("report"), ReportRecord)
 
     def read(self, name: str) -> "pd.DataFrame":
-        return read_table(self.table_file(name))[0].to_pandas()
+        return read_frame(self.path / f"{name}.parquet")
 
-    def _finish(self, of: str, record: Header, files: list[Path]) -> None:
-        checksums = {path.relative_to(self.path).as_posix(): _checksum(path) for path in files}
-        write_json(self.path / f"{of}.json", record | {"files": checksums})
+    def listed(self, part: Part) -> dict[str, int]:
+        """The files of a part's record. Any that would lie outside the folder are not believed."""
+        record = self.record() if part == "analysis" else self.report_record()
+        files, inside = record.files if record else {}, self.path.resolve()
+        return {k: v for k, v in files.items() if inside in (self.path / k).resolve().parents}
 
-    def _withdraw(self, of: str, keep: list[Path]) -> None:
-        """Take back a record, and delete the files that it lists and will not be written anew."""
-        old = self.record(of)
-        (self.path / f"{of}.json").unlink(missing_ok=True)
-        for path in (self.path / name for name in (old["files"] if old else ())):
-            if path not in keep and self.path.resolve() in path.resolve().parents:
-                path.unlink(missing_ok=True)
+    def missing_files(self, part: Part) -> list[str]:
+        return [name for name in self.listed(part) if not (self.path / name).is_file()]
 
-    def write(
-        self,
-        tables: dict[str, "pd.DataFrame"],
-        matrices: dict[str, "pd.DataFrame"],
-        record: Header,
-        threads: int,
-    ) -> None:
+    def altered_files(self, part: Part) -> list[str]:
+        there = {k: v for k, v in self.listed(part).items() if (self.path / k).is_file()}
+        return [name for name, value in there.items() if _checksum(self.path / name) != value]
+
+    def unlisted_files(self, part: Part, own: bool) -> list[str]:
+        """Those with one of voxfc's names: its `own`, as a kill leaves them, or someone else's."""
+        listed = self.listed(part)
+        known = {*listed, *[self.record_file(part).name] * bool(listed)}
+        found = recognised(self.path, part)
+        return [name for name, is_own in found.items() if is_own == own and name not in known]
+
+    def _delete(self, part: Part, keep: Collection[str] = ()) -> None:
+        """The record goes last, so that a kill leaves no file that nothing knows for voxfc's."""
+        record = self.record_file(part).name
+        names = [*self.listed(part), *self.unlisted_files(part, own=True)]
+        names += [record] * bool(self.listed(part))
+        for name in sorted(set(names) - set(keep), key=lambda k: (k == record, ".tsv" not in k)):
+            (self.path / name).unlink(missing_ok=True)
+
+    def _checksums(self, names: Collection[str]) -> dict[str, int]:
+        return {name: _checksum(self.path / name) for name in names}
+
+    def _fill(self, results: Results, provenance: Provenance, threads: int) -> None:
         from voxfc_cli.store.spreadsheets import write_spreadsheet
 
-        files = [self.path / f"{name}.{kind}" for name in tables for kind in ("parquet", "tsv")]
-        stems = [re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_") for name in matrices]
-        folded = [stem.lower() for stem in stems]
-        for name, stem in zip(matrices, stems, strict=True):
-            clear = folded.count(stem.lower()) == 1 and len(stem) < 100
-            files.append(self.path / "matrices" / f"{stem if clear else file_name(name)}.tsv")
-        self._withdraw("report", [])
-        self._withdraw("analysis", files)
-        header = {key: record[key] for key in ("settings", "fingerprint")}
+        header = TableHeader(settings=provenance.settings, fingerprint=provenance.fingerprint)
+        matrices = dict(zip(matrix_files(results.matrices), results.matrices.values(), strict=True))
         with ThreadPoolExecutor(threads) as pool:  # Arrow does this work outside Python's lock
             writes = []
-            for name, frame in tables.items():
-                writes.append(pool.submit(write_frame, self.table_file(name), frame, header))
-                writes.append(pool.submit(write_spreadsheet, self.path / f"{name}.tsv", frame))
-            for path, frame in zip(files[2 * len(tables) :], matrices.values(), strict=True):
-                writes.append(pool.submit(write_spreadsheet, path, frame, missing="NaN"))
+            for name in TABLES:
+                frame, path = results.tables[name], self.path / f"{name}.parquet"
+                writes.append(pool.submit(write_frame, path, frame, header))
+                writes.append(pool.submit(write_spreadsheet, path.with_suffix(".tsv"), frame))
+            for name, frame in matrices.items():
+                writes.append(pool.submit(write_spreadsheet, self.path / name, frame, "NaN"))
         for write in writes:
             write.result()
-        self._finish("analysis", record, files)
+        tables = [f"{name}.{kind}" for name in TABLES for kind in ("parquet", "tsv")]
+        files = self._checksums([*tables, *matrices])
+        record = AnalysisRecord(**dict(provenance), **dict(results.summary), files=files)
+        write_json(self.record_file("analysis"), record)
 
-    def finish_report(self, record: Header, files: list[Path]) -> None:
-        self._withdraw("report", files)
-        self._finish("report", record, files)
+    def write(self, results: Results, provenance: Provenance, threads: int) -> None:
+        """Replace what voxfc wrote here, out of sight, and keep whatever else the folder holds."""
+        staged = ResultsFolder(private_name(self._place))
+        try:
+            staged._fill(results, provenance, threads)
+            with writing(self.path):
+                self._publish(staged.path)
+        finally:
+            shutil.rmtree(staged.path, ignore_errors=True)
+
+    @property
+    def _place(self) -> Path:
+        return self.path.resolve() if self.path.is_symlink() else self.path
+
+    @property
+    def _aside_ending(self) -> str:
+        return f"{fingerprint(self.path.name)}.aside"
+
+    def _set_aside(self) -> "ResultsFolder | None":
+        """Hide the folder, if there is one, and empty it of voxfc's files."""
+        aside = ResultsFolder(private_name(self._place, self._aside_ending))
+        if not self._place.is_dir():
+            return None
+        try:
+            os.rename(self._place, aside.path)
+        except FileNotFoundError:  # another writer was quicker
+            return None
+        for part in MARKS:
+            aside._delete(part)
+        return aside
+
+    def _publish(self, whole: Path) -> None:
+        """The folder itself is used again, so that its permissions stay, and any shell in it."""
+        if aside := self._set_aside():
+            _move_files(whole, aside.path, _files_in(whole))
+            whole = aside.path
+        displaced = []
+        while True:
+            try:
+                os.rename(whole, self._place)
+                break
+            except OSError as error:
+                if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                    raise
+                displaced.append(self._set_aside())  # another writer finished meanwhile
+        for folder in filter(None, displaced):
+            self._take_back(folder)
+        self.recover()
+
+    def set_aside_folders(self) -> list[Path]:
+        """Where a killed writer left this folder, with anything of the user's that was in it."""
+        return sorted(filter(is_abandoned, self._place.parent.glob(f".*.{self._aside_ending}")))
+
+    def recover(self) -> None:
+        """Bring the user's files back from those, once there are results again."""
+        for path in self.set_aside_folders():
+            with suppress(FileNotFoundError):  # another writer is doing the same
+                self._take_back(ResultsFolder(path))
+
+    def _take_back(self, aside: "ResultsFolder") -> None:
+        for part in MARKS:
+            aside._delete(part)
+        names = _files_in(aside.path)
+        free = [name for name in names if not os.path.lexists(self.path / name)]
+        _move_files(aside.path, self.path, free)
+        if free == names:
+            shutil.rmtree(aside.path, ignore_errors=True)
+
+    def finish_report(self, name: str, of_results: str, files: list[Path]) -> None:
+        """Record the files that were just written, and delete those of an earlier report."""
+        names = [path.relative_to(self.path).as_posix() for path in files]
+        self._delete("report", keep=names)
+        record = ReportRecord(
+            settings={"name": name}, fingerprint=of_results, files=self._checksums(names)
+        )
+        write_json(self.record_file("report"), record)

@@ -3,10 +3,56 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 from voxfc_cli.errors import VoxfcError, command
-from voxfc_cli.files import file_name
-from voxfc_cli.store.artifacts import Damaged, Header, read_json
+from voxfc_cli.files import file_name, sweep
+from voxfc_cli.inputs.sources import Source
+from voxfc_cli.records import Record
+from voxfc_cli.settings import CovarianceSettings, ExtractSettings
+from voxfc_cli.store.artifacts import WHOLE, Artifact, Damaged, read_json
+from voxfc_cli.store.ownership import is_foreign
+
+
+class Region(Record):
+    label: int
+    name: str
+    centre_mm: list[float] | None  # None where the image lacks the label
+
+
+class ManifestCopy(Record):
+    path: str
+    columns: dict[str, list[str]]
+    lines: list[int]
+    separator: str
+
+
+class RunRecord(Artifact):
+    """`run.json`. Its paths are relative to the run folder."""
+
+    settings: Annotated[ExtractSettings, WHOLE]
+    fingerprint: str
+    sources: dict[str, Source]  # the atlas's files, by their role
+    warnings: list[str]
+    regions: list[Region]
+    manifest: ManifestCopy
+
+
+class CovarianceRecord(Artifact):
+    """`covariance.json`."""
+
+    settings: Annotated[CovarianceSettings, WHOLE]
+    fingerprint: str
+
+
+class TablesHeader(CovarianceRecord):
+    """That of the three tables of Step 1."""
+
+    complete: bool
+
+
+class Submitted(Artifact):
+    jobs: list[str]
 
 
 @dataclass(frozen=True)
@@ -34,6 +80,10 @@ class RunFolder:
         return self.path / "coverage.parquet"
 
     @property
+    def step_one_tables(self) -> tuple[Path, Path, Path]:
+        return self.covariance_file, self.diagnostics_file, self.coverage_file
+
+    @property
     def jobs_folder(self) -> Path:
         return self.path / "jobs"
 
@@ -48,8 +98,11 @@ class RunFolder:
     def scan_files(self) -> Iterator[Path]:
         return self.scans_folder.glob("*.parquet")
 
+    def pairs_files(self) -> list[Path]:
+        return sorted(self.path.glob(f"pairs/{'[0-9a-f]' * 16}/*.parquet"))
+
     def has_fits(self) -> bool:
-        return any(self.fits_folder.glob("*/*.parquet"))
+        return any(self.fits_folder.glob(f"*-{'[0-9a-f]' * 8}/*.parquet"))
 
     def scan_file(self, name: str) -> Path:
         return self.scans_folder / f"{file_name(name)}.parquet"
@@ -70,33 +123,43 @@ class RunFolder:
         return self.path / "results" / name
 
     def result_names(self) -> list[str]:
-        return sorted(path.name for path in (self.path / "results").glob("*") if path.is_dir())
+        folders = (self.path / "results").glob("[!.]*")
+        return sorted(path.name for path in folders if path.is_dir())
 
-    def record(self) -> Header:
-        """The settings of `extract`, the atlas's regions and a copy of the manifest."""
+    def sweep(self, *folders: str) -> None:
+        """Delete what killed writers left at the top and in these folders, and look no further."""
+        sweep(self.path, below=False)
+        for name in folders:
+            sweep(self.path / name)
+
+    def record(self) -> RunRecord:
         extract = command("extract", "MANIFEST", "--atlas", "ATLAS", "--out", self.path)
+        again, record = f"Run `{extract}` again, as you first did.", None
         try:
-            record = read_json(self.record_file)
+            record = read_json(self.record_file, RunRecord)
         except Damaged as error:
-            raise Damaged(error.path, f"Run `{extract}` again, as you first did.") from None
+            if not is_foreign(error.path):
+                raise Damaged(error.path, again) from None
+        if record is None and (self.path / "parcels").is_dir() and any(self.scan_files()):
+            raise VoxfcError(f"{self.path} has lost its {self.record_file.name}. {again}")
         if record is None:
             raise VoxfcError(f"{self.path} holds no voxfc run. Check the path, or run `{extract}`.")
         return record
 
-    def covariance_record(self) -> Header | None:
+    def covariance_record(self) -> CovarianceRecord | None:
         """The settings of `estimate-cov`, once it has been started."""
+        path, record = self.covariance_record_file, None
+        again = (
+            f"Run `{command('estimate-cov', self.path)}` again, with the settings you first used."
+        )
         try:
-            return read_json(self.covariance_record_file)
-        except Damaged as error:
-            again = command("estimate-cov", self.path)
-            raise Damaged(
-                error.path, f"Run `{again}` again, with the settings you first used."
-            ) from None
-
-
-def unless_damaged(path: Path) -> Header | None:
-    """A JSON record, for the stage that is about to write it anew."""
-    try:
-        return read_json(path)
-    except Damaged:
-        return None
+            record = read_json(path, CovarianceRecord)
+        except Damaged:
+            if not is_foreign(path):
+                raise Damaged(path, again) from None
+        if record is None and self.has_fits():
+            raise VoxfcError(
+                f"{self.path} has lost its {path.name}, which says who is grouped and who is left "
+                f"out. {again}"
+            )
+        return record

@@ -11,8 +11,11 @@ import pyarrow as pa
 from isal import isal_zlib
 from numpy.typing import NDArray
 
+from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.sources import Source
 from voxfc_cli.store.artifacts import (
-    Header,
+    Artifact,
+    Flags,
     from_arrow,
     open_parquet,
     read_table,
@@ -20,7 +23,58 @@ from voxfc_cli.store.artifacts import (
     write_parquet,
 )
 
-Region = tuple[NDArray[Any], NDArray[Any]]  # voxels, and their series as voxels × volumes
+RegionSeries = tuple[NDArray[Any], NDArray[Any]]  # voxels, and their series as voxels × volumes
+Checksums = dict[int, tuple[int, int] | None]  # by label: a region's valid voxels and their CRC
+
+
+class Extraction(Artifact):
+    """What all the files of one extraction share."""
+
+    settings: Flags
+    fingerprint: str
+    atlas_space: str | None
+
+
+class ParcelsHeader(Extraction):
+    grid: Grid
+    warnings: list[str]
+
+
+class Failure(Extraction):
+    scan: str
+    reason: str
+
+
+class ScanHeader(Extraction):
+    scan: str
+    revision: int | None = None
+    sources: dict[str, Source]  # by their role
+    grid: Grid
+    parcels: str  # the key of its parcels' file
+    volumes: list[int]  # those that were kept
+    n_censored: int
+    confounds: list[str] = []
+    n_dropped_voxels: int
+    manifest_tr: float | None
+    tr: float | None
+    tr_source: str
+    warnings: list[str]
+    atlas_voxels: dict[int, int]
+    # These two are filled in by `write_scan`. `regions` is in the order of the row groups.
+    regions: dict[int, tuple[int, int]] = {}
+    valid: str = ""
+
+    def n_valid(self, label: int) -> int:
+        return self.regions.get(label, (0, 0))[0]
+
+    def checksums(self, labels: Iterable[int]) -> Checksums:
+        """What these regions must still be when a worker reads them."""
+        return {label: self.regions.get(label) for label in labels}
+
+    def valid_voxels(self, count: int) -> NDArray[Any]:
+        """Which of the `count` voxels of its parcels the scan had."""
+        packed = np.frombuffer(zlib.decompress(base64.b64decode(self.valid)), np.uint8)
+        return np.unpackbits(packed, count=count).astype(bool)
 
 
 def _rows(label: int, voxels: NDArray[Any], series: NDArray[Any]) -> pa.Table:
@@ -37,54 +91,49 @@ def write_scan(
     path: Path,
     regions: Iterable[tuple[int, NDArray[Any], NDArray[Any]]],
     valid: NDArray[Any],
-    header: Header,
-) -> None:
+    header: ScanHeader,
+) -> ScanHeader:
     """The header gains each region's voxel count and checksum, and which voxels were valid."""
     tables, summary = [], {}
     for label, voxels, series in regions:
         tables.append(_rows(label, voxels, series))
-        summary[str(label)] = [
-            len(voxels),
-            isal_zlib.crc32(series.data, isal_zlib.crc32(voxels.data)),
-        ]
+        summary[label] = len(voxels), isal_zlib.crc32(series.data, isal_zlib.crc32(voxels.data))
     if not tables:
-        tables = [_rows(0, np.empty(0, np.int32), np.empty((0, len(header["volumes"])), "<f4"))]
+        tables = [_rows(0, np.empty(0, np.int32), np.empty((0, len(header.volumes)), "<f4"))]
     packed = base64.b64encode(zlib.compress(np.packbits(valid).tobytes(), 1)).decode()
-    write_parquet(path, tables, header | {"regions": summary, "valid": packed}, plain=True)
+    header = header.with_(regions=summary, valid=packed)
+    write_parquet(path, tables, header, plain=True)
+    return header
 
 
-def valid_voxels(header: Header, count: int) -> NDArray[Any]:
-    """Which of the `count` voxels of its parcels a scan had."""
-    packed = np.frombuffer(zlib.decompress(base64.b64decode(header["valid"])), np.uint8)
-    return np.unpackbits(packed, count=count).astype(bool)
-
-
-def read_voxel_rows(path: Path, labels: list[int]) -> tuple[NDArray[Any], NDArray[Any], Header]:
+def read_voxel_rows(path: Path, labels: list[int]) -> tuple[NDArray[Any], NDArray[Any], ScanHeader]:
     """The voxels and series of these regions, one after another, without reading the others."""
-    with open_parquet(path) as (file, header):
-        places = {int(label): place for place, label in enumerate(header["regions"])}
+    with open_parquet(path, ScanHeader) as (file, header):
+        places = {label: place for place, label in enumerate(header.regions)}
         groups = [places[label] for label in labels if label in places]
         table = file.read_row_groups(groups, ["voxel", "series"], use_threads=False)
     voxels = from_arrow(table["voxel"], np.int32)
-    series = from_arrow(table["series"], "<f4").reshape(len(voxels), len(header["volumes"]))
+    series = from_arrow(table["series"], "<f4").reshape(len(voxels), len(header.volumes))
     return voxels, series, header
 
 
-def read_regions(path: Path, labels: list[int]) -> tuple[dict[int, Region], Header]:
+def read_regions(path: Path, labels: list[int]) -> tuple[dict[int, RegionSeries], ScanHeader]:
     """Those of these regions that a scan has."""
     voxels, series, header = read_voxel_rows(path, labels)
-    labels = [label for label in labels if str(label) in header["regions"]]
-    ends = np.cumsum([header["regions"][str(label)][0] for label in labels])[:-1]
+    labels = [label for label in labels if label in header.regions]
+    ends = np.cumsum([header.n_valid(label) for label in labels])[:-1]
     parts = zip(np.split(voxels, ends), np.split(series, ends), strict=True)
     return dict(zip(labels, parts, strict=False)), header
 
 
-def write_parcels(path: Path, voxels: NDArray[Any], labels: NDArray[Any], header: Header) -> None:
+def write_parcels(
+    path: Path, voxels: NDArray[Any], labels: NDArray[Any], header: ParcelsHeader
+) -> None:
     table = pa.Table.from_arrays([to_arrow(labels), to_arrow(voxels)], ["roi", "voxel"])
     write_parquet(path, [table], header)
 
 
-def read_parcels(path: Path) -> tuple[NDArray[Any], NDArray[Any], Header]:
+def read_parcels(path: Path) -> tuple[NDArray[Any], NDArray[Any], ParcelsHeader]:
     """The atlas on one grid: voxels, labels and the header."""
-    table, header = read_table(path)
+    table, header = read_table(path, ParcelsHeader)
     return from_arrow(table["voxel"], np.int32), from_arrow(table["roi"], np.int32), header

@@ -7,16 +7,16 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.bootstrap import Signals, linearised, refitted
-from voxfc_cli.model.effects import Effects, fill
+from voxfc_cli.model.covariance.joint import JointGroup
 from voxfc_cli.model.equations import Problem, Solution, solve
-from voxfc_cli.model.joint import JointGroup
-from voxfc_cli.model.permutation import permuted_scores
+from voxfc_cli.model.inference.bootstrap import Signals, linearised, refitted
+from voxfc_cli.model.inference.effects import Effects, fill
+from voxfc_cli.model.inference.permutation import permuted_scores
+from voxfc_cli.model.inference.verdicts import Verdict
 from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.verdicts import Verdict
+from voxfc_cli.model.statistics import Statistics
 
 Source = Literal["scans", "fits"]
-Statistics = dict[str, Array]  # each is pairs × participants
 
 
 class Method(ABC):
@@ -84,9 +84,9 @@ class Method(ABC):
             )
         if carried is not None and plan.permuted:
             # Permuting holds Step 1 fixed, so a score is cut by what Step 1 adds to its SE.
-            fixed, whole = (
-                np.einsum("pkk->pk", linearised(terms, solution, s, plan)) for s in (None, carried)
-            )
+            moving = linearised(terms, solution, carried, plan) if plan.refit else covariance
+            held = linearised(terms, solution, None, plan)
+            fixed, whole = np.einsum("pkk->pk", held), np.einsum("pkk->pk", moving)
             share = np.divide(fixed, whole, out=np.ones_like(fixed), where=whole > fixed)
             effects.statistic[pairs] *= np.sqrt(np.abs(share))
         return effects

@@ -3,12 +3,13 @@
 import numpy as np
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.bootstrap import Signals
-from voxfc_cli.model.effects import Effects
 from voxfc_cli.model.equations import Problem, Terms
-from voxfc_cli.model.methods.base import Method, Statistics, counts_of
+from voxfc_cli.model.inference.bootstrap import Signals
+from voxfc_cli.model.inference.effects import Effects
+from voxfc_cli.model.inference.verdicts import Verdict
+from voxfc_cli.model.methods.base import Method, counts_of
 from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.verdicts import Verdict
+from voxfc_cli.model.statistics import Statistics
 
 WEAK_BELOW = 0.5
 MAX_RELIABILITY = 0.99
@@ -47,8 +48,8 @@ class Disattenuated(Method):
     allows_for_noise = "scans"
 
     def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
-        counts = counts_of(statistics["far_volumes"], plan)
-        return Problem(Attenuated, statistics["c"], counts, scale=statistics["s"])
+        counts = counts_of(statistics.far_volumes, plan)
+        return Problem(Attenuated, statistics.c, counts, scale=statistics.s)
 
     def begin(
         self, statistics: Statistics, signals: Signals | None, plan: Plan
@@ -57,7 +58,7 @@ class Disattenuated(Method):
         problem, effects = super().begin(statistics, signals, plan)
         reliability = _mean_reliability(problem.scale, problem.counts)
         effects.reliability[:] = np.where(effects.n > 0, reliability, np.nan)
-        small = counts_of(statistics["own_volumes"], plan).sum(axis=1) - effects.n
+        small = counts_of(statistics.own_volumes, plan).sum(axis=1) - effects.n
         effects.verdict[:] = np.select(
             [small > effects.n, effects.n < 2, reliability < WEAK_BELOW, small > 0],
             [Verdict.TOO_SMALL, Verdict.TOO_FEW, Verdict.UNRELIABLE, Verdict.SOME_TOO_SMALL],

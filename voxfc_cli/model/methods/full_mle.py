@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from voxfc_cli.model.bootstrap import Signals, spread_of
-from voxfc_cli.model.covariance import search_box, to_point
-from voxfc_cli.model.effects import Effects, fill
+from voxfc_cli.model.covariance.fit import search_box, to_point
+from voxfc_cli.model.covariance.joint import SLOTS, JointGroup, Objective
+from voxfc_cli.model.covariance.newton import Box, inverse_on, minimise
 from voxfc_cli.model.equations import RUN_OFF, Solution, solve
-from voxfc_cli.model.joint import SLOTS, JointGroup, Objective
-from voxfc_cli.model.methods.base import Statistics
+from voxfc_cli.model.inference.bootstrap import Signals, spread_of
+from voxfc_cli.model.inference.effects import Effects, fill
+from voxfc_cli.model.inference.verdicts import Verdict
 from voxfc_cli.model.methods.latent import Latent
-from voxfc_cli.model.newton import Box, inverse_on, minimise
 from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.verdicts import Verdict
+from voxfc_cli.model.statistics import Statistics
 
 # λ₁λ₂ has no derivative at λ² = 0.
 MIN_SIGNAL = 1e-4

@@ -3,13 +3,14 @@
 import numpy as np
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.bootstrap import Signals
-from voxfc_cli.model.correlogram import MIN_SIGNAL
-from voxfc_cli.model.effects import Effects
+from voxfc_cli.model.covariance.correlogram import MIN_SIGNAL
 from voxfc_cli.model.equations import Problem, Terms
-from voxfc_cli.model.methods.base import Method, Statistics, counts_of
+from voxfc_cli.model.inference.bootstrap import Signals
+from voxfc_cli.model.inference.effects import Effects
+from voxfc_cli.model.inference.verdicts import Verdict
+from voxfc_cli.model.methods.base import Method, counts_of
 from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.verdicts import Verdict
+from voxfc_cli.model.statistics import Statistics
 
 MAX_CONTRADICTING_SHARE = 0.1
 
@@ -46,12 +47,12 @@ class Latent(Method):
 
     def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
         assert signals is not None
-        volumes = statistics["volumes"]
+        volumes = statistics.volumes
         return Problem(
             Likelihood,
-            statistics["y"],
+            statistics.y,
             counts_of(volumes, plan),
-            v0=np.where(volumes > 0, statistics["v0"], 1),
+            v0=np.where(volumes > 0, statistics.v0, 1),
             volumes=np.maximum(volumes, 1),
             scale=signals.scale,
         )
@@ -67,7 +68,7 @@ class Latent(Method):
 
     def _identify(self, statistics: Statistics, signals: Signals, plan: Plan) -> Array:
         """Whether Step 1 holds, and leaves room for a regional correlation between −1 and 1."""
-        present = (statistics["volumes"] > 0) & plan.included
+        present = (statistics.volumes > 0) & plan.included
         silent = present & (signals.values.min(axis=0) < MIN_SIGNAL)
         beyond = np.zeros_like(silent)
         if not plan.own_fits:
@@ -76,9 +77,9 @@ class Latent(Method):
             def group_mean(values: Array) -> Array:
                 return (values * present) @ plan.membership / sizes
 
-            y, mean = statistics["y"], group_mean(statistics["y"])
+            y, mean = statistics.y, group_mean(statistics.y)
             scatter = group_mean((y - mean[:, plan.groups]) ** 2) * sizes / np.maximum(sizes - 1, 1)
-            sampling = group_mean(statistics["v0"] / np.maximum(statistics["volumes"], 1))
+            sampling = group_mean(statistics.v0 / np.maximum(statistics.volumes, 1))
             error = np.sqrt(np.where(sizes > 2, scatter, np.maximum(scatter, sampling)) / sizes)
             outside = np.abs(mean) > group_mean(signals.scale) + 3 * error
             beyond = present & ~silent & outside[:, plan.groups]

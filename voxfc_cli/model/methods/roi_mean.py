@@ -3,10 +3,11 @@
 import numpy as np
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.bootstrap import Signals
 from voxfc_cli.model.equations import Problem, Terms
-from voxfc_cli.model.methods.base import Method, Statistics, counts_of
+from voxfc_cli.model.inference.bootstrap import Signals
+from voxfc_cli.model.methods.base import Method, counts_of
 from voxfc_cli.model.plan import Plan
+from voxfc_cli.model.statistics import Statistics
 
 
 class LeastSquares(Terms):
@@ -25,7 +26,7 @@ class RoiMean(Method):
     source = "scans"
 
     def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
-        return Problem(LeastSquares, statistics["mean_z"], counts_of(statistics["volumes"], plan))
+        return Problem(LeastSquares, statistics.mean_z, counts_of(statistics.volumes, plan))
 
 
 METHOD = RoiMean()

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.bootstrap import Signals
-from voxfc_cli.model.effects import Effects
 from voxfc_cli.model.equations import Problem, Solution
-from voxfc_cli.model.methods.base import Statistics, counts_of
+from voxfc_cli.model.inference.bootstrap import Signals
+from voxfc_cli.model.inference.effects import Effects
+from voxfc_cli.model.methods.base import counts_of
 from voxfc_cli.model.methods.latent import Latent
 from voxfc_cli.model.methods.roi_mean import LeastSquares
 from voxfc_cli.model.plan import Plan
+from voxfc_cli.model.statistics import Statistics
 
 CLIP = 1 - 1e-6
 
@@ -35,8 +36,8 @@ class Univariate(Latent):
 
     def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
         assert signals is not None
-        counts = counts_of(statistics["volumes"], plan)
-        return Problem(ClippedRatio, statistics["mean_cov"], counts, scale=signals.scale)
+        counts = counts_of(statistics.volumes, plan)
+        return Problem(ClippedRatio, statistics.mean_cov, counts, scale=signals.scale)
 
     def annotate(
         self, effects: Effects, pairs: Array, problem: Problem, solution: Solution, plan: Plan

@@ -3,10 +3,11 @@
 import numpy as np
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.bootstrap import Signals
 from voxfc_cli.model.equations import Problem, Terms
-from voxfc_cli.model.methods.base import Method, Statistics, counts_of
+from voxfc_cli.model.inference.bootstrap import Signals
+from voxfc_cli.model.methods.base import Method, counts_of
 from voxfc_cli.model.plan import Plan
+from voxfc_cli.model.statistics import Statistics
 
 
 class WeightedMean(Terms):
@@ -34,12 +35,12 @@ class Voxel(Method):
     meaning = "the correlation of a voxel in one region with a voxel in the other"
 
     def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
-        volumes = statistics["volumes"]
+        volumes = statistics.volumes
         return Problem(
             WeightedMean,
-            statistics["y"],
+            statistics.y,
             counts_of(volumes, plan),
-            v0=np.where(volumes > 0, statistics["v0"], 1),
+            v0=np.where(volumes > 0, statistics.v0, 1),
             volumes=np.maximum(volumes, 1),
         )
 

@@ -1,0 +1,127 @@
+"""Parcellating scans into parquet files of standardised voxel series."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.atlases.atlas import Atlas, Parcels
+from voxfc_cli.inputs.atlases.choice import POOR_OVERLAP, parcels_on
+from voxfc_cli.inputs.images.formats import open_image
+from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.images.spaces import Placed
+from voxfc_cli.inputs.scans import (
+    has_data_elsewhere,
+    input_files,
+    plan_scan,
+    read_scan,
+    standardised_regions,
+)
+from voxfc_cli.inputs.sources import describe
+from voxfc_cli.inputs.tables.manifest import Scan
+from voxfc_cli.messages import warn
+from voxfc_cli.parallel import run_tasks
+from voxfc_cli.settings import ExtractSettings
+from voxfc_cli.state.cohort import scan_settings
+from voxfc_cli.state.earlier_scans import SCAN_REVISION
+from voxfc_cli.store.artifacts import write_json
+from voxfc_cli.store.run import RunFolder
+from voxfc_cli.store.scans import (
+    Extraction,
+    Failure,
+    ParcelsHeader,
+    ScanHeader,
+    write_parcels,
+    write_scan,
+)
+
+if TYPE_CHECKING:  # it brings the model, which each worker would then have to load
+    from voxfc_cli.state.run_state import RunState
+
+
+def _extract_scan(
+    run: RunFolder,
+    scan: Scan,
+    atlas: Placed,
+    parcels: Parcels | None,
+    key: str,
+    settings: ExtractSettings,
+    shared: Extraction,
+) -> ScanHeader | Failure:
+    """Write one scan, and return its header; or record why not, and return that."""
+    try:
+        sources = {role: describe(path) for role, path in input_files(scan, settings).items()}
+        plan = plan_scan(scan, settings, atlas)
+        if parcels is None or not parcels.grid.matches(plan.image.grid):
+            raise VoxfcError(f"{scan.bold} changed while it was being read. Run extract again.")
+        values, valid = read_scan(plan, parcels, settings)
+        if not valid.any() and not has_data_elsewhere(plan, parcels):
+            raise VoxfcError(
+                f"{scan.bold} has no usable voxel in the atlas's regions: the two do not overlap, "
+                "or all are constant, NaN or masked. Check that scan and atlas share a space."
+            )
+    except VoxfcError as error:
+        failure = Failure(**dict(shared), scan=scan.name, reason=str(error))
+        write_json(run.failure_file(scan.name), failure)
+        return failure
+    poor = ["under half of the atlas's voxels hold data. Check the overlap if that is unexpected"]
+    if not valid.any():
+        poor = ["none of the --roi regions holds data, so the scan is left out of each"]
+    header = ScanHeader(
+        **dict(shared),
+        scan=scan.name,
+        revision=SCAN_REVISION,
+        sources=sources,
+        grid=parcels.grid,
+        parcels=key,
+        volumes=plan.kept.tolist(),
+        n_censored=plan.n_censored,
+        confounds=plan.confounds.names,
+        n_dropped_voxels=int((~valid).sum()),
+        manifest_tr=scan.tr,
+        tr=plan.tr,
+        tr_source=plan.tr_source,
+        warnings=plan.warnings + poor * int(valid.sum() < POOR_OVERLAP * max(len(valid), 1)),
+        atlas_voxels={k: span.stop - span.start for k, span in parcels.spans().items()},
+    )
+    sign = 1.0 if plan.image.scaling[0] > 0 else -1.0
+    regions = standardised_regions(values, valid, parcels, settings.centering, sign)
+    header = write_scan(run.scan_file(scan.name), regions, valid, header)
+    run.failure_file(scan.name).unlink(missing_ok=True)
+    return header
+
+
+def _grid_of(path: Path) -> Grid | None:
+    try:
+        return open_image(path).grid
+    except VoxfcError:  # met again, and recorded, when the scan is extracted
+        return None
+
+
+def extract_scans(
+    state: "RunState", atlas: Atlas, scans: list[Scan], jobs: int | None
+) -> list[ScanHeader | Failure]:
+    """Extract those that are not up to date, and store the atlas on the grid of each of them."""
+    run, cohort = state.run, state.cohort
+    grids = {scan: _grid_of(scan.bold) for scan in scans if not state.scan(scan).is_done}
+    known = {state.scan(scan).record.grid for scan in scans if scan not in grids}
+    shared = Extraction(
+        settings=scan_settings(cohort.settings),
+        fingerprint=cohort.scan_fingerprint,
+        atlas_space=atlas.placed.space,
+    )
+    parcels: dict[Grid | None, tuple[Parcels | None, str]] = {None: (None, "")}
+    for grid in sorted(filter(None, {*grids.values(), *known}), key=str):
+        key, is_stored = cohort.parcels_key(grid), state.parcels(grid).is_done
+        if grid in grids.values() or not is_stored:
+            found, warnings = parcels_on(grid, atlas, list(cohort.names))
+            parcels[grid] = found, key
+            for text in warnings:
+                warn(text)
+            if not is_stored:
+                header = ParcelsHeader(**dict(shared), grid=grid, warnings=warnings)
+                write_parcels(run.parcels_file(key), found.voxels, found.labels, header)
+    tasks = [
+        (run, scan, atlas.placed, *parcels[grid], cohort.settings, shared)
+        for scan, grid in grids.items()
+    ]
+    return list(run_tasks(_extract_scan, tasks, jobs, "extract"))

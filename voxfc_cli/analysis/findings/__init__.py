@@ -1,0 +1,1 @@
+"""From effects to the tables, warnings and summary that people read."""

@@ -1,0 +1,58 @@
+"""Gathering what a report shows, from the results and the run around them."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from voxfc_cli.analysis.findings.earlier import upgrade_results
+from voxfc_cli.report.content import Content, Coverage
+from voxfc_cli.state.checked import Checked
+from voxfc_cli.state.grouping import Grouping
+from voxfc_cli.state.run_state import RunState
+from voxfc_cli.state.scans import copies_warning, identical_scans
+from voxfc_cli.store.frames import read_frame
+from voxfc_cli.store.ownership import is_foreign
+from voxfc_cli.store.result_files import TABLES
+from voxfc_cli.store.result_records import AnalysisRecord
+from voxfc_cli.store.scans import read_parcels
+
+
+def _coverage(grouping: Grouping) -> tuple[Coverage, list[str]]:
+    """How many scans have each atlas voxel, on the commonest grid; and that grid's warnings."""
+    headers = grouping.headers.values()
+    key, count = Counter(header.parcels for header in headers).most_common(1)[0]
+    voxels, labels, stored = read_parcels(grouping.run.parcels_file(key))
+    atlas, share = np.zeros(stored.grid.shape, dtype=int), np.full(stored.grid.shape, np.nan)
+    atlas.flat[voxels] = labels
+    having = sum(h.valid_voxels(len(voxels)).astype(int) for h in headers if h.parcels == key)
+    share.flat[voxels] = having / count
+    return Coverage(atlas, share, stored.grid.matrix, count, len(headers)), stored.warnings
+
+
+def report_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -> Content:
+    run, cohort, grouping = state.run, state.cohort, state.grouping()
+    coverage, warnings = _coverage(grouping)
+    tables = {table: state.folder(name).read(table) for table in TABLES if table != "participants"}
+    covariance, diagnostics = (
+        read_frame(file)
+        if file.exists() and not is_foreign(file)
+        else pd.DataFrame(columns=["roi"])
+        for file in (run.covariance_file, run.diagnostics_file)
+    )
+    record, tables["coefficients"] = upgrade_results(
+        results.record, tables["coefficients"], results.reason
+    )
+    copies = copies_warning(identical_scans(grouping.headers.values()))
+    return Content(
+        name=name,
+        record=record.with_(warnings=list(dict.fromkeys(copies + record.warnings))),
+        tables=tables,
+        covariance=covariance,
+        diagnostics=diagnostics,
+        regions={region.label: region for region in cohort.record.regions},
+        atlas_file=cohort.record.sources["atlas"].file,
+        site_of=cohort.manifest.sites if grouping.own_fits else None,
+        coverage=coverage,
+        input_warnings=record.input_warnings + warnings,
+    )

@@ -1,0 +1,94 @@
+"""Meeting the later stages' refusals before the work starts, from headers and tables alone."""
+
+from collections import Counter
+from collections.abc import Collection
+from contextlib import suppress
+
+from voxfc_cli.analysis import limits
+from voxfc_cli.errors import VoxfcError, some
+from voxfc_cli.inputs.atlases.atlas import Atlas
+from voxfc_cli.inputs.atlases.choice import MAX_REGION_VOXELS
+from voxfc_cli.inputs.config import Config
+from voxfc_cli.inputs.design.covariates import Covariates
+from voxfc_cli.inputs.images.formats import open_image
+from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.scans import MAX_VOLUMES, plan_scan
+from voxfc_cli.inputs.tables.manifest import Manifest, Scan
+from voxfc_cli.messages import warn
+from voxfc_cli.model.methods import drawing_on
+from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
+from voxfc_cli.state.cohort import Cohort
+from voxfc_cli.state.grouping import CannotFit, group_scans
+from voxfc_cli.state.selection import choose_pairs
+
+
+def wants_step_one(methods: Collection[str]) -> bool:
+    """A config of `roi-mean` alone has always come with Step 1's tables, and still does."""
+    return bool(drawing_on("fits", methods)) or set(methods) == {"roi-mean"}
+
+
+def go_on_without_fits(error: VoxfcError, methods: Collection[str]) -> None:
+    """Fits that fail or cannot be made do not stop the methods that need none."""
+    if not (others := drawing_on("scans", methods)):
+        raise error
+    warn(f"{error} Meanwhile {some(others)} can go on.")
+
+
+def _could_be_large(scans: list[Scan], extract: ExtractSettings) -> bool:
+    """The cheapest bounds first, so that most cohorts need no file opened, or only its header."""
+    most, volumes = limits.MAX_FIT_VALUES / MAX_REGION_VOXELS, 0
+    for scan in scans if len(scans) * (extract.window or MAX_VOLUMES) > most else ():
+        with suppress(VoxfcError):  # met again, and recorded, when the scan is extracted
+            volumes += open_image(scan.bold).volumes
+    return volumes > most
+
+
+def foresee_fits(
+    manifest: Manifest,
+    extract: ExtractSettings,
+    covariance: CovarianceSettings,
+    atlas: Atlas,
+    labels: list[int],
+) -> None:
+    """Raises `CannotFit` where a fit would be too large."""
+    limits.require_own_fits_to_shrink(covariance.signal, covariance.own_fits)
+    values: Counter[str] = Counter()
+    for group, scans in group_scans(manifest, covariance).items():
+        volumes: Counter[Grid] = Counter()
+        for scan in scans if _could_be_large(scans, extract) else ():
+            with suppress(VoxfcError):
+                plan = plan_scan(scan, extract, None)
+                volumes[plan.image.grid] += len(plan.kept)
+        for grid, count in volumes.items():
+            for label, span in atlas.parcels(grid).only(labels).spans().items():
+                values[f"{group}:{label}"] += count * (span.stop - span.start)
+    limits.require_small_fits(values)
+
+
+def foresee_pairs(settings: RegressSettings, names: dict[int, str], questions: int) -> int:
+    """The number of pairs, if `regress` would take them."""
+    from voxfc_cli.analysis.inference.planning import saved_pairs
+
+    pairs = choose_pairs(settings, names)
+    limits.require_few_enough_pairs(len(pairs), settings.method, questions)
+    saved_pairs(settings.save_y, pairs, names)
+    return len(pairs)
+
+
+def foresee_regress(config: Config, cohort: Cohort) -> None:
+    from voxfc_cli.inputs.design.matrix import build_design
+
+    settings, leave_out = config.regress, config.estimate_cov.leave_out
+    design = build_design(
+        settings, Covariates.read(cohort.manifest, settings.covariates, leave_out)
+    )
+    foresee_pairs(settings, cohort.names, len(design.questions))
+
+
+def foresee_step_one(config: Config, cohort: Cohort, atlas: Atlas) -> None:
+    try:
+        if wants_step_one(config.regress.method):
+            labels = list(cohort.names)
+            foresee_fits(cohort.manifest, config.extract, config.estimate_cov, atlas, labels)
+    except CannotFit as error:
+        go_on_without_fits(error, config.regress.method)

@@ -1,0 +1,1 @@
+"""Step 2: from those statistics to every method's effects."""

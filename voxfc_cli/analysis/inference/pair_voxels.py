@@ -1,0 +1,79 @@
+"""The methods that read the voxels of both regions again, one chosen pair at a time."""
+
+from pathlib import Path
+
+import numpy as np
+
+from voxfc_cli.analysis.covariance.region_data import LoadedScans
+from voxfc_cli.analysis.statistics.from_fits import RegionTable
+from voxfc_cli.model.covariance.joint import JointGroup
+from voxfc_cli.model.covariance.region import Centering
+from voxfc_cli.model.covariance.rotation import Theta
+from voxfc_cli.model.inference.bootstrap import Signals
+from voxfc_cli.model.inference.effects import Effects
+from voxfc_cli.model.methods import METHODS
+from voxfc_cli.model.plan import Plan
+from voxfc_cli.model.statistics import Statistics
+from voxfc_cli.parallel import run_tasks
+from voxfc_cli.state.grouping import Unit
+from voxfc_cli.state.selection import Selection
+from voxfc_cli.store.pairs import read_statistics
+from voxfc_cli.store.run import RunFolder
+from voxfc_cli.store.scans import Checksums
+
+GroupFits = tuple[dict[Unit, Theta], dict[str, Checksums]]  # both fits, and the scans' checksums
+
+
+def _estimate_pair(
+    method: str,
+    run: RunFolder,
+    fits: list[GroupFits],
+    center: Centering,
+    column: dict[str, int],
+    statistics: Statistics,
+    signals: Signals,
+    plan: Plan,
+) -> Effects:
+    groups = []
+    for thetas, checksums in fits:
+        a, b = thetas
+        scans = [
+            scan for scan in a.scans if scan in b.scans and plan.included[column[scan.participant]]
+        ]
+        if scans:
+            loaded = LoadedScans(run, checksums, [a.roi, b.roi], center)
+            first, second = (
+                loaded.region(scans, u.roi, loaded.common_voxels(u.scans, u.roi)) for u in thetas
+            )
+            owners = np.array([column[scan.participant] for scan in scans])
+            groups.append(JointGroup((first, second), owners, (thetas[a], thetas[b])))
+    return METHODS[method].estimate(statistics, signals, plan, groups)
+
+
+def estimate_from_voxels(
+    method: str,
+    selection: Selection,
+    files: list[Path],
+    regions: RegionTable,
+    plan: Plan,
+    jobs: int | None,
+) -> Effects:
+    grouping = selection.grouping
+    column = {person: place for place, person in enumerate(grouping.participants)}
+    thetas = {
+        (unit.group, unit.roi): (unit, header.fit.theta)
+        for unit, header in selection.numeric_fits.items()
+    }
+    tasks = []
+    for place, pair in enumerate(selection.pairs.tolist()):
+        fits = [
+            (
+                dict(thetas[group, label] for label in pair),
+                grouping.checksums(scans, pair),
+            )
+            for group, scans in grouping.groups.items()
+            if all((group, label) in thetas for label in pair)
+        ]
+        inputs = read_statistics(files, np.array([place])), regions.signals(np.array([pair]))
+        tasks.append((method, grouping.run, fits, grouping.centering, column, *inputs, plan))
+    return Effects.join(list(run_tasks(_estimate_pair, tasks, jobs, method)))

@@ -1,0 +1,157 @@
+"""Everything that would go wrong with the scans, the atlas and the design, gathered at once."""
+
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from voxfc_cli.errors import VoxfcError, counted, gathered, some
+from voxfc_cli.inputs.atlases.atlas import Atlas, Parcels
+from voxfc_cli.inputs.atlases.choice import parcels_on
+from voxfc_cli.inputs.design.covariates import Covariates
+from voxfc_cli.inputs.design.formula import parse_formula
+from voxfc_cli.inputs.design.matrix import build_design
+from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.images.headers import pair_of
+from voxfc_cli.inputs.scans import ScanPlan, cohort_warnings, plan_scan
+from voxfc_cli.inputs.sources import identical_files
+from voxfc_cli.inputs.tables.manifest import Manifest
+from voxfc_cli.messages import progress
+from voxfc_cli.model.methods import drawing_on
+from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
+from voxfc_cli.state.grouping import CannotFit, check_grids, group_scans, mixed_trs
+from voxfc_cli.state.scans import copies_warning
+
+# A fit keeps from 2 to about 20 series per scan; this is for the estimate of disk use.
+TYPICAL_SERIES = 14
+
+
+@dataclass
+class Findings:
+    errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    facts: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def noting(self, prefix: str = "") -> Iterator[None]:
+        """Note an error and go on, so that all of them are seen at once."""
+        try:
+            yield
+        except VoxfcError as error:
+            self.errors.append(f"{prefix}{error}")
+
+
+def check_scans(
+    found: Findings,
+    manifest: Manifest,
+    extract: ExtractSettings,
+    covariance: CovarianceSettings,
+    atlas: Atlas | None,
+    methods: tuple[str, ...],
+) -> dict[str, ScanPlan]:
+    plans, left_out = {}, []
+    with found.noting():
+        left_out = manifest.named(covariance.leave_out)
+    with found.noting():
+        found.warnings += cohort_warnings(manifest, extract)
+    scans = [scan for scan in manifest.scans if scan not in left_out]
+    for scan in progress(scans, len(scans), "check"):
+        with found.noting(f"{scan.name}: "):
+            plan = plan_scan(scan, extract, atlas.placed if atlas else None)
+            plan.image.require_whole()
+            plans[scan.name] = plan
+    found.warnings += gathered(
+        (name, text) for name, plan in plans.items() for text in plan.warnings
+    )
+    files = {name: pair_of(plan.image.path)[1] for name, plan in plans.items()}
+    found.warnings += copies_warning(identical_files(files))
+    with found.noting():
+        for group, members in group_scans(manifest, covariance).items():
+            if readable := {s: plans[s.name] for s in members if s.name in plans}:
+                found.warnings += mixed_trs(group, (plan.tr for plan in readable.values()))
+                try:
+                    check_grids(group, {scan: plan.image.grid for scan, plan in readable.items()})
+                except CannotFit as error:
+                    if not (others := drawing_on("scans", methods)):
+                        found.errors.append(str(error))
+                    elif drawing_on("fits", methods):
+                        found.warnings.append(f"{error} As it is, only {some(others)} will run.")
+    if plans:
+        lengths = [len(plan.kept) for plan in plans.values()]
+        trs = sorted({f"{p.tr:g} s ({p.tr_source})" if p.tr else "unknown" for p in plans.values()})
+        found.facts.append(
+            f"Scans: {len(plans):,} readable, keeping {min(lengths)} to {max(lengths)} "
+            f"volumes. TR: {some(trs)}."
+        )
+    return plans
+
+
+def check_atlas(
+    found: Findings,
+    atlas: Atlas,
+    labels: list[int],
+    plans: dict[str, ScanPlan],
+    pairs: int,
+    out: Path,
+) -> None:
+    parcels: dict[Grid, Parcels] = {}
+    for grid in dict.fromkeys(plan.image.grid for plan in plans.values()):
+        with found.noting():
+            parcels[grid], warnings = parcels_on(grid, atlas, labels)
+            if not len(parcels[grid].voxels) and not len(atlas.parcels(grid).voxels):
+                raise VoxfcError(
+                    f"{atlas.path} does not overlap the grid of {grid}. Use one space for both."
+                )
+            found.warnings += warnings
+            found.facts.append(
+                f"Grid: {grid}, with {len(parcels[grid].voxels):,} voxels in "
+                f"{counted(len(parcels[grid].spans()), 'region')}."
+            )
+    size = 88 * pairs * len(plans) + sum(
+        len(plan.kept)
+        * (4 * len(parcels[plan.image.grid].voxels) + 8 * TYPICAL_SERIES * len(labels))
+        for plan in plans.values()
+        if plan.image.grid in parcels
+    )
+    free = shutil.disk_usage(
+        next(p for p in (out.absolute(), *out.absolute().parents) if p.exists())
+    ).free
+    found.facts.append(
+        f"Disk: the run will take about {_bytes(size)}; {_bytes(free)} is free at {out}."
+    )
+    if size > free:
+        found.warnings.append(f"The run may not fit in {out}. Make room, or use --window or --roi.")
+
+
+def _bytes(size: float) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
+
+
+def check_design(
+    found: Findings, manifest: Manifest, settings: RegressSettings, leave_out: Collection[str]
+) -> int:
+    """Returns how many questions the design has, or 1 if it cannot be made."""
+    covariates = Covariates.read(manifest, settings.covariates, leave_out)
+    formula = parse_formula(settings.formula)
+    before = len(found.errors)
+    for name in formula.variables:
+        with found.noting():
+            covariates.variable(name, formula)
+    if len(found.errors) > before:
+        found.warnings += covariates.warnings
+        return 1
+    design = build_design(settings, covariates)
+    rank = np.linalg.matrix_rank(design.matrix / np.linalg.norm(design.matrix, axis=0))
+    found.facts.append(
+        f"Design: {counted(int(design.included.sum()), 'participant')}, "
+        f"rank {rank} of {design.matrix.shape[1]}."
+    )
+    found.facts += design.describe_groups() + design.notes
+    found.warnings += gathered(
+        (person, f"will be left out, {why}") for person, why in design.left_out.items()
+    )
+    found.warnings += design.warnings
+    return len(design.questions)

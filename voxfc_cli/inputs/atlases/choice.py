@@ -1,0 +1,53 @@
+"""The regions of an atlas that a run uses, and how well they fit on a grid."""
+
+from collections.abc import Iterable
+
+from voxfc_cli.errors import VoxfcError, counted, some
+from voxfc_cli.inputs.atlases.atlas import Atlas, Parcels
+from voxfc_cli.inputs.atlases.labels import find_region
+from voxfc_cli.inputs.images.grids import Grid
+
+MAX_REGIONS = 2000
+MAX_REGION_VOXELS = 6000
+POOR_OVERLAP = 0.5
+
+
+def chosen_labels(atlas: Atlas, regions: Iterable[str]) -> list[int]:
+    """Those of the regions that are named; all, where none are."""
+    labels = sorted({find_region(text, atlas.names) for text in regions} or atlas.names)
+    if len(labels) > MAX_REGIONS:
+        raise VoxfcError(
+            f"{atlas.path} has {len(labels):,} regions, and the limit is {MAX_REGIONS:,}. Check "
+            "that it is a label image and that its table lists no more, or choose some with --roi."
+        )
+    return labels
+
+
+def parcels_on(grid: Grid, atlas: Atlas, labels: list[int]) -> tuple[Parcels, list[str]]:
+    """The chosen regions on a grid, and warnings about those that fit badly."""
+    parcels = atlas.parcels(grid).only(labels)
+    sizes = {label: span.stop - span.start for label, span in parcels.spans().items()}
+    if large := [f"{label} ({n:,})" for label, n in sizes.items() if n > MAX_REGION_VOXELS]:
+        raise VoxfcError(
+            f"On the grid of {grid}, regions of {atlas.path} exceed the limit of "
+            f"{MAX_REGION_VOXELS:,} voxels: {some(large)}. Use a finer atlas, "
+            "coarser scans or --roi."
+        )
+    warnings = []
+    if empty := [f"{k} ({atlas.names[k]})" for k in labels if k not in sizes]:
+        warnings.append(
+            f"{counted(len(empty), 'region')} empty on the grid of {grid}: {some(empty, 5)}."
+        )
+    if cut := [k for k, share in parcels.beyond_view.items() if share > 1 - POOR_OVERLAP]:
+        warnings.append(
+            f"The atlas barely overlaps the field of view ({grid}) in "
+            f"{counted(len(cut), 'region')}: "
+            f"{some(cut)}. Only their voxels in view are used; "
+            "check that scans and atlas share a space."
+        )
+    elif clipped := [k for k in parcels.beyond_view if k in sizes]:
+        warnings.append(
+            f"Part of {counted(len(clipped), 'region')} lies outside the field of view ({grid}): "
+            f"{some(clipped)}. Only their voxels in view are used."
+        )
+    return parcels, warnings

@@ -1,0 +1,187 @@
+"""Region names, keyed on the integer label."""
+
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from voxfc_cli.errors import VoxfcError, counted, some, suggestion
+from voxfc_cli.inputs.atlases.label_layouts import LabelRows, integer, label_readings
+from voxfc_cli.inputs.tables.values import fold, is_number
+
+LABEL_COLUMNS = (
+    *("index", "label", "id", "roi", "roilabel", "labelid", "roiid", "value", "number"),
+    *("regionid", "parcelid", "labelindex", "labelvalue", "idx", "key", "no", "code"),
+)
+NO_LABELS = ("x", "y", "z", "r", "g", "b", "a", "s", "red", "green", "blue", "size", "voxels")
+NAME_COLUMNS = ("name", "roiname", "labelname", "regionname", "region", "label", "labels", "roi")
+BACKGROUND = r"back ?ground|bg|unknown|none|clear label|un(classified|label+ed|assigned)|[?*.]+"
+# A table with more labels than this beyond the image's is a program's general one.
+MAX_ABSENT = 500
+
+
+def _column(table: LabelRows, place: int) -> list[str]:
+    return [cells[place] if place < len(cells) else "" for _, cells in table.rows]
+
+
+def _headed(table: LabelRows, places: list[int], names: Collection[str]) -> list[int]:
+    return [k for name in names for k in places if table.header[k : k + 1] == [name]]
+
+
+def _names(table: LabelRows, label_at: int) -> list[str] | None:
+    """The column that is headed as names, or else the one that best tells regions apart."""
+    columns = {
+        k: cells
+        for k in range(max(len(row) for _, row in table.rows))
+        for cells in [_column(table, k)]
+        if any(re.search(r"[^\W\d]|[?*]", c) and not is_number(c) for c in cells)
+        and not all(re.fullmatch(r"#[\da-fA-F]{6,8}|rgba?\(.*", cell) for cell in cells)
+    }
+    others = [name for name in table.header if name.endswith("name")]
+    for place in _headed(table, list(columns), [*NAME_COLUMNS, *others]):
+        return columns[place]
+    if not columns:
+        return None
+    best = columns[max(columns, key=lambda k: (len(set(columns[k])), -abs(k - label_at), k))]
+    if len(columns) == 1 or len(set(best)) > 0.75 * len(best):
+        return best
+    # As in Gordon's table, which has a hemisphere and a network but no name.
+    joined = ["_".join(filter(None, parts)) for parts in zip(*columns.values(), strict=True)]
+    if len(set(joined)) == len(joined):
+        return joined
+    return [f"{name}_{k}" for name, k in zip(joined, _column(table, label_at), strict=True)]
+
+
+def _label_column(table: LabelRows, in_image: set[int]) -> tuple[int | None, int | None]:
+    """The column of the labels, and the one that the layout alone would suggest."""
+    first = table.rows[0][1]
+    whole = [k for k, cell in enumerate(first) if integer(cell) is not None]
+    whole = [k for k in whole if k not in _headed(table, whole, NO_LABELS)]
+    words = [k for k, cell in enumerate(first) if cell and not is_number(cell)]
+    filled = [k for k, cell in enumerate(first) if cell]
+    leading = [k for k in whole[:1] if k == filled[0] or {k, *words[:1]} == set(filled[:2])]
+    usual = _headed(table, whole, LABEL_COLUMNS) or leading or whole[: len(whole) == 1]
+    for place in usual + whole if in_image else ():
+        labels = list(map(integer, _column(table, place)))
+        if in_image <= set(labels) and len(set(labels)) == len(labels):
+            return place, next(iter(usual), None)
+    return (usual[0], usual[0]) if usual else (None, None)
+
+
+def _likeliest_first(path: Path, in_image: set[int]) -> Iterator[LabelRows]:
+    """A wrong cut, as at decimal commas, can give whole numbers too, but not the image's."""
+    doubtful = []
+    for table in (table for table in label_readings(path) if table.rows):
+        place = _label_column(table, in_image)[0]
+        labels = set() if place is None else set(map(integer, _column(table, place)))
+        if 2 * len(in_image & labels) >= len(in_image):
+            yield table
+        else:
+            doubtful.append(table)
+    yield from doubtful
+
+
+def _read(path: Path, in_image: set[int]) -> tuple[dict[int, str], list[str]]:
+    for table in _likeliest_first(path, in_image):
+        label_at, usual = _label_column(table, in_image)
+        if label_at is None or (texts := _names(table, label_at)) is None:
+            continue
+        names: dict[int, str] = {}
+        for (line, cells), cell, name in zip(
+            table.rows, _column(table, label_at), texts, strict=True
+        ):
+            label = integer(cell)
+            if label is None or not name or label in names:
+                raise VoxfcError(
+                    f"{path}, line {line}: each row needs its own whole-number label and a name, "
+                    f"but this one reads '{some(cells, 4)}'. Correct or remove it."
+                )
+            names[label] = " ".join(name.split())
+        return names, [
+            f"{path}: the labels were taken from column {label_at + 1}, because that one has "
+            "all the image's values."
+        ] * (label_at != usual)
+    raise VoxfcError(
+        f"{path} has no rows with a whole-number label and a name. Give both, as in "
+        "'1<tab>Left_V1'; a bare list of names could shift by one unnoticed."
+    )
+
+
+def _counted_from_one(path: Path, names: dict[int, str], in_image: set[int]) -> dict[int, str]:
+    """A table whose label 0 is a region, where the image leaves no doubt of what is meant."""
+    shifted = {label + 1: name for label, name in names.items()}
+    if max(in_image, default=0) == max(shifted) and in_image <= set(shifted):
+        return shifted
+    raise VoxfcError(
+        f"{path} gives label 0, the image's background, to '{names[0]}', so every name may be off "
+        "by one. If that region is 1 in the image, add one to every label of the table. If it "
+        "is no region, delete its row."
+    )
+
+
+def read_labels(path: Path, in_image: Collection[int] = ()) -> tuple[dict[int, str], list[str]]:
+    """Names by label, and warnings. The image's labels settle what the table leaves open."""
+    present = set(in_image)
+    names, warnings = _read(path, present)
+    if 0 in names and not re.fullmatch(BACKGROUND, fold(names[0])):
+        names = _counted_from_one(path, names, present)
+        warnings.append(
+            f"{path} counts regions from 0 and the image from 1, so one was added to each label: "
+            f"1 is '{names[1]}'."
+        )
+    names.pop(0, None)
+    unnamed, absent = sorted(present - set(names)), sorted(set(names) - present)
+    if present and len(absent) > MAX_ABSENT:
+        warnings.append(
+            f"{path} names {counted(len(absent), 'label')} that the image lacks, as a general "
+            "lookup table does. They are not listed as regions."
+        )
+        names, absent = {k: name for k, name in names.items() if k in present}, []
+    if unnamed:
+        doubt = ""
+        if unnamed == [max(names, default=0) + 1]:
+            doubt = " The table ends one short of the image, so every name may be off by one."
+        elif absent:
+            doubt = (
+                f" It names {some(absent, 4)}, which the image lacks, so the two may be numbered "
+                "differently and the names shifted."
+            )
+        warnings.append(
+            f"{path} has no name for label {some(unnamed)}; they are called region_N.{doubt}"
+        )
+    return names, warnings
+
+
+def find_region(text: str, names: dict[int, str]) -> int:
+    """The label that a user means by a label or a name."""
+    text = text.strip()
+    if (label := integer(text)) is not None and label in names:
+        return label
+    matches = [label for label, name in names.items() if name == text]
+    matches = matches or [label for label, name in names.items() if fold(name) == fold(text)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise VoxfcError(f"Labels {some(matches)} are all called '{text}'. Give the label instead.")
+    endings = [name for name in names.values() if fold(name).endswith(fold(text))]
+    hint = (
+        f"Labels: {some(names, 12)}."
+        if text.isdecimal()
+        else suggestion(text, endings or names.values())
+    )
+    raise VoxfcError(f"There is no region '{text}' here. {hint}")
+
+
+def find_pair(text: str, names: dict[int, str]) -> tuple[int, int]:
+    """The two labels of 'A:B', lowest first. Names may hold colons themselves."""
+    failure = VoxfcError(f"The pair '{text}' needs two different regions, written as A:B.")
+    for colon in re.finditer(":", text):
+        try:
+            a, b = (
+                find_region(part, names) for part in (text[: colon.start()], text[colon.end() :])
+            )
+        except VoxfcError as error:
+            failure = error
+            continue
+        if a != b:
+            return min(a, b), max(a, b)
+    raise failure

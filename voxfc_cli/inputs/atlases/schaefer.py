@@ -1,0 +1,64 @@
+"""The Schaefer atlas, from nilearn's cache."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.atlases.labels import read_labels
+from voxfc_cli.inputs.images.formats import open_image
+from voxfc_cli.inputs.sources import is_pointer
+from voxfc_cli.messages import warn
+
+SCHAEFER = "schaefer200"
+FOLDER = "schaefer_2018"
+TABLE = "Schaefer2018_200Parcels_17Networks_order.txt"
+IMAGE = "Schaefer2018_200Parcels_17Networks_order_FSLMNI152_1mm.nii.gz"
+CHECKS: dict[str, Callable[[Path], object]] = {
+    IMAGE: lambda path: open_image(path).require_whole(checksum=True),
+    TABLE: read_labels,
+}
+ELSEWHERE = "set NILEARN_DATA to a cache that has it, or give --atlas IMAGE --labels TABLE."
+
+
+def _clear_faulty() -> list[str]:
+    """Delete what nilearn cached without looking, such as a portal's page, and say what it was."""
+    from nilearn.datasets import get_data_dirs
+
+    folders = (Path(root) / FOLDER for root in get_data_dirs())
+    folder, faults = next((folder for folder in folders if folder.is_dir()), None), []
+    for name, check in CHECKS.items():
+        if folder and (path := folder / name).is_file():
+            try:
+                check(path)
+            except VoxfcError as error:
+                if is_pointer(path):
+                    raise
+                with suppress(OSError):  # a shared cache may be read-only
+                    path.unlink()
+                if path.exists():
+                    raise VoxfcError(f"{error} It could not be deleted, so {ELSEWHERE}") from None
+                faults.append(f"{path} was not the atlas's file, and has been deleted.")
+    return faults
+
+
+def fetch_schaefer(base_url: str | None = None) -> tuple[Path, Path]:
+    """The image and its table, downloaded if they are not in the cache or are faulty there."""
+    from nilearn.datasets import fetch_atlas_schaefer_2018, get_data_dirs
+
+    for text in _clear_faulty():
+        warn(text)
+    was_cached = any(all((Path(d) / FOLDER / n).is_file() for n in CHECKS) for d in get_data_dirs())
+    url, cause = base_url and base_url.rstrip("/") + "/", ""
+    try:
+        found = fetch_atlas_schaefer_2018(200, 17, resolution_mm=1, base_url=url, verbose=0)
+    except Exception as error:  # nilearn passes on whatever the network or the disk raised
+        cause = type(error).__name__
+    if (cause or not was_cached) and _clear_faulty():
+        cause = "the server sent something else, such as a sign-in page"
+    if cause:
+        raise VoxfcError(
+            f"The Schaefer atlas is not in nilearn's cache and could not be downloaded ({cause}). "
+            f"Run `voxfc fetch` where there is a network, {ELSEWHERE}"
+        )
+    return Path(found.maps), Path(found.maps).with_name(TABLE)

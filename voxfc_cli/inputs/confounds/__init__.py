@@ -1,0 +1,1 @@
+"""A scan's confounds: reading them, choosing among them, and taking them out."""

@@ -1,0 +1,110 @@
+"""A scan's table of confounds, whichever tool wrote it, under fMRIPrep's present column names."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.sources import first_bytes
+from voxfc_cli.inputs.tables.reading import ZIP_MAGIC, Table, column_name, read_table
+from voxfc_cli.inputs.tables.values import is_number, numbers
+from voxfc_cli.inputs.text import read_text
+
+SHIFTS, TURNS = ([f"{kind}_{axis}" for axis in "xyz"] for kind in ("trans", "rot"))
+MOTION = SHIFTS + TURNS
+HEAD_RADIUS_MM = 50
+# Files with no header, by their names: the order of the columns, and radians per unit of turn.
+LAYOUTS = {
+    r"^rp(_.*)?\.txt$": (MOTION, 1.0),  # SPM
+    r"\.par$": (TURNS + SHIFTS, 1.0),  # FSL
+    r"\.1d$": (["rot_z", "rot_x", "rot_y", "trans_z", "trans_x", "trans_y"], np.pi / 180),  # AFNI
+    r"^movement_regressors.*\.txt$": (MOTION, np.pi / 180),  # HCP, with derivatives after them
+}
+# fMRIPrep 1.1 and earlier wrote CamelCase, which is folded to lower case on reading.
+EARLY_NAMES = {
+    r"([xyz])": r"trans_\1",
+    r"rot([xyz])": r"rot_\1",
+    r"([at])compcor([\d*?]+)": r"\1_comp_cor_\2",
+    r"nonsteadystateoutlier([\d*?]+)": r"non_steady_state_outlier\1",
+    "whitematter": "white_matter",
+    "globalsignal": "global_signal",
+    "framewisedisplacement": "framewise_displacement",
+}
+
+
+def present_name(text: str) -> str:
+    """A column's name as fMRIPrep spells it today.
+
+    >>> present_name("aCompCor03"), present_name("RotX"), present_name("csf")
+    ('a_comp_cor_03', 'rot_x', 'csf')
+    """
+    name = column_name(text)
+    for early, present in EARLY_NAMES.items():
+        if found := re.fullmatch(early, name):
+            return found.expand(present)
+    return name
+
+
+def _cells(line: str) -> list[str]:
+    """Commas part the cells only where nothing else does, since they may be decimal marks."""
+    cells = re.split(r"\s*;\s*|,?\s+", line.strip())
+    return [cell.strip('"') for cell in (cells if cells[1:] else cells[0].split(",")) if cell]
+
+
+def _bare_rows(path: Path) -> list[tuple[int, list[str]]]:
+    """Each line's cells if the file starts with numbers, and nothing if it has a header."""
+    if first_bytes(path).startswith(ZIP_MAGIC):
+        return []
+    lines = enumerate(read_text(path).split("\n"), 1)
+    filled = [(k, line) for k, line in lines if line.strip(",; \t") and line.lstrip()[0] != "#"]
+    first = _cells(filled[0][1]) if filled else [""]
+    is_counting = any(first == [str(k + n) for n in range(len(first))] for k in (0, 1))
+    if not all(map(is_number, first)) or (is_counting and first[1:]):
+        return []
+    return [(k, _cells(line)) for k, line in filled]
+
+
+def _without_header(path: Path, rows: list[tuple[int, list[str]]]) -> Table:
+    width = len(rows[0][1])
+    for line, cells in rows:
+        if len(cells) != width:
+            raise VoxfcError(
+                f"{path}, line {line}: there are {len(cells)} numbers, and {width} in the first "
+                "line. Copy the file again."
+            )
+    columns = {f"column_{k + 1}": [cells[k] for _, cells in rows] for k in range(width)}
+    table = Table(path, columns, [line for line, _ in rows], " ")
+    layout = next((v for k, v in LAYOUTS.items() if re.search(k, path.name.lower())), None)
+    if layout is None or width not in (6, 12):
+        return table
+    order, radians = layout
+    named = dict(zip(order, columns, strict=False))
+    steps = {name: np.abs(np.diff(numbers(table, column))) for name, column in named.items()}
+    moved = sum(steps[n] for n in SHIFTS) + HEAD_RADIUS_MM * radians * sum(steps[n] for n in TURNS)
+    known = {name: columns[column] for name, column in named.items()}
+    known["framewise_displacement"] = ["n/a", *(f"{mm:.9e}" for mm in np.asarray(moved))]
+    return replace(table, columns=columns | known)
+
+
+def is_unnamed(table: Table) -> bool:
+    """Whether the file has no header, and its name does not say what its columns are."""
+    return all(name.startswith("column_") for name in table.columns)
+
+
+def read_confound_table(path: Path) -> Table:
+    """Columns without a header are column_1, column_2 and so on, and motion where that is known."""
+    if rows := _bare_rows(path):
+        return _without_header(path, rows)
+    table = read_table(path)
+    renamed = {name: present_name(name) for name in table.columns}
+    columns = {
+        name if new in table.columns else new: table.columns[name] for name, new in renamed.items()
+    }
+    return replace(table, columns=columns)
+
+
+def marks_unsteady_volumes(path: Path) -> bool:
+    """A quick look, so that a table is not parsed for nothing."""
+    return first_bytes(path).startswith(ZIP_MAGIC) or "steady" in read_text(path).lower()

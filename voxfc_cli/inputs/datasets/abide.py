@@ -1,0 +1,159 @@
+"""ABIDE, as the Preprocessed Connectomes Project publishes it."""
+
+import math
+import os
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any, get_args
+
+from voxfc_cli.errors import VoxfcError, some, suggestion
+from voxfc_cli.files import seed_of
+from voxfc_cli.inputs.tables.manifest import Manifest
+from voxfc_cli.inputs.tables.reading import read_table
+from voxfc_cli.inputs.tables.values import bare_id, levels, numbers
+from voxfc_cli.settings import AbideSettings, Strategy
+
+TABLE_NAME = "Phenotypic_V1_0b_preprocessed1.csv"
+PAPER_SITES = ("CALTECH", "CMU", "NYU", "SDSU", "STANFORD", "TRINITY", "UM", "USM", "YALE")
+PAPER_TR = 2.0
+PAPER_STRATEGY = "nofilt_global"
+QUALITY_RULE = {
+    "qc_rater_1": ("ok",),
+    "qc_anat_rater_2": ("ok", "maybe"),
+    "qc_func_rater_2": ("ok", "maybe"),
+    "qc_anat_rater_3": ("ok",),
+    "qc_func_rater_3": ("ok",),
+}
+DIAGNOSES = {1: "autism", 2: "control"}
+SEXES = {1: "male", 2: "female"}
+MEASURES = {"age": "age_at_scan", "mean_fd": "func_mean_fd", "fiq": "fiq"}
+Person = dict[str, Any]  # a row of the manifest, whose columns depend on the table
+
+
+def server_path(strategy: str, file_id: str) -> str:
+    return f"Outputs/cpac/{strategy}/func_preproc/{file_id}_func_preproc.nii.gz"
+
+
+def strategy_in(folder: Path) -> str | None:
+    """The strategy that a folder of scans is named for."""
+    for path in (Path(os.path.abspath(folder)), folder.resolve()):
+        name = (path.parent if path.name == "func_preproc" else path).name.lower()
+        if found := re.search(rf"(?<![a-z])({'|'.join(get_args(Strategy))})(?![a-z])", name):
+            return found[0]
+    return None
+
+
+def agreed_strategy(folder: Path, asked: str | None, source: str) -> str | None:
+    """The strategy asked for, or else the folder's. `source` says who asked."""
+    named = strategy_in(folder)
+    if asked and named and asked != named:
+        raise VoxfcError(
+            f"{folder} holds {named} scans by its name, but {source} says {asked}. Use one "
+            "strategy for both, since a cohort must not mix them."
+        )
+    return asked or named
+
+
+def mixed_strategies(manifest: Manifest) -> list[str]:
+    """A warning if the folders of a manifest's scans, or its own column, name several."""
+    folders = {scan.bold.parent for scan in manifest.scans}
+    found = {*map(strategy_in, folders), *manifest.table.columns.get("strategy", ())}
+    named = sorted(found.intersection(get_args(Strategy)), key=str)
+    return [
+        f"{manifest.table.path} mixes ABIDE's strategies ({some(named)}), which give different "
+        "connectivity. Make it again with `voxfc manifest abide`, and fetch what is missing."
+    ] * (len(named) > 1)
+
+
+def find_table(folder: Path) -> Path:
+    above = folder.resolve().parents[:4] if strategy_in(folder) or folder.name == "cpac" else ()
+    for place in (folder, folder / "ABIDE_pcp", *above):
+        if (place / TABLE_NAME).exists():
+            return place / TABLE_NAME
+    raise VoxfcError(
+        f"{folder} has no {TABLE_NAME}. Give --phenotypes, or get it with `voxfc fetch`."
+    )
+
+
+def find_scan(folder: Path, strategy: str, file_id: str) -> Path:
+    """The scan in any of the known layouts; else where `fetch` will put it."""
+    served = folder / server_path(strategy, file_id)
+    layouts = [f"{top}{strategy}" for top in ("ABIDE_pcp/cpac/", "cpac/", "")]
+    layouts += [f"{layout}/func_preproc" for layout in layouts] + ["func_preproc", ""]
+    paths = [served, *(folder / layout / served.name for layout in layouts)]
+    paths += [path.with_suffix("") for path in paths]
+    if strategy_in(folder) == strategy:  # new scans join those that are there
+        inner = folder / "func_preproc"
+        served = (inner if inner.is_dir() else folder) / served.name
+    found = (p for p in paths if p.is_file() and strategy_in(p.parent) in (None, strategy))
+    return next(found, served)
+
+
+def select_people(path: Path, settings: AbideSettings) -> tuple[list[Person], list[Person]]:
+    """The rows to keep, with readable values, and the rest, each with its reason."""
+    table = read_table(path, ("file_id",))
+    table.require("sub_id", "site_id", "file_id", "dx_group", "sex", "age_at_scan")
+    table.require(*(QUALITY_RULE if settings.quality == "nilearn" else ()))
+    table.require(*(["func_mean_fd"] if settings.max_mean_fd else []))
+    measures = {name: numbers(table, old) for name, old in MEASURES.items() if old in table.columns}
+    diagnoses, sexes = numbers(table, "dx_group"), numbers(table, "sex")
+    samples = [(text or "").upper() for text in levels(table.columns["site_id"])]
+    # UM_1 and UM_2, like the other numbered samples, come from one site.
+    sites = [re.sub(r"_\d$", "", sample) for sample in samples]
+    wanted = {
+        s
+        for text in settings.site
+        for s in (PAPER_SITES if text.upper() == "PAPER" else [text.upper()])
+    }
+    for site in sorted(wanted - {*sites, *samples, *PAPER_SITES}):
+        raise VoxfcError(
+            f"{path} has no site '{site}'. {suggestion(site, sorted({*sites, 'paper'}))}"
+        )
+
+    kept: list[Person] = []
+    dropped: list[Person] = []
+    for k, row in enumerate(table.rows()):
+        record = {
+            "participant_id": bare_id(row["sub_id"]).zfill(7),
+            "site": sites[k],
+            "file_id": row["file_id"],
+            "tr": PAPER_TR if sites[k] in PAPER_SITES else math.nan,
+            "diagnosis": DIAGNOSES.get(diagnoses[k]),  # type: ignore[call-overload]
+            "sex": SEXES.get(sexes[k]),  # type: ignore[call-overload]
+        } | {name: values[k] for name, values in measures.items()}
+        chosen = not wanted or bool(wanted & {sites[k], samples[k]})
+        reason = _reason(row, record, settings) if chosen else "site not selected"
+        (dropped if reason else kept).append(record | {"reason": reason} if reason else record)
+    return kept, dropped
+
+
+def _reason(row: dict[str, str], record: Person, settings: AbideSettings) -> str:
+    if row["file_id"].casefold() == "no_filename" or not re.fullmatch(
+        r"\w+", row["file_id"], re.ASCII
+    ):
+        return "no preprocessed scan"
+    if settings.quality == "nilearn" and any(
+        row[c].casefold() not in ok for c, ok in QUALITY_RULE.items()
+    ):
+        return "failed the quality rule"
+    if record["diagnosis"] is None:
+        return "no diagnosis"
+    if settings.max_mean_fd and not record["mean_fd"] <= settings.max_mean_fd:
+        return f"mean FD above {settings.max_mean_fd:g} mm or unknown"
+    return ""
+
+
+def balanced_subset(people: list[Person], size: int, seed: int) -> list[Person]:
+    """Alternate diagnoses, taking ten people from each site in turn so that it can be fitted."""
+    cells: dict[tuple[str, str], list[Person]] = defaultdict(list)
+    for person in sorted(people, key=lambda p: seed_of(seed, p["participant_id"])):
+        cells[person["site"], person["diagnosis"]].append(person)
+    ranked = []
+    for site in {site for site, _ in cells}:
+        couples = zip(*(cells.get((site, name), []) for name in DIAGNOSES.values()), strict=False)
+        ranked += [((k // 5, seed_of(seed, site), k), couple) for k, couple in enumerate(couples)]
+    chosen = [person for _, couple in sorted(ranked, key=lambda item: item[0]) for person in couple]
+    if len(chosen) < size:
+        raise VoxfcError(f"Only {len(chosen)} people can be balanced within sites. Lower --subset.")
+    return chosen[:size]

@@ -1,0 +1,1 @@
+"""From covariates and a formula to a design matrix and its questions."""

@@ -1,0 +1,213 @@
+"""Each participant's covariates, from the manifest and an optional second table."""
+
+import difflib
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from voxfc_cli.errors import VoxfcError, some, suggestion
+from voxfc_cli.inputs.design.covariate_rows import Rows
+from voxfc_cli.inputs.tables.manifest import Manifest, Scan
+from voxfc_cli.inputs.tables.reading import Table, column_name, read_table
+from voxfc_cli.inputs.tables.values import (
+    fold,
+    levels,
+    looks_numeric,
+    match_ids,
+    numbers,
+    respelled,
+)
+
+if TYPE_CHECKING:  # formulaic brings pandas, which grouping scans does not need
+    from voxfc_cli.inputs.design.formula import ParsedFormula
+
+ID_COLUMNS = (
+    *("participant_id", "participant", "subject_id", "sub_id", "subject", "id"),
+    *("participantid", "subjectid", "subj_id", "subjid", "subid", "scandir_id", "src_subject_id"),
+)
+SITE_COLUMNS = ("site_id", "site_name", "siteid", "center", "centre", "scanner", "scanner_id")
+CATEGORY_NAMES = r"(^|_)(dx|diagnosis|group|site|scanner|cent(er|re)|race|ethnicity|arm)(_|$)"
+SENTINELS = {-999.0, -99.0, 999.0, 9999.0}
+MAX_CODE = 6
+
+
+def id_column(table: Table, people: Collection[str]) -> tuple[str, dict[str, str]]:
+    """The first column of ids that names any of these people, and each one's id there."""
+    names = [name for name in ID_COLUMNS if name in table.columns]
+    for name in names:
+        if matches := match_ids(people, filter(None, table.columns[name]), table.path):
+            return name, matches
+    return names[0], {}
+
+
+def _look_like_codes(name: str, distinct: list[float], people: int) -> bool:
+    if len(distinct) < 2 or distinct in ([0, 1], [-1, 1]) or any(v % 1 for v in distinct):
+        return False
+    if len(distinct) <= MAX_CODE and distinct == [*range(1, len(distinct) + 1)]:
+        return True
+    are_digits = len(distinct) <= MAX_CODE and max(map(abs, distinct)) < 10
+    return people > len(distinct) and (are_digits or bool(re.search(CATEGORY_NAMES, name)))
+
+
+@dataclass
+class Covariates:
+    """Cells are interpreted only when asked for, so an unused row or column can hold anything."""
+
+    manifest: Manifest
+    left_out: Collection[Scan] = ()
+    extra: Rows | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def read(
+        cls, manifest: Manifest, path: Path | None, leave_out: Collection[str] = ()
+    ) -> "Covariates":
+        """`leave_out` names participants or scans, as --leave-out does."""
+        found = cls(manifest, manifest.named(leave_out))
+        if path is None:
+            return found
+        table = read_table(path, ID_COLUMNS)
+        key, matches = id_column(table, manifest.sites)
+        if not matches:
+            raise VoxfcError(
+                f"No id in {path} ({some(table.columns[key], 3)}) is in the manifest "
+                f"({some(manifest.sites, 3)}). Use the manifest's participant_id."
+            )
+        owner = {given: own for own, given in matches.items()}
+        owners = [owner.get(text) for text in table.columns[key]]
+        found.extra = Rows.matched(table, owners, manifest, found.scans)
+        found.notes += respelled(matches, path)
+        return found
+
+    @cached_property
+    def scans(self) -> list[Scan]:
+        left_out = set(self.left_out)
+        return [scan for scan in self.manifest.scans if scan not in left_out]
+
+    @cached_property
+    def own(self) -> Rows:
+        return Rows.of_manifest(self.manifest, self.scans)
+
+    def _having(self, name: str) -> Rows | None:
+        return next((r for r in (self.extra, self.own) if r and name in r.table.columns), None)
+
+    def _source(self, name: str) -> Rows:
+        if rows := self._having(name):
+            return rows
+        tables = [rows.table for rows in (self.own, self.extra) if rows]
+        known = [column for table in tables for column in table.columns]
+        places = " or ".join(str(table.path) for table in tables)
+        raise VoxfcError(f"There is no column '{name}' in {places}. {suggestion(name, known)}")
+
+    def _values(self, name: str, read: Callable[[Table, list[int]], list[Any]]) -> dict[str, Any]:
+        """Each participant's values, one for each scan, as `read` makes them of some rows."""
+        source, found = self._source(name), defaultdict(list)
+        rows, borrowers = source.filled(name)
+        text = (
+            f"{source.table.path}: {some(borrowers)} have no '{name}' for the session or run that "
+            "was scanned, so that of another row is used."
+        )
+        self.warnings += [text] * (bool(borrowers) and text not in self.warnings)
+        owners = [person for person, places in rows.items() for _ in places]
+        values = read(source.table, [k for places in rows.values() for k in places])
+        for owner, value in zip(owners, values, strict=True):
+            if value is not None:
+                found[owner].append(value)
+        return found
+
+    def _first_levels(self, name: str) -> dict[str, str]:
+        source = self._source(name)
+        cells = source.table.columns[name]
+        places = [(p, k) for p, every in source.every.items() for k in source.scanned[p] or every]
+        found = zip(places, levels(cells[k] for _, k in places), strict=True)
+        return {person: level for (person, _), level in reversed(list(found)) if level}
+
+    @cached_property
+    def sites(self) -> dict[str, str]:
+        """Each participant's site: the second table's where it gives one, else the manifest's."""
+        own = {scan.participant: scan.site for scan in self.scans}
+        return own | (self._first_levels("site") if self._has_extra_sites else {})
+
+    @property
+    def _has_extra_sites(self) -> bool:
+        return self.extra is not None and "site" in self.extra.table.columns
+
+    def site_columns(self) -> dict[str, dict[str, str]]:
+        """The sites by the name of their column. With only one, columns that are named alike."""
+        if len(set(self.sites.values())) > 1:
+            return {"site": self.sites}
+        return {name: self._first_levels(name) for name in SITE_COLUMNS if self._having(name)}
+
+    def variable(self, name: str, formula: "ParsedFormula") -> dict[str, str] | dict[str, float]:
+        """A column as levels or as numbers, by what it holds and how the formula uses it."""
+        key = column_name(name)
+        if name in formula.categorical or key == "site":
+            return self.factor(name, explicit=True)
+        source = self._source(key)
+        cells = [source.table.columns[key][k] for r in source.filled(key)[0].values() for k in r]
+        if name in formula.computed or looks_numeric(cells):
+            return self.number(name, explicit=name not in formula.plain)
+        return self.factor(name)
+
+    def factor(self, name: str, explicit: bool = False) -> dict[str, str]:
+        """The level of each participant who has one. `explicit` trusts look-alike levels."""
+        name = column_name(name)
+        if name == "site" and not self._has_extra_sites:
+            return self.sites
+        table = self._source(name).table
+        found = self._values(name, lambda _, rows: levels(table.columns[name][k] for k in rows))
+        for person, values in found.items():
+            if len(set(values)) > 1:
+                raise VoxfcError(
+                    f"{table.path}: '{name}' differs between the runs of {person} "
+                    f"({some(values)}). A factor needs one value per participant."
+                )
+        for a, b in combinations(sorted({v[0] for v in found.values()}, key=fold)[:50], 2):
+            text = (
+                f"{table.path}: column '{name}' has both '{a}' and '{b}'. "
+                "If they mean the same, spell them alike"
+            )
+            if (
+                not explicit
+                and a.isalpha()
+                and len(a) == 1
+                and len(b) > 2
+                and fold(b[0]) == fold(a)
+            ):
+                raise VoxfcError(f"{text}; if not, write C({name}) in the formula.")
+            if not re.search(r"\d", a + b) and difflib.SequenceMatcher(None, a, b).ratio() > 0.82:
+                self.warnings.append(f"{text}.")
+        return {person: values[0] for person, values in found.items()}
+
+    def number(self, name: str, explicit: bool = False) -> dict[str, float]:
+        """The value of each participant who has one. `explicit` trusts what look like codes."""
+        name = column_name(name)
+
+        def read(table: Table, rows: list[int]) -> list[float | None]:
+            column = numbers(table, name, f"; if these are categories, write C({name})", rows)
+            return [None if math.isnan(value) else value for value in column]
+
+        found = self._values(name, read)
+        distinct = sorted({value for values in found.values() for value in values})
+        where = f"{self._source(name).table.path}: column '{name}'"
+        if not explicit and _look_like_codes(name, distinct, len(found)):
+            text = (
+                f"{where} holds only {some(f'{v:g}' for v in distinct)}, which look like codes; as "
+                f"a number its effect is per step of the code. Write C({name}) for categories, or "
+                f"I({name}) for a number."
+            )
+            if distinct == [1, 2]:
+                raise VoxfcError(text)
+            self.warnings.append(text)
+        for value in SENTINELS.intersection(distinct[:1] + distinct[-1:]):
+            self.warnings.append(f"{where} holds {value:g}. If that means missing, empty the cell.")
+        if any(len(set(values)) > 1 for values in found.values()):
+            self.notes.append(f"{where} differs between runs, so each participant's mean is used.")
+        return {person: math.fsum(values) / len(values) for person, values in found.items()}

@@ -1,0 +1,1 @@
+"""Images in any format: where they lie, their sidecars, and their voxels."""

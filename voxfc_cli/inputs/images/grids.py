@@ -1,0 +1,114 @@
+"""Voxel grids, described the same way however a file happens to store its axes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from nibabel import orientations
+from numpy.typing import NDArray
+
+from voxfc_cli.files import fingerprint
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A grid with its axes turned to point right, anterior and superior. Distances are in mm."""
+
+    shape: tuple[int, ...]
+    affine: tuple[tuple[float, ...], ...]
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], affine: NDArray[Any]) -> "Grid":
+        turn = orientations.io_orientation(affine)
+        turned = affine @ orientations.inv_ornt_aff(turn, shape)
+        # Rounding hides what single-precision headers do to one grid stored in two ways.
+        turned[:, :3], turned[:, 3] = turned[:, :3].round(5), turned[:, 3].round(3)
+        sizes = tuple(int(shape[axis]) for axis in np.argsort(turn[:, 0]))
+        return cls(sizes, tuple(map(tuple, (turned + 0.0).tolist())))
+
+    @property
+    def matrix(self) -> NDArray[Any]:
+        return np.array(self.affine)
+
+    @property
+    def voxel_mm(self) -> NDArray[Any]:
+        return np.linalg.norm(self.matrix[:3, :3], axis=0)
+
+    @property
+    def key(self) -> str:
+        return fingerprint(self.shape, self.affine)
+
+    def matches(self, other: "Grid") -> bool:
+        return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=2e-3)
+
+    def _corner_in(self, other: "Grid") -> NDArray[Any]:
+        """Where this grid's first voxel lies on another's axes."""
+        return np.linalg.solve(other.matrix, self.matrix[:, 3])[:3]
+
+    def shares_lattice(self, other: "Grid") -> bool:
+        """Whether the two differ at most in their fields of view."""
+        if self.matches(other):
+            return True
+        corner = self._corner_in(other)
+        same_steps = np.allclose(self.matrix[:3, :3], other.matrix[:3, :3], atol=1e-4)
+        return same_steps and np.allclose(corner, np.rint(corner), atol=5e-3)
+
+    @classmethod
+    def enclosing(cls, grids: Iterable["Grid"]) -> "Grid":
+        """The smallest grid that holds these, which share a lattice."""
+        first, *others = every = list(dict.fromkeys(grids))
+        if all(map(first.matches, others)):
+            return first
+        corners = np.rint([grid._corner_in(first) for grid in every]).astype(int)
+        low, high = corners.min(axis=0), (corners + [grid.shape for grid in every]).max(axis=0)
+        affine = first.matrix
+        affine[:, 3] = affine @ [*low, 1]
+        return cls(tuple((high - low).tolist()), tuple(map(tuple, affine.tolist())))
+
+    def renumbered(self, voxels: NDArray[Any], whole: "Grid") -> NDArray[Any]:
+        """Row-major indices as those of an enclosing grid. Their order stays the same."""
+        if self.shape == whole.shape:
+            return voxels
+        corner = np.rint(self._corner_in(whole)).astype(int)
+        indices = np.array(np.unravel_index(voxels, self.shape)) + corner[:, None]
+        return np.ravel_multi_index(tuple(indices), whole.shape)
+
+    def coordinates(self, voxels: NDArray[Any]) -> NDArray[Any]:
+        """The centres, in mm, of voxels given by their row-major index."""
+        indices = np.column_stack(np.unravel_index(voxels, self.shape))
+        return indices @ self.matrix[:3, :3].T + self.matrix[:3, 3]
+
+    def __str__(self) -> str:
+        return (
+            f"{' × '.join(map(str, self.shape))} voxels of "
+            f"{' × '.join(f'{size:.4g}' for size in self.voxel_mm)} mm from "
+            f"({', '.join(f'{value:g}' for value in self.matrix[:3, 3])})"
+        )
+
+
+def lattices(grids: Iterable[Grid]) -> dict[Grid, Grid]:
+    """For each grid, the one that encloses all those on its lattice."""
+    found: dict[Grid, list[Grid]] = {}
+    for grid in dict.fromkeys(grids):
+        found.setdefault(next(filter(grid.shares_lattice, found), grid), []).append(grid)
+    whole = {first: Grid.enclosing(same) for first, same in found.items()}
+    return {grid: whole[first] for first, same in found.items() for grid in same}
+
+
+def turned(data: NDArray[Any], affine: NDArray[Any]) -> NDArray[Any]:
+    """A view of a stored array with the axes of its `Grid`."""
+    return orientations.apply_orientation(data, orientations.io_orientation(affine))
+
+
+def stored_positions(
+    voxels: NDArray[Any], shape: tuple[int, ...], affine: NDArray[Any]
+) -> NDArray[Any]:
+    """Where a `Grid`'s voxels lie in one volume of a file with this shape and affine."""
+    turn = orientations.io_orientation(affine)
+    indices = np.unravel_index(voxels, Grid.of(shape, affine).shape)
+    stored = [
+        indices[int(axis)] if sign > 0 else size - 1 - indices[int(axis)]
+        for (axis, sign), size in zip(turn, shape, strict=True)
+    ]
+    return np.ravel_multi_index(stored, shape, order="F")

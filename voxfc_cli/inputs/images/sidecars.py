@@ -1,0 +1,96 @@
+"""JSON sidecars, those that BIDS lets a scan inherit, and the TR that comes from them."""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.bids import entities
+from voxfc_cli.inputs.images.base import Image
+from voxfc_cli.inputs.tables.manifest import MAX_TR_SECONDS
+from voxfc_cli.inputs.text import read_text
+
+TR_TOLERANCE = 0.01
+
+
+def sidecar_of(path: Path) -> Path:
+    """Where a file's own sidecar is, or would be."""
+    stem = re.sub(r"(\.nii|\.hdr|\.img|\.tsv)?(\.gz)?$", "", path.name, count=1, flags=re.I)
+    usual, upper = (path.with_name(stem + ending) for ending in (".json", ".JSON"))
+    return upper if not os.path.lexists(usual) and upper.exists() else usual
+
+
+def read_sidecar(path: Path, remedy: str) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise VoxfcError(f"{path} is faulty: {error}. Mend it, or {remedy}.") from None
+    if not isinstance(content, dict):
+        raise VoxfcError(f"{path} is faulty: it holds no keys and values. Mend it, or {remedy}.")
+    return content
+
+
+def _inherited(scan: Path) -> Iterator[Path]:
+    """The other sidecars that apply to a scan: the nearest first, then the most specific."""
+    own, folders = entities(scan.name), Path(os.path.abspath(scan)).parents
+    root = next((k + 1 for k, f in enumerate(folders[:3]) if f.name == f"sub-{own.get('sub')}"), 0)
+    for folder in folders[: root + 1] if root else ():
+        names = []
+        with suppress(OSError):
+            names = [name for name in os.listdir(folder) if name.endswith("bold.json")]
+        for name in sorted(names, key=lambda name: (-name.count("_"), name)):
+            parts = entities(name)
+            if len(parts) == name.count("_") and parts.items() <= own.items():
+                yield folder / name
+
+
+def _stated_tr(sidecar: Path) -> float | None:
+    remedy = "give 'tr' in the manifest"
+    stated = read_sidecar(sidecar, remedy).get("RepetitionTime")
+    if stated is None:
+        return None
+    with suppress(ValueError, TypeError, OverflowError):
+        if 0 < float(stated) <= MAX_TR_SECONDS:
+            return float(stated)
+    raise VoxfcError(
+        f"{sidecar} is faulty: RepetitionTime is {stated}, not a TR in seconds. Mend it, "
+        f"or {remedy}."
+    )
+
+
+def sidecar_with_tr(scan: Path) -> Path | None:
+    """The sidecar that gives a scan's TR, or the faulty one that is met first."""
+
+    def decides(sidecar: Path) -> bool:
+        try:
+            return sidecar.is_file() and _stated_tr(sidecar) is not None
+        except VoxfcError:
+            return True
+
+    own = sidecar_of(scan)
+    return own if decides(own) else next(filter(decides, _inherited(scan)), None)
+
+
+def repetition_time(image: Image, given: float | None) -> tuple[float | None, str, list[str]]:
+    """The TR in seconds, where it came from, and any doubts about it."""
+    if given:
+        return given, "manifest", []
+    tr, remedy = round(image.tr, 6), "Give 'tr' in the manifest"
+    if (sidecar := sidecar_with_tr(image.path)) and (stated := _stated_tr(sidecar)):
+        clashes = tr != 1 and 0.01 < tr <= MAX_TR_SECONDS and abs(tr / stated - 1) > TR_TOLERANCE
+        doubt = (
+            f"the sidecar's TR of {stated:g} s was used, but the header has {tr:g} s. {remedy} "
+            "to settle it"
+        )
+        return stated, "sidecar", [doubt] * clashes
+    if MAX_TR_SECONDS < tr <= 1000 * MAX_TR_SECONDS:
+        doubt = f"the header's TR of {tr:g} was read as milliseconds. {remedy}"
+        return tr / 1000, "header", [doubt]
+    if not 0.01 < tr <= MAX_TR_SECONDS:
+        return None, "unknown", [f"the header's TR is {tr:g}, so the TR is unknown. {remedy}"]
+    doubt = f"the header's TR is 1, which many programs write by default. {remedy}"
+    return tr, "header", [doubt] * (tr == 1)

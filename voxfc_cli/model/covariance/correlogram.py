@@ -1,0 +1,169 @@
+"""Whether the data's own correlogram bears out a Step 1 fit.
+
+A wrong kernel passes its error on to λ², and so to ρ, without any sign in the fit itself. The
+voxel pairs are cut into bands by distance, and each band's mean covariance is set beside
+λ² + σ² exp(−distance/ψ). Small cohorts hide such gaps, so all regions are also tested together
+for the one departure that real scans show: a field that is smoother than the kernel.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from scipy import special
+
+from voxfc_cli.model import Array
+from voxfc_cli.model.covariance.fit import sum_by_participant
+from voxfc_cli.model.covariance.region import RegionData
+from voxfc_cli.model.covariance.rotation import Theta
+from voxfc_cli.model.inference import t_test, wald_test
+
+# Below this, λ² counts as no regional signal.
+MIN_SIGNAL = 0.01
+BAND_EDGES = (1 / 16, 1 / 4, 1 / 2, 3 / 4)  # quantiles of the distances
+# For each of the two tests, the chance that any fit of a run is doubted though the model holds.
+FALSE_ALARMS = 0.005
+# Scaling each scan leaves gaps of up to this share of λ² under the model, in cohorts of any size.
+SYSTEMATIC_ERROR = 0.002
+# Fits share people and small biases, so their scores count as correlated by this much.
+SHARED_ERROR = 0.05
+
+Group = TypeVar("Group", bound=Hashable)
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Observed less fitted covariance in each band, and its error across participants."""
+
+    gap: Array
+    error: Array  # the covariance of the gaps
+    participants: int
+    signal: float
+    smoothness: float  # a score that is positive where the field is smoother than the kernel
+    smoothness_error: float  # its variance
+
+
+def _smoothness_weights(theta: Theta, distances: Array, cleaned: bool) -> tuple[Array, Array]:
+    """W, whose product with a scan's covariance is its score, and that score's slopes in θ.
+
+    The score is for a term −σ²h² exp(−h) in the covariance C, with h = distance/ψ. W is orthogonal
+    to C, so the fitted model scores zero at any scale. Cleaning in time moves θ a little, so then
+    W is orthogonal to each of C's slopes: no θ nearby scores, at some cost in power.
+    """
+    h, identity = distances / theta.psi_mm, np.eye(len(distances))
+    kernel = np.exp(-h)
+    covariance = theta.lambda2 + theta.sigma2 * kernel + (theta.tau2 + 1e-6) * identity
+    slopes = np.array([np.ones_like(h), kernel, identity, theta.sigma2 * h * kernel / theta.psi_mm])
+    inverse, bend = np.linalg.inv(covariance), -theta.sigma2 * h**2 * kernel
+    unseen = slopes if cleaned else covariance[None]
+    duals = inverse @ unseen @ inverse
+    products = np.tensordot(duals, unseen, ((1, 2), (1, 2)))
+    shares = np.linalg.lstsq(products, np.tensordot(duals, bend), rcond=None)[0]
+    weights = inverse @ bend @ inverse - np.tensordot(shares, duals, 1)
+    return weights, np.append(np.tensordot(slopes, weights), 0)
+
+
+def measure_gaps(
+    theta: Theta, influence: Array, data: RegionData, participants: Array, cleaned: bool = False
+) -> Gaps:
+    """`influence` is participants × parameters, and `participants` numbers each scan's owner.
+
+    The fit follows the data, so each participant's pull on it is taken from their own gap.
+    Without that the SEs would be several times too long.
+    """
+    upper = np.triu_indices(data.n_voxels, 1)
+    distance = data.distances[upper]
+    edges = np.quantile(distance, BAND_EDGES, method="lower")
+    band = np.searchsorted(edges + 1e-6, distance)
+    sizes = np.bincount(band, minlength=len(edges) + 1)
+    flat = np.ravel_multi_index(upper, data.distances.shape)
+
+    def band_means(values: Array) -> Array:
+        return np.bincount(band, values, len(sizes)) / np.maximum(sizes, 1)
+
+    weights, score_slopes = _smoothness_weights(theta, data.distances, cleaned)
+    # A column for each band, and a last one for the smoothness score.
+    sums, volumes = np.empty((data.n_scans, len(sizes) + 1)), np.empty(data.n_scans)
+    for timing, block in data:
+        volumes[block.scans] = timing.dimension
+        for place, scan in enumerate(block.scans):
+            z = block.values[:, place]
+            gram = z.T @ z
+            sums[scan] = *band_means(gram.take(flat)), np.vdot(weights, gram)
+    observed = sums.sum(axis=0) / volumes.sum()
+    kernel = np.exp(-distance / theta.psi_mm)
+    slopes = np.zeros((len(theta), len(sizes)))
+    slopes[0], slopes[1] = sizes > 0, band_means(kernel)
+    slopes[3] = theta.sigma2 * band_means(kernel * distance) / theta.psi_mm**2
+    own = sum_by_participant(sums - np.outer(volumes, observed), participants) / volumes.sum()
+    own -= influence @ np.column_stack([slopes, score_slopes])
+    count, score = len(own), sums[:, -1].sum()
+    error = own.T @ own * count / max(count - 1, 1)
+    gap = observed[:-1] - theta.lambda2 * slopes[0] - theta.sigma2 * slopes[1]
+    # One participant has no spread, so their own square stands in for it.
+    variance = error[-1, -1] * volumes.sum() ** 2 if count > 1 else score**2
+    return Gaps(gap, error[:-1, :-1], count, theta.lambda2, float(score), float(variance))
+
+
+def _p_value(gap: Array, error: Array, df: int, signal: float) -> float:
+    """The better of the worst band's t and, with enough people, Hotelling's test of all bands."""
+    if df < 1:
+        return 1.0
+    error = error + (SYSTEMATIC_ERROR * max(signal, MIN_SIGNAL)) ** 2 * np.eye(len(gap))
+    worst = len(gap) * t_test(gap, np.sqrt(error.diagonal()), np.array(df))[0].min()
+    together = wald_test(gap[None], error[None], np.array([df]))[2][0]
+    return float(worst if np.isnan(together) else 2 * min(worst, together))
+
+
+def _off_the_curve(groups: Sequence[Gaps], n_regions: int) -> Array:
+    """Which groups' fits of one region the bands contradict, in a run of so many regions.
+
+    Each group is tested, and then all together, since small groups say little one by one.
+    """
+    level = FALSE_ALARMS / n_regions / min(len(groups), 2)
+    alone = np.array([_p_value(g.gap, g.error, g.participants - 1, g.signal) for g in groups])
+    sizes, gaps = np.array([g.participants for g in groups]), np.array([g.gap for g in groups])
+    weights, df = sizes / sizes.sum(), int((sizes - 1).sum())
+    error = np.tensordot(weights**2, np.array([group.error for group in groups]), 1)
+    if (single := sizes == 1).sum() > 1:  # these have no error of their own
+        error += np.cov(gaps[single].T) * single.sum() / sizes.sum() ** 2
+        df += single.sum() - 1
+    signal = float(weights @ np.array([group.signal for group in groups]))
+    return (alone < level / len(groups)) | (_p_value(weights @ gaps, error, df, signal) < level)
+
+
+def _too_smooth(fits: Sequence[Gaps], level: float) -> bool:
+    """A one-sided t-test of the summed scores, with Satterthwaite's degrees of freedom."""
+    variances = np.array([fit.smoothness_error for fit in fits])
+    if not variances.any():
+        return False
+    shares = variances / variances.sum()
+    df = 1 / np.sum(shares**2 / [max(fit.participants - 1, 1) for fit in fits])
+    variance = (1 - SHARED_ERROR) * variances.sum() + SHARED_ERROR * np.sqrt(variances).sum() ** 2
+    return bool(special.stdtr(df, -sum(fit.smoothness for fit in fits) / variance**0.5) < level)
+
+
+def contradicted(fits: Mapping[tuple[Group, int], Gaps], n_regions: int) -> set[tuple[Group, int]]:
+    """The groups and regions whose fits the correlogram contradicts.
+
+    The fits that pass in their own region are tested for smoothness: group by group, since a
+    scanner smooths all regions alike, and then all that are left.
+    """
+    by_region, by_group = defaultdict(list), defaultdict(list)
+    doubted: set[tuple[Group, int]] = set()
+    for key in fits:
+        by_region[key[1]].append(key)
+    for keys in by_region.values():
+        flags = _off_the_curve([fits[key] for key in keys], n_regions)
+        doubted.update(key for key, flag in zip(keys, flags, strict=True) if flag)
+    for key in fits:
+        if key not in doubted:
+            by_group[key[0]].append(key)
+    level = FALSE_ALARMS / 2 if len(by_group) > 1 else FALSE_ALARMS
+    for keys in by_group.values():
+        if _too_smooth([fits[key] for key in keys], level / len(by_group)):
+            doubted.update(keys)
+    rest = [gaps for key, gaps in fits.items() if key not in doubted]
+    return set(fits) if _too_smooth(rest, level) else doubted

@@ -1,0 +1,84 @@
+"""A simulated cohort's folder: which world it is drawn from, and its files."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.files import write_text
+from voxfc_cli.inputs.atlases.atlas import read_atlas
+from voxfc_cli.inputs.images.grids import Grid, stored_positions
+from voxfc_cli.settings import CohortSettings
+from voxfc_cli.simulation import cohorts
+from voxfc_cli.simulation.cohorts import ModelWorld, Person, SmoothWorld, World
+from voxfc_cli.simulation.writing import write_image
+from voxfc_cli.store.spreadsheets import write_spreadsheet
+
+BESIDE_THE_SCANS = ("manifest.csv", "config.toml", "atlas.nii.gz", "labels.tsv")
+
+
+def make_world(settings: CohortSettings, sites: int) -> World:
+    if settings.preset == "model":
+        if settings.atlas:
+            raise VoxfcError("--atlas needs ABIDE's grid. Add --preset abide-like.")
+        return ModelWorld(settings.regions or 4, sites, settings.effect)
+    if settings.atlas:
+        given, shape = read_atlas(settings.atlas, settings.labels), cohorts.ABIDE_SHAPE
+        parcels = given.parcels(Grid.of(shape, cohorts.ABIDE_AFFINE))
+        flat = np.zeros(np.prod(shape), dtype=int)
+        flat[stored_positions(parcels.voxels, shape, cohorts.ABIDE_AFFINE)] = parcels.labels
+        atlas, names = flat.reshape(shape, order="F"), given.names
+    else:
+        atlas, names = cohorts.made_up_atlas(settings.regions or 0)
+    names = dict(list(names.items())[: settings.regions])
+    atlas = np.where(np.isin(atlas, list(names)), atlas, 0)
+    if len(np.unique(atlas)) < 3:
+        raise VoxfcError(
+            f"{settings.atlas} has under two regions on ABIDE's grid. Give an atlas in MNI space."
+        )
+    return SmoothWorld(
+        atlas, names, sites, settings.effect, np.random.default_rng([settings.seed, 0, 1])
+    )
+
+
+def scan_path(person: Person) -> str:
+    return f"scans/sub-{person.number:04d}_bold.nii.gz"
+
+
+def write_scans(out: Path, world: World, people: list[Person], volumes: int, seed: int) -> None:
+    for person in people:
+        values = world.draw(person, volumes, np.random.default_rng([seed, person.number]))
+        write_image(out / scan_path(person), values, world.mask, world.affine)
+
+
+def write_the_rest(out: Path, world: World, people: list[Person], sites: int) -> None:
+    """Those that are there are left as they are, since people edit them."""
+    labels = pd.DataFrame(world.names.items(), columns=["index", "name"])
+    rows = [
+        {
+            "participant_id": f"sub-{person.number:04d}",
+            "site": f"site{person.site + 1}",
+            "bold": scan_path(person),
+            "diagnosis": "autism" if person.autism else "control",
+            "age": person.age,
+            "sex": "male" if person.male else "female",
+        }
+        for person in people
+    ]
+    config = {
+        "manifest": "manifest.csv",
+        "out": "run",
+        "truth": "truth.json",
+        "extract": {"atlas": "atlas.nii.gz", "labels": "labels.tsv"},
+        "regress": {
+            "formula": cohorts.FORMULA if sites > 1 else cohorts.FORMULA.removesuffix(" + site")
+        },
+    }
+    if not (path := out / "atlas.nii.gz").exists():
+        write_image(path, world.atlas[world.mask][None], world.mask, world.affine)
+    for name, frame in (("labels.tsv", labels), ("manifest.csv", pd.DataFrame(rows))):
+        if not (out / name).exists():
+            write_spreadsheet(out / name, frame)
+    write_text(out / "config.toml", tomli_w.dumps(config), keep_existing=True)

@@ -1,0 +1,65 @@
+"""`manifest abide`: a manifest from ABIDE's phenotype table and a folder of its scans."""
+
+from collections import Counter
+from pathlib import Path
+from typing import get_args
+
+from voxfc_cli.errors import command, counted, some
+from voxfc_cli.files import relative_path
+from voxfc_cli.inputs.datasets import abide
+from voxfc_cli.messages import say, warn
+from voxfc_cli.settings import AbideSettings, Strategy
+from voxfc_cli.store.manifests import write_manifest
+
+
+def abide_manifest(
+    folder: Path, table: Path | None, out: Path, settings: AbideSettings, overwrite: bool
+) -> None:
+    table = table or abide.find_table(folder)
+    people, excluded = abide.select_people(table, settings)
+    known = abide.agreed_strategy(folder, settings.strategy, "--strategy")
+    strategy = known or abide.PAPER_STRATEGY
+    paths = {p["file_id"]: abide.find_scan(folder, strategy, p["file_id"]) for p in people}
+    present = {file_id for file_id, path in paths.items() if path.is_file()}
+    others = [
+        s
+        for s in get_args(Strategy)
+        if not present and any(abide.find_scan(folder, s, f).is_file() for f in paths)
+    ]
+    if others:
+        warn(f"{folder} has no {strategy} scans, but has {some(others)}. See --strategy.")
+    if not known and not all(abide.strategy_in(paths[file_id].parent) for file_id in present):
+        warn(
+            f"Nothing shows the strategy of the scans in {folder}. They are recorded as "
+            f"{strategy}, and fetch would add more of that. If it is wrong, give --strategy."
+        )
+
+    def keep(chosen: list[abide.Person], reason: str) -> list[abide.Person]:
+        excluded.extend(person | {"reason": reason} for person in people if person not in chosen)
+        return chosen
+
+    if settings.only_present:
+        people = keep(
+            [person for person in people if person["file_id"] in present], "scan not in the folder"
+        )
+    if settings.subset:
+        people = keep(
+            abide.balanced_subset(people, settings.subset, settings.seed), "not in the subset"
+        )
+    rows = [
+        {
+            "participant_id": person["participant_id"],
+            "bold": relative_path(paths[person["file_id"]], out.parent),
+        }
+        | person
+        | {"strategy": strategy}
+        for person in sorted(people, key=lambda person: person["participant_id"])
+    ]
+    write_manifest(out, rows, excluded, table, overwrite)
+    sizes = sorted(Counter(row["diagnosis"] for row in rows).items())
+    say(f"manifest: {some(f'{n} {name}' for name, n in sizes)}.")
+    if absent := sum(person["file_id"] not in present for person in people):
+        say(
+            f"manifest: {counted(absent, 'scan')} not in {folder} yet. "
+            f"Run `{command('fetch', out)}`, or add --only-present."
+        )

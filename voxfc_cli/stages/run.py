@@ -1,0 +1,99 @@
+"""`run`: the stages of one config, in order."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from voxfc_cli.analysis import foresight
+from voxfc_cli.cluster.shards import parse_shard
+from voxfc_cli.errors import VoxfcError, suggestion
+from voxfc_cli.inputs.config import Config
+from voxfc_cli.messages import each_warning_once, say, warn
+from voxfc_cli.settings import CovarianceShare, Execution, ExtractShare
+from voxfc_cli.stages.extract import extract_planned
+from voxfc_cli.state.cohort import Cohort, plan_cohort
+from voxfc_cli.state.configs import agree_on_step_one, refuse_other_extract, refuse_other_regress
+from voxfc_cli.state.grouping import CannotFit
+from voxfc_cli.state.recording import record_covariance, record_manifest
+from voxfc_cli.state.run_state import RunState
+from voxfc_cli.store.results import ResultsFolder
+from voxfc_cli.store.run import RunFolder
+
+STAGES = ("extract", "estimate-cov", "regress", "report")
+
+
+def _extract(config: Config, stages: Collection[str], share: ExtractShare) -> None:
+    """A slip in a later stage's settings should not wait for the long ones."""
+    cohort, atlas = plan_cohort(config.manifest, config.out, config.extract)
+    try:
+        if parse_shard(share.shard)[0] == 1:
+            foresight.foresee_regress(config, cohort)
+            foresight.foresee_step_one(config, cohort, atlas)
+    except VoxfcError as error:
+        if "regress" in stages:
+            raise
+        warn(f"A later stage will stop. {error}")
+    extract_planned(RunState(cohort, config.estimate_cov), atlas, share)
+
+
+def _pass_over_extract(path: Path, config: Config, stages: Collection[str]) -> None:
+    """The config's manifest is taken up, and other changes to what `extract` did are refused."""
+    state = RunState(Cohort.open(config.out, config.manifest), config.estimate_cov)
+    refuse_other_extract(path, state.cohort, config.extract)
+    if "regress" in stages:
+        foresight.foresee_regress(config, state.cohort)
+    if state.cohort.earlier_manifest:
+        state.grouping()
+        record_manifest(state)
+
+
+def _estimate_cov(config: Config, share: CovarianceShare) -> None:
+    from voxfc_cli.analysis.covariance.fitting import FitsFailed
+    from voxfc_cli.stages.estimate_cov import estimate_cov
+
+    settings = config.regress
+    if not foresight.wants_step_one(settings.method):
+        say("estimate-cov: skipped, since no method of the config needs it.")
+    else:
+        try:
+            estimate_cov(config.out, config.estimate_cov, share)
+            return
+        except (FitsFailed, CannotFit) as error:
+            if isinstance(error, FitsFailed) and set(error.names) <= set(settings.leave_out_fit):
+                return
+            foresight.go_on_without_fits(error, settings.method)
+    # regress takes its groups, and those to leave out, from this record.
+    record_covariance(RunFolder(config.out), config.estimate_cov, share.overwrite)
+
+
+@each_warning_once()
+def run(
+    path: Path, config: Config, stages: Collection[str], shard: str | None, execution: Execution
+) -> ResultsFolder | None:
+    """Run these stages, or all. Returns the results' folder if `regress` was among them."""
+    for stage in set(stages) - set(STAGES):
+        raise VoxfcError(f"There is no stage '{stage}'. {suggestion(stage, STAGES)}")
+    if shard is not None and (len(stages) != 1 or not set(stages) <= set(STAGES[:2])):
+        raise VoxfcError("--shard divides one stage. Add --stage extract or --stage estimate-cov.")
+    stages, results, folder = stages or STAGES, None, RunFolder(config.out)
+    execution = execution.model_copy(update={"jobs": execution.jobs or config.jobs})
+    how = execution.model_dump() | {"shard": shard}
+    if "extract" in stages:
+        _extract(config, stages, ExtractShare(**how))
+    else:
+        _pass_over_extract(path, config, stages)
+    if "estimate-cov" in stages:
+        _estimate_cov(config, CovarianceShare(**how))
+    elif "regress" in stages or "report" in stages:
+        is_wanted = foresight.wants_step_one(config.regress.method)
+        agree_on_step_one(path, folder, config.estimate_cov, is_wanted, execution.overwrite)
+    if "regress" in stages:
+        from voxfc_cli.stages.regress import regress
+
+        results = regress(config.out, config.regress, execution)
+    elif "report" in stages:
+        refuse_other_regress(path, folder, config.regress)
+    if "report" in stages:
+        from voxfc_cli.stages.report import report
+
+        report(config.out, config.regress.name, execution.overwrite)
+    return results

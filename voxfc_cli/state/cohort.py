@@ -1,0 +1,178 @@
+"""What a run is made from: its manifest, its atlas's regions, and the settings of `extract`."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from voxfc_cli.errors import VoxfcError, command
+from voxfc_cli.files import fingerprint, relative_path
+from voxfc_cli.inputs.atlases.atlas import Atlas, read_atlas
+from voxfc_cli.inputs.atlases.choice import chosen_labels
+from voxfc_cli.inputs.atlases.schaefer import SCHAEFER
+from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.images.label_images import companions
+from voxfc_cli.inputs.scans import cohort_warnings
+from voxfc_cli.inputs.sources import Source, describe
+from voxfc_cli.inputs.tables.manifest import (
+    Manifest,
+    manifest_faults,
+    parse_manifest,
+    read_manifest,
+)
+from voxfc_cli.inputs.tables.reading import Table
+from voxfc_cli.settings import ExtractSettings
+from voxfc_cli.store.artifacts import Flags, intact_json
+from voxfc_cli.store.run import ManifestCopy, Region, RunFolder, RunRecord
+
+# These say which atlas, and what to do after extraction. The rest say how a scan is read.
+NOT_OF_SCANS = {"atlas", "labels", "roi", "min_coverage"}
+
+
+def scan_settings(settings: ExtractSettings) -> Flags:
+    """The settings that decide a scan's values. Defaults are left out: new ones stale nothing."""
+    unused = NOT_OF_SCANS | ({"seed"} if settings.window is None else set())
+    return settings.model_dump(mode="json", exclude=unused, exclude_defaults=True)
+
+
+def beside(run: RunFolder, stored: str | Path) -> Path:
+    """A path that a run stored relative to itself, as seen from the working folder."""
+    whole = os.path.normpath(run.path.resolve() / stored)
+    return Path(whole if run.path.is_absolute() else os.path.relpath(whole))
+
+
+def _table(run: RunFolder, copy: ManifestCopy) -> Table:
+    return Table(beside(run, copy.path), copy.columns, copy.lines, copy.separator)
+
+
+def _copy(run: RunFolder, table: Table) -> ManifestCopy:
+    return ManifestCopy(**vars(table) | {"path": relative_path(table.path, run.path)})
+
+
+def _fingerprint(table: Table, sources: dict[str, Source]) -> str:
+    return fingerprint(table.columns, [source.digest for source in sources.values()])
+
+
+def _atlas_sources(run: RunFolder, atlas: Atlas, settings: ExtractSettings) -> dict[str, Source]:
+    """Files from nilearn's cache get no path, since that is another on each machine."""
+    files = {"atlas": atlas.path, "labels": atlas.table, **companions(atlas.path)}
+    cached = {"atlas": settings.atlas.casefold() == SCHAEFER, "labels": not settings.labels}
+    return {
+        role: describe(path)
+        if cached.get(role)
+        else describe(path).with_(path=relative_path(path, run.path))
+        for role, path in files.items()
+        if path
+    }
+
+
+@dataclass(frozen=True)
+class Cohort:
+    run: RunFolder
+    record: RunRecord  # as it should be, with the present manifest
+    manifest: Manifest
+    stored: RunRecord | None  # as the run folder has it
+
+    @classmethod
+    def open(cls, path: Path, manifest_path: Path | None = None) -> "Cohort":
+        """The manifest is read afresh where it can be found, so that edits to it take effect."""
+        run = RunFolder(path)
+        stored = run.record()
+        kept = _table(run, stored.manifest)
+        if manifest_path is None and not kept.path.exists():
+            return cls(run, stored, parse_manifest(kept), stored)
+        manifest = read_manifest(manifest_path or kept.path)
+        present = stored.with_(
+            manifest=_copy(run, manifest.table),
+            fingerprint=_fingerprint(manifest.table, stored.sources),
+        )
+        return cls(run, present, manifest, stored)
+
+    @property
+    def settings(self) -> ExtractSettings:
+        return self.record.settings
+
+    @cached_property
+    def names(self) -> dict[int, str]:
+        """The name of each extracted region."""
+        return {region.label: region.name for region in self.record.regions}
+
+    @cached_property
+    def atlas_files(self) -> dict[str, Path]:
+        """Those of a user's own atlas, by their role."""
+        sources = self.record.sources.items()
+        return {role: beside(self.run, source.path) for role, source in sources if source.path}
+
+    @property
+    def is_away(self) -> bool:
+        """Whether the manifest is out of reach, so that the run's own copy stands for it."""
+        return not self.manifest.table.path.exists()
+
+    @property
+    def notes(self) -> list[str]:
+        text = f"{self.manifest.table.path} is not there, so the run's own copy of it is used."
+        return [text] * self.is_away
+
+    @cached_property
+    def earlier_manifest(self) -> Manifest | None:
+        """The run's copy, if the manifest has changed since that was taken."""
+        if self.stored is None or self.stored.manifest == self.record.manifest:
+            return None
+        return manifest_faults(_table(self.run, self.stored.manifest))[0]
+
+    @cached_property
+    def new_paths(self) -> set[Path]:
+        """The files that the manifest names in other places than the run's copy does.
+
+        Unchanged cells of a manifest that has moved count only while the old place exists.
+        """
+        earlier, found = self.earlier_manifest, set()
+        if earlier is None:
+            return set()
+        before = {scan.name: scan for scan in earlier.scans}
+        for scan in (scan for scan in self.manifest.scans if scan.name in before):
+            for role in ("bold", "mask", "confounds"):
+                new, old = getattr(scan, role), getattr(before[scan.name], role)
+                if new and old and os.path.realpath(new) != os.path.realpath(old):
+                    cell = earlier.table.columns[role][before[scan.name].row]
+                    if cell != self.manifest.table.columns[role][scan.row] or old.exists():
+                        found.add(new)
+        return found
+
+    @cached_property
+    def scan_fingerprint(self) -> str:
+        sources = self.record.sources.items()
+        atlas = "".join(source.digest for role, source in sources if role.startswith("atlas"))
+        return fingerprint(scan_settings(self.settings), atlas, list(self.names))
+
+    def parcels_key(self, grid: Grid) -> str:
+        return fingerprint(self.scan_fingerprint, grid.key)
+
+    @property
+    def extract_command(self) -> str:
+        paths = {k: str(path) for k, path in self.atlas_files.items() if k in ("atlas", "labels")}
+        flags = ExtractSettings.model_validate(self.settings.model_dump() | paths).flags()
+        return command("extract", self.manifest.table.path, *flags, "--out", self.run.path)
+
+
+def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tuple[Cohort, Atlas]:
+    """The run that these inputs and settings would make. Nothing is written."""
+    manifest, atlas = read_manifest(manifest_path), read_atlas(settings.atlas, settings.labels)
+    if out.exists() and not out.is_dir():
+        raise VoxfcError(f"{out} is a file. Name a folder for --out.")
+    run, centres = RunFolder(out), atlas.centres()
+    sources = _atlas_sources(run, atlas, settings)
+    paths = {k: sources[k].path for k in ("atlas", "labels") if k in sources and sources[k].path}
+    regions = [
+        Region(label=label, name=atlas.names[label], centre_mm=centres.get(label))
+        for label in chosen_labels(atlas, settings.roi)
+    ]
+    record = RunRecord(
+        settings=ExtractSettings.model_validate(settings.model_dump() | paths),
+        fingerprint=_fingerprint(manifest.table, sources),
+        sources=sources,
+        warnings=atlas.warnings + manifest.lookalikes() + cohort_warnings(manifest, settings),
+        regions=regions,
+        manifest=_copy(run, manifest.table),
+    )
+    return Cohort(run, record, manifest, intact_json(run.record_file, RunRecord)), atlas

@@ -1,0 +1,76 @@
+"""`analysis.json` and `report.json`: what results were made from, and what they found."""
+
+from typing import Annotated, Literal
+
+from voxfc_cli.inputs.sources import Source
+from voxfc_cli.records import Record
+from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
+from voxfc_cli.store.artifacts import WHOLE, Artifact, Flags
+
+StoredSettings = Annotated[RegressSettings, WHOLE]  # less the name, which is the folder's
+
+
+class TableHeader(Artifact):
+    settings: StoredSettings
+    fingerprint: str
+
+
+class Provenance(Artifact):
+    """Paths are relative to the run folder, but for those in `commands`."""
+
+    settings: StoredSettings
+    columns: list[str]  # the covariates that the formula uses
+    inputs: str
+    fits: str | None = None
+    lacking_fits: list[str] = []
+    covariates_source: Source | None
+    visits: str | None = None
+    revision: int | None = None
+    fingerprint: str
+    extract_settings: Annotated[ExtractSettings, WHOLE]
+    covariance_settings: Annotated[CovarianceSettings, WHOLE]
+    input_warnings: list[str]
+    commands: list[str]
+    versions: dict[str, str]
+
+
+class Primary(Record):
+    method: str
+    reason: str  # a clause
+
+
+class Summary(Record):
+    """What the terminal and the report say beside the tables."""
+
+    n_pairs: int
+    n_participants: int
+    n_scans: int
+    n_sites: int
+    n_censored: int | None = None
+    removed_cosines: bool | None = None
+    volumes: tuple[int, int]  # the fewest and the most in a scan
+    group_sizes: dict[str, dict[str, int]]
+    references: dict[str, str]
+    terms: list[str]  # those of interest
+    bootstrap: Literal["refitted", "linearised"]
+    notes: list[str]
+    used_fits: bool = True
+    primary: Primary | None = None
+    warnings: list[str]
+    misfits: list[tuple[str, int]] = []  # the groups and regions that the correlogram contradicts
+
+    @property
+    def lead(self) -> Primary:
+        """Results from before there was a primary method get one when they are upgraded."""
+        assert self.primary is not None
+        return self.primary
+
+
+class AnalysisRecord(Summary, Provenance):
+    files: dict[str, int]  # the CRC of each
+
+
+class ReportRecord(Artifact):
+    settings: Flags
+    fingerprint: str  # that of the results
+    files: dict[str, int]
