@@ -1,9 +1,11 @@
 """Running the command as a user would, and reading what it leaves."""
 
 import io
+import itertools
 import json
 import os
 import shlex
+import signal
 import subprocess
 import sys
 from contextlib import redirect_stderr, redirect_stdout
@@ -147,3 +149,32 @@ def edit_image(path, change):
     image = nib.load(path)
     parts = np.asarray(image.dataobj).copy(), image.affine.copy()
     save_image(path, *(change(*parts) or parts))
+
+
+def killed(line, at):
+    """Run a command in a fork that dies just before its `at`-th rename or deletion, if any."""
+    if child := os.fork():
+        return os.WIFSIGNALED(os.waitpid(child, 0)[1])
+    steps = itertools.count(1)
+
+    def fatal(function):
+        def call(*arguments, **options):
+            if next(steps) == at:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return function(*arguments, **options)
+
+        return call
+
+    try:
+        os.replace, os.rename, os.unlink = map(fatal, (os.replace, os.rename, os.unlink))
+        voxfc(line, code=None)
+    finally:
+        os._exit(0)
+
+
+def flip_a_bit(path, where=0.25):
+    """Leave the file's size and time as they were."""
+    content, was = bytearray(Path(path).read_bytes()), os.stat(path)
+    content[int(where * len(content))] ^= 0x04
+    Path(path).write_bytes(content)
+    os.utime(path, ns=(was.st_atime_ns, was.st_mtime_ns))

@@ -21,7 +21,8 @@ FUNCTIONS = {
 }
 RELEASED = {
     "extract": "manifest atlas out labels roi discard window center min_coverage confounds detrend "
-    "high_pass low_pass censor_fd censor_outliers seed participant site shard verify jobs overwrite",
+    "high_pass low_pass censor_fd censor_outliers seed participant site shard verify jobs "
+    "overwrite",
     "estimate_cov": "run group_by signal leave_out site roi shard verify jobs overwrite",
     "regress": "run formula pair seed_roi method min_distance primary bootstrap permutations "
     "plug_in covariates reference contrast save_y leave_out_fit name seed jobs overwrite",

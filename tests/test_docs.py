@@ -2,13 +2,18 @@
 
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
 import pytest
 from typer.main import get_command
 
-from tests.helpers import ROOT, has, make, voxfc
+from tests.helpers import ROOT, has, make, replace_in, table, voxfc
 from voxfc_cli.cli.main import app
 from voxfc_cli.inputs.config import read_config
 from voxfc_cli.settings import SlurmSettings
@@ -81,3 +86,25 @@ def test_links_lead_somewhere():
                 headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
                 words = [re.sub(r"[^\w -]", "", text.lower()) for text in headings]
                 assert anchor in [text.replace(" ", "-") for text in words], page
+
+
+def test_a_method_and_a_format_are_added_as_documented(cohort, original):
+    package = shutil.copytree(ROOT / "voxfc_cli", cohort / "copy" / "voxfc_cli")
+    files = "model/methods/fisher.py", "inputs/images/mgh.py"
+    for name, code in zip(files, blocks("architecture.md", "python"), strict=True):
+        (package / name).write_text(code)
+    replace_in(package / "settings.py", '"full-mle"]', '"full-mle", "fisher"]')
+    formats = package / "inputs/images/formats.py"
+    replace_in(formats, "= {\n", '= {\n    ".mgz": open_mgh,\n')
+    replace_in(formats, "\n\n# By", "\nfrom .mgh import open_mgh\n# By")
+    for path in Path("scans").iterdir():
+        nib.save(nib.load(path), str(path).replace(".nii.gz", ".mgz"))
+        path.unlink()
+    replace_in("manifest.csv", ".nii.gz", ".mgz")
+    replace_in("config.toml", "[regress]", '[regress]\nmethod = "fisher"')
+    for command in ("check", "run"):
+        words = [sys.executable, "-m", "voxfc_cli", command, "../config.toml"]
+        subprocess.run(words, cwd="copy", check=True)
+    expected = table(run=original / "run").query("method == 'roi-mean'")
+    np.testing.assert_allclose(2 * table().estimate, expected.estimate, atol=1e-6)
+    assert has(Path("run/results/default/report.html").read_text(), "on Fisher")

@@ -134,3 +134,10 @@ def test_real_scans_that_cover_few_regions_get_a_forest_of_those(data, schaefer,
     voxfc(f"regress run --formula random_group {QUICK}")
     assert has(page_text(), "forest-1.svg", "25 pairs with no estimate", "no regional signal")
     assert has(page_text(), "<td>25</td><td>Too few participants have both regions.</td>")
+
+
+def test_letters_that_the_font_lacks_get_one_plain_warning(finished, recwarn):
+    replace_in("labels.tsv", "Cube_1", "海馬")
+    assert voxfc("run config.toml").err.count("font lacks 海, 馬") == 1
+    assert not [one for one in recwarn if "Glyph" in str(one.message)]
+    assert has(page_text(), "海馬")

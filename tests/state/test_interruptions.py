@@ -174,3 +174,16 @@ def test_status_finds_damage_when_asked_and_its_command_mends_it(finished):
     part = status("run", "--verify")["extract"]
     assert part["damaged"] == 1
     assert has(voxfc(part["command"].removeprefix("voxfc")).err, "1 scan extracted")
+
+
+def test_only_a_call_that_does_a_whole_stage_sweeps_and_only_the_runs_own_folders(finished):
+    left = [Path(folder, ".00000000.1.00000000.tmp") for folder in ("run/scans", "run/mine")]
+    for path in left:
+        path.parent.mkdir(exist_ok=True)
+        path.touch()
+        os.utime(path, (0, 0))
+    voxfc(EXTRACT, "--shard", "1/2")
+    voxfc("estimate-cov run --shard 1/2")
+    assert [path.exists() for path in left] == [True, True]
+    voxfc(ANALYSE)
+    assert [path.exists() for path in left] == [False, True]

@@ -172,7 +172,9 @@ class ResultsFolder:
     def _publish(self, whole: Path) -> None:
         """The folder itself is used again, so that its permissions stay, and any shell in it."""
         if aside := self._set_aside():
-            _move_files(whole, aside.path, _files_in(whole))
+            # The record goes first, so that after a kill it shows which files are voxfc's.
+            names = sorted(_files_in(whole), key=lambda name: not name.endswith(".json"))
+            _move_files(whole, aside.path, names)
             whole = aside.path
         displaced = []
         while True:

@@ -142,8 +142,13 @@ def test_a_damaged_body_is_never_kept_and_a_damaged_file_is_replaced(server, ser
     assert not Path("abide", served[1]).exists()
     content = server.files[served[2]]
     Path("abide", served[2]).write_bytes(content[:5000] + bytes(100) + content[5100:])
-    assert has(fetch(server, "manifest.csv").err, "2 files downloaded")
+    assert has(fetch(server, "manifest.csv").err, "2 files downloaded", "is kept as")
     assert all(Path("abide", name).read_bytes() == server.files[name] for name in served)
+    assert Path("abide", f"{served[2]}.unreadable").stat().st_size == len(content)
+    Path("abide", served[2]).unlink()
+    Path("abide", served[2]).symlink_to("annex/absent")
+    assert has(fetch(server, "manifest.csv", code=1).err, "datalad get")
+    assert Path("abide", served[2]).is_symlink()
 
 
 def test_the_table_is_held_against_its_md5(server):

@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import QUICK, edit_manifest, has, status, table, voxfc
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.design.covariates import Covariates
-from voxfc_cli.inputs.design.formula import TRANSFORMS
+from voxfc_cli.inputs.design.formula import TRANSFORMS, parse_formula
 from voxfc_cli.inputs.design.matrix import build_design
 from voxfc_cli.inputs.tables.manifest import read_manifest
 from voxfc_cli.settings import RegressSettings
@@ -189,3 +189,45 @@ def test_the_methods_count_only_the_people_analysed(finished):
     voxfc(f"regress run --formula age --method roi-mean --pair 1:2 {QUICK} --overwrite")
     page = Path(voxfc("report run").out.strip()).read_text()
     assert has(page, "12 participants from 1 site ")
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "(a+b+c+d+e+f+g+h+i+j)**9",
+        "*".join("abcdefghijklmnopqrst"),
+        "*".join("abcdefghijklmnopqrst") + " - a",
+        "(((a+b+c+d)**4)**4)**4",
+        ":".join(f"(a{k}+b{k})" for k in range(30)),
+        ":".join(f"C(f{k})" for k in range(30)),
+        ":".join(f"poly(age + {k}, 9)" for k in range(9)),
+    ],
+)
+def test_an_enormous_formula_is_refused_before_it_is_multiplied_out(here, formula):
+    with pytest.raises(VoxfcError, match="too many terms"):
+        design(formula, **{f"f{k}": np.roll(MALE, k) for k in range(30)})
+
+
+def test_a_full_factorial_within_the_limit_is_parsed():
+    assert (
+        len(parse_formula("(a+b+c+d+e+f)**6").terms)
+        == len(parse_formula("a*b*c*d*e*f").terms)
+        == 64
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "said", "mended"),
+    [
+        ("stamp", "write center(stamp)", "center(stamp)"),
+        ("year + year^2 + year^3 + year^4", "or center()", "poly(year, 4)"),
+    ],
+)
+def test_a_column_far_from_zero_is_told_from_an_aliased_one(here, formula, said, mended):
+    columns = {"stamp": 1e10 + AGE, "year": 2000 + AGE / 3, "months": 12 * AGE}
+    with pytest.raises(VoxfcError) as error:
+        design(formula, **columns)
+    assert has(str(error.value), said)
+    assert design(mended, **columns)[0].included.all()
+    with pytest.raises(VoxfcError, match=r"aliased.*from the formula\.$"):
+        design("age + months", **columns)

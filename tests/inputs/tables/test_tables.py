@@ -243,3 +243,10 @@ def test_a_slip_in_a_config_stops_the_run_at_once(cohort, old, new, message):
 
 def test_a_mistyped_region_gets_the_nearest_name(cohort):
     assert has(voxfc(EXTRACT, "--roi", "Cueb_3", code=2).err, "Did you mean 'Cube_3'?")
+
+
+def test_a_table_over_the_limit_is_refused_for_its_size(here):
+    with Path("big.csv").open("w") as file:
+        file.write("participant_id,bold\n")
+        file.truncate(201_000_000)
+    assert has(voxfc("check big.csv", code=2).out, "big.csv has 201 MB", "limit")

@@ -270,3 +270,11 @@ def test_family_wise_p_holds_when_step_one_is_grouped_by_the_tested_term():
 
     assert false_positives(plan) < 0.07
     assert false_positives(replace(plan, plug_in=True)) > 0.3
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_homogeneity_uses_the_resamples_that_were_drawn_for_the_effects(monkeypatch, refit):
+    design, statistics, _ = sample(np.random.default_rng(0))
+    plan = plan_of(design, refit=refit).drawn()
+    monkeypatch.delattr(np.random, "default_rng")
+    assert homogeneity_shifts(statistics["mean_z"], plan).all()
