@@ -29,3 +29,10 @@ def test_simulate_does_not_write_over_someones_manifest(here):
     (here / "manifest.csv").write_text("mine")
     assert has(voxfc("simulate --out .", code=2).err, "was not simulated")
     assert (here / "manifest.csv").read_text() == "mine"
+
+
+def test_extract_loads_neither_the_model_nor_data_frames():
+    code = "import sys, voxfc_cli.stages.extract; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "nibabel" in loaded
+    assert not {"pandas", "scipy.optimize", "voxfc_cli.model.methods"} & set(loaded)

@@ -19,8 +19,10 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
-from tests.helpers import ANALYSE, edit_image, edit_manifest, flip_a_bit, killed, table, voxfc
+from tests.helpers import ANALYSE, edit_image, edit_manifest, flip_a_bit, has, killed, table, voxfc
 from voxfc_cli.inputs.config import read_config
+from voxfc_cli.store.artifacts import intact_json
+from voxfc_cli.store.run import RunRecord
 
 SETTINGS = [
     ("extract", "discard", [10, 12]),
@@ -180,7 +182,11 @@ def machine(start, work):
             if is_there:
                 self.scans = Path(self.scans).rename(folder).name
             self.point_at(folder)
-            self.attempt(line)
+            if is_there or intact_json(Path("run/run.json"), RunRecord):
+                self.attempt(line)
+            else:  # with no record of the old paths, the new ones can only be called unchecked
+                done, self.settled = voxfc(line, code=None), None
+                assert has(done.err, folder) if not done.code else re.search(REMEDY, done.err)
             self.point_at(self.scans)
 
         @rule(pattern=st.sampled_from(ARTIFACTS), k=choices, how=st.integers(0, 2), line=commands)

@@ -27,6 +27,7 @@ from tests.helpers import (
     table,
     voxfc,
 )
+from voxfc_cli.inputs.atlases import schaefer
 
 FIRST, THIRD = "scans/sub-0001_bold.nii.gz", "scans/sub-0003_bold.nii.gz"
 STAGE = "run config.toml --stage"
@@ -266,3 +267,32 @@ def test_the_same_series_in_another_file_are_named_and_pairs_of_files_are_not(co
     replace_in("manifest.csv", "0003_bold.hdr", "0003_bold.nii.gz")
     assert "identical" not in voxfc(ANALYSE).err
     assert same_results("run", original / "run")
+
+
+def test_a_config_works_on_the_runs_copy_of_a_manifest_that_is_gone(finished):
+    os.remove("manifest.csv")
+    assert has(voxfc(STAGE, "estimate-cov", "--stage", "report").err, "own copy")
+    replace_in("config.toml", "manifest.csv", "typo.csv")
+    assert has(voxfc(STAGE, "regress", code=2).err, "typo.csv does not exist")
+
+
+def test_files_under_each_others_names_are_not_taken_for_them(finished):
+    voxfc("report run")
+    os.rename("run/results/default", "run/results/renamed")
+    assert has(reasons("report"), "renamed")
+    shutil.copy(*sorted(Path("run/scans").iterdir())[:2])
+    assert has(reasons("extract"), "holds sub-0001")
+
+
+def test_verify_reads_the_atlas_in_nilearns_cache(cohort, monkeypatch):
+    cache = Path("cache", schaefer.FOLDER)
+    cache.mkdir(parents=True)
+    shutil.copy("atlas.nii.gz", cache / schaefer.IMAGE)
+    (cache / schaefer.TABLE).write_text(
+        "".join(f"{k}\tCube_{k}\t1\t1\t1\t0\n" for k in range(1, 5))
+    )
+    monkeypatch.setenv("NILEARN_DATA", str(cohort / "cache"))
+    voxfc("extract manifest.csv --atlas schaefer200 --out run")
+    assert reasons("extract", "--verify") == ""
+    replace_in(cache / schaefer.TABLE, "Cube_1", "V1")
+    assert has(reasons("extract", "--verify"), f"{schaefer.TABLE} changed")

@@ -19,12 +19,12 @@ from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 from voxfc_cli.state.cohort import Cohort
 from voxfc_cli.state.grouping import CannotFit, group_scans
-from voxfc_cli.state.selection import choose_pairs
+from voxfc_cli.state.selection import choose_pairs, on_fits
 
 
 def wants_step_one(methods: Collection[str]) -> bool:
     """A config of `roi-mean` alone has always come with Step 1's tables, and still does."""
-    return bool(drawing_on("fits", methods)) or set(methods) == {"roi-mean"}
+    return bool(on_fits(methods)) or set(methods) == {"roi-mean"}
 
 
 def go_on_without_fits(error: VoxfcError, methods: Collection[str]) -> None:

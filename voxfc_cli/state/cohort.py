@@ -79,7 +79,8 @@ class Cohort:
         run = RunFolder(path)
         stored = run.record()
         kept = _table(run, stored.manifest)
-        if manifest_path is None and not kept.path.exists():
+        is_same = manifest_path is None or manifest_path.resolve() == kept.path.resolve()
+        if is_same and not kept.path.exists():
             return cls(run, stored, parse_manifest(kept), stored)
         manifest = read_manifest(manifest_path or kept.path)
         present = stored.with_(

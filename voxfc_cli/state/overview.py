@@ -6,18 +6,18 @@ from collections.abc import Mapping
 from typing import Any, get_args
 
 from voxfc_cli.errors import VoxfcError, command
-from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.records import Record
 from voxfc_cli.state.checked import Checked, State, judge
 from voxfc_cli.state.results import regress_command, unchecked_table
 from voxfc_cli.state.run_state import RunState
 from voxfc_cli.state.scans import copies_warning, identical_scans
+from voxfc_cli.state.selection import on_fits
 from voxfc_cli.store.artifacts import FORMAT_VERSION, Artifact
 
 Items = Mapping[str, Checked[Any]]
 UNREAD = (
     "Scans were compared with their files by size and time, and the run's scans and fits by their "
-    "headers. --verify reads every byte."
+    "headers. --verify reads every byte of them, and of an atlas in nilearn's cache."
 )
 
 
@@ -146,7 +146,7 @@ def overview(state: RunState) -> RunStatus:
     run = state.run
     analyses = {name: state.results(name) for name in run.result_names() or ["default"]}
     needs_fits = run.has_fits() or any(
-        not results.found or drawing_on("fits", results.record.settings.method)
+        not results.found or on_fits(results.record.settings.method)
         for results in analyses.values()
     )
     stages, unchecked = [_extract(state), _estimate_cov(state, needs_fits)], state.not_checked()

@@ -151,6 +151,8 @@ def check_report(folder: ResultsFolder, results: Checked[AnalysisRecord]) -> Che
     def why_stale(record: ReportRecord) -> str:
         if not results.is_done:
             return f"its results are {results.state}"
+        if record.settings["name"] != folder.path.name:
+            return "its results were renamed"
         return "the results changed" * (record.fingerprint != results.record.fingerprint)
 
     return with_files(

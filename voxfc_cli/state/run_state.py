@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from voxfc_cli.errors import VoxfcError, command, counted, some
+from voxfc_cli.inputs.atlases.schaefer import cache_folder
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.inputs.sources import fails_own_checksum, has_changed
 from voxfc_cli.inputs.tables.manifest import Scan
-from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 from voxfc_cli.state import fits, results, scans
 from voxfc_cli.state.checked import Checked, judge
 from voxfc_cli.state.cohort import Cohort
 from voxfc_cli.state.earlier_results import RESULTS_REVISION, outdated_results
 from voxfc_cli.state.grouping import Grouping, Unit, group_scans
-from voxfc_cli.state.selection import Selection, choose_pairs, kept_units
+from voxfc_cli.state.selection import Selection, choose_pairs, kept_units, on_fits
 from voxfc_cli.store.fits import FitHeader
 from voxfc_cli.store.result_records import AnalysisRecord, ReportRecord
 from voxfc_cli.store.results import ResultsFolder
@@ -55,11 +55,18 @@ class RunState:
     # The atlas and the scans
 
     @cached_property
+    def _atlas_files(self) -> dict[str, Path]:
+        """Those in nilearn's cache are looked for only with `verify`, since that is slow."""
+        sources = self.cohort.record.sources.items()
+        cached = {k: cache_folder() / s.file for k, s in sources if self.verify and not s.path}
+        return self.cohort.atlas_files | cached
+
+    @cached_property
     def changed_atlas(self) -> dict[str, Path]:
         """The atlas's files that have been edited since `extract` read them, by their role."""
         return {
             role: path
-            for role, path in self.cohort.atlas_files.items()
+            for role, path in self._atlas_files.items()
             if has_changed(path, self.cohort.record.sources[role])
             or (self.verify and fails_own_checksum(path))
         }
@@ -70,10 +77,15 @@ class RunState:
         return self._scans[scan.name]
 
     def parcels(self, grid: Grid) -> Checked[ParcelsHeader]:
-        """Their name is their fingerprint, and they are small enough to read in full."""
+        """They are small enough to read in full."""
+
+        def why_stale(header: ParcelsHeader) -> str:
+            is_same = header.fingerprint == self.cohort.scan_fingerprint and header.grid == grid
+            return "it is of another atlas or grid" * (not is_same)
+
         if grid not in self._parcels:
             path = self.run.parcels_file(self.cohort.parcels_key(grid))
-            self._parcels[grid] = judge(path, ParcelsHeader, lambda _: "", True, f"{path} is gone")
+            self._parcels[grid] = judge(path, ParcelsHeader, why_stale, True, f"{path} is gone")
         return self._parcels[grid]
 
     def is_extracted(self, scan: Scan) -> bool:
@@ -141,7 +153,7 @@ class RunState:
         cohort = self.cohort
         done = [s for s in cohort.manifest.scans if s.name in self._scans and self.scan(s).is_done]
         absent = [paths[0] for scan in done if (paths := scans.out_of_reach(cohort, scan))]
-        atlas = [path for path in cohort.atlas_files.values() if not path.exists()]
+        atlas = [path for path in self._atlas_files.values() if not path.exists()]
         texts = [f"{note} Later edits to the manifest are not seen." for note in cohort.notes]
         texts += [
             f"The files of {counted(len(absent), 'scan')} are not there ({some(absent, 1)}), so "
@@ -182,7 +194,7 @@ class RunState:
         units = grouping.units(np.unique(pairs).tolist())
         methods: list[str] = list(dict.fromkeys(settings.method))
         kept = kept_units(units, settings.leave_out_fit)
-        checked = {unit: self.fit(unit) for unit in kept} if drawing_on("fits", methods) else {}
+        checked = {unit: self.fit(unit) for unit in kept} if on_fits(methods) else {}
         return Selection(grouping, methods, pairs, units, kept, checked, self.fit_command)
 
     def folder(self, name: str) -> ResultsFolder:

@@ -28,6 +28,8 @@ def lost_paths(cohort: Cohort, scan: Scan) -> list[Path]:
 def _why_stale(cohort: Cohort, scan: Scan, header: ScanHeader, verify: bool) -> str:
     if header.fingerprint != cohort.scan_fingerprint:
         return "made with another atlas, other regions or other settings"
+    if header.scan != scan.name:
+        return f"its file in the run holds {header.scan}"
     for path in lost_paths(cohort, scan):
         return f"the manifest now names {path}, which does not exist"
     files, sources = input_files(scan, cohort.settings), header.sources

@@ -11,7 +11,6 @@ from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.atlases.labels import find_pair, find_region
 from voxfc_cli.model import Array
-from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import RegressSettings
 from voxfc_cli.state.checked import Checked
 from voxfc_cli.state.fits import Fits
@@ -28,6 +27,13 @@ def choose_pairs(settings: RegressSettings, names: dict[int, str]) -> Array:
     if len(names) < 2:
         raise VoxfcError("The run has one region, and a pair needs two. Extract with more --roi.")
     return np.array(sorted(pairs) or list(combinations(names, 2)))
+
+
+def on_fits(methods: Collection[str]) -> list[str]:
+    """Those that need Step 1. The registry is loaded late, since `extract` has no use for it."""
+    from voxfc_cli.model.methods import drawing_on
+
+    return drawing_on("fits", methods)
 
 
 def kept_units(units: list[Unit], leave_out: Collection[str]) -> list[Unit]:
@@ -99,5 +105,5 @@ class Selection:
     def require_an_answer(self, primary: str) -> None:
         """Lacking fits stop an analysis only where it would have nothing to lead with."""
         leaders = self.methods if primary == "auto" else [primary]
-        if self.lacking and not drawing_on("scans", leaders):
+        if self.lacking and on_fits(leaders) == leaders:
             raise VoxfcError(self.why_lacking())

@@ -6,7 +6,7 @@ Step 2 needs, and its participant's influences.
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,7 +14,6 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from voxfc_cli.model.covariance.correlogram import Gaps
 from voxfc_cli.model.covariance.rotation import Theta
 from voxfc_cli.records import Record
 from voxfc_cli.store.artifacts import Artifact, from_arrow, open_parquet, write_parquet
@@ -72,13 +71,6 @@ class StoredGaps(Record):
     signal: float
     smoothness: float
     smoothness_error: float
-
-    @classmethod
-    def of(cls, gaps: Gaps) -> "StoredGaps":
-        return cls(**{name: np.array(value).tolist() for name, value in vars(gaps).items()})
-
-    def restored(self) -> Gaps:
-        return replace(Gaps(**dict(self)), gap=np.array(self.gap), error=np.array(self.error))
 
 
 class FitSettings(Record):

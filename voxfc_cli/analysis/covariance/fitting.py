@@ -75,7 +75,8 @@ def _fit(
     )
     reduced, gaps = reduce_region(fit.theta, data), None
     if signal >= MIN_SIGNAL:
-        gaps = StoredGaps.of(measure_gaps(fit.theta, fit.influence, data, owners, cleaned))
+        found = measure_gaps(fit.theta, fit.influence, data, owners, cleaned)
+        gaps = StoredGaps(**{name: np.array(v).tolist() for name, v in vars(found).items()})
     errors = zip(Theta._fields, fit.se.tolist(), strict=True)
     summary = unfitted.with_(
         **fit.theta._asdict(),

@@ -1,5 +1,7 @@
 """The Step 1 fits that the data's own correlogram contradicts."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from voxfc_cli.analysis.covariance.region_data import LoadedScans, batches, expected_of
@@ -42,7 +44,9 @@ def find_misfits(grouping: Grouping, fits: Fits, jobs: int | None) -> list[Unit]
     tested = [unit for unit, header in fits.items() if header.signal >= MIN_SIGNAL]
     for unit in tested:
         if stored := fits[unit].gaps:
-            gaps[unit] = stored.restored()
+            gaps[unit] = replace(
+                Gaps(**dict(stored)), gap=np.array(stored.gap), error=np.array(stored.error)
+            )
     for batch in batches([unit for unit in tested if unit not in gaps]):
         thetas, expected = {u: fits[u].fit.theta for u in batch}, expected_of(grouping, batch)
         tasks.append((grouping.run, thetas, expected, grouping.centering, grouping.is_cleaned))

@@ -21,14 +21,19 @@ CHECKS: dict[str, Callable[[Path], object]] = {
 ELSEWHERE = "set NILEARN_DATA to a cache that has it, or give --atlas IMAGE --labels TABLE."
 
 
-def _clear_faulty() -> list[str]:
-    """Delete what nilearn cached without looking, such as a portal's page, and say what it was."""
+def cache_folder() -> Path:
+    """Where nilearn has the atlas, or would put it."""
     from nilearn.datasets import get_data_dirs
 
-    folders = (Path(root) / FOLDER for root in get_data_dirs())
-    folder, faults = next((folder for folder in folders if folder.is_dir()), None), []
+    folders = [Path(root) / FOLDER for root in get_data_dirs()]
+    return next(filter(Path.is_dir, folders), folders[0])
+
+
+def _clear_faulty() -> list[str]:
+    """Delete what nilearn cached without looking, such as a portal's page, and say what it was."""
+    folder, faults = cache_folder(), []
     for name, check in CHECKS.items():
-        if folder and (path := folder / name).is_file():
+        if (path := folder / name).is_file():
             try:
                 check(path)
             except VoxfcError as error:

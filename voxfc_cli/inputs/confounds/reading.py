@@ -53,11 +53,9 @@ def _cells(line: str) -> list[str]:
     return [cell.strip('"') for cell in (cells if cells[1:] else cells[0].split(",")) if cell]
 
 
-def _bare_rows(path: Path) -> list[tuple[int, list[str]]]:
+def _bare_rows(text: str) -> list[tuple[int, list[str]]]:
     """Each line's cells if the file starts with numbers, and nothing if it has a header."""
-    if first_bytes(path).startswith(ZIP_MAGIC):
-        return []
-    lines = enumerate(read_text(path).split("\n"), 1)
+    lines = enumerate(text.split("\n"), 1)
     filled = [(k, line) for k, line in lines if line.strip(",; \t") and line.lstrip()[0] != "#"]
     first = _cells(filled[0][1]) if filled else [""]
     is_counting = any(first == [str(k + n) for n in range(len(first))] for k in (0, 1))
@@ -95,9 +93,10 @@ def is_unnamed(table: Table) -> bool:
 
 def read_confound_table(path: Path) -> Table:
     """Columns without a header are column_1, column_2 and so on, and motion where that is known."""
-    if rows := _bare_rows(path):
+    text = "" if first_bytes(path).startswith(ZIP_MAGIC) else read_text(path)
+    if rows := _bare_rows(text):
         return _without_header(path, rows)
-    table = read_table(path)
+    table = read_table(path, text=text)
     renamed = {name: present_name(name) for name in table.columns}
     columns = {
         name if new in table.columns else new: table.columns[name] for name, new in renamed.items()

@@ -1,6 +1,6 @@
 """BIDS's participants.tsv and sessions.tsv, as cells for a new manifest."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -70,14 +70,23 @@ def read_participants(path: Path, scanned: set[str], selected: set[str]) -> Peop
     return People(dict(zip(used, rows, strict=True)), unscanned, respelled(matches, path))
 
 
-def _session_rows(table: Table, scan: Derivative) -> list[int]:
+def _rows_by_id(table: Table) -> dict[str, list[int]]:
+    """The rows of each bare id. In a participant's own file there may be no ids."""
+    rows = defaultdict(list)
+    for place, text in enumerate(table.columns.get("participant_id", ())):
+        rows[bare_id(text)].append(place)
+    return rows
+
+
+def _session_rows(table: Table, by_id: dict[str, list[int]], scan: Derivative) -> list[int]:
     sessions = table.columns[next(name for name in SESSION_COLUMNS if name in table.columns)]
-    wanted = bare_id(scan.entities["ses"])
-    spellings = {text for text in set(sessions) if bare_id(text.removeprefix("ses-")) == wanted}
-    places = [k for k, text in enumerate(sessions) if text in spellings]
+    places = by_id.get(bare_id(scan.participant), []) if by_id else list(range(len(sessions)))
     if ids := table.columns.get("participant_id"):
-        own = match_ids([scan.participant], filter(None, ids), table.path).get(scan.participant)
+        offered = [ids[k] for k in places]
+        own = match_ids([scan.participant], filter(None, offered), table.path).get(scan.participant)
         places = [k for k in places if ids[k] == own]
+    wanted = bare_id(scan.entities["ses"])
+    places = [k for k in places if bare_id(sessions[k].removeprefix("ses-")) == wanted]
     if places[1:]:
         raise VoxfcError(
             f"{table.path}, lines {some(table.lines[k] for k in places)}: session "
@@ -94,14 +103,15 @@ def read_sessions(
     A participant's own file comes before one for the whole data set.
     """
     tables: dict[Path, Table] = {}
-    found = {}
+    found, by_id = {}, {}
     for scan in (scan for scan in scans if "ses" in scan.entities):
         names = f"{scan.participant}/{scan.participant}_sessions.tsv", "sessions.tsv"
         paths = (root / name for name in names for root in roots)
         if path := next((path for path in paths if path.is_symlink() or path.is_file()), None):
             if path not in tables:
                 tables[path] = read_table(path, SESSION_COLUMNS)
+                by_id[path] = _rows_by_id(tables[path])
             keys = (*SESSION_COLUMNS, "participant_id")
-            for row in _cells(tables[path], _session_rows(tables[path], scan), keys):
+            for row in _cells(tables[path], _session_rows(tables[path], by_id[path], scan), keys):
                 found[scan] = {k: v for k, v in row.items() if str(v).casefold() not in MISSING}
     return found, list(tables)

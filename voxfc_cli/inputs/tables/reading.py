@@ -59,7 +59,7 @@ def _tidy(cell: str) -> str:
     return cell
 
 
-def readings(path: Path) -> Iterator[tuple[str, list[Row]]]:
+def readings(path: Path, text: str = "") -> Iterator[tuple[str, list[Row]]]:
     """Each way to cut the file into non-empty rows: one per separator, or one per sheet."""
     start = first_bytes(path)
     if start.startswith(OLD_EXCEL_MAGIC):
@@ -67,7 +67,7 @@ def readings(path: Path) -> Iterator[tuple[str, list[Row]]]:
     if start.startswith(ZIP_MAGIC):
         yield from (("sheet", rows) for rows in _sheets(path))
         return
-    text = read_text(path)
+    text = text or read_text(path)
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     for separator in declared[1] if declared else SEPARATORS:
         content = text.replace("\t", " ") if separator == " " else text
@@ -123,10 +123,13 @@ def _cell_text(cell: Any) -> str:
     return repr(value)
 
 
-def read_table(path: Path, keys: Collection[str] = ()) -> Table:
-    """Read a table whose header is the first row that holds one of `keys`, or else the first."""
+def read_table(path: Path, keys: Collection[str] = (), text: str = "") -> Table:
+    """Read a table whose header is the first row that holds one of `keys`, or else the first.
+
+    `text` is the file's, where the caller has read that already.
+    """
     found, widest, is_cut = [], [""], False
-    for separator, rows in readings(path):
+    for separator, rows in readings(path, text):
         if separator == " " and is_cut:  # its spaces are within cells, as in 'Subject ID'
             continue
         widths = {len(cells) for _, cells in rows}
