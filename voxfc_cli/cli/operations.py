@@ -73,7 +73,7 @@ def status(
     if as_json:
         print(json.dumps(found.as_json(), indent=1))
         return
-    lines = list(found.notes)
+    lines = [note for note in found.notes if not any(note in t for t in found.not_checked)]
     for part in found.stages:
         title = part.stage + (f" ({part.name})" if part.name else "")
         counts = {state: getattr(part, state) for state in STATES}
