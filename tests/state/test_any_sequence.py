@@ -248,7 +248,7 @@ def test_any_sequence_gives_a_fresh_runs_result_or_a_remedy(here):
         voxfc(ANALYSE)
         NOTES.write_text("mine")
     search = settings(
-        max_examples=int(os.environ.get("VOXFC_SEQUENCES", 12)),
+        max_examples=int(os.environ.get("VOXFC_SEQUENCES", 20)),
         stateful_step_count=8,
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
