@@ -6,6 +6,7 @@ import numpy as np
 
 from voxfc_cli.model import Array
 from voxfc_cli.model.equations import Problem, Solution, Terms, solve
+from voxfc_cli.model.inference.cr2 import ClusterCorrection
 from voxfc_cli.model.plan import Plan
 
 
@@ -27,7 +28,7 @@ class Signals:
 
 
 def spread_of(influence: Array, plan: Plan) -> Array:
-    """The covariance of the functionals, from influences on β: pairs × β × participants."""
+    """The covariance of the functionals, from influences on β: pairs × β × those who are drawn."""
     rows = plan.rows
     if len(rows) < plan.basis.size:  # resample whichever is smaller: β or the functionals
         influence, rows = rows @ influence, np.eye(len(rows))
@@ -36,7 +37,13 @@ def spread_of(influence: Array, plan: Plan) -> Array:
     return rows @ (draws @ draws.transpose(0, 2, 1)) @ rows.T
 
 
-def linearised(terms: Terms, solution: Solution, signals: Signals | None, plan: Plan) -> Array:
+def linearised(
+    terms: Terms,
+    solution: Solution,
+    signals: Signals | None,
+    plan: Plan,
+    clustered: ClusterCorrection | None = None,
+) -> Array:
     """Move β by the resampled influences, which is one matrix product for all pairs."""
     x = plan.basis.x
     curvature, by_scale = terms.derivatives()
@@ -45,6 +52,8 @@ def linearised(terms: Terms, solution: Solution, signals: Signals | None, plan: 
         relative = (signals.influence / (2 * np.maximum(signals.values, 1e-12))).sum(axis=0)
         by_group = (by_scale[:, None, :] * x.T) @ plan.membership
         pushes += by_group.take(plan.groups, axis=2) * relative[:, None, :]
+    if clustered is not None:
+        pushes = clustered.adjusted(pushes)
     return spread_of(plan.basis.invert(curvature, solution.blind) @ pushes, plan)
 
 

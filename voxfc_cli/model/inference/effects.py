@@ -6,6 +6,7 @@ import numpy as np
 
 from voxfc_cli.model import Array
 from voxfc_cli.model.equations import Solution
+from voxfc_cli.model.inference.cr2 import ClusterCorrection
 from voxfc_cli.model.inference.significance import SmallSample, wald_test, with_resampling_error
 from voxfc_cli.model.inference.verdicts import Verdict
 from voxfc_cli.model.plan import Plan
@@ -24,7 +25,9 @@ class Effects:
     verdict: Array
     failed_resamples: Array
     statistic: Array  # what the family-wise test ranks
-    n: Array  # per pair
+    n: Array  # rows, per pair
+    n_participants: Array  # per pair
+    n_clusters: Array  # per pair
     n_clipped: Array  # per pair
     reliability: Array  # per pair
     joint: Array  # pairs × joint tests × (F, denominator df, p)
@@ -43,6 +46,8 @@ class Effects:
             np.zeros(shape, dtype=np.int32),
             statistic,
             n,
+            n.copy(),
+            n.copy(),
             np.zeros(len(n), dtype=int),
             np.full(len(n), np.nan),
             np.full((len(n), len(plan.joint), 3), np.nan),
@@ -64,15 +69,22 @@ def fill(
     covariance: Array,
     weights: Array,
     plan: Plan,
+    clustered: ClusterCorrection | None = None,
 ) -> None:
     """Enter the estimates of these pairs with their SEs, degrees of freedom and verdicts."""
     n = effects.n[pairs]
-    small_sample = SmallSample(plan.basis, weights, solution.blind)
-    roots = np.sqrt(small_sample.variance_factors(plan.rows, plan.strata))
+    if clustered is None:
+        small_sample = SmallSample(plan.basis, weights, solution.blind)
+        factors = small_sample.variance_factors(plan.rows, plan.strata)
+        df = np.column_stack([small_sample.degrees(row[None]) for row in plan.rows])
+        joint_df = [small_sample.degrees(plan.rows[rows]) for rows in plan.joint]
+    else:
+        factors, df, left = clustered.separately(plan.rows, plan.strata)
+        joint_df = [clustered.together(plan.rows[k]) * left[:, k].mean(axis=1) for k in plan.joint]
+    roots = np.sqrt(factors)
     covariance = covariance * roots[:, :, None] * roots[:, None, :]
     variance = np.einsum("pkk->pk", covariance)
     usable = plan.resamples - effects.failed_resamples[pairs]
-    df = np.column_stack([small_sample.degrees(row[None]) for row in plan.rows])
     df = with_resampling_error(df, usable)
     shaky = effects.failed_resamples[pairs] > MAX_FAILED_SHARE * plan.resamples
     verdict = np.select(
@@ -88,7 +100,7 @@ def fill(
             Verdict.TOO_FEW,
             Verdict.RAN_OFF,
             Verdict.TERM_UNSEEN,
-            Verdict.ONE_PARTICIPANT,
+            Verdict.ONE_CLUSTER if clustered else Verdict.ONE_PARTICIPANT,
             Verdict.RAN_OFF,
             Verdict.RESAMPLES_FAILED,
         ],
@@ -98,9 +110,8 @@ def fill(
     estimate = solution.beta @ plan.rows.T * shown
     effects.verdict[pairs], effects.estimate[pairs] = verdict, estimate
     effects.se[pairs], effects.df[pairs] = np.sqrt(np.abs(variance)) * shown, df * shown
-    for number, rows in enumerate(plan.joint):
+    for number, (rows, degrees) in enumerate(zip(plan.joint, joint_df, strict=True)):
         together = covariance[:, rows][:, :, rows]
-        degrees = small_sample.degrees(plan.rows[rows])
         effects.joint[pairs, number] = np.column_stack(
             wald_test(estimate[:, rows], together, degrees, usable[:, rows].min(axis=1))
         )

@@ -22,6 +22,7 @@ class Verdict(IntEnum):
     TOO_FEW = auto()
     TERM_UNSEEN = auto()
     ONE_PARTICIPANT = auto()
+    ONE_CLUSTER = auto()
 
 
 _SILENT = "Step 1 found no regional signal (λ² below 0.01) for"
@@ -74,5 +75,9 @@ VERDICTS = {
     Verdict.ONE_PARTICIPANT: (
         "not_estimable",
         "This term rests on a single participant, so it has no SE.",
+    ),
+    Verdict.ONE_CLUSTER: (
+        "not_estimable",
+        "This term rests on a single cluster (one person or family), so it has no SE.",
     ),
 }

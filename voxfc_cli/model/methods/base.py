@@ -7,9 +7,11 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from voxfc_cli.model import Array
+from voxfc_cli.model.clusters import count_present
 from voxfc_cli.model.covariance.joint import JointGroup
 from voxfc_cli.model.equations import Problem, Solution, solve
 from voxfc_cli.model.inference.bootstrap import Signals, linearised, refitted
+from voxfc_cli.model.inference.cr2 import ClusterCorrection
 from voxfc_cli.model.inference.effects import Effects, fill
 from voxfc_cli.model.inference.permutation import permuted_scores
 from voxfc_cli.model.inference.verdicts import Verdict
@@ -17,6 +19,7 @@ from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.statistics import Statistics
 
 Source = Literal["scans", "fits"]
+CLUSTERED_VALUES = 1_000_000  # pairs × clusters × functionals × β that are worked on at once
 
 
 class Method(ABC):
@@ -45,7 +48,11 @@ class Method(ABC):
         """The problem, and effects that hold no more than the counts and first verdicts."""
         problem = self.problem(statistics, signals, plan)
         n = problem.counts.sum(axis=1).astype(int)
-        return problem, Effects.empty(n, np.where(n < 2, Verdict.TOO_FEW, Verdict.OK), plan)
+        effects = Effects.empty(n, np.where(n < 2, Verdict.TOO_FEW, Verdict.OK), plan)
+        if plan.clusters:
+            effects.n_participants[:] = count_present(problem.counts, plan.clusters.people)
+            effects.n_clusters[:] = count_present(problem.counts, plan.clusters.of_row)
+        return problem, effects
 
     def annotate(  # noqa: B027 (most methods add nothing)
         self, effects: Effects, pairs: Array, problem: Problem, solution: Solution, plan: Plan
@@ -65,33 +72,45 @@ class Method(ABC):
         if not len(pairs):
             return effects
 
-        problem = problem.take(pairs)
-        carried = (
-            signals.take(pairs) if signals and self.uses_signals and not plan.plug_in else None
-        )
+        carries = signals is not None and self.uses_signals and not plan.plug_in
+        for places, own in plan.by_coverage(problem.counts[pairs]):
+            values = len(places) * len(own.clusters or ()) * own.rows.size
+            parts = np.clip(values // CLUSTERED_VALUES, 1, len(places))
+            for part in np.array_split(pairs[places], parts):
+                carried = signals.take(part) if signals and carries else None
+                self._enter(effects, part, problem.take(part), carried, own)
+        return effects
+
+    def _enter(
+        self, effects: Effects, pairs: Array, problem: Problem, carried: Signals | None, plan: Plan
+    ) -> None:
         solution = solve(problem, plan.basis)
         terms = problem.terms(solution.beta @ plan.basis.x.T, solution.rank)
+        clustered = (
+            ClusterCorrection(plan.basis, terms.weight, solution.blind, plan.clusters)
+            if plan.clusters
+            else None
+        )
         if plan.refit:
             covariance, effects.failed_resamples[pairs] = refitted(problem, solution, carried, plan)
         else:
-            covariance = linearised(terms, solution, carried, plan)
-        fill(effects, pairs, solution, covariance, terms.weight, plan)
+            covariance = linearised(terms, solution, carried, plan, clustered)
+        fill(effects, pairs, solution, covariance, terms.weight, plan, clustered)
         self.annotate(effects, pairs, problem, solution, plan)
         for k in plan.permuted:
             tested = np.isfinite(effects.se[pairs, k])
             effects.statistic[pairs, k], effects.largest[k] = permuted_scores(
-                problem, solution.beta, tested, plan.rows[k], plan
+                problem, solution.beta, tested, plan.rows[k], effects.largest[k], plan
             )
         if carried is not None and plan.permuted:
             # Permuting holds Step 1 fixed, so a score is cut by what Step 1 adds to its SE.
             moving = linearised(terms, solution, carried, plan) if plan.refit else covariance
-            held = linearised(terms, solution, None, plan)
+            held = linearised(terms, solution, None, plan, clustered)
             fixed, whole = np.einsum("pkk->pk", held), np.einsum("pkk->pk", moving)
             share = np.divide(fixed, whole, out=np.ones_like(fixed), where=whole > fixed)
             effects.statistic[pairs] *= np.sqrt(np.abs(share))
-        return effects
 
 
 def counts_of(volumes: Array, plan: Plan) -> Array:
-    """1 for each participant who has the pair and is in the design, else 0."""
+    """1 for each row that has the pair and is in the design, else 0."""
     return ((volumes > 0) & plan.included).astype(float)

@@ -45,6 +45,8 @@ class Univariate(Latent):
         """How many people were clipped, and the paper's SE from the residual variance."""
         terms = problem.terms(solution.beta @ plan.basis.x.T, solution.rank)
         effects.n_clipped[pairs] = (problem.counts * (np.abs(_ratio(problem)) >= CLIP)).sum(axis=1)
+        if plan.clusters:  # that SE takes the rows for independent
+            return
         freedom = np.maximum(effects.n[pairs] - solution.rank, 1)
         residual = np.square(terms.score).sum(axis=1) / freedom
         inverse = plan.basis.invert(terms.weight, solution.blind)
