@@ -13,6 +13,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from voxfc_cli.analysis.statistics.from_scans import ensure_scan_statistics
+from voxfc_cli.analysis.statistics.rows import Rows
 from voxfc_cli.parallel import keep_freed_memory
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 from voxfc_cli.state.cohort import Cohort
@@ -38,7 +39,7 @@ def main(run, count):
     shutil.rmtree(run / "pairs", ignore_errors=True)
     with threadpool_limits(1):
         started = time.process_time()
-        ensure_scan_statistics(selection, 6.0, 1)
+        ensure_scan_statistics(selection, Rows.by_participant(selection.grouping.scans), 6.0, 1)
         each = (time.process_time() - started) / len(scans)
         gram = sorted(gram_seconds(cohort, scan) for scan in scans[:9])[4]
     print(f"{each * 1e3:.0f} ms a scan: {each / gram:.1f} Gram passes of {gram * 1e3:.0f} ms")

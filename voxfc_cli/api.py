@@ -126,6 +126,8 @@ def regress(
     run: _Place,
     *,
     formula: str,
+    repeated: str | None = None,
+    cluster: str | None = None,
     pair: _Texts = (),
     seed_roi: str | int | None = None,
     method: str | Sequence[str] = ("latent", "disattenuated", "voxel", "roi-mean"),

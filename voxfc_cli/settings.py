@@ -120,8 +120,27 @@ class CovarianceSettings(Settings):
         return self.group_by.casefold() in ("participant", "participant_id")
 
 
+def _is_unset(value: object) -> bool:
+    """Such a setting is not stored, so analyses without it keep their records and fingerprints."""
+    return value is None
+
+
 class RegressSettings(Settings):
     formula: str = Field(description='The covariates, as in "diagnosis + age + sex".')
+    repeated: str | None = Field(
+        None,
+        min_length=1,
+        exclude_if=_is_unset,
+        description="Keep a person's scans apart where they differ in this column, such as the "
+        "visit or the drug, and estimate within people. Default: average them.",
+    )
+    cluster: str | None = Field(
+        None,
+        min_length=1,
+        exclude_if=_is_unset,
+        description="People who share a value of this column, such as a family id, are not "
+        "independent.",
+    )
     pair: Texts = Field((), description="Two regions, as A:B. Default: every pair.")
     seed_roi: str | None = Field(None, description="Pair this region with every other.")
     method: Annotated[
@@ -175,6 +194,15 @@ class RegressSettings(Settings):
             raise ValueError(
                 f"--primary {self.primary} is not among the methods ({', '.join(self.method)}). "
                 "Add it with --method"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _methods_allow_for_clusters(self) -> Self:
+        if (self.repeated or self.cluster) and "full-mle" in self.method:
+            raise ValueError(
+                "full-mle takes every participant for one independent row, so it cannot be used "
+                "with --repeated or --cluster. Use latent, which estimates the same correlation"
             )
         return self
 

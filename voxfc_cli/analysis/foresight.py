@@ -80,7 +80,8 @@ def foresee_regress(config: Config, cohort: Cohort) -> None:
 
     settings, leave_out = config.regress, config.estimate_cov.leave_out
     design = build_design(
-        settings, Covariates.read(cohort.manifest, settings.covariates, leave_out)
+        settings,
+        Covariates.read(cohort.manifest, settings.covariates, leave_out, settings.repeated),
     )
     foresee_pairs(settings, cohort.names, len(design.questions))
 

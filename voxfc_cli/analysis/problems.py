@@ -8,6 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from voxfc_cli.analysis.findings.units import count_dependent
+from voxfc_cli.analysis.inference.planning import design_plan
+from voxfc_cli.analysis.inference.support import support_warnings
 from voxfc_cli.errors import VoxfcError, counted, gathered, some
 from voxfc_cli.inputs.atlases.atlas import Atlas, Parcels
 from voxfc_cli.inputs.atlases.choice import parcels_on
@@ -24,6 +27,7 @@ from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 from voxfc_cli.state.grouping import CannotFit, check_grids, group_scans, mixed_trs
 from voxfc_cli.state.scans import copies_warning
+from voxfc_cli.store.result_records import units
 
 # A fit keeps from 2 to about 20 series per scan; this is for the estimate of disk use.
 TYPICAL_SERIES = 14
@@ -134,7 +138,7 @@ def check_design(
     found: Findings, manifest: Manifest, settings: RegressSettings, leave_out: Collection[str]
 ) -> int:
     """Returns how many questions the design has, or 1 if it cannot be made."""
-    covariates = Covariates.read(manifest, settings.covariates, leave_out)
+    covariates = Covariates.read(manifest, settings.covariates, leave_out, settings.repeated)
     formula = parse_formula(settings.formula)
     before = len(found.errors)
     for name in formula.variables:
@@ -145,13 +149,12 @@ def check_design(
         return 1
     design = build_design(settings, covariates)
     rank = np.linalg.matrix_rank(design.matrix / np.linalg.norm(design.matrix, axis=0))
-    found.facts.append(
-        f"Design: {counted(int(design.included.sum()), 'participant')}, "
-        f"rank {rank} of {design.matrix.shape[1]}."
-    )
+    plan = design_plan(design)
+    counts = units(design.n_participants, count_dependent(design, plan))
+    found.facts.append(f"Design: {counts}, rank {rank} of {design.matrix.shape[1]}.")
     found.facts += design.describe_groups() + design.notes
     found.warnings += gathered(
         (person, f"will be left out, {why}") for person, why in design.left_out.items()
     )
-    found.warnings += design.warnings
+    found.warnings += design.warnings + support_warnings(design, plan)
     return len(design.questions)

@@ -118,7 +118,7 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     lines = [
         f"Primary method: {primary}, {METHODS[primary].meaning}.",
         f"Why: {record.lead.reason}.",
-        f"Effects on 2·artanh(r), from {counted(record.n_participants, 'participant')}:",
+        f"Effects on 2·artanh(r), from {record.units}:",
         *_effects(table, terms[:MOST_TERMS], primary, truth_file),
         *[f"Not shown: {some(terms[MOST_TERMS:], 4)}."] * (len(terms) > MOST_TERMS),
     ]

@@ -10,21 +10,19 @@ from voxfc_cli.model import Array
 
 @dataclass(frozen=True)
 class Clusters:
-    """Each row's cluster and person. Clusters are numbered from the smallest to the largest."""
+    """Each row's cluster. Clusters are numbered from the smallest to the largest."""
 
     of_row: Array
-    people: Array
 
     @classmethod
-    def of(cls, labels: Array, people: Array | None = None) -> "Clusters":
-        """From any labels. Without `people`, every row is a person.
+    def of(cls, labels: Array) -> "Clusters":
+        """From any labels.
 
         >>> Clusters.of(np.array(["a", "b", "a"])).of_row.tolist()
         [1, 0, 1]
         """
         _, first, found, sizes = np.unique(labels, True, True, True)
-        own = np.arange(len(found)) if people is None else np.unique(people, False, True)[1]
-        return cls(np.lexsort((first, sizes)).argsort()[found], own)
+        return cls(np.lexsort((first, sizes)).argsort()[found])
 
     def __len__(self) -> int:
         return int(self.of_row.max()) + 1
@@ -46,13 +44,6 @@ class Clusters:
         parts = [labels[rows] for rows in self.by_size]
         return np.concatenate([np.where(np.ptp(p, axis=1) == 0, p[:, 0], -1) for p in parts])
 
-
-def count_present(counts: Array, owners: Array) -> Array:
-    """How many owners have a row in each sample.
-
-    >>> count_present(np.array([[1, 1, 0], [1, 0, 1]]), np.array([0, 0, 1])).tolist()
-    [1, 2]
-    """
-    order = np.argsort(owners)
-    starts = np.flatnonzero(np.diff(owners[order], prepend=-1))
-    return np.asarray((np.add.reduceat(counts[:, order], starts, axis=1) > 0).sum(axis=1))
+    def present(self, counts: Array) -> Array:
+        """How many clusters have a row in each sample."""
+        return np.sum([counts[:, rows].any(axis=2).sum(axis=1) for rows in self.by_size], axis=0)

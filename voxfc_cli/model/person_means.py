@@ -48,7 +48,8 @@ class PersonMeans:
         means = means_by(self.people, self.design, self.included)
         sizes = np.linalg.norm((self.design - means)[self.included], axis=0)
         varies = sizes > TOLERANCE * np.linalg.norm(self.design, axis=0)
-        return (self.design - self.typical)[:, varies], sizes[varies]
+        typical = self._between @ (self._between.T @ self.typical)
+        return (self.design - typical)[:, varies], sizes[varies]
 
     def columns(self, present: Array) -> Array:
         """Those that say something new of these rows. A balanced design needs none."""

@@ -16,6 +16,7 @@ from voxfc_cli.files import write_text
 from voxfc_cli.model.methods import METHODS
 from voxfc_cli.report import effect_figures, fit_figures, prose
 from voxfc_cli.report.content import FDR, Content, interval, number, p_value
+from voxfc_cli.report.paired_figures import paired_lines
 from voxfc_cli.report.style import save, style
 
 MOST_TERMS_DRAWN = 8
@@ -71,6 +72,14 @@ def _effect_figures(content: Content, gallery: _Gallery) -> Iterator[_Picture]:
                         "The outline assumes MNI space."
                     )
                     yield gallery.add(figure, f"connectome-{k}-{method}", caption)
+        if (paired := content.tables.get("paired")) is not None and (paired.term == term).any():
+            caption = (
+                "A thin line is one person, and a thick one the mean change within people, not "
+                "adjusted for covariates. These pairs have the lowest p, so among many pairs "
+                "their changes look larger than they are."
+            )
+            lines = paired_lines(content, term, paired[paired.term == term])
+            yield gallery.add(lines, f"paired-{k}", caption)
 
 
 def _fit_figures(content: Content, gallery: _Gallery) -> list[_Picture]:

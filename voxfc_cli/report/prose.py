@@ -16,6 +16,11 @@ REFERENCES = {
     "arXiv:2011.08269.",
     "df": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression "
     "with multi-stage samples. Survey Methodology 28, 169–181.",
+    "cr2": "Pustejovsky JE, Tipton E (2018). Small-sample methods for cluster-robust variance "
+    "estimation and hypothesis testing in fixed effects models. Journal of Business & Economic "
+    "Statistics 36, 672–683.",
+    "means": "Mundlak Y (1978). On the pooling of time series and cross section data. Econometrica "
+    "46, 69–85.",
     "fdr": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
     "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, "
     "289–300.",
@@ -192,6 +197,32 @@ def _models(content: Content) -> list[str]:
     return sentences
 
 
+def _design(record: AnalysisRecord) -> list[str]:
+    if (rows := record.dependent) is None:
+        return []
+    repeated, cluster = record.settings.repeated, record.settings.cluster
+    sizes = " to ".join(map(str, dict.fromkeys(rows.cluster_rows)))
+    sentences = [
+        f"A participant's scans were kept apart by {repeated}, and averaged where they shared a "
+        f"value, which gave {counted(rows.n_rows, 'row')}."
+    ] * bool(repeated)
+    who = f"Participants who shared a value of {cluster}" if cluster else "Each participant"
+    sentences.append(
+        f"{who} formed a cluster ({counted(rows.n_clusters, 'cluster')} of {sizes} rows), and "
+        "clusters were the independent units."
+    )
+    if rows.within:
+        means = (
+            "; as the design was unbalanced, each participant's mean of such terms was added to "
+            "the model (Mundlak, 1978)"
+        )
+        sentences.append(
+            f"Terms that varied within participants ({', '.join(rows.within)}) were estimated "
+            f"within them{means * rows.person_means}."
+        )
+    return sentences
+
+
 def _has_estimates(content: Content, method: str) -> bool:
     return any(content.series[term, method].p.count() for term in content.terms)
 
@@ -204,9 +235,15 @@ def _inference(content: Content) -> list[str]:
         else f" within {first.group_by} (groups under five merged)"
     )
     how = "refitted" if content.record.bootstrap == "refitted" else "one-step linearised"
+    clustered = content.record.dependent is not None
+    drawn = (
+        f"whole clusters{within}{' where they nested in it' * bool(within)}, with the CR2 "
+        "correction (Pustejovsky and Tipton, 2018)"
+        if clustered
+        else f"participants{within}, with a small-sample correction"
+    )
     sentences = [
-        f"Standard errors came from {settings.bootstrap:,} {how} bootstrap resamples of "
-        f"participants{within}, with a small-sample correction."
+        f"Standard errors came from {settings.bootstrap:,} {how} bootstrap resamples of {drawn}."
     ]
     scaled = [m for m in content.methods if METHODS[m].uses_signals and content.record.used_fits]
     joint = [method for method in scaled if METHODS[method].reads_voxels]
@@ -223,16 +260,22 @@ def _inference(content: Content) -> list[str]:
         "(Benjamini and Hochberg, 1995)."
     )
     if content.tables["coefficients"].p_fwer.count():
-        sentences.append(
-            f"Family-wise p-values came from the largest studentised score over pairs in "
-            f"{settings.permutations:,} permutations within site."
+        largest = (
+            f"cluster-robust t over pairs in {settings.permutations:,} random sign flips of the "
+            "clusters' residuals under the null, each refitted"
+            if clustered
+            else f"studentised score over pairs in {settings.permutations:,} permutations "
+            "within site"
         )
+        sentences.append(f"Family-wise p-values came from the largest {largest}.")
     return sentences
 
 
 def methods_paragraph(content: Content) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
-    text = " ".join(_data(content) + _models(content) + _inference(content))
+    text = " ".join(
+        _data(content) + _models(content) + _design(content.record) + _inference(content)
+    )
     cited = [
         work
         for work in REFERENCES.values()

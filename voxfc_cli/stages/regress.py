@@ -7,6 +7,7 @@ from voxfc_cli.analysis.findings.results import make_results
 from voxfc_cli.analysis.inference.evidence import gather_evidence
 from voxfc_cli.analysis.inference.planning import make_plan, saved_pairs
 from voxfc_cli.analysis.limits import require_few_enough_pairs
+from voxfc_cli.analysis.statistics.rows import Rows
 from voxfc_cli.errors import command, counted
 from voxfc_cli.inputs.design.covariates import Covariates
 from voxfc_cli.inputs.design.matrix import Design, build_design
@@ -29,7 +30,9 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     cohort, folder = state.cohort, state.folder(settings.name)
     selection = state.select(settings)
     record_manifest(state)
-    covariates = Covariates.read(cohort.manifest, settings.covariates, state.covariance.leave_out)
+    covariates = Covariates.read(
+        cohort.manifest, settings.covariates, state.covariance.leave_out, settings.repeated
+    )
     design = build_design(settings, covariates, list(selection.grouping.participants))
     require_few_enough_pairs(len(selection.pairs), settings.method, len(design.questions))
     if not execution.overwrite:
@@ -56,7 +59,8 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     record = folder.finished_record()
     for text in (text for text in record.notes if text not in cohort.notes):
         say(text)
-    for text in copies_warning(identical_scans(selection.grouping.headers.values())):
+    copies = copies_warning(identical_scans(selection.grouping.headers.values()))
+    for text in copies + design.dependence.unheeded:
         if text not in record.warnings:  # an earlier voxfc did not look for them
             warn(text)
     return folder
@@ -80,7 +84,9 @@ def _compute(
         plug_in=settings.plug_in,
         seed=settings.seed,
     )
-    evidence = gather_evidence(selection, plan, settings.min_distance, saved, jobs)
+    evidence = gather_evidence(
+        selection, Rows(design.observations), plan, settings.min_distance, saved, jobs
+    )
     results = make_results(
         selection,
         design,

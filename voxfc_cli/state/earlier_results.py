@@ -38,12 +38,11 @@ def _changed_design(manifest: Manifest, settings: RegressSettings, record: Analy
     leave_out = record.covariance_settings.leave_out
     covariates = Covariates.read(manifest, settings.covariates, leave_out)
     design = build_design(settings, covariates)
-    sources = [rows for rows in (covariates.own, covariates.extra) if rows]
     changes = {
         "dropped a power from the formula": with_powers(settings.formula) != settings.formula,
         "took the bootstrap's covariance as exact in joint tests": bool(design.joint),
         "used covariates of sessions or runs that are not analysed": any(
-            rows.has_other_values(name) for rows in sources for name in design.columns
+            rows.has_other_values(name) for rows in covariates.sources for name in design.columns
         ),
         "did not use the sites of --covariates": not (
             design.sites.items() <= manifest.sites.items()

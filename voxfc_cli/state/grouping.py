@@ -35,7 +35,8 @@ def group_scans(manifest: Manifest, settings: CovarianceSettings) -> dict[str, l
     if by == "none" or settings.own_fits:
         names = {s.participant: POOLED if by == "none" else s.participant for s in scans}
     else:
-        names = Covariates.read(manifest, None, settings.leave_out).factor(by)
+        advice = "--group-by needs one value per participant."
+        names = Covariates.read(manifest, None, settings.leave_out).factor(by, advice=advice)
     if lacking := sorted({scan.participant for scan in scans} - set(names)):
         raise VoxfcError(
             f"{manifest.table.path}: {some(lacking)} have no '{by}' to be grouped by. Fill it in, "

@@ -157,7 +157,8 @@ def protect_results(state: RunState, settings: RegressSettings) -> None:
             mode="json", exclude=unheeded, exclude_unset=True
         )
         what = f"{folder.path} holds results"
-        refuse_other_settings(now | before, now, what, "keep both with --name")
+        unstored = {"repeated": None, "cluster": None}
+        refuse_other_settings(now | unstored | before, now, what, "keep both with --name")
     for name in state.run.result_names() if state.cohort.is_away else ():
         if (record := state.folder(name).record()) and state.may_outdate_copy(name, record):
             raise VoxfcError(

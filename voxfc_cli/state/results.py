@@ -7,6 +7,7 @@ from pathlib import Path
 from voxfc_cli.errors import command, gathered, some
 from voxfc_cli.files import fingerprint, relative_path
 from voxfc_cli.inputs.design.covariate_rows import SESSION_COLUMNS, VISIT_COLUMNS
+from voxfc_cli.inputs.design.observations import with_sessions
 from voxfc_cli.inputs.sources import describe, has_changed
 from voxfc_cli.inputs.tables.manifest import Manifest
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
@@ -41,10 +42,15 @@ def regress_command(run: RunFolder, name: str, record: AnalysisRecord | None) ->
     return command("regress", run.path, *asked_settings(record.settings, run, name).flags())
 
 
-def _visits_stamp(manifest: Manifest, columns: list[str], has_table: bool) -> str:
+def _visits_stamp(manifest: Manifest, columns: list[str], settings: RegressSettings) -> str:
     """What ties each scan to its covariates, in the manifest and in a second table."""
+    has_table = settings.covariates is not None
     names = [*columns, *(*SESSION_COLUMNS, *VISIT_COLUMNS) * has_table]
     cells = [manifest.table.columns[name] for name in names if name in manifest.table.columns]
+    implied = (set(columns) & set(SESSION_COLUMNS)) - set(manifest.table.columns)
+    if implied and (settings.repeated or not has_table):  # else the second table may have them
+        sessions = with_sessions(manifest).columns
+        cells += [sessions[name] for name in sorted(implied) if name in sessions]
     return fingerprint([(s.name, [c[s.row] for c in cells]) for s in manifest.scans])
 
 
@@ -75,7 +81,7 @@ def provenance(
     stored = stored_settings(settings, run)
     source = describe(settings.covariates) if settings.covariates else None
     inputs = _inputs_stamp(cohort.manifest, covariance, selection, columns)
-    visits = _visits_stamp(cohort.manifest, columns, source is not None)
+    visits = _visits_stamp(cohort.manifest, columns, settings)
     flags = stored.model_dump(mode="json", exclude={"name"})
     return Provenance(
         settings=stored,
@@ -104,8 +110,8 @@ def why_other_inputs(
     cohort: Cohort, covariance: CovarianceSettings, selection: Selection, record: AnalysisRecord
 ) -> str:
     """How the manifest, the scans or their groups differ from those of these results."""
-    manifest, has_table = cohort.manifest, record.settings.covariates is not None
-    if record.visits not in (None, _visits_stamp(manifest, record.columns, has_table)):
+    manifest = cohort.manifest
+    if record.visits not in (None, _visits_stamp(manifest, record.columns, record.settings)):
         return f"the scans or the covariates in {manifest.table.path} changed"
     if record.inputs == _inputs_stamp(manifest, covariance, selection, record.columns):
         return ""

@@ -11,12 +11,14 @@ from voxfc_cli.store.ownership import is_foreign, start_of
 
 Part = Literal["analysis", "report"]
 TABLES = ("coefficients", "contrasts", "fitted", "joint_tests", "participants", "left_out")
+OPTIONAL_TABLES = ("paired",)
 MATRIX_COLUMNS = ("estimate", "se", "p", "q", "p_fwer")
 _METHOD = f"({'|'.join(get_args(MethodName))})"
 _FIGURE = (
-    rf"(forest|matrix)-\d+|connectome-\d+-{_METHOD}|correlograms|parameters|correlation|coverage"
+    rf"(forest|matrix|paired)-\d+|connectome-\d+-{_METHOD}"
+    "|correlograms|parameters|correlation|coverage"
 )
-_TABLE = rf"({'|'.join(TABLES)})\.(parquet|tsv)"
+_TABLE = rf"({'|'.join(TABLES + OPTIONAL_TABLES)})\.(parquet|tsv)"
 # Each kind of name, with what such a file has near its start. Records and tables need more.
 MARKS: dict[Part, dict[str, bytes]] = {
     "analysis": {

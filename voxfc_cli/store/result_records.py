@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal
 
+from voxfc_cli.errors import counted
 from voxfc_cli.inputs.sources import Source
 from voxfc_cli.records import Record
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
@@ -39,11 +40,32 @@ class Primary(Record):
     reason: str  # a clause
 
 
+class Dependent(Record):
+    """The rows of an analysis with --repeated or --cluster."""
+
+    n_rows: int
+    n_clusters: int
+    cluster_rows: tuple[int, int]  # the fewest and the most in a cluster
+    within: list[str]  # the terms that vary within people
+    person_means: bool  # whether the design was unbalanced, so that those terms needed them
+
+
+def units(n_participants: int, dependent: Dependent | None) -> str:
+    """How many people there are, and rows and clusters where those were asked for."""
+    people = counted(n_participants, "participant")
+    if dependent is None:
+        return people
+    return (
+        f"{people}, {counted(dependent.n_rows, 'row')}, {counted(dependent.n_clusters, 'cluster')}"
+    )
+
+
 class Summary(Record):
     """What the terminal and the report say beside the tables."""
 
     n_pairs: int
     n_participants: int
+    dependent: Dependent | None = None
     n_scans: int
     n_sites: int
     n_censored: int | None = None
@@ -58,6 +80,10 @@ class Summary(Record):
     primary: Primary | None = None
     warnings: list[str]
     misfits: list[tuple[str, int]] = []  # the groups and regions that the correlogram contradicts
+
+    @property
+    def units(self) -> str:
+        return units(self.n_participants, self.dependent)
 
     @property
     def lead(self) -> Primary:

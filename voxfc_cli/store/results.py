@@ -16,7 +16,7 @@ from voxfc_cli.errors import WorkFailed
 from voxfc_cli.files import fingerprint, is_abandoned, private_name, writing
 from voxfc_cli.store.artifacts import intact_json, write_json
 from voxfc_cli.store.frames import read_frame, write_frame
-from voxfc_cli.store.result_files import MARKS, TABLES, Part, matrix_files, recognised
+from voxfc_cli.store.result_files import MARKS, Part, matrix_files, recognised
 from voxfc_cli.store.result_records import (
     AnalysisRecord,
     Provenance,
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Results:
-    """What an analysis stores. `tables` has each of TABLES."""
+    """What an analysis stores. `tables` has each of TABLES, and may have OPTIONAL_TABLES."""
 
     tables: dict[str, "pd.DataFrame"]
     matrices: dict[str, "pd.DataFrame"]
@@ -125,15 +125,15 @@ class ResultsFolder:
         matrices = dict(zip(matrix_files(results.matrices), results.matrices.values(), strict=True))
         with ThreadPoolExecutor(threads) as pool:  # Arrow does this work outside Python's lock
             writes = []
-            for name in TABLES:
-                frame, path = results.tables[name], self.path / f"{name}.parquet"
+            for name, frame in results.tables.items():
+                path = self.path / f"{name}.parquet"
                 writes.append(pool.submit(write_frame, path, frame, header))
                 writes.append(pool.submit(write_spreadsheet, path.with_suffix(".tsv"), frame))
             for name, frame in matrices.items():
                 writes.append(pool.submit(write_spreadsheet, self.path / name, frame, "NaN"))
         for write in writes:
             write.result()
-        tables = [f"{name}.{kind}" for name in TABLES for kind in ("parquet", "tsv")]
+        tables = [f"{name}.{kind}" for name in results.tables for kind in ("parquet", "tsv")]
         files = self._checksums([*tables, *matrices])
         record = AnalysisRecord(**dict(provenance), **dict(results.summary), files=files)
         write_json(self.record_file("analysis"), record)

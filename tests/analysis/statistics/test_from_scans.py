@@ -28,6 +28,7 @@ from tests.helpers import (
     voxfc,
 )
 from voxfc_cli.analysis.statistics.from_scans import ensure_scan_statistics
+from voxfc_cli.analysis.statistics.rows import Rows
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 from voxfc_cli.state.cohort import Cohort
 from voxfc_cli.state.run_state import RunState
@@ -187,7 +188,7 @@ def test_memory_does_not_grow_with_the_scans(here):
         selection = state.select(RegressSettings(formula="1"))
         before = pyarrow.total_allocated_bytes()
         tracemalloc.start()
-        ensure_scan_statistics(selection, 6.0, 1)
+        ensure_scan_statistics(selection, Rows.by_participant(selection.grouping.scans), 6.0, 1)
         peaks.append(tracemalloc.get_traced_memory()[1] + pyarrow.total_allocated_bytes() - before)
         tracemalloc.stop()
     one_scan = 27 * 27 * 390 * 4

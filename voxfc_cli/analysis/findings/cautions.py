@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.analysis.inference.evidence import Evidence
+from voxfc_cli.analysis.inference.support import support_warnings
 from voxfc_cli.errors import counted, some
 from voxfc_cli.inputs.design.matrix import Design
 from voxfc_cli.inputs.images.smoothing import UNKNOWN_WIDTH, declared_smoothing
 from voxfc_cli.model import Array
 from voxfc_cli.model.inference.verdicts import VERDICTS, Verdict
 from voxfc_cli.model.methods import METHODS, drawing_on
+from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.statistics.far_pairs import SLACK_MM
 from voxfc_cli.state.selection import Selection
 
@@ -55,12 +57,16 @@ def _homogeneity(selection: Selection, design: Design, shifts: Array) -> list[Ca
     for k, question in enumerate(design.questions):
         if question.kind == "coefficient" and not question.nuisance and shifts[:, k].any():
             regions = np.array(selection.labels)[shifts[:, k]]
+            latent = (
+                "latent does not"
+                if question.name in design.dependence.within
+                else "latent does so only if estimate-cov has --group-by that covariate"
+            )
             text = (
                 f"Regional homogeneity moves with {question.name} in "
                 f"{counted(len(regions), 'region')} ({some(regions)}), so a change in noise may "
                 "pass for an effect; homogeneity_warning marks the rows. disattenuated allows for "
-                "noise that dies out within --min-distance; latent does so only if estimate-cov "
-                "has --group-by that covariate."
+                f"noise that dies out within --min-distance; {latent}."
             )
             found.append((selection.methods, text))
     return found
@@ -121,12 +127,13 @@ def _step_one(selection: Selection) -> list[Caution]:
 def ranked_warnings(
     selection: Selection,
     design: Design,
+    plan: Plan,
     evidence: Evidence,
     coefficients: pd.DataFrame,
     primary: str,
     distance: float,
 ) -> list[str]:
-    found = [(selection.methods, text) for text in design.warnings]
+    found = [(selection.methods, text) for text in design.warnings + support_warnings(design, plan)]
     found += _step_one(selection) + _homogeneity(selection, design, evidence.shifts)
     if evidence.scans and (far := [m for m in selection.methods if METHODS[m].uses_distance]):
         found += [

@@ -6,14 +6,18 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.analysis.findings.earlier import upgrade_results
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.design.covariates import Covariates
+from voxfc_cli.inputs.design.matrix import build_design
 from voxfc_cli.report.content import Content, Coverage
 from voxfc_cli.state.checked import Checked
 from voxfc_cli.state.grouping import Grouping
+from voxfc_cli.state.results import asked_settings
 from voxfc_cli.state.run_state import RunState
 from voxfc_cli.state.scans import copies_warning, identical_scans
 from voxfc_cli.store.frames import read_frame
 from voxfc_cli.store.ownership import is_foreign
-from voxfc_cli.store.result_files import TABLES
+from voxfc_cli.store.result_files import OPTIONAL_TABLES, TABLES
 from voxfc_cli.store.result_records import AnalysisRecord
 from voxfc_cli.store.scans import read_parcels
 
@@ -30,10 +34,26 @@ def _coverage(grouping: Grouping) -> tuple[Coverage, list[str]]:
     return Coverage(atlas, share, stored.grid.matrix, count, len(headers)), stored.warnings
 
 
+def _unheeded(state: RunState, name: str, record: AnalysisRecord) -> list[str]:
+    """Signs of repeated or related rows, which an earlier voxfc did not look for."""
+    settings = asked_settings(record.settings, state.run, name)
+    try:
+        covariates = Covariates.read(
+            state.cohort.manifest,
+            settings.covariates,
+            state.covariance.leave_out,
+            settings.repeated,
+        )
+        return build_design(settings, covariates).dependence.unheeded
+    except VoxfcError:  # the run may have moved away from its table
+        return []
+
+
 def report_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -> Content:
     run, cohort, grouping = state.run, state.cohort, state.grouping()
     coverage, warnings = _coverage(grouping)
-    tables = {table: state.folder(name).read(table) for table in TABLES if table != "participants"}
+    wanted = [*TABLES, *(k for k in OPTIONAL_TABLES if f"{k}.parquet" in results.record.files)]
+    tables = {table: state.folder(name).read(table) for table in wanted if table != "participants"}
     covariance, diagnostics = (
         read_frame(file)
         if file.exists() and not is_foreign(file)
@@ -44,9 +64,10 @@ def report_content(state: RunState, name: str, results: Checked[AnalysisRecord])
         results.record, tables["coefficients"], results.reason
     )
     copies = copies_warning(identical_scans(grouping.headers.values()))
+    unheeded = _unheeded(state, name, record)
     return Content(
         name=name,
-        record=record.with_(warnings=list(dict.fromkeys(copies + record.warnings))),
+        record=record.with_(warnings=list(dict.fromkeys(copies + unheeded + record.warnings))),
         tables=tables,
         covariance=covariance,
         diagnostics=diagnostics,

@@ -23,7 +23,9 @@ def left_out_table(
     for scan, failure in named.items():
         cause = f"; extract failed: {failure}" * bool(failure)
         rows.append((scan.participant, scan.run, None, f"named in --leave-out{cause}"))
-    rows += [(person, "", None, reason) for person, reason in design.left_out.items()]
+    for found in (found for found in design.observations if found.name in design.left_out):
+        runs = [scan.run for scan in found.scans] if found.column else [""]
+        rows += [(found.participant, run, None, design.left_out[found.name]) for run in runs]
     scans = {scan.name: scan for scan in grouping.scans}
     far = [m for m in selection.methods if METHODS[m].uses_distance]
     others = [m for m in selection.methods if m not in far]
@@ -44,10 +46,13 @@ def left_out_table(
     return frame.astype("string").assign(roi=frame.roi.astype("Int64"))
 
 
-def left_out_notes(left_out: pd.DataFrame) -> list[str]:
+def left_out_notes(left_out: pd.DataFrame, design: Design) -> list[str]:
     whole, partly = left_out[left_out.roi.isna()], left_out[left_out.roi.notna()]
+    names = whole.participant_id
+    if design.dependence.repeated:  # a person may have lost one visit and kept the rest
+        names = names + (" (" + whole.run + ")").where(whole.run != "", "")
     notes = [
-        f"Left out ({reason}): {some(rows.participant_id)}."
+        f"Left out ({reason}): {some(names[rows.index])}."
         for reason, rows in whole.groupby("reason", sort=False)
     ]
     if len(partly):

@@ -2,8 +2,10 @@
 
 from voxfc_cli.analysis.findings.cautions import ranked_warnings
 from voxfc_cli.analysis.findings.left_out import left_out_notes, left_out_table
+from voxfc_cli.analysis.findings.paired import paired_table
 from voxfc_cli.analysis.findings.primary import choose_primary
 from voxfc_cli.analysis.findings.tables import ResultTables
+from voxfc_cli.analysis.findings.units import count_dependent
 from voxfc_cli.analysis.inference.evidence import Evidence
 from voxfc_cli.inputs.design.matrix import Design
 from voxfc_cli.inputs.tables.manifest import Scan
@@ -39,17 +41,19 @@ def make_results(
     frames["participants"] = tables.participants(evidence.saved_pairs, evidence.statistics)
     frames["left_out"] = left_out_table(selection, design, evidence.scans, named)
 
+    if design.dependence.within and evidence.files:
+        leading = tables.coefficients[tables.coefficients.primary]
+        frames["paired"] = paired_table(design, selection.pairs, evidence, leading)
+
     grouping = selection.grouping
-    used = [
-        grouping.headers[s.name] for s in grouping.scans if s.participant not in design.left_out
-    ]
+    used = [grouping.headers[scan.name] for found in design.analysed for scan in found.scans]
     lengths = [len(header.volumes) for header in used]
     cautions = ranked_warnings(
-        selection, design, evidence, tables.coefficients, lead.method, min_distance
+        selection, design, plan, evidence, tables.coefficients, lead.method, min_distance
     )
     summary = Summary(
         n_pairs=len(selection.pairs),
-        n_participants=int(design.included.sum()),
+        n_participants=design.n_participants,
         n_scans=len(used),
         n_sites=design.n_sites,
         n_censored=sum(header.n_censored for header in used),
@@ -59,10 +63,12 @@ def make_results(
         references=design.references,
         terms=design.terms_of_interest,
         bootstrap="refitted" if plan.refit else "linearised",
-        notes=notes + design.notes + left_out_notes(frames["left_out"]),
+        notes=notes + design.notes + left_out_notes(frames["left_out"], design),
         used_fits=bool(selection.fits),
         primary=lead,
         warnings=copies_warning(identical_scans(grouping.headers.values())) + cautions,
         misfits=[(unit.group, unit.roi) for unit in evidence.misfits],
     )
+    if dependent := count_dependent(design, plan):
+        summary = summary.with_(dependent=dependent)
     return Results(frames, tables.matrices(), summary)

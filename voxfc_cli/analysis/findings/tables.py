@@ -58,6 +58,8 @@ class ResultTables:
         self._places = distinct_questions(design)[1]
         self._regions = np.searchsorted(selection.labels, selection.pairs)
         self._shifted = shifts[self._regions[:, 0]] | shifts[self._regions[:, 1]]
+        self._people = [found.participant for found in design.observations]
+        self._groups = [selection.grouping.participants[person] for person in self._people]
         self._names = [selection.grouping.names[label] for label in selection.labels]
 
     def _frame(self, labels: dict[str, list[str]], **columns: Array) -> pd.DataFrame:
@@ -99,7 +101,7 @@ class ResultTables:
         if question.name == "Intercept" or allowed == "scans":
             return False
         included = self._design.included
-        groups = np.array(list(self._selection.grouping.participants.values()))[included]
+        groups = np.array(self._groups)[included]
         column = pd.Series(self._design.matrix[included] @ question.weights).round(9)
         return allowed == "nobody" or column.groupby(groups).nunique().max() > 1
 
@@ -130,7 +132,7 @@ class ResultTables:
             n_clipped=self._field("n_clipped"),
             se_analytic=self._field("se_analytic", places),
             reliability=self._field("reliability"),
-            n_clusters=self._field("n"),
+            n_clusters=self._field("n_clusters"),
         )
 
     @cached_property
@@ -172,8 +174,12 @@ class ResultTables:
         return self._frame({"term": list(joint)}, **columns)
 
     def participants(self, pairs: Array, statistics: Statistics) -> pd.DataFrame:
-        """Each participant's own values, for the pairs in which they have both regions."""
-        groups = self._selection.grouping.participants
+        """Each row's own values, for the pairs in which it has both regions."""
+        dependence, labels = self._design.dependence, {}
+        if dependence.repeated:
+            labels["repeated"] = [found.value or "" for found in self._design.observations]
+        if dependence.cluster:
+            labels["cluster"] = [dependence.cluster_of.get(person, "") for person in self._people]
         given, absent = statistics.given(), np.full(statistics.volumes.shape, np.nan)
         shared, far = statistics.volumes > 0, given.get("far_volumes", absent) > 0
         present = shared | far
@@ -182,8 +188,9 @@ class ResultTables:
             {
                 "roi_a": pairs[pair, 0],
                 "roi_b": pairs[pair, 1],
-                "participant_id": _texts(list(groups), person),
-                "group": _texts(list(groups.values()), person),
+                "participant_id": _texts(self._people, person),
+                **{name: _texts(values, person) for name, values in labels.items()},
+                "group": _texts(self._groups, person),
                 "y": given.get("y", absent)[present],
                 "v0": given.get("v0", absent)[present],
                 "volumes": statistics.volumes[present].astype(int),

@@ -14,6 +14,7 @@ from voxfc_cli.analysis.statistics.from_fits import (
     read_region_table,
 )
 from voxfc_cli.analysis.statistics.from_scans import ScanData, ensure_scan_statistics
+from voxfc_cli.analysis.statistics.rows import Rows
 from voxfc_cli.model import Array
 from voxfc_cli.model.homogeneity import homogeneity_shifts
 from voxfc_cli.model.inference.effects import Effects
@@ -27,7 +28,7 @@ from voxfc_cli.state.selection import Selection
 from voxfc_cli.store.pairs import read_statistics
 
 BLOCK_PAIRS = 512
-BLOCK_VALUES = 300_000  # pairs × participants
+BLOCK_VALUES = 300_000  # pairs × rows
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Evidence:
     shifts: Array  # regions × functionals: where homogeneity moves with one
     misfits: list[Unit]
     scans: ScanData | None
+    files: list[Path]  # of every pair's statistics
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,10 @@ class _Source:
 
     effects: dict[str, Effects] = field(default_factory=dict)
     statistics: Statistics | None = None
-    homogeneity: Array = field(default_factory=lambda: np.empty(0))  # regions × participants
+    homogeneity: Array = field(default_factory=lambda: np.empty(0))  # regions × rows
     misfits: list[Unit] = field(default_factory=list)
     scans: ScanData | None = None
+    files: list[Path] = field(default_factory=list)
 
 
 def _estimate_block(
@@ -86,32 +89,40 @@ def _estimate(
 
 
 def _from_scans(
-    selection: Selection, plan: Plan, distance: float, saved: Array, jobs: int | None
+    selection: Selection, rows: Rows, plan: Plan, distance: float, saved: Array, jobs: int | None
 ) -> _Source:
     if not (methods := drawing_on("scans", selection.methods)):
         return _Source()
-    scans = ensure_scan_statistics(selection, distance, jobs)
+    scans = ensure_scan_statistics(selection, rows, distance, jobs)
     effects = _estimate(methods, scans.files, selection.pairs, None, plan, jobs)
-    return _Source(effects, read_statistics(scans.files, saved), scans.homogeneity, scans=scans)
+    return _Source(
+        effects, read_statistics(scans.files, saved), scans.homogeneity, [], scans, scans.files
+    )
 
 
-def _from_fits(selection: Selection, plan: Plan, saved: Array, jobs: int | None) -> _Source:
+def _from_fits(
+    selection: Selection, rows: Rows, plan: Plan, saved: Array, jobs: int | None
+) -> _Source:
     grouping, pairs, fits = selection.grouping, selection.pairs, selection.numeric_fits
     methods = drawing_on("fits", selection.methods)
     if not selection.fits and (selection.lacking or not methods):
         nobody = np.zeros(len(pairs), dtype=int)
         return _Source({m: Effects.empty(nobody, nobody + Verdict.NO_FIT, plan) for m in methods})
-    files = ensure_pair_statistics(grouping, fits, pairs, jobs)
+    files = ensure_pair_statistics(grouping, rows, fits, pairs, jobs)
     checked = any(METHODS[method].uses_signals for method in methods)
     misfits = find_misfits(grouping, fits, jobs) if checked else []
-    regions = read_region_table(grouping, fits, misfits, selection.labels, np.asarray(plan.sites))
+    regions = read_region_table(
+        grouping, rows, fits, misfits, selection.labels, np.asarray(plan.sites)
+    )
     two_step = [method for method in methods if not METHODS[method].reads_voxels]
     effects = _estimate(two_step, files, pairs, regions, plan, jobs)
     for method in set(methods) - set(two_step):
         effects[method] = estimate_from_voxels(method, selection, files, regions, plan, jobs)
     for found in effects.values():
         found.verdict[selection.lacking_pairs] = Verdict.NO_FIT
-    return _Source(effects, read_statistics(files, saved), regions.homogeneity, misfits)
+    return _Source(
+        effects, read_statistics(files, saved), regions.homogeneity, misfits, files=files
+    )
 
 
 def _merged(own: Statistics | None, fitted: Statistics | None) -> Statistics:
@@ -124,11 +135,11 @@ def _merged(own: Statistics | None, fitted: Statistics | None) -> Statistics:
 
 
 def gather_evidence(
-    selection: Selection, plan: Plan, distance: float, saved: Array, jobs: int | None
+    selection: Selection, rows: Rows, plan: Plan, distance: float, saved: Array, jobs: int | None
 ) -> Evidence:
     """`saved` are the places of the pairs whose statistics are wanted too."""
-    own = _from_scans(selection, plan, distance, saved, jobs)
-    fitted = _from_fits(selection, plan, saved, jobs)
+    own = _from_scans(selection, rows, plan, distance, saved, jobs)
+    fitted = _from_fits(selection, rows, plan, saved, jobs)
     effects = fitted.effects | own.effects
     return Evidence(
         effects={method: effects[method] for method in selection.methods},
@@ -137,4 +148,5 @@ def gather_evidence(
         shifts=homogeneity_shifts(own.homogeneity if own.scans else fitted.homogeneity, plan),
         misfits=fitted.misfits,
         scans=own.scans,
+        files=own.files or fitted.files,
     )

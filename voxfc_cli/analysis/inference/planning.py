@@ -1,6 +1,7 @@
 """From a design and its participants' groups to the plan that every pair shares."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.inputs.atlases.labels import find_pair
 from voxfc_cli.inputs.design.matrix import Design
 from voxfc_cli.model import Array
+from voxfc_cli.model.clusters import Clusters
+from voxfc_cli.model.person_means import PersonMeans
 from voxfc_cli.model.plan import MAX_REFIT_PAIRS, Plan
 from voxfc_cli.state.selection import Selection
 
@@ -26,6 +29,40 @@ def distinct_questions(design: Design) -> tuple[Array, list[int]]:
     return np.array(rows), places
 
 
+def _numbered(labels: Iterable[object]) -> Array:
+    return np.unique(list(labels), return_inverse=True)[1]
+
+
+def design_plan(design: Design) -> Plan:
+    """As much of a plan as the design alone decides."""
+    dependence, people = design.dependence, [found.participant for found in design.observations]
+    clusters = means = None
+    if dependence.columns:
+        # Those who are left out still take part in Step 1, and so in the resamples.
+        known = dependence.cluster_of
+        clusters = Clusters.of(
+            np.array([f"+{known[p]}" if p in known else f"-{p}" for p in people])
+        )
+    if dependence.typical is not None:
+        typical = np.zeros_like(design.matrix)
+        typical[design.included] = dependence.typical
+        means = PersonMeans(design.matrix, design.included, _numbered(people), typical)
+    sites = _numbered(design.sites.values())
+    return Plan(
+        design=design.matrix,
+        included=design.included,
+        functionals=distinct_questions(design)[0],
+        groups=sites,
+        resamples=0,
+        seed=0,
+        refit=False,
+        joint=[np.array(columns) for columns in design.joint.values()],
+        sites=sites,
+        clusters=clusters,
+        person_means=means,
+    )
+
+
 def make_plan(
     selection: Selection,
     design: Design,
@@ -35,26 +72,20 @@ def make_plan(
     plug_in: bool,
     seed: int,
 ) -> Plan:
-    grouping = selection.grouping
-    sites = np.unique(list(design.sites.values()), return_inverse=True)[1]
-    groups = np.unique(list(grouping.participants.values()), return_inverse=True)[1]
-    functionals, places = distinct_questions(design)
+    grouping, plan, places = selection.grouping, design_plan(design), distinct_questions(design)[1]
+    groups = _numbered(grouping.participants[found.participant] for found in design.observations)
     permuted = {place for place, q in zip(places, design.questions, strict=True) if q.permutable}
-    return Plan(
-        design=design.matrix,
-        included=design.included,
-        functionals=functionals,
+    return replace(
+        plan,
         # Participants' own λ² move together only through shrinkage, which is within sites.
-        groups=sites if grouping.own_fits else groups,
+        groups=plan.groups if grouping.own_fits else groups,
         resamples=resamples,
         seed=seed,
-        refit=len(selection.pairs) <= MAX_REFIT_PAIRS,
+        refit=len(selection.pairs) <= MAX_REFIT_PAIRS and not plan.clusters,
         plug_in=plug_in,
         own_fits=grouping.own_fits,
-        joint=[np.array(columns) for columns in design.joint.values()],
         permuted=sorted(permuted) if permutations else [],
         n_permutations=permutations,
-        sites=sites,
     ).drawn()
 
 

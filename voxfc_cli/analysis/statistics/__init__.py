@@ -1,1 +1,1 @@
-"""Step 2's inputs: each participant's statistics of each pair, kept for the next formula."""
+"""Step 2's inputs: each row's statistics of each pair, kept for the next formula."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from voxfc_cli.analysis.statistics.rows import Rows
 from voxfc_cli.inputs.images.grids import Grid, lattices
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.model import Array
@@ -78,18 +79,16 @@ class Coverage:
         own = {key: self._parcels[key][0][is_unshared[found]] for key, found in places.items()}
         return {scan.name: own[header.parcels] for scan, header in headers.items()}
 
-    def batches(self, people: list[str]) -> list[Batch]:
-        grouping, owners = self._grouping, {person: k for k, person in enumerate(people)}
+    def batches(self, rows: Rows) -> list[Batch]:
+        grouping, owners = self._grouping, rows.of_scan
         scans: dict[str, list[UsedScan]] = defaultdict(list)
         used: dict[str, Array] = {}
-        for group in dict.fromkeys(grouping.participants[person] for person in people):
+        for group in dict.fromkeys(grouping.participants[person] for person in rows.people):
             for scan in grouping.groups[group]:
-                if scan.participant in owners and self.labels[scan.name]:
+                if scan.name in owners and self.labels[scan.name]:
                     header, unshared = grouping.headers[scan.name], self.unshared(group)[scan.name]
                     regions = {k: header.regions[k] for k in self.labels[scan.name]}
                     key = header.parcels
-                    scans[key].append(
-                        UsedScan(scan.name, owners[scan.participant], regions, unshared)
-                    )
+                    scans[key].append(UsedScan(scan.name, owners[scan.name], regions, unshared))
                     used[key] = self.used(header) | used.get(key, False)
         return [Batch(key, scans[key], np.packbits(used[key])) for key in scans]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from voxfc_cli.analysis.statistics.chunks import participant_chunks
+from voxfc_cli.analysis.statistics.rows import Rows
 from voxfc_cli.errors import VoxfcError, counted
 from voxfc_cli.files import fingerprint
 from voxfc_cli.messages import say
@@ -30,7 +30,7 @@ SMALL_WORK = 400_000
 
 @dataclass(frozen=True)
 class _Portion:
-    """Some participants of one group: their scans, and the fingerprint of each region's fit."""
+    """Some rows of one group: their scans, and the fingerprint of each region's fit."""
 
     group: str
     scans: list[str]
@@ -60,34 +60,38 @@ def _write_chunk(
 
 
 def ensure_pair_statistics(
-    grouping: Grouping, fits: Fits, pairs: Array, jobs: int | None
+    grouping: Grouping, rows: Rows, fits: Fits, pairs: Array, jobs: int | None
 ) -> list[Path]:
     """The files that hold these pairs' statistics, computing those that are missing or stale."""
     run, centered = grouping.run, grouping.centering == "voxel"
     by_group: dict[str, dict[int, str]] = defaultdict(dict)
     for unit, fit in fits.items():
         by_group[unit.group][unit.roi] = fit.stamp
-    selection, paths, tasks = fingerprint(pairs.tolist()), [], []
-    for number, chunk in enumerate(participant_chunks(grouping, pairs)):
+    selection, paths, tasks = rows.folder(pairs.tolist()), [], []
+    for number, chunk in enumerate(rows.chunks(pairs)):
         portions = []
-        for group, same in groupby(chunk, grouping.participants.get):
-            place = {person: k for k, person in enumerate(same)}
-            scans = [scan for scan in grouping.groups[str(group)] if scan.participant in place]
+        for group, same in groupby(
+            chunk.observations, lambda o: grouping.participants[o.participant]
+        ):
+            place = Rows(list(same)).of_scan
+            scans = [scan for scan in grouping.groups[group] if scan.name in place]
             timings = [Timing.of(grouping.headers[scan.name].volumes, centered) for scan in scans]
-            owners = np.array([place[scan.participant] for scan in scans])
+            owners = np.array([place[scan.name] for scan in scans])
             portions.append(
-                _Portion(str(group), [s.name for s in scans], timings, owners, by_group[str(group)])
+                _Portion(group, [s.name for s in scans], timings, owners, by_group[group])
             )
-        made_from = fingerprint(chunk, [(portion.scans, portion.fits) for portion in portions])
+        made_from = fingerprint(
+            chunk.people, [(portion.scans, portion.fits) for portion in portions]
+        )
         header = PairsHeader(
-            settings=PairSettings(pairs=selection), participants=chunk, fingerprint=made_from
+            settings=PairSettings(pairs=selection), participants=chunk.people, fingerprint=made_from
         )
         paths.append(run.pairs_file(selection, number))
         if not check_pairs(paths[-1], made_from).is_done:
             tasks.append((run, paths[-1], portions, pairs, header))
     verb = "computing" if tasks else "reusing"
     say(f"regress: {verb} the fits' statistics of {counted(len(pairs), 'pair')}.")
-    small = len(pairs) * len(grouping.participants) < SMALL_WORK
+    small = len(pairs) * len(rows.people) < SMALL_WORK
     for _ in run_tasks(_write_chunk, tasks, 1 if small else jobs, "pair statistics"):
         pass
     return paths
@@ -95,7 +99,7 @@ def ensure_pair_statistics(
 
 @dataclass(frozen=True)
 class RegionTable:
-    """Regions × participants: the λ² in use, influences on it, and homogeneity (NaN if absent)."""
+    """Regions × rows: the λ² in use, influences on it, and homogeneity (NaN if absent)."""
 
     labels: Array
     signal: Array
@@ -110,27 +114,37 @@ class RegionTable:
 
 def read_region_table(
     grouping: Grouping,
+    rows: Rows,
     fits: Fits,
     misfits: list[Unit],
     labels: list[int],
     sites: Array,
 ) -> RegionTable:
+    """Step 1 knows only participants, so each one's influence is shared out over their rows."""
     column = {person: place for place, person in enumerate(grouping.participants)}
     row = {label: place for place, label in enumerate(labels)}
-    signal, influence, errors, total, runs = np.zeros((5, len(labels), len(column)))
-    misfit, doubted = np.zeros(signal.shape, dtype=bool), set(misfits)
+    signal, influence, errors = np.zeros((3, len(labels), len(column)))
+    total, runs = np.zeros((2, len(labels), len(rows.people)))
+    (misfit, fitted), doubted = np.zeros((2, *signal.shape), dtype=bool), set(misfits)
     for unit, header in fits.items():
         found = read_rows(grouping.run.fit_file(unit.group, unit.roi))
         where = row[unit.roi], [column[person] for person in found.participants]
         signal[where], influence[where] = header.signal, found.influence_signal
-        misfit[where] = unit in doubted
+        misfit[where], fitted[where] = unit in doubted, True
         errors[where] = header.fit.lambda2_se or np.nan
+        where = row[unit.roi], [rows.of_scan[name] for name in header.scans]
         np.add.at(total, where, found.homogeneity)
         np.add.at(runs, where, 1)
+    owners = np.array([column[person] for person in rows.people])
+    _, first_rows, sizes = np.unique(owners, return_index=True, return_counts=True)
     if grouping.signal == "shrunk":
         for k, site in np.ndindex(len(labels), sites.max() + 1):
-            pool = (sites == site) & (runs[k] > 0)
+            pool = (sites[first_rows] == site) & fitted[k]
             signal[k, pool], influence[k, pool] = shrink_signals(signal[k, pool], errors[k, pool])
     return RegionTable(
-        np.array(labels), signal, influence, misfit, total / np.where(runs > 0, runs, np.nan)
+        np.array(labels),
+        signal[:, owners],
+        (influence / sizes)[:, owners],
+        misfit[:, owners],
+        total / np.where(runs > 0, runs, np.nan),
     )

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from voxfc_cli.analysis.statistics.chunks import participant_chunks
 from voxfc_cli.analysis.statistics.coverage import Batch, Coverage
+from voxfc_cli.analysis.statistics.rows import Rows
 from voxfc_cli.errors import VoxfcError, counted
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.images.grids import Grid
@@ -35,7 +35,7 @@ class ScanData:
     """The files of pair statistics, and what was seen on the way."""
 
     files: list[Path]
-    homogeneity: Array  # regions × participants
+    homogeneity: Array  # regions × rows
     too_small: dict[str, list[int]]  # each scan's regions with too few far pairs
     unshared: dict[str, list[int]]  # and those of which its group shares too few voxels
     smoothness_mm: list[float]
@@ -114,12 +114,14 @@ def _write_chunk(
     return header
 
 
-def ensure_scan_statistics(selection: Selection, distance: float, jobs: int | None) -> ScanData:
+def ensure_scan_statistics(
+    selection: Selection, rows: Rows, distance: float, jobs: int | None
+) -> ScanData:
     """The statistics of the selected pairs, computing those that are missing or stale."""
     grouping, pairs = selection.grouping, selection.pairs
     coverage = Coverage(grouping, selection.kept_units)
     settings = PairSettings(
-        pairs=fingerprint(pairs.tolist(), distance),
+        pairs=rows.folder(pairs.tolist(), distance),
         min_distance=distance,
         centered=grouping.centering == "voxel",
     )
@@ -127,7 +129,8 @@ def ensure_scan_statistics(selection: Selection, distance: float, jobs: int | No
     for unit in selection.kept_units:
         by_group[unit.group].append((unit.roi, unit.fingerprint))
     headers, tasks = {}, []
-    for number, people in enumerate(participant_chunks(grouping, pairs)):
+    for number, chunk in enumerate(rows.chunks(pairs)):
+        people = chunk.people
         groups = [grouping.participants[person] for person in people]
         made_from = fingerprint(people, groups, [by_group[g] for g in dict.fromkeys(groups)])
         path = grouping.run.pairs_file(settings.pairs, number)
@@ -137,7 +140,7 @@ def ensure_scan_statistics(selection: Selection, distance: float, jobs: int | No
             headers[path] = PairsHeader(
                 settings=settings, participants=people, fingerprint=made_from
             )
-            tasks.append((grouping.run, path, coverage.batches(people), pairs, headers[path]))
+            tasks.append((grouping.run, path, coverage.batches(chunk), pairs, headers[path]))
     verb = "reading the scans for" if tasks else "reusing the scans' statistics of"
     say(f"regress: {verb} {counted(len(pairs), 'pair')}.")
     small = sum(unit.n_values for unit in selection.units) < SMALL_WORK

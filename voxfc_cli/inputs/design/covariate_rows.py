@@ -1,13 +1,15 @@
 """Which rows of a table of covariates belong to the scans that are analysed."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.inputs.bids import entities
 from voxfc_cli.inputs.tables.manifest import Manifest, Scan
 from voxfc_cli.inputs.tables.reading import Table
-from voxfc_cli.inputs.tables.values import MISSING, bare_id, fold
+from voxfc_cli.inputs.tables.values import MISSING, bare_id, fold, levels
 
 SESSION_COLUMNS = ("session_id", "session", "ses")
 # These could as well be covariates, so they count only in a table that repeats people.
@@ -34,35 +36,70 @@ def _fits(column: str, cell: str, scan: Scan, own: dict[str, str]) -> bool | Non
     return _plain(cell) in map(_plain, values) if any(values) else None
 
 
+def _verdicts(cells: dict[str, str], scan: Scan, own: dict[str, str]) -> list[bool | None]:
+    """Whether a row fits a scan, by each of its keys.
+
+    A visit that the manifest does not state need not be named like its session or run.
+    """
+    found = {name: _fits(name, cell, scan, own) for name, cell in cells.items()}
+    sure = {k: v for k, v in found.items() if k in ("run", *SESSION_COLUMNS) or own.get(k)}
+    guessed = [found[name] for name in found if name not in sure]
+    return [*sure.values(), *(fits or None if any(sure.values()) else fits for fits in guessed)]
+
+
 @dataclass(frozen=True)
 class Rows:
-    """Places in `table`, by participant: one for each scan that has a row, and all of theirs."""
+    """Places in `table`: those that could be each scan's, and all of each participant's.
+
+    `owners` names the observation that each scan is part of, where that is not its participant.
+    """
 
     table: Table
-    scanned: dict[str, list[int]]
-    every: dict[str, list[int]]
-    undecided: frozenset[str] = frozenset()  # people with several rows that could be a scan's
+    of_scan: dict[Scan, list[int]]
+    of_person: dict[str, list[int]]
+    owners: dict[Scan, str] = field(default_factory=dict)
+
+    def _owner(self, scan: Scan) -> str:
+        return self.owners.get(scan, scan.participant)
+
+    @cached_property
+    def scanned(self) -> dict[str, list[int]]:
+        """By observation, one place for each scan that has a row."""
+        found: dict[str, list[int]] = defaultdict(list)
+        for scan, places in self.of_scan.items():
+            found[self._owner(scan)] += places
+        return found
+
+    @cached_property
+    def every(self) -> dict[str, list[int]]:
+        """By observation, all the places of its participant."""
+        known = (scan for scan in self.of_scan if scan.participant in self.of_person)
+        return {self._owner(scan): self.of_person[scan.participant] for scan in known}
 
     @classmethod
-    def of_manifest(cls, manifest: Manifest, scans: list[Scan]) -> "Rows":
-        scanned, every = defaultdict(list), defaultdict(list)
-        for scan in scans:
-            scanned[scan.participant].append(scan.row)
-        for scan in (scan for scan in manifest.scans if scan.participant in scanned):
+    def of_manifest(cls, table: Table, manifest: Manifest, scans: list[Scan]) -> "Rows":
+        every = defaultdict(list)
+        for scan in manifest.scans:
             every[scan.participant].append(scan.row)
-        return cls(manifest.table, scanned, every)
+        return cls(table, {scan: [scan.row] for scan in scans}, dict(every))
 
     @classmethod
     def matched(
-        cls, table: Table, owners: list[str | None], manifest: Manifest, scans: list[Scan]
+        cls,
+        table: Table,
+        owners: list[str | None],
+        manifest: Manifest,
+        scans: list[Scan],
+        repeated: str | None = None,
     ) -> "Rows":
-        """`owners` has each row's participant. Columns of runs and sessions tell rows apart."""
+        """`owners` has each row's participant. Columns of runs and visits tell rows apart."""
         every, people = defaultdict(list), {scan.participant for scan in scans}
         for place, owner in enumerate(owners):
             if owner in people:
                 every[str(owner)].append(place)
         named = [owner for owner in owners if owner]
-        wanted = ("run", *SESSION_COLUMNS, *VISIT_COLUMNS * (len(set(named)) < len(named)))
+        visits = (*VISIT_COLUMNS, *filter(None, [repeated]))
+        wanted = ("run", *SESSION_COLUMNS, *visits * (len(set(named)) < len(named)))
         keys = {name: table.columns[name] for name in wanted if name in table.columns}
         for person, places in every.items():
             labels = [tuple(_plain(cells[k]) for cells in keys.values()) for k in places]
@@ -70,20 +107,34 @@ class Rows:
                 raise VoxfcError(
                     f"{table.path}, lines {some(table.lines[k] for k in same)}: {person} is there "
                     "more than once. Keep one row, or tell them apart in a 'session' or 'run' "
-                    "column."
+                    "column, or in the column of --repeated."
                 )
-        scanned: dict[str, list[int]] = {person: [] for person in people}
-        own_rows, undecided = list(manifest.table.rows()), set()
+        own_rows, of_scan = list(manifest.table.rows()), {}
         for scan in scans:
             verdicts = {
-                k: [_fits(name, cells[k], scan, own_rows[scan.row]) for name, cells in keys.items()]
+                k: _verdicts(
+                    {name: cells[k] for name, cells in keys.items()}, scan, own_rows[scan.row]
+                )
                 for k in every.get(scan.participant, [])
             }
             possible = {k: sum(map(bool, v)) for k, v in verdicts.items() if False not in v}
-            best = [k for k, score in possible.items() if score == max(possible.values())]
-            scanned[scan.participant] += best
-            undecided |= {scan.participant} if best[1:] else set()
-        return cls(table, scanned, every, frozenset(undecided))
+            of_scan[scan] = [k for k, score in possible.items() if score == max(possible.values())]
+        return cls(table, of_scan, dict(every))
+
+    def _undecided(self, name: str, who: Iterable[str]) -> VoxfcError:
+        return VoxfcError(
+            f"{self.table.path}: '{name}' differs between the rows of {some(sorted(set(who)))}, "
+            "and nothing shows which were scanned. Keep only those rows, or give the manifest "
+            "the same 'session' or 'run' column."
+        )
+
+    def level_by_scan(self, name: str) -> dict[Scan, str | None]:
+        """What each scan's own row holds in this column."""
+        cells = levels(self.table.columns[name])
+        found = {scan: {cells[k] for k in places} - {None} for scan, places in self.of_scan.items()}
+        if torn := [scan.participant for scan, values in found.items() if len(values) > 1]:
+            raise self._undecided(name, torn)
+        return {scan: next(iter(values), None) for scan, values in found.items()}
 
     def has_other_values(self, name: str) -> bool:
         """Whether someone's rows that no scan uses differ, in this column, from those in use."""
@@ -94,7 +145,7 @@ class Rows:
         )
 
     def filled(self, name: str) -> tuple[dict[str, list[int]], list[str]]:
-        """Each person's rows with a value in this column, and who borrows another session's.
+        """Each observation's rows with a value in this column, and which borrow another's.
 
         Only a column that changes in nobody, such as sex, may be borrowed.
         """
@@ -103,12 +154,9 @@ class Rows:
             {person: [k for k in places if cells[k] not in MISSING] for person, places in side}
             for side in (self.scanned.items(), self.every.items())
         )
-        if torn := sorted(p for p in self.undecided if len({cells[k] for k in scanned[p]}) > 1):
-            raise VoxfcError(
-                f"{self.table.path}: '{name}' differs between the rows of {some(torn)}, and "
-                "nothing shows which were scanned. Keep only those rows, or give the manifest "
-                "the same 'session' or 'run' column."
-            )
+        undecided = {self._owner(scan) for scan, places in self.of_scan.items() if places[1:]}
+        if torn := [p for p in undecided if len({cells[k] for k in scanned[p]}) > 1]:
+            raise self._undecided(name, torn)
         is_fixed = all(len({cells[k] for k in places}) < 2 for places in every.values())
         borrowed = {
             p: rows[:1] for p, rows in every.items() if is_fixed and rows and not scanned[p]

@@ -1,21 +1,23 @@
-"""Each participant's covariates, from the manifest and an optional second table."""
+"""Each observation's covariates, from the manifest and an optional second table."""
 
 import difflib
 import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from voxfc_cli.errors import VoxfcError, some, suggestion
+from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.inputs.design.covariate_rows import Rows
+from voxfc_cli.inputs.design.observations import Observation, observations_of, with_sessions
 from voxfc_cli.inputs.tables.manifest import Manifest, Scan
 from voxfc_cli.inputs.tables.reading import Table, column_name, read_table
 from voxfc_cli.inputs.tables.values import (
+    MISSING_AMONG_NUMBERS,
     fold,
     levels,
     looks_numeric,
@@ -61,16 +63,22 @@ class Covariates:
 
     manifest: Manifest
     left_out: Collection[Scan] = ()
-    extra: Rows | None = None
+    repeated: str | None = None  # the column whose values keep a participant's scans apart
+    matched: Rows | None = None  # of the second table
+    averaged: dict[str, list[str]] = field(default_factory=dict)  # numbers that vary, and in whom
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def read(
-        cls, manifest: Manifest, path: Path | None, leave_out: Collection[str] = ()
+        cls,
+        manifest: Manifest,
+        path: Path | None,
+        leave_out: Collection[str] = (),
+        repeated: str | None = None,
     ) -> "Covariates":
         """`leave_out` names participants or scans, as --leave-out does."""
-        found = cls(manifest, manifest.named(leave_out))
+        found = cls(manifest, manifest.named(leave_out), repeated and column_name(repeated))
         if path is None:
             return found
         table = read_table(path, ID_COLUMNS)
@@ -82,7 +90,7 @@ class Covariates:
             )
         owner = {given: own for own, given in matches.items()}
         owners = [owner.get(text) for text in table.columns[key]]
-        found.extra = Rows.matched(table, owners, manifest, found.scans)
+        found.matched = Rows.matched(table, owners, manifest, found.scans, found.repeated)
         found.notes += respelled(matches, path)
         return found
 
@@ -92,22 +100,82 @@ class Covariates:
         return [scan for scan in self.manifest.scans if scan not in left_out]
 
     @cached_property
-    def own(self) -> Rows:
-        return Rows.of_manifest(self.manifest, self.scans)
+    def _by_person(self) -> list[Rows]:
+        own = Rows.of_manifest(with_sessions(self.manifest), self.manifest, self.scans)
+        return [own, *filter(None, [self.matched])]
 
-    def _having(self, name: str) -> Rows | None:
-        return next((r for r in (self.extra, self.own) if r and name in r.table.columns), None)
+    @cached_property
+    def observations(self) -> list[Observation]:
+        if self.repeated is None:
+            return observations_of(dict.fromkeys(self.scans), None)
+        source = self._by_person[self._place_of(self.repeated, "--repeated: there")]
+        return observations_of(source.level_by_scan(self.repeated), self.repeated)
+
+    @cached_property
+    def sources(self) -> list[Rows]:
+        """The manifest's rows, and then the second table's, by observation."""
+        owners = {scan: found.name for found in self.observations for scan in found.scans}
+        return [replace(rows, owners=owners) for rows in self._by_person]
+
+    @property
+    def column_names(self) -> list[str]:
+        stated = [self.manifest.table, *(rows.table for rows in self._by_person[1:])]
+        return list(dict.fromkeys(name for table in stated for name in table.columns))
+
+    def _place_of(self, name: str, opening: str = "There") -> int:
+        """The second table wins, but for the column of --repeated, by which it was matched."""
+        having = [k for k, rows in enumerate(self._by_person) if name in rows.table.columns]
+        if having:
+            return having[
+                0 if name == self.repeated and name in self.manifest.table.columns else -1
+            ]
+        places = " or ".join(str(rows.table.path) for rows in self._by_person)
+        hint = suggestion(name, self.column_names)
+        raise VoxfcError(f"{opening} is no column '{name}' in {places}. {hint}")
 
     def _source(self, name: str) -> Rows:
-        if rows := self._having(name):
-            return rows
-        tables = [rows.table for rows in (self.own, self.extra) if rows]
-        known = [column for table in tables for column in table.columns]
-        places = " or ".join(str(table.path) for table in tables)
-        raise VoxfcError(f"There is no column '{name}' in {places}. {suggestion(name, known)}")
+        return self.sources[self._place_of(name)]
+
+    def path_of(self, name: str) -> Path:
+        return self._source(name).table.path
+
+    def identifiers(self, name: str) -> dict[str, list[str]]:
+        """Each participant's different values of a column of ids; normally one."""
+        if name == "site":
+            cells = [(found.participant, self.sites[found.name]) for found in self.observations]
+        else:
+            source = self._by_person[self._place_of(name, "--cluster: there")]
+            column = levels(source.table.columns[name], MISSING_AMONG_NUMBERS)
+            cells = [
+                (person, column[k] or "")
+                for person, every in source.every.items()
+                for k in [k for k in source.scanned[person] if column[k]] or every
+            ]
+        found: dict[str, list[str]] = defaultdict(list)
+        for person, label in dict.fromkeys(cells):
+            found[person] += [label] * bool(label)
+        return found
+
+    def advice_on(self, name: str) -> str:
+        """How to keep apart the scans between which a column differs."""
+        if self.repeated:
+            return "To keep those runs apart, give --repeated a column that differs between them."
+        return (
+            f"To compare runs within people, add --repeated {name}, or --repeated with the column "
+            "that names the visits."
+        )
+
+    def averaging_warnings(self) -> list[str]:
+        unit = "row" if self.repeated else "participant"
+        return [
+            f"'{name}' differs between the runs of {counted(len(owners), unit)} "
+            f"({some(sorted(owners), 3)}), so their mean is used. That hides the effect within "
+            f"people, and can even reverse it. {self.advice_on(name)}"
+            for name, owners in self.averaged.items()
+        ]
 
     def _values(self, name: str, read: Callable[[Table, list[int]], list[Any]]) -> dict[str, Any]:
-        """Each participant's values, one for each scan, as `read` makes them of some rows."""
+        """Each observation's values, one for each scan, as `read` makes them of some rows."""
         source, found = self._source(name), defaultdict(list)
         rows, borrowers = source.filled(name)
         text = (
@@ -131,19 +199,21 @@ class Covariates:
 
     @cached_property
     def sites(self) -> dict[str, str]:
-        """Each participant's site: the second table's where it gives one, else the manifest's."""
-        own = {scan.participant: scan.site for scan in self.scans}
+        """Each observation's site: the second table's where it gives one, else the manifest's."""
+        own = {found.name: found.scans[0].site for found in self.observations}
         return own | (self._first_levels("site") if self._has_extra_sites else {})
 
     @property
     def _has_extra_sites(self) -> bool:
-        return self.extra is not None and "site" in self.extra.table.columns
+        return self.matched is not None and "site" in self.matched.table.columns
 
     def site_columns(self) -> dict[str, dict[str, str]]:
         """The sites by the name of their column. With only one, columns that are named alike."""
         if len(set(self.sites.values())) > 1:
             return {"site": self.sites}
-        return {name: self._first_levels(name) for name in SITE_COLUMNS if self._having(name)}
+        return {
+            name: self._first_levels(name) for name in SITE_COLUMNS if name in self.column_names
+        }
 
     def variable(self, name: str, formula: "ParsedFormula") -> dict[str, str] | dict[str, float]:
         """A column as levels or as numbers, by what it holds and how the formula uses it."""
@@ -156,8 +226,11 @@ class Covariates:
             return self.number(name, explicit=name not in formula.plain)
         return self.factor(name)
 
-    def factor(self, name: str, explicit: bool = False) -> dict[str, str]:
-        """The level of each participant who has one. `explicit` trusts look-alike levels."""
+    def factor(self, name: str, explicit: bool = False, advice: str = "") -> dict[str, str]:
+        """The level of each observation that has one. `explicit` trusts look-alike levels.
+
+        `advice` is for a level that differs between runs, where --repeated would not help.
+        """
         name = column_name(name)
         if name == "site" and not self._has_extra_sites:
             return self.sites
@@ -167,7 +240,7 @@ class Covariates:
             if len(set(values)) > 1:
                 raise VoxfcError(
                     f"{table.path}: '{name}' differs between the runs of {person} "
-                    f"({some(values)}). A factor needs one value per participant."
+                    f"({some(values)}). {advice or self.advice_on(name)}"
                 )
         for a, b in combinations(sorted({v[0] for v in found.values()}, key=fold)[:50], 2):
             text = (
@@ -187,7 +260,7 @@ class Covariates:
         return {person: values[0] for person, values in found.items()}
 
     def number(self, name: str, explicit: bool = False) -> dict[str, float]:
-        """The value of each participant who has one. `explicit` trusts what look like codes."""
+        """The value of each observation that has one. `explicit` trusts what look like codes."""
         name = column_name(name)
 
         def read(table: Table, rows: list[int]) -> list[float | None]:
@@ -197,17 +270,17 @@ class Covariates:
         found = self._values(name, read)
         distinct = sorted({value for values in found.values() for value in values})
         where = f"{self._source(name).table.path}: column '{name}'"
+        if varying := [owner for owner, values in found.items() if len(set(values)) > 1]:
+            self.averaged[name] = varying
         if not explicit and _look_like_codes(name, distinct, len(found)):
             text = (
                 f"{where} holds only {some(f'{v:g}' for v in distinct)}, which look like codes; as "
                 f"a number its effect is per step of the code. Write C({name}) for categories, or "
                 f"I({name}) for a number."
             )
-            if distinct == [1, 2]:
-                raise VoxfcError(text)
+            if distinct == [1, 2] and name != self.repeated:
+                raise VoxfcError(text + f" {self.advice_on(name)}" * bool(varying))
             self.warnings.append(text)
         for value in SENTINELS.intersection(distinct[:1] + distinct[-1:]):
             self.warnings.append(f"{where} holds {value:g}. If that means missing, empty the cell.")
-        if any(len(set(values)) > 1 for values in found.values()):
-            self.notes.append(f"{where} differs between runs, so each participant's mean is used.")
         return {person: math.fsum(values) / len(values) for person, values in found.items()}

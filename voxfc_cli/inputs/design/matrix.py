@@ -9,24 +9,28 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
-from voxfc_cli.inputs.design.covariates import Covariates
+from voxfc_cli.inputs.design.clusters import FAMILY_NAME
+from voxfc_cli.inputs.design.covariates import ID_COLUMNS, Covariates
+from voxfc_cli.inputs.design.dependence import Dependence, find_dependence
 from voxfc_cli.inputs.design.formula import ParsedFormula, parse_formula
+from voxfc_cli.inputs.design.observations import Observation
 from voxfc_cli.inputs.design.questions import FUNCTIONS, Question, Questions
-from voxfc_cli.inputs.design.size import MAX_COLUMNS, refuse_huge_matrix
+from voxfc_cli.inputs.design.rank import check_rank
+from voxfc_cli.inputs.design.size import refuse_huge_matrix
 from voxfc_cli.inputs.tables.reading import column_name
 from voxfc_cli.inputs.tables.values import fold
 from voxfc_cli.settings import RegressSettings
 
 CONTROLS = ("control", "controls", "ctrl", "hc", "td", "tdc", "tc", "healthy", "placebo")
 MAX_CONTRASTED_LEVELS = 8
-FAR_FROM_ZERO = 1e6  # standard deviations
 
 
 @dataclass(frozen=True)
 class Design:
-    """Rows are all the participants asked for; those left out have a zero row and a reason."""
+    """Rows are all the observations asked for; those left out have a zero row and a reason."""
 
     matrix: NDArray[Any]
+    observations: list[Observation]
     included: NDArray[Any]
     left_out: dict[str, str]
     columns: list[str]
@@ -34,7 +38,8 @@ class Design:
     references: dict[str, str]
     questions: list[Question]
     joint: dict[str, list[int]]
-    sites: dict[str, str]  # by participant, in the order of the rows
+    sites: dict[str, str]  # by observation, in the order of the rows
+    dependence: Dependence
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -43,8 +48,16 @@ class Design:
         """The coefficients other than the intercept and the sites."""
         return [q.name for q in self.questions if q.kind == "coefficient" and not q.nuisance]
 
+    @property
+    def analysed(self) -> list[Observation]:
+        return [found for found in self.observations if found.name not in self.left_out]
+
+    @property
+    def n_participants(self) -> int:
+        return len(self.dependence.cluster_of)
+
     def describe_groups(self) -> list[str]:
-        """Each factor's levels and their sizes, with the reference marked."""
+        """Each factor's levels and their numbers of people, with the reference marked."""
         lines = []
         for factor, sizes in self.group_sizes.items():
             reference = self.references.get(factor)
@@ -100,6 +113,21 @@ def _factor_named(text: str, factors: list[str], option: str) -> str:
     raise VoxfcError(f"{option}: '{text}' is not a factor in the formula. {hint}")
 
 
+def _refuse_many_levels(column: pd.Series, unit: str) -> None:
+    found, name = sorted(set(column), key=fold), column_name(str(column.name))
+    if len(found) <= max(len(column) / 2, 4):
+        return
+    remedy = "If it is a measurement, write plain numbers, without units."
+    if FAMILY_NAME.fullmatch(name):
+        remedy = f"To allow for families, take it out of the formula and add --cluster {name}."
+    elif name in ID_COLUMNS:
+        remedy = "Take it out of the formula: --repeated COLUMN compares people with themselves."
+    raise VoxfcError(
+        f"Column '{column.name}' is text with {len(found)} different values among "
+        f"{counted(len(column), unit)} ({some(found, 4)}). {remedy}"
+    )
+
+
 def _order_levels(frame: pd.DataFrame, factors: list[str], references: tuple[str, ...]) -> None:
     """Put each factor's reference first: the one chosen, a control group, or the first by name."""
     chosen = {}
@@ -112,12 +140,6 @@ def _order_levels(frame: pd.DataFrame, factors: list[str], references: tuple[str
             raise VoxfcError(
                 f"--reference: '{name}' has no level '{chosen[name]}'. "
                 f"{suggestion(chosen[name], found)}"
-            )
-        if len(found) > max(len(frame) / 2, 4):
-            raise VoxfcError(
-                f"Column '{name}' is text with {len(found)} different values among {len(frame)} "
-                f"participants ({some(found, 4)}). If it is a measurement, write plain numbers, "
-                "without units."
             )
         first = [chosen[name]] if name in chosen else CONTROLS
         found.sort(key=lambda level: fold(level) not in first)
@@ -142,91 +164,95 @@ def _evaluate(formula: ParsedFormula, frame: pd.DataFrame) -> Any:
     return matrix
 
 
-def _null_space(x: NDArray[Any]) -> NDArray[Any]:
-    _, values, vectors = np.linalg.svd(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), False)
-    return vectors[values < 1e-8 * values[0]]
-
-
-def _check_rank(x: NDArray[Any], names: list[str], source: object) -> None:
-    if x.shape[1] > MAX_COLUMNS or len(x) <= x.shape[1]:
-        raise VoxfcError(
-            f"The formula has {counted(x.shape[1], 'coefficient')} for "
-            f"{counted(len(x), 'participant')} of {source}. It needs more participants than "
-            f"coefficients, and at most {MAX_COLUMNS} of those. Simplify it or add participants."
-        )
-    null = _null_space(x)
-    if len(null):
-        involved = np.abs(null).max(axis=0) > 1e-6
-        aliased = [name for name, is_in in zip(names, involved, strict=True) if is_in]
-        spread = x.std(axis=0)
-        varying = involved & (spread > 1e-13 * np.abs(x).max(axis=0))
-        offset = np.where(varying, np.abs(x.mean(axis=0)) / np.maximum(spread, 1e-300), 0)
-        is_offset = bool(offset.max() > 30)  # as calendar years are, whose cubes look alike
-        if offset.max() > FAR_FROM_ZERO:
-            name = names[offset.argmax()]
+def _matrix(
+    formula: ParsedFormula, frame: pd.DataFrame, settings: RegressSettings, source: object
+) -> Any:
+    """Formulaic's matrix of the complete rows, whose factors are put in order on the way."""
+    unit = "row" if settings.repeated else "participant"
+    for name in frame:
+        if frame[name].nunique() == 1:
             raise VoxfcError(
-                f"In {source} the values of {name} differ so little for their size that it "
-                "cannot be told from a constant. Take its mean out: write "
-                f"center({name if name.isidentifier() else 'COLUMN'}) in the formula."
+                f"In {source} '{name}' is constant ({frame[name].iloc[0]}) over the "
+                f"{counted(len(frame), unit)} analysed. Remove it from the formula."
             )
-        raise VoxfcError(
-            f"In {source} the terms {some(aliased, 12)} are aliased: one follows from the others, "
-            f"so their effects cannot be told apart (rank {x.shape[1] - len(null)} of "
-            f"{x.shape[1]}). Remove one of them from the formula"
-            + ", or center() a column whose powers or products these are" * is_offset
-            + "."
-        )
+    factors = [name for name in frame if frame[name].dtype != float]
+    formula.refuse_misreadings(factors)
+    for name in factors:
+        if column_name(name) != column_name(settings.cluster or ""):
+            _refuse_many_levels(frame[name], unit)
+    _order_levels(frame, factors, settings.reference)
+    refuse_huge_matrix(formula.text, formula.terms, {f: frame[f].nunique() for f in factors})
+    matrix = _evaluate(formula, frame)
+    check_rank(matrix.to_numpy(float), list(matrix.columns), source, unit)
+    return matrix
 
 
 def build_design(
     settings: RegressSettings, covariates: Covariates, people: list[str] | None = None
 ) -> Design:
-    """The rows are `people`, or else all who have covariates."""
-    people = list(covariates.sites) if people is None else people
+    """The rows are those of `people`, or else of all who have covariates."""
+    observations = covariates.observations
+    if people is not None:
+        place = {person: k for k, person in enumerate(people)}
+        chosen = (found for found in observations if found.participant in place)
+        observations = sorted(chosen, key=lambda found: place[found.participant])
     formula, source = parse_formula(settings.formula), covariates.manifest.table.path
-    frame = _frame(formula, covariates, people)
+    frame = _frame(formula, covariates, [found.name for found in observations])
     absent = frame.isna()
+    if covariates.repeated and covariates.repeated not in map(column_name, frame):
+        absent[covariates.repeated] = [found.value is None for found in observations]
     included = ~absent.any(axis=1).to_numpy(bool)
-    left_out = {p: f"missing {some(frame.columns[row])}" for p, row in absent[~included].iterrows()}
+    left_out = {
+        p: f"missing {some(absent.columns[row])}" for p, row in absent[~included].iterrows()
+    }
     if not included.any():
         raise VoxfcError(
-            f"No participant of {source} has all of {some(frame.columns[absent.any()])}. "
+            f"No participant of {source} has all of {some(absent.columns[absent.any()])}. "
             "Fill those columns in, or take them out of the formula."
         )
     frame = frame[included].copy()
-    for name in frame:
-        if frame[name].nunique() == 1:
-            raise VoxfcError(
-                f"In {source} '{name}' is constant ({frame[name].iloc[0]}) over the "
-                f"{counted(len(frame), 'participant')} analysed. Remove it from the formula."
-            )
-    factors = [name for name in frame if frame[name].dtype != float]
-    formula.refuse_misreadings(factors)
-    _order_levels(frame, factors, settings.reference)
-    refuse_huge_matrix(formula.text, formula.terms, {f: frame[f].nunique() for f in factors})
-    matrix = _evaluate(formula, frame)
-    x, names = matrix.to_numpy(float), list(matrix.columns)
-    _check_rank(x, names, source)
+    try:
+        matrix = _matrix(formula, frame, settings, source)
+    except VoxfcError as error:  # averaging may be why a column is constant or aliased
+        raise VoxfcError(" ".join([str(error), *covariates.averaging_warnings()])) from None
 
-    asking = Questions(frame, matrix, frame.index.map(covariates.sites))
+    factors = [name for name in frame if frame[name].dtype != float]
+    cluster = settings.cluster and column_name(settings.cluster)
+    asking = Questions(frame, matrix, frame.index.map(covariates.sites), cluster)
     contrasted = [_factor_named(text, factors, "--contrast") for text in settings.contrast] or [
         name
         for name in factors
-        if column_name(name) != "site" and frame[name].nunique() <= MAX_CONTRASTED_LEVELS
+        if column_name(name) not in ("site", cluster)
+        and frame[name].nunique() <= MAX_CONTRASTED_LEVELS
     ]
-    full = np.zeros((len(people), len(names)))
-    full[included] = x
+    full = np.zeros((len(observations), matrix.shape[1]))
+    full[included] = matrix.to_numpy(float)
+    owners = pd.Series([found.participant for found in observations])[included].to_numpy(object)
+    dependence = find_dependence(covariates, cluster, frame, matrix, list(owners))
     design = Design(
         matrix=full,
+        observations=observations,
         included=included,
         left_out=left_out,
         columns=[column_name(name) for name in frame],
-        group_sizes={name: frame[name].value_counts(sort=False).to_dict() for name in factors},
+        group_sizes={
+            name: {
+                level: len(set(owners[frame[name] == level]))
+                for level in frame[name].cat.categories
+            }
+            for name in factors
+        },
         references={name: level for name in factors if (level := asking.reference(name))},
         questions=asking.coefficients()
         + [q for f in dict.fromkeys(contrasted) for q in asking.levels(f)],
         joint={str(t): list(k) for t, k in matrix.model_spec.term_indices.items() if len(k) > 1},
-        sites={person: covariates.sites[person] for person in people},
+        sites={found.name: covariates.sites[found.name] for found in observations},
+        dependence=dependence,
     )
     doubts = design._site_warnings(covariates) + design._resample_warnings(settings.bootstrap)
-    return replace(design, notes=list(covariates.notes), warnings=doubts + covariates.warnings)
+    return replace(
+        design,
+        columns=list(dict.fromkeys(design.columns + dependence.columns)),
+        notes=list(covariates.notes),
+        warnings=dependence.unheeded + dependence.warnings + doubts + covariates.warnings,
+    )

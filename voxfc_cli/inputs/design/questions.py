@@ -21,14 +21,15 @@ class Question:
     name: str
     weights: NDArray[Any]
     permutable: bool = False
-    nuisance: bool = False  # the intercept or a site
+    nuisance: bool = False  # the intercept, a site or a cluster
     factor: str = ""
 
 
 class Questions:
     """Those of one design. `matrix` is formulaic's, made from `frame`."""
 
-    def __init__(self, frame: pd.DataFrame, matrix: Any, sites: Any) -> None:
+    def __init__(self, frame: pd.DataFrame, matrix: Any, sites: Any, cluster: str | None) -> None:
+        self._cluster = [cluster, f"c({cluster})"] * bool(cluster)
         self._frame, self._matrix, self._sites = frame, matrix, np.asarray(sites)
 
     def _varies_within_a_site(self, values: pd.Series) -> bool:
@@ -56,13 +57,14 @@ class Questions:
         x, questions = self._matrix.to_numpy(float), []
         constant = np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0] * np.abs(x).max(axis=0)
         for term, places in self._matrix.model_spec.term_indices.items():
-            nuisance = column_name(str(term)) in ("1", "site", "c(site)")
+            of_clusters = column_name(str(term)) in self._cluster
+            nuisance = of_clusters or column_name(str(term)) in ("1", "site", "c(site)")
             for k in places:
                 # A column that the constant is built from is an intercept by another name.
                 is_intercept = (
                     np.allclose(x / np.abs(x).max(axis=0) @ constant, 1) and abs(constant[k]) > 1e-6
                 )
-                permutable = not is_intercept and self._varies_within_a_site(
+                permutable = not (is_intercept or of_clusters) and self._varies_within_a_site(
                     self._matrix.iloc[:, k]
                 )
                 name, unit = self._matrix.columns[k], np.eye(x.shape[1])[k]

@@ -80,6 +80,12 @@ class ClusterCorrection:
         pulls = [g.swapaxes(2, 3) @ z for g, z in zip(parts, self._z, strict=True)]
         return parts, np.concatenate(pulls, axis=1), unseen
 
+    def unseen_by_cluster(self, rows: Array) -> Array:
+        """How much of the functionals' variance lies where each cluster is fitted exactly."""
+        directions = (rows @ self._to_white).swapaxes(1, 2)[:, None]
+        exact = (z * (s == 0)[..., None] for z, s in zip(self._z, self._stretch, strict=True))
+        return np.hstack([np.square(z @ directions).sum(axis=(2, 3)) for z in exact])
+
     def separately(self, rows: Array, strata: list[Array]) -> tuple[Array, Array, Array]:
         """Each functional's variance factor, its df, and the share of those that strata leave.
 
@@ -98,7 +104,7 @@ class ClusterCorrection:
         seen = (own - lost).sum(axis=1)
 
         members = np.zeros((len(strata) + 1, own.shape[1]))
-        for place, stratum in enumerate([*strata, slice(None)]):
+        for place, stratum in enumerate([*strata, np.arange(own.shape[1])]):
             members[place, stratum] = 1
         together = (members @ pulls.reshape(*own.shape[:2], -1)).reshape(
             len(own), len(members), *pulls.shape[2:]

@@ -26,7 +26,6 @@ class Effects:
     failed_resamples: Array
     statistic: Array  # what the family-wise test ranks
     n: Array  # rows, per pair
-    n_participants: Array  # per pair
     n_clusters: Array  # per pair
     n_clipped: Array  # per pair
     reliability: Array  # per pair
@@ -46,7 +45,6 @@ class Effects:
             np.zeros(shape, dtype=np.int32),
             statistic,
             n,
-            n.copy(),
             n.copy(),
             np.zeros(len(n), dtype=int),
             np.full(len(n), np.nan),
@@ -80,7 +78,12 @@ def fill(
         joint_df = [small_sample.degrees(plan.rows[rows]) for rows in plan.joint]
     else:
         factors, df, left = clustered.separately(plan.rows, plan.strata)
-        joint_df = [clustered.together(plan.rows[k]) * left[:, k].mean(axis=1) for k in plan.joint]
+        joint_df = [
+            clustered.together(plan.rows[k]) * left[:, k].mean(axis=1)
+            if np.isfinite(df[:, k]).all(axis=1).any()
+            else np.full(len(pairs), np.nan)
+            for k in plan.joint
+        ]
     roots = np.sqrt(factors)
     covariance = covariance * roots[:, :, None] * roots[:, None, :]
     variance = np.einsum("pkk->pk", covariance)

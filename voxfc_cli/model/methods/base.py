@@ -7,7 +7,6 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from voxfc_cli.model import Array
-from voxfc_cli.model.clusters import count_present
 from voxfc_cli.model.covariance.joint import JointGroup
 from voxfc_cli.model.equations import Problem, Solution, solve
 from voxfc_cli.model.inference.bootstrap import Signals, linearised, refitted
@@ -50,8 +49,7 @@ class Method(ABC):
         n = problem.counts.sum(axis=1).astype(int)
         effects = Effects.empty(n, np.where(n < 2, Verdict.TOO_FEW, Verdict.OK), plan)
         if plan.clusters:
-            effects.n_participants[:] = count_present(problem.counts, plan.clusters.people)
-            effects.n_clusters[:] = count_present(problem.counts, plan.clusters.of_row)
+            effects.n_clusters[:] = plan.clusters.present(problem.counts)
         return problem, effects
 
     def annotate(  # noqa: B027 (most methods add nothing)
