@@ -21,6 +21,7 @@ MAX_DISTANCE_MM = 50
 ABIDE_URL = "https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative"
 
 MethodName = Literal["latent", "disattenuated", "voxel", "roi-mean", "univariate", "full-mle"]
+DesignName = Literal["crossover", "crossover-unbalanced", "longitudinal", "twins", "families"]
 Strategy = Literal["filt_global", "filt_noglobal", "nofilt_global", "nofilt_noglobal"]
 Texts = Annotated[
     tuple[str, ...],
@@ -319,7 +320,34 @@ class CohortSettings(Settings):
         le=2,
         description="The effect of diagnosis on planted edges, on the logit scale.",
     )
+    visits: int | None = Field(
+        None,
+        ge=2,
+        le=10,
+        exclude_if=_is_unset,
+        description="Scan each person this many times, about a year apart. Default: once.",
+    )
+    drop_out: float | None = Field(
+        None,
+        ge=0,
+        le=0.9,
+        exclude_if=_is_unset,
+        description="The chance of leaving the study after each visit. Default: 0.",
+    )
+    family_size: int | None = Field(
+        None,
+        ge=2,
+        le=20,
+        exclude_if=_is_unset,
+        description="People come in families of this many. Default: unrelated.",
+    )
     seed: Seed = DEFAULT_SEED
+
+    @model_validator(mode="after")
+    def _there_is_a_study_to_leave(self) -> Self:
+        if self.drop_out is not None and not self.visits:
+            raise ValueError("--drop-out needs later visits to miss. Add --visits")
+        return self
 
 
 class StudySettings(Settings):
@@ -333,7 +361,29 @@ class StudySettings(Settings):
     volumes: int | None = Field(None, ge=10, le=2000, description="T, for a power study.")
     voxels: int | None = Field(None, ge=3, le=1000, description="Voxels per region.")
     effect: float | None = Field(
-        None, ge=-4, le=4, description="The true effect of the group, on the logit scale."
+        None,
+        ge=-4,
+        le=4,
+        description="The true effect of the group, or of a --design's last term, as a logit.",
+    )
+    design: DesignName | None = Field(
+        None,
+        description=f"One of {', '.join(get_args(DesignName))}. Default: two groups of unrelated "
+        "people, scanned once.",
+    )
+    spread: float | None = Field(
+        None,
+        ge=0,
+        le=0.5,
+        description="With --design: the SD of the scans' true connectivity, as a logit. "
+        "Default: 0.3.",
+    )
+    icc: float | None = Field(
+        None,
+        ge=0,
+        le=1,
+        description="With --design: the share of that variance which a person's visits, or a "
+        "family's members, have in common. Default: 0.6.",
     )
     min_distance: float | None = Field(
         None,
@@ -345,6 +395,12 @@ class StudySettings(Settings):
     bootstrap: int = Field(200, ge=20, le=100_000, description="Bootstrap resamples.")
     plug_in: bool = Field(False, description="Treat Step 1 as known in every method.")
     seed: Seed = DEFAULT_SEED
+
+    @model_validator(mode="after")
+    def _there_is_a_design(self) -> Self:
+        if not self.design and (self.spread, self.icc) != (None, None):
+            raise ValueError("--spread and --icc describe visits or relatives. Add --design")
+        return self
 
 
 AnySettings = TypeVar("AnySettings", bound=BaseModel)

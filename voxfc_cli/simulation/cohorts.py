@@ -1,7 +1,6 @@
 """Simulated cohorts as images: the paper's model on a small grid, or ABIDE-like smooth fields."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -9,33 +8,33 @@ from scipy.spatial import KDTree
 
 from voxfc_cli.model import Array
 from voxfc_cli.model.covariance.rotation import Theta
-from voxfc_cli.simulation.draw import autoregress, draw_region
+from voxfc_cli.simulation.draw import autoregress, deviated, draw_region
+from voxfc_cli.simulation.people import Visit
 from voxfc_cli.store.truth import TrueEffect, Truth
 
 ABIDE_SHAPE = (61, 73, 61)
 ABIDE_AFFINE = np.array([[-3.0, 0, 0, 90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]])
 NETWORKS = ("Visual", "Motor", "Attention", "Salience", "Limbic", "Control", "Default")
 DIAGNOSIS_TERM = "diagnosis[T.autism]"
-FORMULA = "diagnosis + age + sex + site"
+GROWTH_TERM = f"{DIAGNOSIS_TERM}:years"
+YEARLY_GROWTH = 0.5  # of the effect of diagnosis, as a share of that at the first visit
+SPREAD = 0.3  # of the logit, where scans share something with others
 VOXEL_MM = 3.0
 
 
-@dataclass(frozen=True)
-class Person:
-    number: int
-    site: int
-    autism: bool
-    age: float
-    male: bool
+def _exposure(visit: Visit) -> float:
+    """What the effect of diagnosis is multiplied by."""
+    return visit.autism * (1 + YEARLY_GROWTH * visit.years)
 
 
-def draw_people(count: int, sites: int, rng: np.random.Generator) -> list[Person]:
-    """Sites are filled in turn, and each is balanced over diagnosis."""
-    ages, male = rng.uniform(8, 40, count).round(1), rng.random(count) < 0.6
-    return [
-        Person(k + 1, k % sites, bool(k // sites % 2), float(ages[k]), bool(male[k]))
-        for k in range(count)
+def with_growth(truth: Truth) -> Truth:
+    """The truth of a cohort with several visits."""
+    growth = [
+        effect.with_(term=GROWTH_TERM, value=YEARLY_GROWTH * effect.value)
+        for effect in truth.effects
+        if effect.term == DIAGNOSIS_TERM
     ]
+    return truth.with_(effects=truth.effects + growth)
 
 
 class World(ABC):
@@ -47,7 +46,7 @@ class World(ABC):
     mask: Array
 
     @abstractmethod
-    def draw(self, person: Person, volumes: int, rng: np.random.Generator) -> Array:
+    def draw(self, visit: Visit, volumes: int, rng: np.random.Generator) -> Array:
         """Volumes × the voxels of `mask`, in row-major order."""
 
     @abstractmethod
@@ -73,12 +72,14 @@ class ModelWorld(World):
         kinds = ((0.5, effect, 0.0), (1.0, -effect, -0.02))
         self._betas = {(a, a + 1): kinds[a // 2 % 2] for a in range(1, regions, 2)}
 
-    def draw(self, person: Person, volumes: int, rng: np.random.Generator) -> Array:
+    def draw(self, visit: Visit, volumes: int, rng: np.random.Generator) -> Array:
         signals = rng.standard_normal((len(self.names), volumes))
-        for (a, b), beta in self._betas.items():
-            rho = np.tanh(np.dot(beta, (1, person.autism, person.age)) / 2)
+        shape = (len(self._betas),)
+        deviations = SPREAD * visit.traits(shape, rng) if visit.shared else np.zeros(shape)
+        for ((a, b), beta), deviation in zip(self._betas.items(), deviations, strict=True):
+            rho = deviated(np.tanh(np.dot(beta, (1, _exposure(visit), visit.age)) / 2), deviation)
             signals[b - 1] = rho * signals[a - 1] + np.sqrt(1 - rho**2) * signals[b - 1]
-        regions = draw_region(signals, self._coordinates, np.array(self._thetas[person.site]), rng)
+        regions = draw_region(signals, self._coordinates, np.array(self._thetas[visit.site]), rng)
         values = np.empty((volumes, self.mask.sum()))
         values[:, np.argsort(self.atlas[self.mask], kind="stable")] = np.hstack(list(regions))
         # As in a real scan, each voxel has its own large mean.
@@ -162,20 +163,18 @@ class SmoothWorld(World):
             smooth.take(places, out=row, mode="clip")
         return field * np.float32(np.sqrt(12))
 
-    def draw(self, person: Person, volumes: int, rng: np.random.Generator) -> Array:
-        loadings = self._loadings[person.site] + 0.25 * rng.standard_normal(
-            self._loadings.shape[1:]
-        )
+    def draw(self, visit: Visit, volumes: int, rng: np.random.Generator) -> Array:
+        loadings = self._loadings[visit.site] + 0.25 * visit.traits(self._loadings.shape[1:], rng)
         loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
         own = rng.standard_normal((volumes, len(loadings)))
-        (a, b), rho = self._edges.T, np.tanh(self._effects * person.autism / 2)
+        (a, b), rho = self._edges.T, np.tanh(self._effects * _exposure(visit) / 2)
         own[:, b] = rho * own[:, a] + np.sqrt(1 - rho**2) * own[:, b]
         shared = rng.standard_normal((volumes, len(NETWORKS))) @ loadings.T
         signals = np.sqrt(self.OWN_SHARE) * own + np.sqrt(1 - self.OWN_SHARE) * shared
         weight = np.sqrt(self.SIGNAL_SHARE / (1 - self.SIGNAL_SHARE))
-        values = self._field(volumes, self._widths[person.site], rng)
+        values = self._field(volumes, self._widths[visit.site], rng)
         values += np.pad(weight * signals, ((0, 0), (0, 1))).astype("f4").take(self._region, axis=1)
-        phi = float(np.clip(self._phis[person.site] + 0.05 * rng.standard_normal(), 0, 0.9))
+        phi = float(np.clip(self._phis[visit.site] + 0.05 * rng.standard_normal(), 0, 0.9))
         return autoregress(values, phi) * np.float32(20)
 
     def truth(self) -> Truth:

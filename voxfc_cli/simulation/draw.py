@@ -14,6 +14,15 @@ def autoregress(noise: Array, phi: Array | float) -> Array:
     return noise
 
 
+def deviated(rho: Array, deviation: Array) -> Array:
+    """ρ moved by about this much on the logit scale, in a way that keeps its mean.
+
+    >>> deviated(np.array([0.8, 0.8]), np.array([-9, 9])).round(2).tolist()
+    [0.62, 0.98]
+    """
+    return np.asarray(rho + (1 - rho**2) * np.clip(deviation, -1, 1) / 2)
+
+
 def correlated_pair(rho: Array, volumes: int, rng: np.random.Generator) -> Array:
     """Two unit-variance white signals per participant: 2 × participants × volumes."""
     first, other = rng.standard_normal((2, len(rho), volumes))

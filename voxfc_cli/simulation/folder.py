@@ -12,7 +12,8 @@ from voxfc_cli.inputs.atlases.atlas import read_atlas
 from voxfc_cli.inputs.images.grids import Grid, stored_positions
 from voxfc_cli.settings import CohortSettings
 from voxfc_cli.simulation import cohorts
-from voxfc_cli.simulation.cohorts import ModelWorld, Person, SmoothWorld, World
+from voxfc_cli.simulation.cohorts import ModelWorld, SmoothWorld, World
+from voxfc_cli.simulation.people import Visit
 from voxfc_cli.simulation.writing import write_image
 from voxfc_cli.store.spreadsheets import write_spreadsheet
 
@@ -43,38 +44,31 @@ def make_world(settings: CohortSettings, sites: int) -> World:
     )
 
 
-def scan_path(person: Person) -> str:
-    return f"scans/sub-{person.number:04d}_bold.nii.gz"
+def write_scans(out: Path, world: World, visits: list[Visit], volumes: int, seed: int) -> None:
+    for visit in visits:
+        rng = np.random.default_rng([seed, visit.number, *[visit.order] * bool(visit.order)])
+        write_image(out / visit.path, world.draw(visit, volumes, rng), world.mask, world.affine)
 
 
-def write_scans(out: Path, world: World, people: list[Person], volumes: int, seed: int) -> None:
-    for person in people:
-        values = world.draw(person, volumes, np.random.default_rng([seed, person.number]))
-        write_image(out / scan_path(person), values, world.mask, world.affine)
+def _analysis(first: Visit, sites: int) -> dict[str, str]:
+    terms = ["diagnosis * years" if first.order else "diagnosis", "age", "sex"]
+    return {
+        "formula": " + ".join(terms + ["site"] * (sites > 1)),
+        **({"repeated": "visit"} if first.order else {}),
+        **({"cluster": "family_id"} if first.family else {}),
+    }
 
 
-def write_the_rest(out: Path, world: World, people: list[Person], sites: int) -> None:
+def write_the_rest(out: Path, world: World, visits: list[Visit], sites: int) -> None:
     """Those that are there are left as they are, since people edit them."""
     labels = pd.DataFrame(world.names.items(), columns=["index", "name"])
-    rows = [
-        {
-            "participant_id": f"sub-{person.number:04d}",
-            "site": f"site{person.site + 1}",
-            "bold": scan_path(person),
-            "diagnosis": "autism" if person.autism else "control",
-            "age": person.age,
-            "sex": "male" if person.male else "female",
-        }
-        for person in people
-    ]
+    rows = [visit.row() for visit in visits]
     config = {
         "manifest": "manifest.csv",
         "out": "run",
         "truth": "truth.json",
         "extract": {"atlas": "atlas.nii.gz", "labels": "labels.tsv"},
-        "regress": {
-            "formula": cohorts.FORMULA if sites > 1 else cohorts.FORMULA.removesuffix(" + site")
-        },
+        "regress": _analysis(visits[0], sites),
     }
     if not (path := out / "atlas.nii.gz").exists():
         write_image(path, world.atlas[world.mask][None], world.mask, world.affine)

@@ -23,7 +23,7 @@ from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.statistics import Statistics
 from voxfc_cli.model.statistics.far_pairs import Stencil
 from voxfc_cli.model.statistics.pairs import STATISTICS, pair_statistics, reduce_region
-from voxfc_cli.simulation.scenarios import TERMS, Sample, Scenario, draw_sample
+from voxfc_cli.simulation.scenarios import Sample, Scenario, draw_sample
 
 Grouping = Literal["none", "group", "participant"]
 
@@ -36,6 +36,10 @@ class Variant:
     plug_in: bool = False
     signal: str = "fitted"
     grouping: Grouping | None = None  # by default, by group where the groups differ in noise
+
+    @property
+    def takes_a_design(self) -> bool:
+        return not METHODS[self.method].reads_voxels and self.grouping != "participant"
 
 
 VARIANTS = {
@@ -68,7 +72,7 @@ class Finding:
 
 def groups_of(sample: Sample, grouping: Grouping) -> Array:
     n = len(sample.design)
-    by = {"none": np.zeros(n), "group": sample.design[:, 1], "participant": np.arange(n)}
+    by = {"none": np.zeros(n), "group": sample.group, "participant": np.arange(n)}
     return by[grouping].astype(int)
 
 
@@ -185,18 +189,19 @@ def run_replicate(
             plug_in=plug_in or variant.plug_in,
             own_fits=own_fits,
         )
+        plan = sample.schedule.declared(plan) if sample.schedule else plan
         effects = estimate(variant, first, plan)
         seconds = first.seconds + time.process_time() - started
         p, half_width = t_test(effects.estimate[0], effects.se[0], effects.df[0])
         warned = np.full(size, np.nan)
         if name == "voxel" and isinstance(first, StepOne):
             warned[1:] = homogeneity_shifts(first.homogeneity(), plan)[:, 1:].any(axis=0)
-        for k in range(size):
+        for k, (term, truth) in enumerate(sample.truth.items()):
             rows.append(
                 Finding(
                     method=name,
-                    term=TERMS[k],
-                    truth=scenario.beta[k],
+                    term=term,
+                    truth=truth,
                     estimate=effects.estimate[0, k],
                     se=effects.se[0, k],
                     se_analytic=effects.se_analytic[0, k],

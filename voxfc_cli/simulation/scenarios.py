@@ -8,12 +8,13 @@ from voxfc_cli.errors import VoxfcError, suggestion
 from voxfc_cli.model import Array
 from voxfc_cli.model.covariance.region import Centering, RegionData
 from voxfc_cli.model.covariance.temporal import Timing
-from voxfc_cli.simulation.draw import correlated_pair, draw_region
+from voxfc_cli.simulation.designs import DESIGN_TERMS, Schedule, StudyDesign, draw_schedule
+from voxfc_cli.simulation.draw import correlated_pair, deviated, draw_region
 from voxfc_cli.simulation.lattice import Lattice
 
 # (λ², σ², τ², ψ, φ) of the two regions
 THETAS = np.array([[0.4, 0.3, 0.3, 1.0, 0.3], [0.4, 0.3, 0.3, 5.0, 0.3]])
-TERMS = ("Intercept", "group", "age", "sex")
+TERMS = ("Intercept", "group", "age", "sex", *DESIGN_TERMS)
 STANDARDISED = "-standardised"
 USUAL = (
     *("latent", "latent-plug-in", "disattenuated", "voxel", "roi-mean"),
@@ -35,6 +36,7 @@ class Scenario:
     methods: tuple[str, ...] = USUAL
     min_distance: float = 0.5  # half the side of the paper's regions, which are unit cubes
     lattice: Lattice | None = None  # in place of the paper's regions and covariances
+    design: StudyDesign | None = None  # in place of unrelated people who are scanned once
 
 
 SCENARIOS = {
@@ -75,12 +77,25 @@ def find_scenario(name: str) -> Scenario:
 
 @dataclass(frozen=True)
 class Sample:
-    """One simulated cohort. `series` is participants × volumes × voxels for each region."""
+    """One simulated cohort. `series` is scans × volumes × voxels for each region."""
 
     scenario: Scenario
     design: Array
     coordinates: list[Array]
     series: list[Array]
+    schedule: Schedule | None = None
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """Each term's coefficient."""
+        return _truth(self.scenario, self.schedule)
+
+    @property
+    def group(self) -> Array:
+        """Each scan's, for Step 1, which cannot put one person in two."""
+        if self.schedule is None:
+            return self.design[:, 1]
+        return np.asarray(self.schedule.table.get("group", np.zeros(len(self.design))))
 
     def timings(self, count: int) -> list[Timing]:
         return [Timing.of(range(self.scenario.volumes), self.scenario.centering == "voxel")] * count
@@ -91,26 +106,45 @@ class Sample:
         return RegionData.build(self.coordinates[k], series, timings, self.scenario.centering)
 
 
+def _truth(scenario: Scenario, schedule: Schedule | None) -> dict[str, float]:
+    if schedule is None:
+        return dict(zip(TERMS, scenario.beta, strict=False))
+    first, *others, last = schedule.terms
+    return {first: scenario.beta[0], **dict.fromkeys(others, 0.0), last: scenario.beta[1]}
+
+
 def draw_sample(scenario: Scenario, rng: np.random.Generator) -> Sample:
-    """Voxel locations are drawn once per sample, since Step 1 needs them shared."""
     n = scenario.participants
+    if scenario.design:
+        schedule = draw_schedule(scenario.design.name, n, rng)
+        # People who miss visits differ from the rest, which misleads a comparison across people.
+        logit = schedule.design @ [*_truth(scenario, schedule).values()] + schedule.absence() / 2
+        rho = deviated(np.tanh(logit / 2), scenario.design.deviations(schedule, rng))
+        noisier = schedule.table["group" if "group" in schedule.table else "drug"].to_numpy() == 1
+        return Sample(scenario, schedule.design, *_scans(scenario, rho, noisier, rng), schedule)
     design = np.ones((n, len(scenario.beta)))
     while np.linalg.matrix_rank(design) < design.shape[1]:
         columns = [np.ones(n), rng.integers(2, size=n), rng.random(n), rng.integers(2, size=n)]
         design = np.column_stack(columns[: len(scenario.beta)])
-    signals = correlated_pair(np.tanh(design @ scenario.beta / 2), scenario.volumes, rng)
+    rho = np.tanh(design @ scenario.beta / 2)
+    return Sample(scenario, design, *_scans(scenario, rho, design[:, 1] == 1, rng))
+
+
+def _scans(
+    scenario: Scenario, rho: Array, noisier: Array, rng: np.random.Generator
+) -> tuple[list[Array], list[Array]]:
+    """Voxel locations are drawn once per sample, since Step 1 needs them shared."""
+    n, signals = len(rho), correlated_pair(rho, scenario.volumes, rng)
     if scenario.lattice:
-        noise = np.where(design[:, 1] == 1, scenario.noise_ratio, 1)
-        return Sample(
-            scenario, design, *scenario.lattice.draw(signals, scenario.voxels, noise, rng)
-        )
+        noise = np.where(noisier, scenario.noise_ratio, 1)
+        return scenario.lattice.draw(signals, scenario.voxels, noise, rng)
     thetas = THETAS[:, None, :]
     if scenario.heterogeneity or scenario.noise_ratio != 1:
         thetas = thetas.repeat(n, axis=1)
-        thetas[:, design[:, 1] == 1, 2] *= scenario.noise_ratio
+        thetas[:, noisier, 2] *= scenario.noise_ratio
     if alpha := scenario.heterogeneity:
         thetas[:, :, 1:4] *= rng.gamma(1 / alpha, alpha, (2, n, 3))
         thetas[:, :, 4] = np.minimum(thetas[:, :, 4] * rng.gamma(1 / alpha, alpha, n), 0.99)
     coordinates = [rng.random((scenario.voxels, 3)) + offset for offset in (0, 2)]
     series = [draw_region(*parts, rng) for parts in zip(signals, coordinates, thetas, strict=True)]
-    return Sample(scenario, design, coordinates, series)
+    return coordinates, series
