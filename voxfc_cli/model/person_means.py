@@ -25,6 +25,17 @@ def between_people(design: Array, people: Array, included: Array) -> Array:
     return np.asarray(q @ directions[sizes < TOLERANCE].T)
 
 
+def _new_columns(known: Array, columns: Array) -> tuple[list[int], Array]:
+    """Those outside the span of `known` and of earlier ones, and an orthonormal basis of it all."""
+    kept = []
+    for place, column in enumerate(columns.T):
+        new = column - known @ (known.T @ column)
+        if (size := np.linalg.norm(new)) > 1e-6 * max(float(np.linalg.norm(column)), 1):
+            known = np.column_stack([known, new / size])
+            kept.append(place)
+    return kept, known
+
+
 @dataclass(frozen=True)
 class PersonMeans:
     """Each person's mean of the design's columns, less that of a typical person like them.
@@ -56,12 +67,15 @@ class PersonMeans:
         values, sizes = self._varying
         means = means_by(self.people, values / sizes, present)
         known, weights, _ = np.linalg.svd(self._between[present], False)
-        known, kept = known[:, weights > TOLERANCE], []
-        for place, column in enumerate(means[present].T):
-            new = column - known @ (known.T @ column)
-            if (size := np.linalg.norm(new)) > 1e-6 * max(float(np.linalg.norm(column)), 1):
-                known = np.column_stack([known, new / size])
-                kept.append(place)
+        known = known[:, weights > TOLERANCE]
+        kept, span = _new_columns(known, means[present])
+        # Where one person's visits alone differ, their mean only sets them apart. Saying so leaves
+        # the fit as it is, and keeps the other terms from resting on that person.
+        alone = np.square(means_by(self.people[present], span, present[present])).sum(axis=1)
+        alone *= np.bincount(self.people[present])[self.people[present]]
+        if kept and len(apart := np.unique(self.people[present][alone > 1 - TOLERANCE])):
+            means = np.hstack([self.people[:, None] == apart, means])
+            kept, _ = _new_columns(known, means[present])
         # Absent rows carry no weight. Arbitrary values there keep the columns independent, so
         # that a term which no person who is left varies in is found to be undetermined.
         absent = self.included & ~present
