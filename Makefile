@@ -23,7 +23,7 @@ SHARDS ?= $(or $(patsubst -j%,%,$(filter -j%,$(MAKEFLAGS))),1)
 
 MAKEFLAGS += --no-print-directory
 .PHONY: help setup demo test lint all extract estimate-cov regress report config abide study \
-	calibration robustness bench compare FORCE
+	calibration dependence robustness bench compare FORCE
 
 help:
 	@echo "setup         install voxfc into $(VENV)"
@@ -31,7 +31,7 @@ help:
 	@echo "test, lint    the tests; ruff, mypy and the import layers"
 	@echo "extract, estimate-cov, regress, report, all    with CONFIG=FILE, and -jN or OVERWRITE=1"
 	@echo "abide         download ABIDE and run the paper's analysis"
-	@echo "study, calibration, robustness, bench    the figures in docs/validation.md and docs/performance.md"
+	@echo "study, calibration, dependence, robustness, bench    the figures in docs/validation.md and docs/performance.md"
 	@echo "compare       what revision REV and the working tree write, byte for byte"
 
 setup: $(INSTALLED)
@@ -90,6 +90,11 @@ calibration: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.calibration
 	$(VENV)/bin/python -m benchmarks.resampling
 	$(VENV)/bin/python -m benchmarks.cleaning
+
+dependence: $(INSTALLED)
+	$(VENV)/bin/python -m benchmarks.dependence
+	$(VENV)/bin/python -m benchmarks.dependence_effects
+	$(VENV)/bin/python -m benchmarks.dependence_speed
 
 robustness: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.added_noise

@@ -186,7 +186,7 @@ def test_runs_of_one_person_are_weighted_by_their_volumes_and_counted_once(cohor
         frame.loc[4, ["participant_id", "run", "sex"]] = ["sub-0001", "2", frame.sex[0]]
 
     edit_manifest(merge)
-    assert has(voxfc(ANALYSE).err, "each participant's mean is used")
+    assert has(voxfc(ANALYSE).err, "so their mean is used", "add --repeated age")
     together = table("participants").query("roi_b == 2").set_index("participant_id")
     expected = np.average(apart.y[["sub-0001", "sub-0005"]], weights=[39, 19])
     assert together.y["sub-0001"] == pytest.approx(expected, abs=1e-5)

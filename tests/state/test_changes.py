@@ -8,6 +8,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from tests.helpers import (
@@ -186,6 +187,13 @@ def test_small_inputs_are_always_read(finished, name, stage):
     assert status()["extract"]["done"] == 24
 
 
+def place_of_a_value(path):
+    """As a share of the file. Bits of a page's heading that change no value are not checked."""
+    column = pq.read_metadata(path).row_group(0).column(0)
+    start = column.dictionary_page_offset or column.data_page_offset
+    return (start + column.total_compressed_size - 0.5) / path.stat().st_size
+
+
 def test_verify_finds_damage_in_every_kind_of_artifact_and_each_command_mends_it(finished):
     voxfc("report run")
     kinds = {
@@ -197,7 +205,7 @@ def test_verify_finds_damage_in_every_kind_of_artifact_and_each_command_mends_it
     for stage, pattern in ((stage, p) for stage, patterns in kinds.items() for p in patterns):
         path = min(Path("run").glob(pattern))
         content = path.read_bytes()
-        flip_a_bit(path, 0.02)
+        flip_a_bit(path, place_of_a_value(path) if path.suffix == ".parquet" else 0.02)
         part = status("run", "--verify")[stage]
         assert part["damaged"] == 1, pattern
         assert has(part["problems"][0]["reason"], path.name)

@@ -91,7 +91,13 @@ def test_a_killed_stage_resumes_with_nothing_lost(cohort, original, monkeypatch,
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_a_signal_stops_the_workers_too_and_the_run_resumes(cohort, original, how):
-    process = start(f"{ANALYSE} --jobs 2", start_new_session=True)
+    process = start(
+        f"{ANALYSE} --jobs 2",
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(
+            signal.SIGINT, signal.SIG_DFL
+        ),  # background jobs ignore it
+    )
     while not finished_work() and process.poll() is None:
         time.sleep(0.01)
     (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)

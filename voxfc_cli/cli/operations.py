@@ -28,6 +28,8 @@ def check(
     covariance: CovarianceSettings,
     formula: Annotated[str | None, Option(help="The formula that regress will get.")] = None,
     covariates: Annotated[Path | None, Option(help="The table that regress will get.")] = None,
+    repeated: Annotated[str | None, Option(help="The column of visits for regress.")] = None,
+    cluster: Annotated[str | None, Option(help="The column of families for regress.")] = None,
     out: Annotated[Path, Option(metavar="RUN", help="Where the run will go.")] = Path(),
 ) -> None:
     """List what would go wrong, from headers and tables alone."""
@@ -40,11 +42,8 @@ def check(
             config.manifest, config.extract, config.estimate_cov, config.regress, config.out
         )
     else:
-        regress = (
-            validated(RegressSettings, {"formula": formula, "covariates": covariates})
-            if formula
-            else None
-        )
+        design = {"covariates": covariates, "repeated": repeated, "cluster": cluster}
+        regress = validated(RegressSettings, {"formula": formula} | design) if formula else None
         found = stage(manifest, extract, covariance, regress, out)
     lines = [
         *found.facts,

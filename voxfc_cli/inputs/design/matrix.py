@@ -45,8 +45,9 @@ class Design:
 
     @property
     def terms_of_interest(self) -> list[str]:
-        """The coefficients other than the intercept and the sites."""
-        return [q.name for q in self.questions if q.kind == "coefficient" and not q.nuisance]
+        """The coefficients other than the intercept and the sites, those within people first."""
+        names = [q.name for q in self.questions if q.kind == "coefficient" and not q.nuisance]
+        return sorted(names, key=lambda name: name not in self.dependence.within)
 
     @property
     def analysed(self) -> list[Observation]:
