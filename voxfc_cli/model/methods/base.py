@@ -18,7 +18,7 @@ from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.statistics import Statistics
 
 Source = Literal["scans", "fits"]
-CLUSTERED_VALUES = 1_000_000  # pairs × clusters × functionals × β that are worked on at once
+CLUSTERED_VALUES = 4_000_000  # pairs × clusters × functionals × β that are worked on at once
 
 
 class Method(ABC):
