@@ -12,8 +12,6 @@ from tests.helpers import has, voxfc
 from voxfc_cli.settings import CohortSettings
 from voxfc_cli.simulation.people import draw_visits
 
-SMALL = "--volumes 40 --voxels 27 --bootstrap 100 --method disattenuated"
-
 
 def summary(out="out"):
     return pd.read_parquet(f"{out}/summary.parquet").set_index("term")
@@ -24,8 +22,8 @@ def summary(out="out"):
     [("crossover-unbalanced", "drug"), ("longitudinal", "group_by_visit"), ("families", "group")],
 )
 def test_a_study_recovers_the_effect_in_its_design(here, design, term):
-    sizes = f"--participants 66 --replicates 40 {SMALL}"
-    voxfc(f"study smooth-noise --out out --design {design} --effect 0.3 {sizes}")
+    sizes = "--participants 66 --replicates 40 --method latent"
+    voxfc(f"study n300 --out out --design {design} --effect 0.3 {sizes}")
     found = summary().loc[term]
     assert (found.truth, found.failed) == (0.3, 0)
     assert abs(found.bias) < 3 * found.bias_se
@@ -60,7 +58,7 @@ def test_what_cannot_follow_a_design_is_refused(here, line, message):
 
 
 def test_a_study_does_not_mix_designs(here):
-    line = f"study smooth-noise --out out --participants 12 --replicates 2 {SMALL}"
+    line = "study n300 --out out --participants 12 --replicates 2 --method roi-mean"
     voxfc(line)
     assert has(voxfc(f"{line} --design twins", code=2).err, "with other settings")
 

@@ -107,7 +107,7 @@ def test_contrasts_and_joint_tests_use_the_clusters(siblings):
         np.abs(table("contrasts").estimate), np.abs([*beta[1:3], beta[2] - beta[1]]), atol=1e-5
     )
     assert table("contrasts").df.between(25, 47).all()
-    assert table("joint_tests").df_den.between(25, 47).all()
+    assert table("joint_tests").df.between(25, 47).all()
 
 
 def test_flags_config_and_python_agree(siblings):
