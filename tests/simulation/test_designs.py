@@ -22,7 +22,7 @@ def summary(out="out"):
     [("crossover-unbalanced", "drug"), ("longitudinal", "group_by_visit"), ("families", "group")],
 )
 def test_a_study_recovers_the_effect_in_its_design(here, design, term):
-    sizes = "--participants 66 --replicates 40 --method latent"
+    sizes = "--participants 66 --volumes 50 --replicates 40 --method latent"
     voxfc(f"study n300 --out out --design {design} --effect 0.3 {sizes}")
     found = summary().loc[term]
     assert (found.truth, found.failed) == (0.3, 0)

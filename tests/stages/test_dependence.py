@@ -110,6 +110,27 @@ def test_contrasts_and_joint_tests_use_the_clusters(siblings):
     assert table("joint_tests").df.between(25, 47).all()
 
 
+def test_a_term_for_the_family_compares_siblings_as_a_paired_t_test(siblings):
+    first = siblings[siblings.run == 1].assign(elder=[0, 1] * 24, site="one")
+    first.to_csv("manifest.csv", index=False)
+    voxfc(EXTRACT)
+    regress("elder + C(family_id)", "--cluster family_id --bootstrap 20000")
+    r = table("participants").sort_values("participant_id").roi_mean_r.to_numpy(float)
+    found, wanted = (
+        table().set_index("term").loc["elder"],
+        stats.ttest_rel(*np.arctanh([r[1::2], r[::2]])),
+    )
+    assert found.estimate / found.se == pytest.approx(wanted.statistic, rel=0.02)
+    assert found.df == pytest.approx(23, abs=0.05)
+
+
+def test_visits_are_in_their_order_with_the_baseline_as_reference(siblings):
+    names = {"visit1": "Baseline", "visit2": "6 months", "visit3": "12 months"}
+    edit_manifest(lambda frame: frame.replace(names))
+    regress("visit", "--repeated visit")
+    assert table().term.tolist() == ["Intercept", "visit[T.6 months]", "visit[T.12 months]"]
+
+
 def test_flags_config_and_python_agree(siblings):
     shutil.copytree("run", "other")
     settings = {"repeated": "visit", "cluster": "family_id", "bootstrap": 50, "permutations": 100}

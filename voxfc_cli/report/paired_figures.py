@@ -14,18 +14,36 @@ from voxfc_cli.report.style import PALETTE, new_figure
 MOST_MEANS = 8  # with more values along the axis than this, few people share one
 
 
+def _means(rows: pd.DataFrame) -> pd.Series:
+    """At each x. People's own levels are taken out, so that who came when does not tilt them."""
+    table = rows.pivot_table("roi_mean_r", "participant_id", "x")
+    means = table.mean()
+    for _ in range(200):
+        means = table.sub((table - means).mean(axis=1), axis=0).mean()
+    return means
+
+
+def _trend(rows: pd.DataFrame) -> pd.Series:
+    """The ends of a line with the slope within people, or NaN if nobody's x changes.
+
+    >>> rows = {"participant_id": [1, 1, 2, 2], "x": [0, 1, 2, 3], "roi_mean_r": [5, 6, 0, 1]}
+    >>> _trend(pd.DataFrame(rows)).tolist()
+    [1.5, 4.5]
+    """
+    change = rows.x - rows.groupby("participant_id").x.transform("mean")
+    slope = change @ rows.roi_mean_r / size if (size := change @ change) > 1e-12 else np.nan
+    ends = np.array([rows.x.min(), rows.x.max()])
+    return pd.Series(rows.roi_mean_r.mean() + slope * (ends - rows.x.mean()), ends)
+
+
 def _draw(axis: Any, rows: pd.DataFrame, colour: str, name: str, with_means: bool) -> None:
     people = rows.sort_values("x").groupby("participant_id")
     lines = [own[["x", "roi_mean_r"]].to_numpy() for _, own in people]
     faint = float(np.clip(3 / np.sqrt(len(lines)), 0.12, 0.5))
     axis.add_collection(LineCollection(lines, colors=colour, linewidths=0.8, alpha=faint))
     axis.scatter(rows.x, rows.roi_mean_r, s=7, color=colour, alpha=faint, linewidths=0)
-    # Each person's own level is taken out, so that who came when does not tilt the mean's line.
-    table = rows.pivot_table("roi_mean_r", "participant_id", "x") if with_means else pd.DataFrame()
-    means = table.mean()
-    for _ in range(200 * with_means):
-        means = table.sub((table - means).mean(axis=1), axis=0).mean()
-    axis.plot(means.index, means, color=colour, linewidth=2.6, marker="o", label=name)
+    means, marker = (_means(rows), "o") if with_means else (_trend(rows), "")
+    axis.plot(means.index, means, color=colour, linewidth=2.6, marker=marker, label=name)
 
 
 def paired_lines(content: Content, term: str, rows: pd.DataFrame) -> Figure:

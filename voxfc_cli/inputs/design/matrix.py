@@ -13,7 +13,7 @@ from voxfc_cli.inputs.design.clusters import FAMILY_NAME
 from voxfc_cli.inputs.design.covariates import ID_COLUMNS, Covariates
 from voxfc_cli.inputs.design.dependence import Dependence, find_dependence
 from voxfc_cli.inputs.design.formula import ParsedFormula, parse_formula
-from voxfc_cli.inputs.design.observations import Observation
+from voxfc_cli.inputs.design.observations import Observation, natural_order
 from voxfc_cli.inputs.design.questions import FUNCTIONS, Question, Questions
 from voxfc_cli.inputs.design.rank import check_rank
 from voxfc_cli.inputs.design.size import refuse_huge_matrix
@@ -22,6 +22,7 @@ from voxfc_cli.inputs.tables.values import fold
 from voxfc_cli.settings import RegressSettings
 
 CONTROLS = ("control", "controls", "ctrl", "hc", "td", "tdc", "tc", "healthy", "placebo")
+BASELINES = ("baseline", "bl", "pre", "before")
 MAX_CONTRASTED_LEVELS = 8
 
 
@@ -129,10 +130,10 @@ def _refuse_many_levels(column: pd.Series, unit: str) -> None:
     )
 
 
-def _order_levels(frame: pd.DataFrame, factors: list[str], references: tuple[str, ...]) -> None:
+def _order_levels(frame: pd.DataFrame, factors: list[str], settings: RegressSettings) -> None:
     """Put each factor's reference first: the one chosen, a control group, or the first by name."""
     chosen = {}
-    for text in references:
+    for text in settings.reference:
         name, _, level = text.partition("=")
         chosen[_factor_named(name, factors, "--reference COLUMN=LEVEL")] = fold(level)
     for name in factors:
@@ -142,7 +143,9 @@ def _order_levels(frame: pd.DataFrame, factors: list[str], references: tuple[str
                 f"--reference: '{name}' has no level '{chosen[name]}'. "
                 f"{suggestion(chosen[name], found)}"
             )
-        first = [chosen[name]] if name in chosen else CONTROLS
+        if is_visit := column_name(name) == column_name(settings.repeated or ""):
+            found.sort(key=lambda level: natural_order(fold(level)))
+        first = [chosen[name]] if name in chosen else [*CONTROLS, *BASELINES * is_visit]
         found.sort(key=lambda level: fold(level) not in first)
         frame[name] = pd.Categorical(frame[name], categories=found)
 
@@ -181,7 +184,7 @@ def _matrix(
     for name in factors:
         if column_name(name) != column_name(settings.cluster or ""):
             _refuse_many_levels(frame[name], unit)
-    _order_levels(frame, factors, settings.reference)
+    _order_levels(frame, factors, settings)
     refuse_huge_matrix(formula.text, formula.terms, {f: frame[f].nunique() for f in factors})
     matrix = _evaluate(formula, frame)
     check_rank(matrix.to_numpy(float), list(matrix.columns), source, unit)
