@@ -32,7 +32,7 @@ def cell(method, design, clusters, replicates):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=2000)
-    parser.add_argument("--clusters", type=int, nargs="+", default=[20, 40])
+    parser.add_argument("--clusters", type=int, nargs="+", default=[20])
     parser.add_argument("--methods", choices=SCENARIOS, nargs="+", default=list(SCENARIOS))
     parser.add_argument("--jobs", type=int)
     given = parser.parse_args()

@@ -25,7 +25,8 @@ def test_a_study_recovers_the_effect_in_its_design(here, design, term):
     sizes = "--participants 66 --volumes 50 --replicates 40 --method latent"
     voxfc(f"study n300 --out out --design {design} --effect 0.3 {sizes}")
     found = summary().loc[term]
-    assert (found.truth, found.failed) == (0.3, 0)
+    assert found.truth == 0.3
+    assert found.failed <= 2  # the check of latent's model has 1% false alarms
     assert abs(found.bias) < 3 * found.bias_se
     assert found.coverage > 0.84
     assert Path(f"out/figures/{term}.png").exists()
