@@ -34,13 +34,14 @@ def main():
     parser.add_argument("--replicates", type=int, default=2000)
     parser.add_argument("--clusters", type=int, nargs="+", default=[20])
     parser.add_argument("--methods", choices=SCENARIOS, nargs="+", default=list(SCENARIOS))
+    parser.add_argument("--designs", choices=DESIGNS, nargs="+", default=DESIGNS)
     parser.add_argument("--jobs", type=int)
     given = parser.parse_args()
     tasks = [
         (method, design, clusters, given.replicates)
         for clusters in given.clusters
         for method in given.methods
-        for design in DESIGNS
+        for design in given.designs
     ]
     columns = ["scenario", "method", "term", "truth", "failed", "bias", "bias_se", "coverage"]
     print(*columns, sep="\t")
