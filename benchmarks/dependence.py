@@ -148,7 +148,7 @@ def rates(pool, design, clusters, draws):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=2000)
-    parser.add_argument("--clusters", type=int, nargs="+", default=[20, 40, 100])
+    parser.add_argument("--clusters", type=int, nargs="+", help="default: 20, and more for ABIDE")
     parser.add_argument("--methods", choices=METHODS, nargs="+", default=METHODS)
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
@@ -161,7 +161,8 @@ def main():
             else:
                 place = Path(folder, "model" if method == "latent" else "smooth")
                 pools = dict.fromkeys(DESIGNS, simulated_pool(method, place))
-            tasks = [(pools[d], d, n, arguments.draws) for n in arguments.clusters for d in DESIGNS]
+            sizes = arguments.clusters or ([20, 40, 100] if method == "roi-mean" else [20])
+            tasks = [(pools[d], d, n, arguments.draws) for n in sizes for d in DESIGNS]
             for lines in run_tasks(rates, tasks, arguments.jobs, method):
                 print(*lines, sep="\n", flush=True)
 
