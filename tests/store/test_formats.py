@@ -10,8 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 from scipy import stats
 
-from tests.helpers import REGRESS, has, stamps, status, table, voxfc
-from voxfc_cli.store.artifacts import FORMAT_VERSION
+from tests.helpers import REGRESS, flip_a_bit, has, stamps, status, table, voxfc
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.store.artifacts import FORMAT_VERSION, Damaged, read_header
+from voxfc_cli.store.scans import ScanHeader, ScanPart
 
 FROM_DF = ["df", "p", "q", "p_fwer", "ci_low", "ci_high"]
 
@@ -84,3 +86,16 @@ def test_a_newer_format_is_refused_and_left_as_it_is(finished):
     before = stamps()
     assert has(voxfc("run config.toml --overwrite", code=2).err, "Upgrade voxfc")
     assert stamps() == before
+
+
+def test_a_scan_that_is_replaced_or_damaged_while_in_use_is_not_read(finished):
+    path, other = sorted(Path("run/scans").iterdir())[:2]
+    part = ScanPart.of(path, read_header(path, ScanHeader), [1, 2])
+    assert list(part.read()) == [1, 2]
+    series = pq.read_metadata(path).row_group(0).column(2)
+    flip_a_bit(path, (series.data_page_offset + 500) / path.stat().st_size)
+    with pytest.raises(Damaged):
+        part.read()
+    shutil.copy(other, path)
+    with pytest.raises(VoxfcError, match="changed while in use"):
+        part.read()

@@ -142,7 +142,8 @@ class SmoothWorld(World):
         self._region = np.where(atlas > 0, np.searchsorted(labels, atlas), len(labels))[self.mask]
         own_network = np.eye(len(NETWORKS))[np.arange(len(labels)) % len(NETWORKS)]
         self._loadings = own_network + 0.15 + 0.1 * rng.standard_normal((sites, *own_network.shape))
-        self._widths, self._phis = rng.uniform(0.8, 1.1, sites), rng.uniform(0.3, 0.6, sites)
+        self.widths = rng.uniform(0.8, 1.1, sites)  # the SD of each site's smoothing, in voxels
+        self._phis = rng.uniform(0.3, 0.6, sites)
         present = np.flatnonzero(np.isin(labels, atlas))
         edges = min(len(present) // 2, max(1, len(present) // 5))
         self._edges = np.sort(rng.permutation(present)[: 2 * edges].reshape(-1, 2), axis=1)
@@ -172,7 +173,7 @@ class SmoothWorld(World):
         shared = rng.standard_normal((volumes, len(NETWORKS))) @ loadings.T
         signals = np.sqrt(self.OWN_SHARE) * own + np.sqrt(1 - self.OWN_SHARE) * shared
         weight = np.sqrt(self.SIGNAL_SHARE / (1 - self.SIGNAL_SHARE))
-        values = self._field(volumes, self._widths[visit.site], rng)
+        values = self._field(volumes, self.widths[visit.site], rng)
         values += np.pad(weight * signals, ((0, 0), (0, 1))).astype("f4").take(self._region, axis=1)
         phi = float(np.clip(self._phis[visit.site] + 0.05 * rng.standard_normal(), 0, 0.9))
         return autoregress(values, phi) * np.float32(20)

@@ -15,7 +15,7 @@ from voxfc_cli.inputs.images.sidecars import TR_TOLERANCE
 from voxfc_cli.inputs.tables.manifest import Manifest, Scan
 from voxfc_cli.settings import CovarianceSettings
 from voxfc_cli.store.run import RunFolder
-from voxfc_cli.store.scans import Checksums, ScanHeader
+from voxfc_cli.store.scans import ScanHeader, ScanPart
 
 POOLED = "all"
 # A scan needs this many valid voxels to join a region's fit, whatever --min-coverage is.
@@ -121,8 +121,9 @@ class Grouping:
     def grids(self, group: str) -> dict[Scan, Grid]:
         return {scan: self.headers[scan.name].grid for scan in self.groups[group]}
 
-    def checksums(self, scans: Iterable[Scan], labels: list[int]) -> dict[str, Checksums]:
-        return {scan.name: self.headers[scan.name].checksums(labels) for scan in scans}
+    def part(self, scan: Scan, labels: Iterable[int]) -> ScanPart:
+        """All that a worker needs to read these regions of a scan."""
+        return ScanPart.of(self.run.scan_file(scan.name), self.headers[scan.name], labels)
 
     @cached_property
     def _sizes(self) -> dict[str, Counter[int]]:

@@ -123,20 +123,29 @@ def write_parquet(
 
 
 @contextmanager
-def open_parquet(path: Path, kind: type[Kind]) -> Iterator[tuple[pq.ParquetFile, Kind]]:
-    """Open a file and its header. A fault met while reading it is raised as `Damaged`."""
+def open_unchecked(path: Path, check_pages: bool = False) -> Iterator[pq.ParquetFile]:
+    """For a reader with checksums of its own. A fault met while reading is raised as `Damaged`."""
     try:
         with (
             _local(path, "r") as source,
-            pq.ParquetFile(source, page_checksum_verification=True, pre_buffer=False) as file,
+            pq.ParquetFile(
+                source, page_checksum_verification=check_pages, pre_buffer=False
+            ) as file,
         ):
-            yield file, _unseal(path, file.metadata.metadata[METADATA_KEY], kind)
+            yield file
     except FileNotFoundError:  # pyarrow's does not say which file
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path)) from None
     except (PermissionError, MemoryError):
         raise
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
         raise Damaged(path) from error
+
+
+@contextmanager
+def open_parquet(path: Path, kind: type[Kind]) -> Iterator[tuple[pq.ParquetFile, Kind]]:
+    """Open a file and its header. The header, and each page that is read, is checked."""
+    with open_unchecked(path, check_pages=True) as file:
+        yield file, _unseal(path, file.metadata.metadata[METADATA_KEY], kind)
 
 
 def read_header(path: Path, kind: type[Kind], verify: bool = False) -> Kind | None:

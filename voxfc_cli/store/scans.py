@@ -3,6 +3,8 @@
 import base64
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +13,23 @@ import pyarrow as pa
 from isal import isal_zlib
 from numpy.typing import NDArray
 
+from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.inputs.sources import Source
 from voxfc_cli.store.artifacts import (
     Artifact,
+    Damaged,
     Flags,
     from_arrow,
     open_parquet,
+    open_unchecked,
+    read_header,
     read_table,
     to_arrow,
     write_parquet,
 )
 
 RegionSeries = tuple[NDArray[Any], NDArray[Any]]  # voxels, and their series as voxels × volumes
-Checksums = dict[int, tuple[int, int] | None]  # by label: a region's valid voxels and their CRC
 
 
 class Extraction(Artifact):
@@ -67,10 +72,6 @@ class ScanHeader(Extraction):
     def n_valid(self, label: int) -> int:
         return self.regions.get(label, (0, 0))[0]
 
-    def checksums(self, labels: Iterable[int]) -> Checksums:
-        """What these regions must still be when a worker reads them."""
-        return {label: self.regions.get(label) for label in labels}
-
     def valid_voxels(self, count: int) -> NDArray[Any]:
         """Which of the `count` voxels of its parcels the scan had."""
         packed = np.frombuffer(zlib.decompress(base64.b64decode(self.valid)), np.uint8)
@@ -87,6 +88,10 @@ def _rows(label: int, voxels: NDArray[Any], series: NDArray[Any]) -> pa.Table:
     return pa.Table.from_arrays(columns, ["roi", "voxel", "series"])
 
 
+def _summary(voxels: NDArray[Any], series: NDArray[Any]) -> tuple[int, int]:
+    return len(voxels), isal_zlib.crc32(series.data, isal_zlib.crc32(voxels.data))
+
+
 def write_scan(
     path: Path,
     regions: Iterable[tuple[int, NDArray[Any], NDArray[Any]]],
@@ -97,7 +102,7 @@ def write_scan(
     tables, summary = [], {}
     for label, voxels, series in regions:
         tables.append(_rows(label, voxels, series))
-        summary[label] = len(voxels), isal_zlib.crc32(series.data, isal_zlib.crc32(voxels.data))
+        summary[label] = _summary(voxels, series)
     if not tables:
         tables = [_rows(0, np.empty(0, np.int32), np.empty((0, len(header.volumes)), "<f4"))]
     packed = base64.b64encode(zlib.compress(np.packbits(valid).tobytes(), 1)).decode()
@@ -106,24 +111,55 @@ def write_scan(
     return header
 
 
-def read_voxel_rows(path: Path, labels: list[int]) -> tuple[NDArray[Any], NDArray[Any], ScanHeader]:
-    """The voxels and series of these regions, one after another, without reading the others."""
-    with open_parquet(path, ScanHeader) as (file, header):
+@dataclass(frozen=True)
+class ScanPart:
+    """Some regions of a stored scan, as a header that was read earlier describes them.
+
+    Their content is held against that header's checksums, so the file's own is not parsed again.
+    """
+
+    path: Path
+    grid: Grid
+    volumes: list[int]
+    regions: dict[int, tuple[int, int]]  # by label: the valid voxels and their CRC
+    row_groups: list[int]
+
+    @classmethod
+    def of(cls, path: Path, header: ScanHeader, labels: Iterable[int]) -> "ScanPart":
+        """Those of these regions that the scan has."""
         places = {label: place for place, label in enumerate(header.regions)}
-        groups = [places[label] for label in labels if label in places]
-        table = file.read_row_groups(groups, ["voxel", "series"], use_threads=False)
-    voxels = from_arrow(table["voxel"], np.int32)
-    series = from_arrow(table["series"], "<f4").reshape(len(voxels), len(header.volumes))
-    return voxels, series, header
+        regions = {label: header.regions[label] for label in labels if label in places}
+        return cls(path, header.grid, header.volumes, regions, [places[k] for k in regions])
+
+    def _split(self, voxels: NDArray[Any], series: NDArray[Any]) -> dict[int, RegionSeries]:
+        found, start = {}, 0
+        for label, (count, _) in self.regions.items():
+            found[label] = voxels[start : start + count], series[start : start + count]
+            start += count
+        return found
+
+    def read_rows(self) -> RegionSeries:
+        """The regions one after another."""
+        with suppress(Damaged), open_unchecked(self.path) as file:
+            table = file.read_row_groups(self.row_groups, ["voxel", "series"], use_threads=False)
+            voxels = from_arrow(table["voxel"], np.int32)
+            series = from_arrow(table["series"], "<f4").reshape(len(voxels), len(self.volumes))
+            found = {k: _summary(*region) for k, region in self._split(voxels, series).items()}
+            if found == self.regions and len(voxels) == sum(n for n, _ in found.values()):
+                return voxels, series
+        header = read_header(self.path, ScanHeader, verify=True)
+        if header and ScanPart.of(self.path, header, self.regions) == self:
+            raise Damaged(self.path)
+        raise VoxfcError(f"{self.path} changed while in use. Run this again.")
+
+    def read(self) -> dict[int, RegionSeries]:
+        return self._split(*self.read_rows())
 
 
 def read_regions(path: Path, labels: list[int]) -> tuple[dict[int, RegionSeries], ScanHeader]:
     """Those of these regions that a scan has."""
-    voxels, series, header = read_voxel_rows(path, labels)
-    labels = [label for label in labels if label in header.regions]
-    ends = np.cumsum([header.n_valid(label) for label in labels])[:-1]
-    parts = zip(np.split(voxels, ends), np.split(series, ends), strict=True)
-    return dict(zip(labels, parts, strict=False)), header
+    with open_parquet(path, ScanHeader) as (_, header):
+        return ScanPart.of(path, header, labels).read(), header
 
 
 def write_parcels(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voxfc_cli.analysis.covariance.region_data import LoadedScans, batches, expected_of
+from voxfc_cli.analysis.covariance.region_data import LoadedScans, batches, parts_of
 from voxfc_cli.errors import WorkFailed, counted, some
 from voxfc_cli.model.covariance.correlogram import MIN_SIGNAL, measure_gaps
 from voxfc_cli.model.covariance.diagnostics import (
@@ -27,7 +27,7 @@ from voxfc_cli.store.fits import (
     write_fit,
 )
 from voxfc_cli.store.run import RunFolder
-from voxfc_cli.store.scans import Checksums
+from voxfc_cli.store.scans import ScanPart
 
 
 class FitsFailed(WorkFailed):
@@ -106,11 +106,11 @@ def _fit(
 def _fit_batch(
     run: RunFolder,
     units: list[Unit],
-    expected: dict[str, Checksums],
+    parts: dict[str, ScanPart],
     settings: FitSettings,
     cleaned: bool,
 ) -> dict[str, FitSummary]:
-    loaded = LoadedScans(run, expected, [unit.roi for unit in units], settings.center)
+    loaded = LoadedScans(parts, settings.center)
     return {unit.name: _fit(run, unit, loaded, settings, cleaned) for unit in units}
 
 
@@ -120,7 +120,7 @@ def fit_units(grouping: Grouping, units: list[Unit], jobs: int | None) -> dict[U
         center=grouping.centering, group_by=grouping.group_by, signal=grouping.signal
     )
     tasks = [
-        (grouping.run, batch, expected_of(grouping, batch), settings, grouping.is_cleaned)
+        (grouping.run, batch, parts_of(grouping, batch), settings, grouping.is_cleaned)
         for batch in batches(units)
     ]
     made = run_tasks(_fit_batch, tasks, jobs, "estimate-cov")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from voxfc_cli.analysis.covariance.region_data import LoadedScans, batches, expected_of
+from voxfc_cli.analysis.covariance.region_data import LoadedScans, batches, parts_of
 from voxfc_cli.model.covariance.correlogram import MIN_SIGNAL, Gaps, contradicted, measure_gaps
 from voxfc_cli.model.covariance.region import Centering
 from voxfc_cli.model.covariance.rotation import Theta
@@ -13,18 +13,18 @@ from voxfc_cli.state.fits import Fits
 from voxfc_cli.state.grouping import Grouping, Unit
 from voxfc_cli.store.fits import read_influences
 from voxfc_cli.store.run import RunFolder
-from voxfc_cli.store.scans import Checksums
+from voxfc_cli.store.scans import ScanPart
 
 
 def _measure_again(
     run: RunFolder,
     thetas: dict[Unit, Theta],
-    expected: dict[str, Checksums],
+    parts: dict[str, ScanPart],
     centering: Centering,
     cleaned: bool,
 ) -> dict[Unit, Gaps]:
     """For fits that were stored without their gaps."""
-    loaded, found = LoadedScans(run, expected, [unit.roi for unit in thetas], centering), {}
+    loaded, found = LoadedScans(parts, centering), {}
     for unit, theta in thetas.items():
         people = [scan.participant for scan in unit.scans]
         _, first, owners = np.unique(people, return_index=True, return_inverse=True)
@@ -48,8 +48,8 @@ def find_misfits(grouping: Grouping, fits: Fits, jobs: int | None) -> list[Unit]
                 Gaps(**dict(stored)), gap=np.array(stored.gap), error=np.array(stored.error)
             )
     for batch in batches([unit for unit in tested if unit not in gaps]):
-        thetas, expected = {u: fits[u].fit.theta for u in batch}, expected_of(grouping, batch)
-        tasks.append((grouping.run, thetas, expected, grouping.centering, grouping.is_cleaned))
+        thetas, parts = {u: fits[u].fit.theta for u in batch}, parts_of(grouping, batch)
+        tasks.append((grouping.run, thetas, parts, grouping.centering, grouping.is_cleaned))
     for found in run_tasks(_measure_again, tasks, jobs, "correlograms"):
         gaps |= found
     doubted = contradicted({(u.group, u.roi): gaps[u] for u in tested}, len(grouping.names))

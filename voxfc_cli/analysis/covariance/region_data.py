@@ -1,24 +1,22 @@
 """From extracted scans to the arrays of one Step 1 fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import reduce
 from itertools import groupby
 
 import numpy as np
 
-from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.model import Array
 from voxfc_cli.model.covariance.region import Centering, RegionData
 from voxfc_cli.model.covariance.temporal import Timing
 from voxfc_cli.state.grouping import Grouping, Unit
-from voxfc_cli.store.run import RunFolder
-from voxfc_cli.store.scans import Checksums, RegionSeries, read_regions
+from voxfc_cli.store.scans import ScanPart
 
 # A task reads this many values at most, unless one region alone has more.
 TASK_VALUES = 25_000_000
-TASK_REGIONS = 20
+TASK_REGIONS = 100
 
 
 def batches(units: list[Unit]) -> Iterator[list[Unit]]:
@@ -36,28 +34,20 @@ def batches(units: list[Unit]) -> Iterator[list[Unit]]:
         yield batch
 
 
-def expected_of(grouping: Grouping, batch: list[Unit]) -> dict[str, Checksums]:
-    """The scans that a batch needs, and what they must hold."""
-    scans = dict.fromkeys(scan for unit in batch for scan in unit.scans)
-    return grouping.checksums(scans, [unit.roi for unit in batch])
+def parts_of(grouping: Grouping, units: Collection[Unit]) -> dict[str, ScanPart]:
+    """What these fits of one group need of each scan."""
+    scans, labels = dict.fromkeys(s for u in units for s in u.scans), [u.roi for u in units]
+    return {scan.name: grouping.part(scan, labels) for scan in scans}
 
 
 class LoadedScans:
     """Some regions of some scans of one group, as `extract` stored them."""
 
-    def __init__(
-        self, run: RunFolder, expected: dict[str, Checksums], labels: list[int], center: Centering
-    ) -> None:
+    def __init__(self, parts: dict[str, ScanPart], center: Centering) -> None:
         self._center = center
-        self._regions: dict[str, dict[int, RegionSeries]] = {}
-        self._timings: dict[str, Timing] = {}
-        grids = {}
-        for name, checksums in expected.items():
-            self._regions[name], header = read_regions(run.scan_file(name), labels)
-            if header.checksums(checksums) != checksums:
-                raise VoxfcError(f"{run.scan_file(name)} changed while in use. Run this again.")
-            self._timings[name] = Timing.of(header.volumes, center == "voxel")
-            grids[name] = header.grid
+        self._regions = {name: part.read() for name, part in parts.items()}
+        self._timings = {k: Timing.of(part.volumes, center == "voxel") for k, part in parts.items()}
+        grids = {name: part.grid for name, part in parts.items()}
         if grids:
             self._grid = Grid.enclosing(reversed(grids.values()))
         for name, regions in self._regions.items():

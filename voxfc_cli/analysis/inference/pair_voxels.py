@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from voxfc_cli.analysis.covariance.region_data import LoadedScans
+from voxfc_cli.analysis.covariance.region_data import LoadedScans, parts_of
 from voxfc_cli.analysis.statistics.from_fits import RegionTable
 from voxfc_cli.model.covariance.joint import JointGroup
 from voxfc_cli.model.covariance.region import Centering
@@ -18,15 +18,13 @@ from voxfc_cli.parallel import run_tasks
 from voxfc_cli.state.grouping import Unit
 from voxfc_cli.state.selection import Selection
 from voxfc_cli.store.pairs import read_statistics
-from voxfc_cli.store.run import RunFolder
-from voxfc_cli.store.scans import Checksums
+from voxfc_cli.store.scans import ScanPart
 
-GroupFits = tuple[dict[Unit, Theta], dict[str, Checksums]]  # both fits, and the scans' checksums
+GroupFits = tuple[dict[Unit, Theta], dict[str, ScanPart]]  # both fits, and their scans
 
 
 def _estimate_pair(
     method: str,
-    run: RunFolder,
     fits: list[GroupFits],
     center: Centering,
     column: dict[str, int],
@@ -35,13 +33,13 @@ def _estimate_pair(
     plan: Plan,
 ) -> Effects:
     groups = []
-    for thetas, checksums in fits:
+    for thetas, parts in fits:
         a, b = thetas
         scans = [
             scan for scan in a.scans if scan in b.scans and plan.included[column[scan.participant]]
         ]
         if scans:
-            loaded = LoadedScans(run, checksums, [a.roi, b.roi], center)
+            loaded = LoadedScans(parts, center)
             first, second = (
                 loaded.region(scans, u.roi, loaded.common_voxels(u.scans, u.roi)) for u in thetas
             )
@@ -66,14 +64,12 @@ def estimate_from_voxels(
     }
     tasks = []
     for place, pair in enumerate(selection.pairs.tolist()):
-        fits = [
-            (
-                dict(thetas[group, label] for label in pair),
-                grouping.checksums(scans, pair),
-            )
-            for group, scans in grouping.groups.items()
+        fitted = (
+            dict(thetas[group, label] for label in pair)
+            for group in grouping.groups
             if all((group, label) in thetas for label in pair)
-        ]
+        )
+        fits = [(both, parts_of(grouping, both)) for both in fitted]
         inputs = read_statistics(files, np.array([place])), regions.signals(np.array([pair]))
-        tasks.append((method, grouping.run, fits, grouping.centering, column, *inputs, plan))
+        tasks.append((method, fits, grouping.centering, column, *inputs, plan))
     return Effects.join(list(run_tasks(_estimate_pair, tasks, jobs, method)))

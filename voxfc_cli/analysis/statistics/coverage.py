@@ -10,14 +10,14 @@ from voxfc_cli.inputs.images.grids import Grid, lattices
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.model import Array
 from voxfc_cli.state.grouping import Grouping, Unit
-from voxfc_cli.store.scans import ScanHeader, read_parcels
+from voxfc_cli.store.scans import ScanHeader, ScanPart, read_parcels
 
 
 @dataclass(frozen=True)
 class UsedScan:
     name: str
     owner: int
-    regions: dict[int, tuple[int, int]]  # the count and checksum of each region to use
+    part: ScanPart  # the regions to use
     unshared: Array  # the voxels that only part of its group has
 
 
@@ -87,8 +87,7 @@ class Coverage:
             for scan in grouping.groups[group]:
                 if scan.name in owners and self.labels[scan.name]:
                     header, unshared = grouping.headers[scan.name], self.unshared(group)[scan.name]
-                    regions = {k: header.regions[k] for k in self.labels[scan.name]}
-                    key = header.parcels
-                    scans[key].append(UsedScan(scan.name, owners[scan.name], regions, unshared))
+                    part, key = grouping.part(scan, self.labels[scan.name]), header.parcels
+                    scans[key].append(UsedScan(scan.name, owners[scan.name], part, unshared))
                     used[key] = self.used(header) | used.get(key, False)
         return [Batch(key, scans[key], np.packbits(used[key])) for key in scans]

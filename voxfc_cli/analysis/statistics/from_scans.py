@@ -10,7 +10,7 @@ import numpy as np
 
 from voxfc_cli.analysis.statistics.coverage import Batch, Coverage
 from voxfc_cli.analysis.statistics.rows import Rows
-from voxfc_cli.errors import VoxfcError, counted
+from voxfc_cli.errors import counted
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.messages import say
@@ -24,7 +24,7 @@ from voxfc_cli.state.grouping import MIN_VOXELS
 from voxfc_cli.state.selection import Selection
 from voxfc_cli.store.pairs import FROM_SCANS, PairSettings, PairsHeader, write_statistics
 from voxfc_cli.store.run import RunFolder
-from voxfc_cli.store.scans import read_parcels, read_voxel_rows
+from voxfc_cli.store.scans import read_parcels
 
 # Below this many voxel values, starting workers takes longer than the work.
 SMALL_WORK = 200_000_000
@@ -82,12 +82,8 @@ def _write_chunk(
             settings.min_distance,
         )
         for scan in batch.scans:
-            own, series, found = read_voxel_rows(run.scan_file(scan.name), list(scan.regions))
-            if found.checksums(scan.regions) != scan.regions:
-                raise VoxfcError(
-                    f"{run.scan_file(scan.name)} changed while in use. Run this again."
-                )
-            sizes = np.array([scan.regions.get(label, (0, 0))[0] for label in labels.tolist()])
+            own, series = scan.part.read_rows()
+            sizes = np.array([scan.part.regions.get(label, (0, 0))[0] for label in labels.tolist()])
             shared, region_of = ~np.isin(own, scan.unshared), np.arange(len(sizes)).repeat(sizes)
             thin = (np.bincount(region_of, shared, len(sizes)) < MIN_VOXELS) & (sizes > 0)
             small = totals.add(

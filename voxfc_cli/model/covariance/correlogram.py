@@ -73,25 +73,21 @@ def measure_gaps(
     The fit follows the data, so each participant's pull on it is taken from their own gap.
     Without that the SEs would be several times too long.
     """
-    upper = np.triu_indices(data.n_voxels, 1)
-    distance = data.distances[upper]
+    grams, volumes = data.grams, data.dimensions
+    apart = np.flatnonzero(grams.rows != grams.columns)
+    distance = grams.packed(data.distances)[apart]
     edges = np.quantile(distance, BAND_EDGES, method="lower")
     band = np.searchsorted(edges + 1e-6, distance)
     sizes = np.bincount(band, minlength=len(edges) + 1)
-    flat = np.ravel_multi_index(upper, data.distances.shape)
 
     def band_means(values: Array) -> Array:
         return np.bincount(band, values, len(sizes)) / np.maximum(sizes, 1)
 
     weights, score_slopes = _smoothness_weights(theta, data.distances, cleaned)
+    by_band = np.zeros((len(sizes), len(grams.rows)))
+    by_band[band, apart] = 1 / sizes[band]
     # A column for each band, and a last one for the smoothness score.
-    sums, volumes = np.empty((data.n_scans, len(sizes) + 1)), np.empty(data.n_scans)
-    for timing, block in data:
-        volumes[block.scans] = timing.dimension
-        for place, scan in enumerate(block.scans):
-            z = block.values[:, place]
-            gram = z.T @ z
-            sums[scan] = *band_means(gram.take(flat)), np.vdot(weights, gram)
+    sums = grams.times(np.vstack([by_band, grams.weights([weights])])).T
     observed = sums.sum(axis=0) / volumes.sum()
     kernel = np.exp(-distance / theta.psi_mm)
     slopes = np.zeros((len(theta), len(sizes)))

@@ -4,11 +4,13 @@ The search runs over (λ², s, log ψ, φ) with τ² = (1 − λ²) s, which tur
 three variance shares into a box.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from voxfc_cli.model import Array
+from voxfc_cli.model.covariance.face import Face, may_lie_on_face
 from voxfc_cli.model.covariance.likelihood import derivatives, deviance
 from voxfc_cli.model.covariance.newton import Box, Local, Minimum, inverse_on, minimise
 from voxfc_cli.model.covariance.region import RegionData
@@ -30,6 +32,8 @@ FIELD_GAIN = 14.0
 VOLUMES_TO_RULE_OUT_A_FIELD = 1000
 # A search that ended is as good as one that crawls along a ridge, unless that leads by this much.
 RIDGE_GAIN = 4.0
+# Fields far smoother than the kernel press τ² against zero by more SEs, which leaves one peak.
+SURE_PRESSURE = 5.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class CovarianceFit:
     loglik: float
     converged: bool
     at_bound: tuple[str, ...]
-    evaluations: int
+    evaluations: int  # of every scan's likelihood, in the search that gave θ
 
 
 def to_theta(point: Array) -> Theta:
@@ -115,11 +119,23 @@ def _start(data: RegionData, box: Box) -> Array:
 
 
 def _is_flat(found: Minimum) -> bool:
-    """Whether other peaks are likely. Fields far smoother than the kernel press τ² against zero,
-    which leaves one."""
+    """Whether other peaks are likely."""
     information = found.local.fallback + 1e-6 * np.eye(4)
     pressure = found.local.gradients[:, 1].sum() / np.sqrt(2 * information[1, 1])
-    return pressure < 5 and bool((np.linalg.inv(information).diagonal() > FLAT_BEYOND_SE**2).any())
+    is_vague = (np.linalg.inv(information).diagonal() > FLAT_BEYOND_SE**2).any()
+    return bool(pressure < SURE_PRESSURE and is_vague)
+
+
+def _on_face(data: RegionData, box: Box) -> Minimum | None:
+    """The optimum, if it surely has τ² = 0."""
+    face, held = Face(data), Box(box.lower, box.upper * [1, 0, 1, 1], box.reach)
+    near = minimise(face.pooled, face.start(held.lower, held.upper), held, TOLERANCE)
+    if not near.converged:
+        return None
+    found = minimise(face.exact, near.evaluated, held, TOLERANCE)
+    if not (found.converged and found.free[2]):
+        return None
+    return found if face.pressure(found.evaluated, found.local) > SURE_PRESSURE else None
 
 
 def _without_field(data: RegionData, box: Box) -> Minimum:
@@ -159,7 +175,10 @@ def _best_optimum(data: RegionData, box: Box) -> Minimum:
 def fit_covariance(data: RegionData, participants: Array | None = None) -> CovarianceFit:
     """Fit θ. `participants` numbers each scan's owner from 0; by default each scan has its own."""
     box = search_box(data.distances)
-    best = _best_optimum(data, box)
+    best = None
+    with suppress(np.linalg.LinAlgError):  # the general search needs no inverse of R_s
+        best = _on_face(data, box) if may_lie_on_face(data) else None
+    best = best or _best_optimum(data, box)
     theta = to_theta(best.point)
     chain = jacobian(best.point)
     chain[3] *= theta.psi_mm

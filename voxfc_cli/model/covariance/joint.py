@@ -108,5 +108,4 @@ class Objective:
                 self._hessian[beta, own] = x.T @ by_eta[:, :7]
                 self._hessian[own, beta] = self._hessian[beta, own].T
                 self._hessian[beta, beta] += x.T @ (by_eta[:, 7:] * x)
-        values, vectors = np.linalg.eigh(self._hessian)
-        return Local(value, gradients, self._hessian, (vectors * np.abs(values)) @ vectors.T)
+        return Local.of_any_curvature(value, gradients, self._hessian)

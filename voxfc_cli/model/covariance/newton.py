@@ -23,6 +23,12 @@ class Local:
     hessian: Array
     fallback: Array
 
+    @classmethod
+    def of_any_curvature(cls, value: float, gradients: Array, hessian: Array) -> "Local":
+        """The fallback is the Hessian with its negative eigenvalues turned round."""
+        values, vectors = np.linalg.eigh(hessian)
+        return cls(value, gradients, hessian, (vectors * np.abs(values)) @ vectors.T)
+
 
 @dataclass(frozen=True)
 class Box:
@@ -41,6 +47,7 @@ class Minimum:
     free: Array
     converged: bool
     evaluations: int
+    evaluated: Array  # where `local` is from: the point, but for the last tiny step
 
 
 def inverse_on(local: Local, free: Array) -> Array:
@@ -83,7 +90,7 @@ def minimise(
     """Minimise a deviance. The error in the point is of the order of `tolerance` squared."""
     point = np.clip(start, box.lower, box.upper)
     local, evaluations, converged = function(point), 1, False
-    value = local.value
+    value, evaluated = local.value, point
     while evaluations < MAX_EVALUATIONS:
         target = _target(point, local, box)
         step = target - point
@@ -105,6 +112,6 @@ def minimise(
             target = point + length * step
         if not accepted:
             break
-        point, local, value = target, trial, trial.value
+        point, evaluated, local, value = target, target, trial, trial.value
     free = (point > box.lower) & (point < box.upper)
-    return Minimum(point, value, local, free, converged, evaluations)
+    return Minimum(point, value, local, free, converged, evaluations, evaluated)

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from voxfc_cli.model import Array
+from voxfc_cli.model.covariance.grams import ScanGrams
 from voxfc_cli.model.covariance.temporal import Timing
 
 Centering = Literal["voxel", "roi", "none"]
@@ -19,19 +21,26 @@ BLOCK_VALUES = 120_000
 
 @dataclass(frozen=True)
 class Block:
-    """Some scans with one timing. `values` is volumes × scans × voxels."""
+    """Some scans with one timing. `rows` is volumes × scans, and says where each is in `source`."""
 
     scans: Array
-    values: Array
+    rows: Array
+    source: Array
+
+    @property
+    def values(self) -> Array:
+        """A copy, as volumes × scans × voxels."""
+        return self.source.take(self.rows, axis=0)
 
 
 @dataclass(frozen=True)
 class RegionData:
-    """Standardised voxel series, in blocks, with the distances between the voxels in mm."""
+    """Standardised voxel series, with the distances between the voxels in mm."""
 
     distances: Array
-    blocks: dict[Timing, list[Block]]
-    n_scans: int
+    values: Array  # volumes × voxels, one scan after another
+    timings: tuple[Timing, ...]
+    block_values: int = BLOCK_VALUES
 
     @classmethod
     def build(
@@ -42,28 +51,63 @@ class RegionData:
         centering: Centering,
         block_values: int = BLOCK_VALUES,
     ) -> "RegionData":
-        """Standardise each scan's volumes × voxels array and gather scans that share a timing."""
+        """Standardise each scan's volumes × voxels array."""
+        values = np.empty((sum(len(timing.indices) for timing in timings), len(coordinates)))
+        data = cls(cdist(coordinates, coordinates), values, tuple(timings), block_values)
+        for own, given, timing in zip(data.series, series, timings, strict=True):
+            own[:] = given
+            _standardise(own, timing, centering)
+        return data
+
+    @cached_property
+    def _ends(self) -> list[int]:
+        return np.cumsum([0, *(len(timing.indices) for timing in self.timings)]).tolist()
+
+    def by_scan(self, rows: Array) -> list[Array]:
+        """Each scan's part of an array that has a row for each volume."""
+        return [rows[start:end] for start, end in zip(self._ends, self._ends[1:], strict=False)]
+
+    @cached_property
+    def series(self) -> list[Array]:
+        """Each scan's volumes × voxels."""
+        return self.by_scan(self.values)
+
+    @cached_property
+    def grams(self) -> ScanGrams:
+        """ZᵀZ of each scan."""
+        return ScanGrams(self.series)
+
+    @cached_property
+    def blocks(self) -> dict[Timing, list[Block]]:
+        """The scans that share each timing, a few at a time."""
         sharing: dict[Timing, list[int]] = defaultdict(list)
-        for scan, timing in enumerate(timings):
+        for scan, timing in enumerate(self.timings):
             sharing[timing].append(scan)
-        blocks: dict[Timing, list[Block]] = {timing: [] for timing in sharing}
+        blocks, starts = {}, np.array(self._ends)
         for timing, scans in sharing.items():
-            size = max(1, block_values // (len(timing.indices) * len(coordinates)))
-            for start in range(0, len(scans), size):
-                members = scans[start : start + size]
-                values = np.stack([series[scan] for scan in members], axis=1, dtype=np.float64)
-                _standardise(values, timing, centering)
-                blocks[timing].append(Block(np.array(members), values))
-        return cls(cdist(coordinates, coordinates), blocks, len(timings))
+            volumes = np.arange(len(timing.indices))[:, None]
+            size = max(1, self.block_values // (len(volumes) * self.n_voxels))
+            parts = (np.array(scans[k : k + size]) for k in range(0, len(scans), size))
+            blocks[timing] = [Block(part, volumes + starts[part], self.values) for part in parts]
+        return blocks
+
+    @property
+    def n_scans(self) -> int:
+        return len(self.timings)
 
     @property
     def n_voxels(self) -> int:
         return len(self.distances)
 
+    @cached_property
+    def dimensions(self) -> Array:
+        """Each scan's T′."""
+        return np.array([timing.dimension for timing in self.timings])
+
     @property
     def n_values(self) -> int:
         """The number of independent values in the likelihood."""
-        return self.n_voxels * sum(t.dimension * len(block.scans) for t, block in self)
+        return self.n_voxels * int(self.dimensions.sum())
 
     def __iter__(self) -> Iterator[tuple[Timing, Block]]:
         for timing, blocks in self.blocks.items():
@@ -72,23 +116,17 @@ class RegionData:
 
     def subset(self, voxels: Array, most_scans: int) -> "RegionData":
         """These voxels of the first scans, commonest timing first, as they were standardised."""
-        blocks: dict[Timing, list[Block]] = {}
-        taken = 0
-        for timing in sorted(self.blocks, key=lambda t: -sum(len(b.scans) for b in self.blocks[t])):
-            parts, first = [], taken
-            for block in self.blocks[timing]:
-                if taken < most_scans:
-                    parts.append(block.values[:, : most_scans - taken].take(voxels, axis=2))
-                    taken += parts[-1].shape[1]
-            if parts:
-                blocks[timing] = [Block(np.arange(first, taken), np.concatenate(parts, axis=1))]
-        return RegionData(self.distances[np.ix_(voxels, voxels)], blocks, taken)
+        sharing = [np.concatenate([b.scans for b in own]) for own in self.blocks.values()]
+        scans = np.concatenate(sorted(sharing, key=lambda own: -len(own)))[:most_scans].tolist()
+        values = np.concatenate([self.series[scan].take(voxels, axis=1) for scan in scans])
+        timings = tuple(self.timings[scan] for scan in scans)
+        return RegionData(self.distances[np.ix_(voxels, voxels)], values, timings, values.size)
 
 
 def _standardise(values: Array, timing: Timing, centering: Centering) -> None:
-    """Centre, then scale each scan to a mean square of 1 over T′ × n values, in place."""
+    """Centre one scan, then scale it to a mean square of 1 over T′ × n values, in place."""
     if centering == "none":
         return
-    values -= values.mean(axis=0 if centering == "voxel" else (0, 2), keepdims=True)
-    squares = np.einsum("tiv,tiv->iv", values, values).sum(axis=1)
-    values *= np.sqrt(timing.dimension * values.shape[2] / squares)[:, None]
+    means = np.full(len(values), 1 / len(values)) @ values
+    values -= means if centering == "voxel" else means.mean()
+    values *= np.sqrt(timing.dimension * values.shape[1] / np.vdot(values, values))

@@ -34,6 +34,18 @@ class Timing:
         """The distance in volumes between each two kept volumes."""
         return np.abs(np.subtract.outer(self.indices, self.indices))
 
+    @cached_property
+    def pairs_by_lag(self) -> Array:
+        """How many ordered pairs of kept volumes lie each lag apart: 1ᵀR_t1 as a polynomial in φ.
+
+        >>> Timing.of([0, 1, 3], centered=True).pairs_by_lag.tolist()
+        [3.0, 2.0, 2.0, 2.0]
+        """
+        kept = np.bincount(self.indices).astype(float)
+        pairs = 2 * np.correlate(kept, kept, "full")[len(kept) - 1 :]
+        pairs[0] /= 2
+        return pairs
+
     def inflation(self, phi: Array) -> Array:
         """m = tr(R̃²)/T′ at each φ, from polynomials in φ and so without any T × T matrix."""
         trace, trace_of_square = _trace_polynomials(self)

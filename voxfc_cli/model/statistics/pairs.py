@@ -13,12 +13,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh, solve
+from scipy.linalg import cho_factor, cho_solve, eigh
 
 from voxfc_cli.model import Array
 from voxfc_cli.model.covariance.fit import MAX_PHI
 from voxfc_cli.model.covariance.region import RegionData
-from voxfc_cli.model.covariance.rotation import Theta, times_space
+from voxfc_cli.model.covariance.rotation import Theta
 from voxfc_cli.model.covariance.temporal import Timing
 from voxfc_cli.model.statistics import Statistics
 
@@ -60,17 +60,16 @@ def reduce_region(theta: Theta, data: RegionData, tolerance: float = TOLERANCE) 
     """Shrink each scan to its node series. A tolerance of 0 keeps every component."""
     n = data.n_voxels
     field = theta.sigma2 * np.exp(-data.distances / theta.psi_mm)
-    if theta.lambda2 == theta.tau2 == 0:  # every g is 1, so one node is exact
-        nodes, projection = np.ones(1), solve(field, np.ones((n, 1)), assume_a="pos")
+    if theta.tau2 == 0 and tolerance:  # w is zero but for one component, so one node is exact
+        direction = cho_solve(cho_factor(field), np.ones((n, 1)))
+        nodes = 1 / (1 + theta.lambda2 * direction.sum(axis=0))
+        projection = direction * nodes
     else:
         g, vectors = eigh(field, theta.lambda2 + field + theta.tau2 * np.eye(n))
         nodes, basis = _interpolate(np.clip(g, 0, 1), theta.phi, tolerance)
         projection = (vectors * vectors.sum(axis=0)) @ basis
     with_mean = np.column_stack([projection, np.full(n, 1 / n)])
-    series: dict[int, Array] = {}
-    for _, block in data:
-        reduced = times_space(block.values, with_mean).transpose(1, 0, 2)
-        series.update(zip(block.scans.tolist(), reduced, strict=True))
+    series = dict(enumerate(data.by_scan(data.values @ with_mean)))
     return ReducedRegion(theta.phi, nodes, projection.sum(axis=0), series)
 
 
