@@ -19,6 +19,7 @@ def _one_cpu_and_no_network(tmp_path_factory):
         patch.setenv("NSLOTS", "1")
         patch.setenv("NO_PROXY", "127.0.0.1")
         patch.setenv("NILEARN_DATA", str(tmp_path_factory.mktemp("nilearn")))
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
 
 

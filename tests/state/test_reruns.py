@@ -150,3 +150,17 @@ def test_a_run_beside_its_scans_never_reads_its_own_outputs(cohort, original):
         voxfc("estimate-cov .")
         voxfc(REGRESS.replace("run", "."))
     assert same_results(".", original / "run")
+
+
+def test_a_config_fits_only_the_regions_of_its_pairs(cohort, original):
+    with Path("config.toml").open("a") as config:
+        config.write('pair = ["1:3"]\n')
+    assert has(voxfc(ANALYSE).err, "only the 2 regions")
+    assert {path.stem for path in Path("run/fits").glob("*/*")} == {"1", "3"}
+    expected = table(run=original / "run").query("roi_a == 1 and roi_b == 3")
+    np.testing.assert_allclose(table().estimate, expected.estimate, rtol=1e-9)
+    assert (status()["estimate-cov"]["problems"], status()["regress"]["done"]) == ([], 1)
+    assert has(voxfc("status run").out, "are not needed")
+    assert "estimate-cov" not in voxfc("submit config.toml --dry-run").out
+    voxfc(REGRESS, "--pair=1:2", "--name=more")
+    assert {p["item"][-2:] for p in status()["estimate-cov"]["problems"]} == {":2"}

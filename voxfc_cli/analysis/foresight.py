@@ -19,12 +19,19 @@ from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 from voxfc_cli.state.cohort import Cohort
 from voxfc_cli.state.grouping import CannotFit, group_scans
-from voxfc_cli.state.selection import choose_pairs, on_fits
+from voxfc_cli.state.selection import choose_pairs, on_fits, regions_of
 
 
 def wants_step_one(methods: Collection[str]) -> bool:
     """A config of `roi-mean` alone has always come with Step 1's tables, and still does."""
     return bool(on_fits(methods)) or set(methods) == {"roi-mean"}
+
+
+def step_one_regions(settings: RegressSettings, names: dict[int, str]) -> list[int]:
+    """Those that a config fits. A faulty pair is for `regress` to refuse, and stops no fit."""
+    with suppress(VoxfcError):
+        return regions_of(settings, names)
+    return list(names)
 
 
 def go_on_without_fits(error: VoxfcError, methods: Collection[str]) -> None:
@@ -89,7 +96,7 @@ def foresee_regress(config: Config, cohort: Cohort) -> None:
 def foresee_step_one(config: Config, cohort: Cohort, atlas: Atlas) -> None:
     try:
         if wants_step_one(config.regress.method):
-            labels = list(cohort.names)
+            labels = step_one_regions(config.regress, cohort.names)
             foresee_fits(cohort.manifest, config.extract, config.estimate_cov, atlas, labels)
     except CannotFit as error:
         go_on_without_fits(error, config.regress.method)

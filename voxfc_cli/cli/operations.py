@@ -78,6 +78,8 @@ def status(
         counts = {state: getattr(part, state) for state in STATES}
         lines.append(f"{title}: " + ", ".join(f"{n:,} {state}" for state, n in counts.items() if n))
         lines += ["  no result of this run needs them"] * (not part.needed)
+        spare = part.needed and sum(counts.values()) > part.done + len(part.problems)
+        lines += ["  fits of regions that are in no analysis's pairs are not needed"] * spare
         problems = sorted(part.problems, key=lambda problem: problem.state == "missing")
         lines += [f"  {p.item} is {p.state}: {p.reason}" for p in problems[:5]]
         lines += [f"  and {len(problems) - 5:,} more"] * (len(problems) > 5)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from voxfc_cli.analysis.foresight import foresee_fits, foresee_pairs
+from voxfc_cli.analysis.foresight import foresee_fits, foresee_pairs, step_one_regions
 from voxfc_cli.analysis.problems import Findings, check_atlas, check_design, check_scans
 from voxfc_cli.errors import counted
 from voxfc_cli.inputs.atlases.atlas import read_atlas
@@ -45,7 +45,8 @@ def check(
             check_atlas(found, atlas, labels, plans, pairs, out)
             if drawing_on("fits", methods):
                 with found.noting():
-                    foresee_fits(manifest, extract, covariance, atlas, labels)
+                    fitted = step_one_regions(regress, names) if regress else labels
+                    foresee_fits(manifest, extract, covariance, atlas, fitted)
         if regress:
             questions = check_design(found, manifest, regress, covariance.leave_out)
             if labels:

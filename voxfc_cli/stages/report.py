@@ -1,5 +1,6 @@
 """`report`: one self-contained page, and its figures as files."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from voxfc_cli.analysis.covariance.tables import collect
@@ -12,6 +13,7 @@ from voxfc_cli.state.damage import discarding_damage
 from voxfc_cli.state.recording import keep_edited_files, record_manifest, refuse_foreign_files
 from voxfc_cli.state.results import regress_command, unchecked_table
 from voxfc_cli.state.run_state import RunState
+from voxfc_cli.state.watching import judge_and_remember
 
 
 def report(path: Path, name: str, overwrite: bool = False) -> Path:
@@ -51,4 +53,6 @@ def report(path: Path, name: str, overwrite: bool = False) -> Path:
     files = write_page(content, folder.report_file, folder.figures_folder)
     folder.finish_report(name, results.record.fingerprint, files)
     say(f"report: wrote {folder.report_file}.")
+    with suppress(VoxfcError):  # the run may be finished now, and `status` then answers at once
+        judge_and_remember(path)
     return folder.report_file

@@ -54,6 +54,10 @@ def _estimate_cov(config: Config, share: CovarianceShare) -> None:
     if not foresight.wants_step_one(settings.method):
         say("estimate-cov: skipped, since no method of the config needs it.")
     else:
+        names = Cohort.open(config.out).names
+        if len(labels := foresight.step_one_regions(settings, names)) < len(names):
+            say(f"estimate-cov: only the {len(labels):,} regions of the config's pairs are fitted.")
+            share = share.model_copy(update={"roi": tuple(map(str, labels))})
         try:
             estimate_cov(config.out, config.estimate_cov, share)
             return

@@ -2,11 +2,20 @@
 
 from pathlib import Path
 
-from voxfc_cli.state.cohort import Cohort
-from voxfc_cli.state.overview import RunStatus, overview
-from voxfc_cli.state.run_state import RunState
+from voxfc_cli.state.remembered import recall
+from voxfc_cli.state.verdicts import RunStatus
 
 
 def status(path: Path, verify: bool) -> RunStatus:
     """`verify` reads every input and every artifact in full."""
-    return overview(RunState.as_recorded(Cohort.open(path), verify))
+    if not verify and (known := recall(path)):
+        return known
+
+    from voxfc_cli.state.cohort import Cohort
+    from voxfc_cli.state.overview import overview
+    from voxfc_cli.state.run_state import RunState
+    from voxfc_cli.state.watching import judge_and_remember
+
+    if verify:
+        return overview(RunState.as_recorded(Cohort.open(path), verify))
+    return judge_and_remember(path)

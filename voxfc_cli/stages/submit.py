@@ -3,7 +3,12 @@
 import sys
 from pathlib import Path
 
-from voxfc_cli.analysis.foresight import foresee_regress, foresee_step_one, wants_step_one
+from voxfc_cli.analysis.foresight import (
+    foresee_regress,
+    foresee_step_one,
+    step_one_regions,
+    wants_step_one,
+)
 from voxfc_cli.cluster.shards import share_out
 from voxfc_cli.cluster.slurm import Job, sbatch, still_queued
 from voxfc_cli.errors import VoxfcError, some
@@ -31,7 +36,7 @@ def _pending(config: Config, state: RunState, words: list[str]) -> list[Job]:
         grouping = state.grouping()
         if not drawing_on("scans", settings.method):
             grouping.require_one_grid()
-        units = grouping.units(grouping.names)
+        units = grouping.units(step_one_regions(settings, grouping.names))
         finished = state.finished_fits(units)
         parts = share_out(units, [unit.cost for unit in units], slurm.estimate_cov.tasks)
         waiting = [k for k, part in enumerate(parts, 1) if not finished.keys() >= set(part)]

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Generic, Literal
+from typing import Generic
 
+from voxfc_cli.state.verdicts import State
 from voxfc_cli.store.artifacts import Damaged, Kind, read_header, read_json
 from voxfc_cli.store.ownership import is_foreign
-
-State = Literal["done", "missing", "stale", "failed", "damaged"]
 
 
 @dataclass(frozen=True)

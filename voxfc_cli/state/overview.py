@@ -2,54 +2,25 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, get_args
 
 from voxfc_cli.errors import VoxfcError, command
-from voxfc_cli.records import Record
-from voxfc_cli.state.checked import Checked, State, judge
+from voxfc_cli.state.checked import Checked, judge
 from voxfc_cli.state.results import regress_command, unchecked_table
 from voxfc_cli.state.run_state import RunState
 from voxfc_cli.state.scans import copies_warning, identical_scans
-from voxfc_cli.state.selection import on_fits
+from voxfc_cli.state.selection import on_fits, regions_of
+from voxfc_cli.state.verdicts import Problem, RunStatus, StageStatus, State
 from voxfc_cli.store.artifacts import FORMAT_VERSION, Artifact
+from voxfc_cli.store.result_records import AnalysisRecord
 
 Items = Mapping[str, Checked[Any]]
 UNREAD = (
     "Scans were compared with their files by size and time, and the run's scans and fits by their "
     "headers. --verify reads every byte of them, and of an atlas in nilearn's cache."
 )
-
-
-class Problem(Record):
-    item: str
-    state: State
-    reason: str
-
-
-class StageStatus(Record):
-    """The counts are of scans, fits or analyses, and of any other file that is not done."""
-
-    stage: str
-    name: str | None
-    done: int
-    missing: int
-    stale: int
-    failed: int
-    damaged: int
-    problems: list[Problem]
-    command: str | None
-    needed: bool = True
-
-
-class RunStatus(Record):
-    format_version: int
-    run: str
-    complete: bool
-    left_out: list[str]
-    notes: list[str]
-    not_checked: list[str]
-    stages: list[StageStatus]
 
 
 def _stage(stage: str, items: Items, mend: str, name: str | None = None) -> StageStatus:
@@ -86,7 +57,16 @@ def _extract(state: RunState) -> StageStatus:
     return _stage("extract", scans | others, state.cohort.extract_command + deeply)
 
 
-def _estimate_cov(state: RunState, is_needed: bool) -> StageStatus:
+def _asked_regions(state: RunState, analyses: Iterable[Checked[AnalysisRecord]]) -> set[int]:
+    """Those in some analysis's pairs, or all while that is not known."""
+    names, records = state.cohort.names, [results.found for results in analyses]
+    with suppress(VoxfcError):
+        if all(records):
+            return {k for found in filter(None, records) for k in regions_of(found.settings, names)}
+    return set(names)
+
+
+def _estimate_cov(state: RunState, is_needed: bool, asked: set[int]) -> StageStatus:
     labels, ready = state.cohort.names, state.extracted(state.ready_groups)
     checked = {unit: state.fit(unit) for unit in ready.units(labels)}
     by_name = {unit.name: found for unit, found in checked.items()}
@@ -103,19 +83,23 @@ def _estimate_cov(state: RunState, is_needed: bool) -> StageStatus:
             items[name] = blocked or by_name[name]
             if blocked and state.run.fit_file(group, label).exists():
                 items[name] = Checked("stale", blocked.reason)
+    unasked = {f"{group}:{label}" for group in state.groups for label in labels.keys() - asked}
     deeply = " --verify" * any(found.state == "damaged" for found in items.values())
     finished = {
         u: found.record for u, found in checked.items() if found.state in ("done", "failed")
     }
     if finished or state.run.has_fits():
         tables = state.tables(state.tables_header(ready, finished))
-        is_whole = len(finished) == state.n_fits
+        is_whole = sum(unit.roi in asked for unit in finished) == len(state.groups) * len(asked)
         items |= _unless_done(
             {p.name: found for p, found in tables.items() if is_whole or found.state == "damaged"}
         )
     found = _stage("estimate-cov", items, state.fit_command + deeply)
-    unheeded: dict[str, object] = {} if is_needed else {"problems": [], "command": None}
-    return found.with_(needed=is_needed, **unheeded)
+    problems = [p for p in found.problems if p.item not in unasked or p.state == "damaged"]
+    problems *= is_needed
+    return found.with_(
+        needed=is_needed, problems=problems, command=found.command if problems else None
+    )
 
 
 def _pairs(state: RunState) -> list[StageStatus]:
@@ -149,7 +133,9 @@ def overview(state: RunState) -> RunStatus:
         not results.found or on_fits(results.record.settings.method)
         for results in analyses.values()
     )
-    stages, unchecked = [_extract(state), _estimate_cov(state, needs_fits)], state.not_checked()
+    asked = _asked_regions(state, analyses.values())
+    stages = [_extract(state), _estimate_cov(state, needs_fits, asked)]
+    unchecked = state.not_checked()
     for name, results in analyses.items():
         page = {name: state.report(name, results)}
         stages += [

@@ -29,6 +29,11 @@ def choose_pairs(settings: RegressSettings, names: dict[int, str]) -> Array:
     return np.array(sorted(pairs) or list(combinations(names, 2)))
 
 
+def regions_of(settings: RegressSettings, names: dict[int, str]) -> list[int]:
+    """The labels of the regions in the chosen pairs."""
+    return np.unique(choose_pairs(settings, names)).tolist() if settings.pair else list(names)
+
+
 def on_fits(methods: Collection[str]) -> list[str]:
     """Those that need Step 1. The registry is loaded late, since `extract` has no use for it."""
     from voxfc_cli.model.methods import drawing_on

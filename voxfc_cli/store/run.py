@@ -126,6 +126,16 @@ class RunFolder:
         folders = (self.path / "results").glob("[!.]*")
         return sorted(path.name for path in folders if path.is_dir())
 
+    def contents(self) -> list[Path]:
+        """The places of the records and tables, and all that is in the stages' folders."""
+        depths = {"parcels": 1, "scans": 1, "fits": 2, "results": 3}
+        found = [self.record_file, self.covariance_record_file, *self.step_one_tables]
+        for name, depth in depths.items():
+            found.append(self.path / name)
+            for level in range(1, depth + 1):
+                found += self.path.glob(name + "/*" * level)
+        return found
+
     def sweep(self, *folders: str) -> None:
         """Delete what killed writers left at the top and in these folders, and look no further."""
         sweep(self.path, below=False)

@@ -34,11 +34,17 @@ def read_sidecar(path: Path, remedy: str) -> dict[str, Any]:
     return content
 
 
-def _inherited(scan: Path) -> Iterator[Path]:
-    """The other sidecars that apply to a scan: the nearest first, then the most specific."""
+def _inherited_from(scan: Path) -> list[Path]:
+    """A BIDS scan's folders, up to that of its data set."""
     own, folders = entities(scan.name), Path(os.path.abspath(scan)).parents
     root = next((k + 1 for k, f in enumerate(folders[:3]) if f.name == f"sub-{own.get('sub')}"), 0)
-    for folder in folders[: root + 1] if root else ():
+    return list(folders[: root + 1]) if root else []
+
+
+def _inherited(scan: Path) -> Iterator[Path]:
+    """The other sidecars that apply to a scan: the nearest first, then the most specific."""
+    own = entities(scan.name)
+    for folder in _inherited_from(scan):
         names = []
         with suppress(OSError):
             names = [name for name in os.listdir(folder) if name.endswith("bold.json")]
@@ -46,6 +52,11 @@ def _inherited(scan: Path) -> Iterator[Path]:
             parts = entities(name)
             if len(parts) == name.count("_") and parts.items() <= own.items():
                 yield folder / name
+
+
+def sidecar_places(scan: Path) -> list[Path]:
+    """The sidecars that could give a scan's TR, and the folders where another could appear."""
+    return [sidecar_of(scan), *_inherited(scan), scan.parent, *_inherited_from(scan)]
 
 
 def _stated_tr(sidecar: Path) -> float | None:
