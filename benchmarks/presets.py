@@ -14,6 +14,7 @@ from voxfc_cli.settings import CohortSettings
 from voxfc_cli.simulation import cohorts
 from voxfc_cli.simulation.folder import make_world, write_scans, write_the_rest
 from voxfc_cli.simulation.people import draw_visits
+from voxfc_cli.store.artifacts import write_json
 
 CENSOR_FD = 0.5
 DISCARDED = 10
@@ -65,7 +66,7 @@ class Preset:
             moved = pd.DataFrame({"framewise_displacement": displacements(length, rng)})
             moved.to_csv(out / name, sep="\t", index=False)
         manifest.to_csv(out / "manifest.csv", index=False)
-        (out / "truth.json").write_text(world.truth().model_dump_json())
+        write_json(out / "truth.json", world.truth())
         return out
 
 

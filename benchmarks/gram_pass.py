@@ -1,0 +1,48 @@
+"""A command's CPU time in Gram passes: ZᵀZ, in double precision, of every region of every scan.
+
+A shared machine's speed drifts within a minute, so the pass is timed while the command runs: on
+its core, every two seconds, on one scan that is already in memory.
+"""
+
+import os
+import statistics
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks.measure import voxfc
+from voxfc_cli.state.cohort import Cohort
+from voxfc_cli.store.scans import read_regions
+
+
+def _probe(series, ended):
+    os.sched_setaffinity(threading.get_native_id(), {min(os.sched_getaffinity(0))})
+    seconds = []
+    while not seconds or not ended.wait(2):
+        started = time.thread_time()
+        for z in series:
+            z @ z.T
+        seconds.append(time.thread_time() - started)
+    return seconds
+
+
+def in_passes(command, run, *flags):
+    """The cost of a command with one job, less the probe's time, and its CPU time in passes."""
+    cohort, ended = Cohort.open(run), threading.Event()
+    paths = [cohort.run.scan_file(scan.name) for scan in cohort.manifest.scans]
+    regions, header = read_regions(paths[0], list(cohort.names))
+    series = [values.astype(float) for _, values in regions.values()]
+    # A censored scan's pass is shorter. Each scan has the same voxels.
+    lengths = [len(read_regions(path, [])[1].volumes) / len(header.volumes) for path in paths]
+    with threadpool_limits(1), ThreadPoolExecutor(1) as pool:
+        probe = pool.submit(_probe, series, ended)
+        try:
+            cost = voxfc(command, run, *flags, "--jobs=1", cores=1)
+        finally:
+            ended.set()
+    # The harmonic mean is the speed at which the command worked, on average over time.
+    one_pass = statistics.harmonic_mean(probe.result()) * sum(lengths)
+    return replace(cost, seconds=cost.seconds - sum(probe.result())), cost.cpu_seconds / one_pass
