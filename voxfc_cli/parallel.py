@@ -51,26 +51,34 @@ def _start_worker(parent: int) -> None:
 
 
 def run_tasks(
-    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int | None, label: str
+    function: Callable[..., Result],
+    tasks: Sequence[tuple[Any, ...]],
+    jobs: int | None,
+    label: str,
+    uses_scipy: bool = True,
 ) -> Iterator[Result]:
     """Yield function(*task) for each task, in order, showing progress."""
     workers = min(jobs or default_jobs(), len(tasks)) if len(tasks) > 1 else 1
-    results = _in_workers(function, tasks, workers) if workers > 1 else _here(function, tasks)
-    return progress(results, len(tasks), label)
+    if workers > 1:
+        return progress(_in_workers(function, tasks, workers), len(tasks), label)
+    return progress(_here(function, tasks, uses_scipy), len(tasks), label)
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread(uses_scipy: bool = True) -> Iterator[None]:
     """A limit reaches only the libraries that are loaded, and scipy has a BLAS of its own."""
-    import scipy.linalg  # noqa: F401
     from threadpoolctl import threadpool_limits
 
+    if uses_scipy:
+        import scipy.linalg  # noqa: F401
     with threadpool_limits(1):
         yield
 
 
-def _here(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]) -> Iterator[Result]:
-    with one_blas_thread() if tasks else nullcontext():
+def _here(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], uses_scipy: bool
+) -> Iterator[Result]:
+    with one_blas_thread(uses_scipy) if tasks else nullcontext():
         for task in tasks:
             yield function(*task)
 

@@ -36,3 +36,12 @@ def test_extract_loads_neither_the_model_nor_data_frames():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "nibabel" in loaded
     assert not {"pandas", "scipy.optimize", "voxfc_cli.model.methods"} & set(loaded)
+
+
+def test_extract_of_a_cached_atlas_loads_no_library_that_it_does_not_use(here, data, schaefer):
+    words = [sys.executable, "-X", "importtime", "-m", "voxfc_cli", "extract", "--out=run"]
+    words += [data / "sherlock/manifest.csv", "--atlas", schaefer, "--participant=sub-01"]
+    log = subprocess.run(words, capture_output=True, text=True, check=True).stderr
+    loaded = {line.split("|")[-1].strip() for line in log.splitlines()}
+    assert "nibabel" in loaded
+    assert not {"nilearn", "pandas", "scipy.linalg", "joblib"} & loaded

@@ -124,4 +124,4 @@ def extract_scans(
         (run, scan, atlas.placed, *parcels[grid], cohort.settings, shared)
         for scan, grid in grids.items()
     ]
-    return list(run_tasks(_extract_scan, tasks, jobs, "extract"))
+    return list(run_tasks(_extract_scan, tasks, jobs, "extract", cohort.settings.cleans))

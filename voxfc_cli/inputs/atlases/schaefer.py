@@ -1,5 +1,6 @@
 """The Schaefer atlas, from nilearn's cache."""
 
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -21,11 +22,16 @@ CHECKS: dict[str, Callable[[Path], object]] = {
 ELSEWHERE = "set NILEARN_DATA to a cache that has it, or give --atlas IMAGE --labels TABLE."
 
 
+def cache_roots() -> list[Path]:
+    """The folders that nilearn searches, in its order. Importing it to ask takes seconds."""
+    lists = (os.environ.get(name) for name in ("NILEARN_SHARED_DATA", "NILEARN_DATA"))
+    named = [root for text in lists if text is not None for root in text.split(os.pathsep)]
+    return [Path(root) for root in (*named, os.path.expanduser("~/nilearn_data"))]
+
+
 def cache_folder() -> Path:
     """Where nilearn has the atlas, or would put it."""
-    from nilearn.datasets import get_data_dirs
-
-    folders = [Path(root) / FOLDER for root in get_data_dirs()]
+    folders = [root / FOLDER for root in cache_roots()]
     return next(filter(Path.is_dir, folders), folders[0])
 
 
@@ -49,17 +55,18 @@ def _clear_faulty() -> list[str]:
 
 def fetch_schaefer(base_url: str | None = None) -> tuple[Path, Path]:
     """The image and its table, downloaded if they are not in the cache or are faulty there."""
-    from nilearn.datasets import fetch_atlas_schaefer_2018, get_data_dirs
-
     for text in _clear_faulty():
         warn(text)
-    was_cached = any(all((Path(d) / FOLDER / n).is_file() for n in CHECKS) for d in get_data_dirs())
+    if all((cache_folder() / name).is_file() for name in CHECKS):
+        return cache_folder() / IMAGE, cache_folder() / TABLE
+    from nilearn.datasets import fetch_atlas_schaefer_2018
+
     url, cause = base_url and base_url.rstrip("/") + "/", ""
     try:
         found = fetch_atlas_schaefer_2018(200, 17, resolution_mm=1, base_url=url, verbose=0)
     except Exception as error:  # nilearn passes on whatever the network or the disk raised
         cause = type(error).__name__
-    if (cause or not was_cached) and _clear_faulty():
+    if _clear_faulty():
         cause = "the server sent something else, such as a sign-in page"
     if cause:
         raise VoxfcError(

@@ -47,14 +47,14 @@ class Nifti(Image):
             super().require_whole()
 
     def _volumes(self, first: int, last: int) -> Iterator[NDArray[Any]]:
-        """Each in turn, in one buffer. A gzipped file is read to its end, where its CRC is."""
-        buffer = np.empty(self._volume_bytes, dtype=np.uint8)
+        """Each in turn, read-only. A gzipped file is read to its end, where its CRC is."""
+        size = self._volume_bytes
         with _stream(self.voxel_file, self.compressed) as file:
-            file.seek(self.offset + first * len(buffer))
+            file.seek(self.offset + first * size)
             for _ in range(first, last + 1):
-                if file.readinto(buffer) < len(buffer):
+                if len(stored := file.read(size)) < size:
                     raise EOFError
-                yield buffer.view(self.dtype)
+                yield np.frombuffer(stored, self.dtype)
             while self.compressed and file.read(1 << 20):
                 pass
 
