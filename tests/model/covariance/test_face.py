@@ -69,6 +69,7 @@ def test_the_shortcut_gives_the_general_searchs_fit(
 ):
     data = like_real_scans(width, signal, censored, centering)
     with monkeypatch.context() as patch:
+        patch.setattr(fit, "FACE_FROM_PRODUCTS", 0)
         patch.delattr(fit, "_best_optimum")
         found = fit_covariance(data)
     monkeypatch.setattr(fit, "may_lie_on_face", lambda _: False)
@@ -86,6 +87,7 @@ def test_white_noise_takes_a_fit_off_the_face_whatever_the_glance_says(monkeypat
     assert not may_lie_on_face(data)
     expected = fit_covariance(data).theta
     monkeypatch.setattr(fit, "may_lie_on_face", lambda _: True)
+    monkeypatch.setattr(fit, "FACE_FROM_PRODUCTS", 0)
     assert fit_covariance(data).theta == expected
     assert expected.tau2 == pytest.approx(0.3, abs=0.05)
 

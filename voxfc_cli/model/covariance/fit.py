@@ -34,6 +34,8 @@ VOLUMES_TO_RULE_OUT_A_FIELD = 1000
 RIDGE_GAIN = 4.0
 # Fields far smoother than the kernel press τ² against zero by more SEs, which leaves one peak.
 SURE_PRESSURE = 5.0
+# In a Gram pass of fewer products than this, the general search is quicker than the face's set-up.
+FACE_FROM_PRODUCTS = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -176,8 +178,9 @@ def fit_covariance(data: RegionData, participants: Array | None = None) -> Covar
     """Fit θ. `participants` numbers each scan's owner from 0; by default each scan has its own."""
     box = search_box(data.distances)
     best = None
-    with suppress(np.linalg.LinAlgError):  # the general search needs no inverse of R_s
-        best = _on_face(data, box) if may_lie_on_face(data) else None
+    if data.n_values * data.n_voxels >= FACE_FROM_PRODUCTS:
+        with suppress(np.linalg.LinAlgError):  # the general search needs no inverse of R_s
+            best = _on_face(data, box) if may_lie_on_face(data) else None
     best = best or _best_optimum(data, box)
     theta = to_theta(best.point)
     chain = jacobian(best.point)

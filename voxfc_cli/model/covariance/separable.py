@@ -7,7 +7,6 @@ start otherwise.
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.optimize import minimize_scalar
 
 from voxfc_cli.model import Array
 from voxfc_cli.model.covariance.region import RegionData
@@ -34,6 +33,8 @@ def fit_separable(
     data: RegionData, log_psi_bounds: tuple[float, float], max_phi: float, tolerance: float
 ) -> tuple[float, float]:
     """Return log ψ and φ."""
+    from scipy.optimize import minimize_scalar  # most commands never get here
+
     grams, n = _grams(data), data.n_voxels
     # LAPACK returns one triangle of the inverse, so the other's share moves into the Grams.
     grams = (grams * (2 - np.eye(n))).reshape(4, -1)
