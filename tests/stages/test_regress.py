@@ -20,6 +20,7 @@ from tests.helpers import (
     table,
     voxfc,
 )
+from voxfc_cli.analysis.inference import evidence
 
 KEYS = ["roi_a", "roi_b", "method", "term"]
 
@@ -77,6 +78,17 @@ def test_all_pairs_equal_one_pair(here):
     records = [Path(f"run/results/{name}/analysis.json").read_text() for name in ("default", "one")]
     assert '"linearised"' in records[0]
     assert '"refitted"' in records[1]
+
+
+def test_results_do_not_depend_on_how_the_pairs_are_divided(here, monkeypatch):
+    voxfc("simulate --participants 16 --sites 1 --volumes 30 --regions 26 --out .")
+    voxfc(EXTRACT)
+    words = f"regress run --formula diagnosis --method disattenuated --method roi-mean {QUICK}"
+    voxfc(words)
+    monkeypatch.setattr(evidence, "BLOCK_PAIRS", 64)  # two spans, of four blocks and of two
+    voxfc(words, "--name=divided")
+    assert table().p_fwer.notna().sum() > 256
+    pd.testing.assert_frame_equal(table(results="divided"), table(), rtol=1e-9)
 
 
 def test_results_depend_on_neither_row_order_nor_jobs(cohort, original):

@@ -131,7 +131,7 @@ class Plan:
         """Orders of the participants that keep each included one within their site."""
         rng = np.random.default_rng([self.seed, 2])
         blocks = np.where(self.included, 0 if self.sites is None else self.sites, -1)
-        orders = np.empty((self.n_permutations, len(blocks)), dtype=np.int32)
+        orders = np.empty((self.n_permutations, len(blocks)), np.min_scalar_type(len(blocks)))
         for block in np.unique(blocks):
             members = np.flatnonzero(blocks == block)
             orders[:, members] = rng.permuted(np.tile(members, (self.n_permutations, 1)), axis=1)

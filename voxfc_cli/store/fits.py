@@ -16,7 +16,13 @@ from numpy.typing import NDArray
 
 from voxfc_cli.model.covariance.rotation import Theta
 from voxfc_cli.records import Record
-from voxfc_cli.store.artifacts import Artifact, from_arrow, open_parquet, write_parquet
+from voxfc_cli.store.artifacts import (
+    Artifact,
+    from_arrow,
+    open_parquet,
+    open_unchecked,
+    write_parquet,
+)
 
 ROWS_PER_GROUP = 32
 INFLUENCES = tuple(f"influence_{name}" for name in ("lambda2", "sigma2", "tau2", "psi_mm", "phi"))
@@ -146,7 +152,7 @@ def read_series(path: Path, scans: Collection[str]) -> tuple[dict[str, NDArray[A
 
 
 def read_rows(path: Path) -> FitRows:
-    with open_parquet(path, Artifact) as (file, _):
+    with open_unchecked(path, check_pages=True) as file:
         table = file.read(["participant_id", *NUMBERS[:2]], use_threads=False)
     numbers = (from_arrow(table[name], np.float64) for name in NUMBERS[:2])
     return FitRows(table["participant_id"].to_pylist(), *numbers)

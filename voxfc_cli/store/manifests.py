@@ -26,11 +26,7 @@ def write_manifest(
     if out.suffix.lower() not in (".csv", ".tsv") or (source and out.resolve() == source.resolve()):
         raise VoxfcError(f"--out cannot be {out}. Name a .csv or .tsv file that is not an input.")
     frame = pd.DataFrame(kept).dropna(axis="columns", how="all")
-    if (
-        out.exists()
-        and not overwrite
-        and out.read_bytes() != "".join(as_spreadsheet(frame, out)).encode()
-    ):
+    if out.exists() and not overwrite and out.read_bytes() != b"".join(as_spreadsheet(frame, out)):
         raise VoxfcError(
             f"{out} exists with other content. Add --overwrite, or choose another --out."
         )

@@ -128,7 +128,8 @@ class ResultsFolder:
             for name, frame in results.tables.items():
                 path = self.path / f"{name}.parquet"
                 writes.append(pool.submit(write_frame, path, frame, header))
-                writes.append(pool.submit(write_spreadsheet, path.with_suffix(".tsv"), frame))
+                tsv = path.with_suffix(".tsv")
+                writes.append(pool.submit(write_spreadsheet, tsv, frame, "", threads))
             for name, frame in matrices.items():
                 writes.append(pool.submit(write_spreadsheet, self.path / name, frame, "NaN"))
         for write in writes:

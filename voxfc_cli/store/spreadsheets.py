@@ -1,16 +1,19 @@
 """Text tables that a spreadsheet opens without taking any cell for a formula."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from voxfc_cli.files import atomic
 
-ROWS_AT_ONCE = 100_000
+ROWS_AT_ONCE = 20_000
 
 
 def as_cell(text: str, separator: str = "\t") -> str:
@@ -36,21 +39,45 @@ def _cells(column: pd.Series, separator: str) -> pa.Array:
     return texts.take(pa.array(codes, mask=codes < 0))
 
 
-def as_spreadsheet(frame: pd.DataFrame, path: Path, missing: str = "") -> Iterator[str]:
-    """CSV or TSV, by the path's suffix, in pieces. Numbers keep every digit."""
+def _columns(frame: pd.DataFrame, separator: str) -> list[pa.Array]:
+    """Floats are turned to text in one call, since a matrix has hundreds of short columns."""
+    is_float, rows = (frame.dtypes == np.float64).to_numpy(), len(frame)
+    floats = frame.iloc[:, is_float].to_numpy(float).ravel(order="F")
+    texts = pa.array(floats, from_pandas=True).cast(pa.string())
+    return [
+        texts.slice(rows * (count - 1), rows)
+        if is_float[k]
+        else _cells(frame.iloc[:, k], separator)
+        for k, count in enumerate(np.cumsum(is_float))
+    ]
+
+
+def _lines(frame: pd.DataFrame, separator: str, missing: str) -> bytes:
+    lines = pc.binary_join_element_wise(
+        *_columns(frame, separator), separator, null_handling="replace", null_replacement=missing
+    )
+    if isinstance(lines, pa.ChunkedArray):
+        lines = lines.combine_chunks()
+    whole = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
+    return bytes(whole[0].as_buffer()) + b"\n"
+
+
+def as_spreadsheet(
+    frame: pd.DataFrame, path: Path, missing: str = "", threads: int = 1
+) -> Iterator[bytes]:
+    """CSV or TSV, by the path's suffix, in pieces of UTF-8. Numbers keep every digit."""
     separator = "," if path.suffix.lower() == ".csv" else "\t"
-    yield separator.join(as_cell(str(name), separator) for name in frame.columns) + "\n"
-    for start in range(0, len(frame), ROWS_AT_ONCE):
-        columns = [
-            _cells(cells, separator)
-            for _, cells in frame.iloc[start : start + ROWS_AT_ONCE].items()
-        ]
-        lines = pc.binary_join_element_wise(
-            *columns, separator, null_handling="replace", null_replacement=missing
-        )
-        yield "\n".join(lines.to_pylist()) + "\n"
+    yield (separator.join(as_cell(str(k), separator) for k in frame.columns) + "\n").encode()
+    with ThreadPoolExecutor(threads) as pool:  # Arrow does this work outside Python's lock
+        waiting: deque[Future[bytes]] = deque()
+        for start in range(0, len(frame), ROWS_AT_ONCE):
+            rows = frame.iloc[start : start + ROWS_AT_ONCE]
+            waiting.append(pool.submit(_lines, rows, separator, missing))
+            if len(waiting) > threads:
+                yield waiting.popleft().result()
+        yield from (piece.result() for piece in waiting)
 
 
-def write_spreadsheet(path: Path, frame: pd.DataFrame, missing: str = "") -> None:
-    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="\n") as file:
-        file.writelines(as_spreadsheet(frame, path, missing))
+def write_spreadsheet(path: Path, frame: pd.DataFrame, missing: str = "", threads: int = 1) -> None:
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        file.writelines(as_spreadsheet(frame, path, missing, threads))

@@ -1,6 +1,7 @@
 """Every method's effects, from the statistics of the scans and of whatever fits there are."""
 
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -22,13 +23,14 @@ from voxfc_cli.model.inference.verdicts import Verdict
 from voxfc_cli.model.methods import METHODS, drawing_on
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.statistics import Statistics
-from voxfc_cli.parallel import run_tasks
+from voxfc_cli.parallel import default_jobs, run_tasks
 from voxfc_cli.state.grouping import Unit
 from voxfc_cli.state.selection import Selection
-from voxfc_cli.store.pairs import read_statistics
+from voxfc_cli.store.pairs import PAIRS_PER_GROUP, read_statistics
 
 BLOCK_PAIRS = 512
 BLOCK_VALUES = 300_000  # pairs × rows
+SPAN_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -54,19 +56,38 @@ class _Source:
     files: list[Path] = field(default_factory=list)
 
 
-def _estimate_block(
+def _estimate_span(
     files: list[Path],
     places: Array,
     pairs: Array,
+    size: int,
     regions: RegionTable | None,
     plan: Plan,
     methods: list[str],
 ) -> dict[str, Effects]:
-    statistics, signals = (
-        read_statistics(files, places),
-        regions.signals(pairs) if regions else None,
-    )
-    return {method: METHODS[method].estimate(statistics, signals, plan) for method in methods}
+    """Pairs that are read together, and solved in blocks of this size."""
+    statistics = read_statistics(files, places)
+    found: dict[str, list[Effects]] = {method: [] for method in methods}
+    for start in range(0, len(pairs), size):
+        block = slice(start, start + size)
+        own = statistics.each(itemgetter(block))
+        signals = regions.signals(pairs[block]) if regions else None
+        for method, effects in found.items():
+            effects.append(METHODS[method].estimate(own, signals, plan))
+    return {method: Effects.join(effects) for method, effects in found.items()}
+
+
+def _block_and_span(pairs: int, plan: Plan, jobs: int) -> tuple[int, int]:
+    """How many pairs are solved together, and how many are read together.
+
+    Spans hold whole blocks and whole row groups, so no result depends on the jobs.
+    """
+    if plan.refit:
+        return 5, 5
+    rows = len(plan.design)
+    block = 2 ** int(np.log2(np.clip(BLOCK_VALUES / rows, 16, BLOCK_PAIRS)))
+    least = max(block, PAIRS_PER_GROUP)
+    return block, least * max(1, min(SPAN_VALUES // rows, pairs // (8 * jobs)) // least)
 
 
 def _estimate(
@@ -80,12 +101,12 @@ def _estimate(
     """The effects by methods that share these files of statistics, block by block."""
     if not methods:
         return {}
-    size = 5 if plan.refit else int(np.clip(BLOCK_VALUES // len(plan.design), 16, BLOCK_PAIRS))
-    blocks = np.split(np.arange(len(pairs)), range(size, len(pairs), size))
-    tasks = [(files, places, pairs[places], regions, plan, methods) for places in blocks]
+    size, span = _block_and_span(len(pairs), plan, jobs or default_jobs())
+    spans = np.split(np.arange(len(pairs)), range(span, len(pairs), span))
+    tasks = [(files, places, pairs[places], size, regions, plan, methods) for places in spans]
     work = len(pairs) * len(plan.design) * (plan.resamples / 50 if plan.refit else 1)
-    results = list(run_tasks(_estimate_block, tasks, 1 if work < SMALL_WORK else jobs, "regress"))
-    return {method: Effects.join([block[method] for block in results]) for method in methods}
+    results = list(run_tasks(_estimate_span, tasks, 1 if work < SMALL_WORK else jobs, "regress"))
+    return {method: Effects.join([found[method] for found in results]) for method in methods}
 
 
 def _from_scans(
