@@ -55,9 +55,14 @@ class Bench:
                         pass
 
         inflate()  # so that both sides find the files in memory
-        for _ in range(3):
-            bare, ours = timed(inflate)[0], self._extract(cohort, cores=1)
-            row("`extract`, 60 scans, one core", f"{ours}: {ours.seconds / bare:.2f}× {bare:.1f} s")
+        turns = [(timed(inflate)[0], self._extract(cohort, cores=1)) for _ in range(7)]
+        bare, ours = sum(t for t, _ in turns) / len(turns), [cost for _, cost in turns]
+        mean, ratios = sum(c.seconds for c in ours) / len(ours), [c.seconds / t for t, c in turns]
+        row(
+            "`extract`, 60 scans, one core, mean of 7",
+            f"{mean:.1f} s, {ours[0].gigabytes:.2f} GB: {mean / bare:.2f}× {bare:.1f} s; "
+            f"turns from {min(ratios):.2f}× to {max(ratios):.2f}×",
+        )
 
     def step_one(self):
         censor = f"--censor-fd={CENSOR_FD}"

@@ -196,6 +196,5 @@ def standardised_regions(
         series = (values[:, span] if good.all() else values[:, span][:, good]).astype(np.float64)
         series -= series.mean(axis=0 if center == "voxel" else None)
         count = series.size - (center == "voxel") * series.shape[1]
-        scale = sign * np.sqrt(count / np.vdot(series, series))
-        scaled = np.multiply(series, scale, out=np.empty(series.shape, "<f4"))
-        yield label, parcels.voxels[span][good], scaled.T.copy()
+        series *= sign * np.sqrt(count / np.vdot(series, series))
+        yield label, parcels.voxels[span][good], series.T.astype("<f4", order="C")

@@ -112,7 +112,8 @@ def write_parquet(
     schema = first.schema.with_metadata({METADATA_KEY: json.dumps(_seal(header))})
     with (
         atomic(path) as temporary,
-        _local(temporary, "w") as sink,
+        _local(temporary, "w") as file,
+        pa.BufferedOutputStream(file, 1 << 20) as sink,
         pq.ParquetWriter(
             sink, schema, write_page_checksum=True, **(options if plain else {})
         ) as writer,
