@@ -15,6 +15,7 @@ from voxfc_cli.simulation import cohorts
 from voxfc_cli.simulation.folder import make_world, write_scans, write_the_rest
 from voxfc_cli.simulation.people import draw_visits
 from voxfc_cli.store.artifacts import write_json
+from voxfc_cli.store.truth import TruthRecord
 
 CENSOR_FD = 0.5
 DISCARDED = 10
@@ -66,7 +67,8 @@ class Preset:
             moved = pd.DataFrame({"framewise_displacement": displacements(length, rng)})
             moved.to_csv(out / name, sep="\t", index=False)
         manifest.to_csv(out / "manifest.csv", index=False)
-        write_json(out / "truth.json", world.truth())
+        truth = TruthRecord(settings=settings, fingerprint=self.name, **world.truth().as_json())
+        write_json(out / "truth.json", truth)
         return out
 
 
