@@ -92,6 +92,15 @@ def test_white_noise_takes_a_fit_off_the_face_whatever_the_glance_says(monkeypat
     assert expected.tau2 == pytest.approx(0.3, abs=0.05)
 
 
+@pytest.mark.parametrize(
+    ("scans", "volumes", "voxels", "is_tried"),
+    [(400, 100, 10, False), (40, 1000, 10, True), (400, 20, 48, True), (4, 20, 48, False)],
+)
+def test_the_face_is_tried_only_where_it_saves_time(scans, volumes, voxels, is_tried):
+    series = np.random.default_rng(0).standard_normal((scans, volumes, voxels))
+    assert fit._face_saves_time(region_of(series, CUBE[:voxels], "voxel")) == is_tried
+
+
 def test_data_too_large_to_keep_their_grams_give_the_same_fit(monkeypatch):
     point = np.array([0.1, 0, 2, 0.4])
 

@@ -36,6 +36,8 @@ RIDGE_GAIN = 4.0
 SURE_PRESSURE = 5.0
 # In a Gram pass of fewer products than this, the general search is quicker than the face's set-up.
 FACE_FROM_PRODUCTS = 3_000_000
+# So it is with fewer voxels than this, where many short scans share each rotation in time.
+FACE_FROM_VOXELS = 40
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,13 @@ def _is_flat(found: Minimum) -> bool:
     return bool(pressure < SURE_PRESSURE and is_vague)
 
 
+def _face_saves_time(data: RegionData) -> bool:
+    if data.n_values * data.n_voxels < FACE_FROM_PRODUCTS:
+        return False
+    rotated = sum(timing.dimension for timing in set(data.timings))
+    return data.n_voxels >= FACE_FROM_VOXELS or data.n_scans < rotated
+
+
 def _on_face(data: RegionData, box: Box) -> Minimum | None:
     """The optimum, if it surely has τ² = 0."""
     face, held = Face(data), Box(box.lower, box.upper * [1, 0, 1, 1], box.reach)
@@ -178,7 +187,7 @@ def fit_covariance(data: RegionData, participants: Array | None = None) -> Covar
     """Fit θ. `participants` numbers each scan's owner from 0; by default each scan has its own."""
     box = search_box(data.distances)
     best = None
-    if data.n_values * data.n_voxels >= FACE_FROM_PRODUCTS:
+    if _face_saves_time(data):
         with suppress(np.linalg.LinAlgError):  # the general search needs no inverse of R_s
             best = _on_face(data, box) if may_lie_on_face(data) else None
     best = best or _best_optimum(data, box)
