@@ -50,7 +50,7 @@ demo: $(READY)
 	$(VOXFC) run "$$OUT/demo/config.toml"
 
 test: $(INSTALLED)
-	$(VENV)/bin/python -m pytest -q --numprocesses auto --maxprocesses 4
+	$(VENV)/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .
