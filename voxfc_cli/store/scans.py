@@ -78,19 +78,18 @@ class ScanHeader(Extraction):
         return np.unpackbits(packed, count=count).astype(bool)
 
 
-def _schema(n_volumes: int) -> pa.Schema:
-    """Columns that cannot be null are written a third faster."""
-    types = {"roi": pa.int32(), "voxel": pa.int32(), "series": pa.binary(4 * n_volumes)}
-    return pa.schema([pa.field(name, kind, nullable=False) for name, kind in types.items()])
-
-
-def _rows(schema: pa.Schema, label: int, voxels: NDArray[Any], series: NDArray[Any]) -> pa.Table:
-    contents = np.full(len(voxels), label, dtype=np.int32), voxels, series
+def _rows(label: int, voxels: NDArray[Any], series: NDArray[Any]) -> pa.Table:
+    width = pa.binary(series.shape[1] * series.itemsize)
     columns = [
-        pa.Array.from_buffers(kind, len(voxels), [None, pa.py_buffer(values)])
-        for kind, values in zip(schema.types, contents, strict=True)
+        to_arrow(np.full(len(voxels), label, dtype=np.int32)),
+        to_arrow(voxels),
+        pa.Array.from_buffers(width, len(voxels), [None, pa.py_buffer(series)]),
     ]
-    return pa.Table.from_arrays(columns, schema=schema)
+    fields = [  # columns that cannot be null are written a third faster
+        pa.field(name, column.type, nullable=False)
+        for name, column in zip(("roi", "voxel", "series"), columns, strict=True)
+    ]
+    return pa.Table.from_arrays(columns, schema=pa.schema(fields))
 
 
 def _summary(voxels: NDArray[Any], series: NDArray[Any]) -> tuple[int, int]:
@@ -104,13 +103,12 @@ def write_scan(
     header: ScanHeader,
 ) -> ScanHeader:
     """The header gains each region's voxel count and checksum, and which voxels were valid."""
-    schema, tables, summary = _schema(len(header.volumes)), [], {}
-    for label, indices, values in regions:
-        voxels, series = np.ascontiguousarray(indices, "<i4"), np.ascontiguousarray(values, "<f4")
-        tables.append(_rows(schema, label, voxels, series))
+    tables, summary = [], {}
+    for label, voxels, series in regions:
+        tables.append(_rows(label, voxels, series))
         summary[label] = _summary(voxels, series)
     if not tables:
-        tables = [_rows(schema, 0, np.empty(0), np.empty(0))]
+        tables = [_rows(0, np.empty(0, np.int32), np.empty((0, len(header.volumes)), "<f4"))]
     packed = base64.b64encode(zlib.compress(np.packbits(valid).tobytes(), 1)).decode()
     header = header.with_(regions=summary, valid=packed)
     write_parquet(path, tables, header, plain=True)

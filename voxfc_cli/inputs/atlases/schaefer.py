@@ -57,8 +57,9 @@ def fetch_schaefer(base_url: str | None = None) -> tuple[Path, Path]:
     """The image and its table, downloaded if they are not in the cache or are faulty there."""
     for text in _clear_faulty():
         warn(text)
-    if all((cache_folder() / name).is_file() for name in CHECKS):
-        return cache_folder() / IMAGE, cache_folder() / TABLE
+    folder = cache_folder()
+    if all((folder / name).is_file() for name in CHECKS):
+        return folder / IMAGE, folder / TABLE
     from nilearn.datasets import fetch_atlas_schaefer_2018
 
     url, cause = base_url and base_url.rstrip("/") + "/", ""
