@@ -15,17 +15,28 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import voxfc
 from voxfc_cli.state.cohort import Cohort
-from voxfc_cli.store.scans import read_regions
+from voxfc_cli.store.artifacts import read_header
+from voxfc_cli.store.scans import ScanHeader, read_regions
+
+
+def series_of(cohort, scan):
+    regions = read_regions(cohort.run.scan_file(scan.name), list(cohort.names))[0]
+    return [values.astype(float) for _, values in regions.values()]
+
+
+def gram_seconds(series):
+    """The CPU time of one scan's pass. BLAS must be limited to this thread."""
+    started = time.thread_time()
+    for z in series:
+        z @ z.T
+    return time.thread_time() - started
 
 
 def _probe(series, ended):
     os.sched_setaffinity(threading.get_native_id(), {min(os.sched_getaffinity(0))})
     seconds = []
     while not seconds or not ended.wait(2):
-        started = time.thread_time()
-        for z in series:
-            z @ z.T
-        seconds.append(time.thread_time() - started)
+        seconds.append(gram_seconds(series))
     return seconds
 
 
@@ -33,10 +44,9 @@ def in_passes(command, run, *flags):
     """The cost of a command with one job, less the probe's time, and its CPU time in passes."""
     cohort, ended = Cohort.open(run), threading.Event()
     paths = [cohort.run.scan_file(scan.name) for scan in cohort.manifest.scans]
-    regions, header = read_regions(paths[0], list(cohort.names))
-    series = [values.astype(float) for _, values in regions.values()]
+    series = series_of(cohort, cohort.manifest.scans[0])
     # A censored scan's pass is shorter. Each scan has the same voxels.
-    lengths = [len(read_regions(path, [])[1].volumes) / len(header.volumes) for path in paths]
+    lengths = [len(read_header(path, ScanHeader).volumes) for path in paths]
     with threadpool_limits(1), ThreadPoolExecutor(1) as pool:
         probe = pool.submit(_probe, series, ended)
         try:
@@ -44,5 +54,5 @@ def in_passes(command, run, *flags):
         finally:
             ended.set()
     # The harmonic mean is the speed at which the command worked, on average over time.
-    one_pass = statistics.harmonic_mean(probe.result()) * sum(lengths)
+    one_pass = statistics.harmonic_mean(probe.result()) * sum(lengths) / lengths[0]
     return replace(cost, seconds=cost.seconds - sum(probe.result())), cost.cpu_seconds / one_pass

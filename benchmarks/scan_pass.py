@@ -12,22 +12,13 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from benchmarks.gram_pass import gram_seconds, series_of
 from voxfc_cli.analysis.statistics.from_scans import ensure_scan_statistics
 from voxfc_cli.analysis.statistics.rows import Rows
 from voxfc_cli.parallel import keep_freed_memory
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 from voxfc_cli.state.cohort import Cohort
 from voxfc_cli.state.run_state import RunState
-from voxfc_cli.store.scans import read_regions
-
-
-def gram_seconds(cohort, scan):
-    regions = read_regions(cohort.run.scan_file(scan.name), list(cohort.names))[0]
-    series = [values.astype(float) for _, values in regions.values()]
-    started = time.process_time()
-    for z in series:
-        z @ z.T
-    return time.process_time() - started
 
 
 def main(run, count):
@@ -41,7 +32,7 @@ def main(run, count):
         started = time.process_time()
         ensure_scan_statistics(selection, Rows.by_participant(selection.grouping.scans), 6.0, 1)
         each = (time.process_time() - started) / len(scans)
-        gram = sorted(gram_seconds(cohort, scan) for scan in scans[:9])[4]
+        gram = sorted(gram_seconds(series_of(cohort, scan)) for scan in scans[:9])[4]
     print(f"{each * 1e3:.0f} ms a scan: {each / gram:.1f} Gram passes of {gram * 1e3:.0f} ms")
 
 

@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import fmean
 
 import pandas as pd
 from isal import igzip
@@ -56,11 +57,12 @@ class Bench:
 
         inflate()  # so that both sides find the files in memory
         turns = [(timed(inflate)[0], self._extract(cohort, cores=1)) for _ in range(7)]
-        bare, ours = sum(t for t, _ in turns) / len(turns), [cost for _, cost in turns]
-        mean, ratios = sum(c.seconds for c in ours) / len(ours), [c.seconds / t for t, c in turns]
+        bare = fmean(seconds for seconds, _ in turns)
+        ours = fmean(cost.seconds for _, cost in turns)
+        ratios = [cost.seconds / seconds for seconds, cost in turns]
         row(
             "`extract`, 60 scans, one core, mean of 7",
-            f"{mean:.1f} s, {ours[0].gigabytes:.2f} GB: {mean / bare:.2f}× {bare:.1f} s; "
+            f"{ours:.1f} s, {turns[0][1].gigabytes:.2f} GB: {ours / bare:.2f}× {bare:.1f} s; "
             f"turns from {min(ratios):.2f}× to {max(ratios):.2f}×",
         )
 
