@@ -50,7 +50,7 @@ demo: $(READY)
 	$(VOXFC) run "$$OUT/demo/config.toml"
 
 test: $(INSTALLED)
-	$(VENV)/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(VENV)/bin/python -m pytest -q --numprocesses auto --maxprocesses 4
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .

@@ -12,11 +12,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    """The longest test starts first, so that no worker is left alone with it at the end."""
-    items.sort(key=lambda item: item.path.name != "test_any_sequence.py")
-
-
 @pytest.fixture(scope="session", autouse=True)
 def _one_cpu_and_no_network(tmp_path_factory):
     """Commands default to one job, and nilearn's cache holds only what a test put there."""
