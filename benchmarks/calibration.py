@@ -50,14 +50,14 @@ def simulated_pool(folder, participants=900, regions=40):
     return statistics, pd.factorize(wide["group"].iloc[0])[0]
 
 
-def one_draw(method, pool, sites, split, site_term, rng, resamples=1000, permutations=999):
-    """The share of edges with p < 0.05, and whether any edge has p_fwer or q at or below 0.05."""
+def random_labels(sites, split, site_term, rng, resamples=1000, permutations=999):
+    """Some people, and a plan whose one functional is a label that was given at random."""
     people = rng.choice(len(sites), sum(split), replace=False)
     groups = np.unique(sites[people], return_inverse=True)[1]
     label = rng.permutation(np.repeat([1.0, 0.0], split))
     others = np.eye(groups.max() + 1)[groups] if site_term else np.ones((len(people), 1))
     design = np.column_stack([label, others])
-    plan = Plan(
+    return people, Plan(
         design=design,
         included=np.ones(len(people), dtype=bool),
         functionals=np.eye(design.shape[1])[:1],
@@ -69,6 +69,11 @@ def one_draw(method, pool, sites, split, site_term, rng, resamples=1000, permuta
         n_permutations=permutations,
         sites=groups,
     )
+
+
+def one_draw(method, pool, sites, split, site_term, rng, *sizes):
+    """The share of edges with p < 0.05, and whether any edge has p_fwer or q at or below 0.05."""
+    people, plan = random_labels(sites, split, site_term, rng, *sizes)
     found = estimate_effects(method, {k: v[:, people] for k, v in pool.items()}, None, plan)
     p = t_test(found.estimate, found.se, found.df)[0][:, 0]
     family = family_wise_p(found.statistic[:, 0], found.largest[0], p)

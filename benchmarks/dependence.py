@@ -92,8 +92,8 @@ def people_in(design, clusters):
     return 2 * clusters if design == "twins" else clusters
 
 
-def one_draw(pool, design, clusters, rng):
-    """By term: the edges' coverage, any p_fwer ≤ 0.05, coverage without the flags, no estimate."""
+def random_study(pool, design, clusters, rng):
+    """A schedule, its rows' statistics and signals, and a plan that takes them for unrelated."""
     schedule = draw_schedule(design, people_in(design, clusters), rng)
     cluster, size = schedule.table.cluster, len(schedule.terms)
     # Who misses which visit depends on their connectivity, as far as it can.
@@ -118,7 +118,14 @@ def one_draw(pool, design, clusters, rng):
         seed=int(rng.integers(2**62)),
         refit=False,
     )
-    plan = replace(schedule.declared(naive), permuted=[*range(size - 1)], n_permutations=999)
+    return schedule, arrays, signals, naive
+
+
+def one_draw(pool, design, clusters, rng):
+    """By term: the edges' coverage, any p_fwer ≤ 0.05, coverage without the flags, no estimate."""
+    schedule, arrays, signals, naive = random_study(pool, design, clusters, rng)
+    permuted = [*range(len(naive.functionals))]
+    plan = replace(schedule.declared(naive), permuted=permuted, n_permutations=999)
     found, ignored = (estimate_effects(pool.method, arrays, signals, own) for own in (plan, naive))
     p, naive_p = (pd.DataFrame(t_test(e.estimate, e.se, e.df)[0]) for e in (found, ignored))
     return [

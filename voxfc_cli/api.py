@@ -135,6 +135,10 @@ def regress(
     primary: str = "auto",
     bootstrap: int = 1000,
     permutations: int = 5000,
+    networks: _Place | None = None,
+    nbs_threshold: float = 3.1,
+    motion: str | None = None,
+    max_mean_fd: float | None = None,
     plug_in: bool = False,
     covariates: _Place | None = None,
     reference: _Texts = (),
@@ -148,6 +152,8 @@ def regress(
 ) -> "pd.DataFrame":
     """Estimate the effects of the formula's terms, and return the table of coefficients."""
     given = locals()
+    if isinstance(networks, PathLike):
+        given["networks"] = _settings.as_table(networks)
     settings, execution = _take(_settings.RegressSettings, given), _take(_settings.Execution, given)
     from voxfc_cli.stages.regress import regress as stage
 
@@ -188,6 +194,7 @@ def simulate(
     visits: int | None = None,
     drop_out: float | None = None,
     family_size: int | None = None,
+    motion: bool = False,
     seed: int = 0,
     jobs: int | None = None,
     overwrite: bool = False,

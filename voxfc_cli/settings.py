@@ -1,6 +1,7 @@
 """Every setting, declared once. Flags, config keys and provenance are all made from these."""
 
 import re
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
@@ -18,6 +19,7 @@ from voxfc_cli.errors import VoxfcError, suggestion
 
 DEFAULT_SEED = 0
 MAX_DISTANCE_MM = 50
+NBS_THRESHOLD = 3.1
 ABIDE_URL = "https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative"
 
 MethodName = Literal["latent", "disattenuated", "voxel", "roi-mean", "univariate", "full-mle"]
@@ -126,6 +128,20 @@ def _is_unset(value: object) -> bool:
     return value is None
 
 
+def is_table(networks: str) -> bool:
+    """Whether --networks names a file, and not a column. The name alone decides."""
+    return bool(re.search(r"[/\\]|\.(tsv|csv|txt|tab|xlsx?)$", networks, re.IGNORECASE))
+
+
+def as_table(path: str | PathLike[str]) -> str:
+    """A file, written so that --networks takes it for one.
+
+    >>> as_table("yeo.tsv"), as_table("yeo")
+    ('yeo.tsv', './yeo')
+    """
+    return text if is_table(text := fspath(path)) else f"./{text}"
+
+
 class RegressSettings(Settings):
     formula: str = Field(description='The covariates, as in "diagnosis + age + sex".')
     repeated: str | None = Field(
@@ -167,6 +183,33 @@ class RegressSettings(Settings):
     permutations: int = Field(
         5000, ge=0, le=100_000, description="Permutations for the family-wise p; 0 skips it."
     )
+    networks: str | None = Field(
+        None,
+        min_length=1,
+        exclude_if=_is_unset,
+        description="Each region's network: a column of the label table, a table of its own, or "
+        "none. Default: the label table's network column, else Schaefer's names.",
+    )
+    nbs_threshold: float = Field(
+        NBS_THRESHOLD,
+        ge=1,
+        le=20,
+        exclude_if=lambda value: value == NBS_THRESHOLD,
+        description="The t that an edge must pass to join an NBS component.",
+    )
+    motion: str | None = Field(
+        None,
+        min_length=1,
+        exclude_if=_is_unset,
+        description="The column that measures head motion, or none. Default: mean_fd or the like, "
+        "else the mean framewise displacement in the confounds.",
+    )
+    max_mean_fd: float | None = Field(
+        None,
+        gt=0,
+        exclude_if=_is_unset,
+        description="Leave out those whose motion is above this (mm), or unknown.",
+    )
     plug_in: bool = Field(False, description="Treat Step 1 as known, as the paper does.")
     covariates: Path | None = Field(None, description="A table that adds or replaces covariates.")
     reference: Texts = Field((), description="A factor's reference level, as COLUMN=LEVEL.")
@@ -182,6 +225,15 @@ class RegressSettings(Settings):
     name: str = Field("default", description="The results go to RUN/results/NAME.")
     seed: Seed = DEFAULT_SEED
 
+    @property
+    def networks_table(self) -> Path | None:
+        return Path(self.networks) if self.networks and is_table(self.networks) else None
+
+    @property
+    def tables(self) -> list[Path]:
+        """The files that these settings name."""
+        return [path for path in (self.covariates, self.networks_table) if path]
+
     @field_validator("name")
     @classmethod
     def _is_a_folder_name(cls, name: str) -> str:
@@ -196,6 +248,12 @@ class RegressSettings(Settings):
                 f"--primary {self.primary} is not among the methods ({', '.join(self.method)}). "
                 "Add it with --method"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _there_is_motion_to_limit(self) -> Self:
+        if self.max_mean_fd and (self.motion or "").casefold() == "none":
+            raise ValueError("--max-mean-fd needs a measure of motion. Leave out --motion none")
         return self
 
     @model_validator(mode="after")
@@ -340,6 +398,12 @@ class CohortSettings(Settings):
         le=20,
         exclude_if=_is_unset,
         description="People come in families of this many. Default: unrelated.",
+    )
+    motion: bool = Field(
+        False,
+        exclude_if=lambda value: not value,
+        description="Give each scan a mean_fd, higher in autism, and an artefact in all voxels "
+        "that grows with it.",
     )
     seed: Seed = DEFAULT_SEED
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.atlases.atlas import Atlas, Parcels
 from voxfc_cli.inputs.atlases.choice import POOR_OVERLAP, parcels_on
+from voxfc_cli.inputs.confounds.reading import mean_displacement
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.inputs.images.spaces import Placed
@@ -76,6 +77,7 @@ def _extract_scan(
         volumes=plan.kept.tolist(),
         n_censored=plan.n_censored,
         confounds=plan.confounds.names,
+        mean_fd=mean_displacement(scan.confounds, plan.image.volumes),
         n_dropped_voxels=int((~valid).sum()),
         manifest_tr=scan.tr,
         tr=plan.tr,

@@ -9,7 +9,7 @@ from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.inputs.atlases.atlas import Atlas
 from voxfc_cli.inputs.atlases.choice import MAX_REGION_VOXELS
 from voxfc_cli.inputs.config import Config
-from voxfc_cli.inputs.design.covariates import Covariates
+from voxfc_cli.inputs.design.motion import find_motion
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.inputs.scans import MAX_VOLUMES, plan_scan
@@ -18,7 +18,9 @@ from voxfc_cli.messages import warn
 from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 from voxfc_cli.state.cohort import Cohort
+from voxfc_cli.state.context import networks_of
 from voxfc_cli.state.grouping import CannotFit, group_scans
+from voxfc_cli.state.run_state import RunState
 from voxfc_cli.state.selection import choose_pairs, on_fits, regions_of
 
 
@@ -85,11 +87,12 @@ def foresee_pairs(settings: RegressSettings, names: dict[int, str], questions: i
 def foresee_regress(config: Config, cohort: Cohort) -> None:
     from voxfc_cli.inputs.design.matrix import build_design
 
-    settings, leave_out = config.regress, config.estimate_cov.leave_out
-    design = build_design(
-        settings,
-        Covariates.read(cohort.manifest, settings.covariates, leave_out, settings.repeated),
-    )
+    settings = config.regress
+    covariates = RunState(cohort, config.estimate_cov).covariates(settings)
+    design = build_design(settings, covariates)
+    if settings.motion:
+        find_motion(settings, covariates)
+    networks_of(cohort, settings)
     foresee_pairs(settings, cohort.names, len(design.questions))
 
 

@@ -17,6 +17,7 @@ from voxfc_cli.inputs.atlases.choice import parcels_on
 from voxfc_cli.inputs.design.covariates import Covariates
 from voxfc_cli.inputs.design.formula import parse_formula
 from voxfc_cli.inputs.design.matrix import build_design
+from voxfc_cli.inputs.design.motion import motion_if_any
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.inputs.images.headers import pair_of
 from voxfc_cli.inputs.scans import ScanPlan, cohort_warnings, plan_scan
@@ -156,5 +157,13 @@ def check_design(
     found.warnings += gathered(
         (person, f"will be left out, {why}") for person, why in design.left_out.items()
     )
+    with found.noting():
+        motion, doubts = motion_if_any(settings, covariates)
+        found.warnings += doubts
+        if motion:
+            found.facts.append(
+                f"Motion: {motion.column}{' from the confounds' * motion.is_from_confounds}, for "
+                f"{len(motion.values):,} of {counted(len(design.observations), 'row')}."
+            )
     found.warnings += design.warnings + support_warnings(design, plan)
     return len(design.questions)

@@ -30,6 +30,9 @@ def check(
     covariates: Annotated[Path | None, Option(help="The table that regress will get.")] = None,
     repeated: Annotated[str | None, Option(help="The column of visits for regress.")] = None,
     cluster: Annotated[str | None, Option(help="The column of families for regress.")] = None,
+    networks: Annotated[str | None, Option(help="The networks that regress will get.")] = None,
+    motion: Annotated[str | None, Option(help="The column of motion for regress.")] = None,
+    max_mean_fd: Annotated[float | None, Option(help="The limit on motion for regress.")] = None,
     out: Annotated[Path, Option(metavar="RUN", help="Where the run will go.")] = Path(),
 ) -> None:
     """List what would go wrong, from headers and tables alone."""
@@ -43,7 +46,9 @@ def check(
         )
     else:
         design = {"covariates": covariates, "repeated": repeated, "cluster": cluster}
-        regress = validated(RegressSettings, {"formula": formula} | design) if formula else None
+        context = {"networks": networks, "motion": motion, "max_mean_fd": max_mean_fd}
+        given = {"formula": formula, **design, **context}
+        regress = validated(RegressSettings, given) if formula else None
         found = stage(manifest, extract, covariance, regress, out)
     lines = [
         *found.facts,

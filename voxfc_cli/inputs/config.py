@@ -17,6 +17,8 @@ from voxfc_cli.settings import (
     RegressSettings,
     Settings,
     SlurmSettings,
+    as_table,
+    is_table,
     validated,
 )
 
@@ -59,21 +61,28 @@ def _parse(path: Path) -> dict[str, Any]:
         raise VoxfcError(f"{path} is not valid TOML: {error}. {remedy}") from None
 
 
+def _is_path(key: str, text: str) -> bool:
+    if key == "networks":
+        return is_table(text)
+    return (key, text.casefold()) != ("atlas", "schaefer200")
+
+
 def read_config(path: Path) -> Config:
     content = _fold_keys(_parse(path), path)
     places = (
         (content, ("manifest", "out", "truth")),
         (content.get("extract"), ("atlas", "labels")),
-        (content.get("regress"), ("covariates",)),
+        (content.get("regress"), ("covariates", "networks")),
     )
     for section, keys in places:
         for key in keys:
             text = section.get(key) if isinstance(section, dict) else None
-            if isinstance(text, str) and (key, text.strip().casefold()) != ("atlas", "schaefer200"):
+            if isinstance(text, str) and _is_path(key, text.strip()):
                 if re.search(r"[\x00-\x1f]", text) or not text.strip():
                     raise VoxfcError(
                         f"{path}: '{key}' is {text!r}, which is no path. Write it with / between "
                         "folders, since TOML reads a backslash as an escape."
                     )
-                section[key] = str(locate(text.strip(), path.parent))  # type: ignore[index]
+                found = locate(text.strip(), path.parent)
+                section[key] = as_table(found) if key == "networks" else str(found)  # type: ignore[index]
     return validated(Config, content, str(path))

@@ -46,9 +46,10 @@ class Plan:
         _ = self.counts if self.refit else self.spread
         return self
 
-    def for_errors_alone(self) -> "Plan":
+    def for_errors_alone(self, functionals: list[int] | slice = slice(None)) -> "Plan":
         """A plan for linearised SEs and no further test, on these very resamples."""
         plain = replace(self, refit=False, permuted=[], n_permutations=0, joint=[])
+        plain = replace(plain, functionals=self.functionals[functionals])
         vars(plain).update(spread=self.spread)  # where `cached_property` looks
         return plain
 

@@ -16,6 +16,7 @@ from voxfc_cli.store.run import Region
 FDR = 0.05
 MOST_PAIRS_IN_A_FOREST = 21
 MOST_FEATURED_REGIONS = 12
+LEADING_PAIRS = 4  # of each term, which are shown by site
 ABSENT = "–"
 
 

@@ -18,6 +18,7 @@ from voxfc_cli.simulation.writing import write_image
 from voxfc_cli.store.spreadsheets import write_spreadsheet
 
 BESIDE_THE_SCANS = ("manifest.csv", "config.toml", "atlas.nii.gz", "labels.tsv")
+ARTEFACT_PER_MM = 2.0  # the SD of motion's series in all voxels, over that of a voxel
 
 
 def make_world(settings: CohortSettings, sites: int) -> World:
@@ -47,7 +48,11 @@ def make_world(settings: CohortSettings, sites: int) -> World:
 def write_scans(out: Path, world: World, visits: list[Visit], volumes: int, seed: int) -> None:
     for visit in visits:
         rng = np.random.default_rng([seed, visit.number, *[visit.order] * bool(visit.order)])
-        write_image(out / visit.path, world.draw(visit, volumes, rng), world.mask, world.affine)
+        values = world.draw(visit, volumes, rng)
+        if visit.mean_fd:
+            size = ARTEFACT_PER_MM * visit.mean_fd * values.std(axis=0).mean()
+            values = values + size * rng.standard_normal((volumes, 1))
+        write_image(out / visit.path, values, world.mask, world.affine)
 
 
 def _analysis(first: Visit, sites: int) -> dict[str, str]:

@@ -7,6 +7,9 @@ import numpy as np
 from voxfc_cli.model import Array
 from voxfc_cli.settings import CohortSettings
 
+TYPICAL_FD_MM = (0.12, 0.2)  # in controls and in autism
+FD_SPREAD = 0.4  # of its logarithm
+
 
 @dataclass(frozen=True)
 class Visit:
@@ -21,6 +24,7 @@ class Visit:
     shared: tuple[tuple[int, ...], ...] = ()  # seeds of what it has in common with other scans
     order: int = 0
     years: float = 0.0
+    mean_fd: float = 0.0
 
     def traits(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Standard normal values, which come equally from the scan, the person and the family."""
@@ -38,6 +42,7 @@ class Visit:
             "age": self.age,
             "sex": "male" if self.male else "female",
             **({"family_id": f"family-{self.family:04d}"} if self.family else {}),
+            **({"mean_fd": self.mean_fd} if self.mean_fd else {}),
             **(later if self.order else {}),
         }
 
@@ -48,6 +53,17 @@ class Visit:
 
 
 def draw_visits(count: int, sites: int, settings: CohortSettings) -> list[Visit]:
+    visits = _schedule(count, sites, settings)
+    if not settings.motion:
+        return visits
+    factors = np.random.default_rng([settings.seed, 0, 4]).lognormal(0, FD_SPREAD, len(visits))
+    return [
+        replace(visit, mean_fd=round(float(TYPICAL_FD_MM[visit.autism] * factor), 3))
+        for visit, factor in zip(visits, factors, strict=True)
+    ]
+
+
+def _schedule(count: int, sites: int, settings: CohortSettings) -> list[Visit]:
     """Sites are filled in turn, each balanced over diagnosis. Relatives share both."""
     rng, seed = np.random.default_rng([settings.seed, 0, 0]), settings.seed
     ages, male = rng.uniform(8, 40, count).round(1), rng.random(count) < 0.6

@@ -7,6 +7,7 @@ from voxfc_cli.analysis.problems import Findings, check_atlas, check_design, che
 from voxfc_cli.errors import counted
 from voxfc_cli.inputs.atlases.atlas import read_atlas
 from voxfc_cli.inputs.atlases.choice import chosen_labels
+from voxfc_cli.inputs.atlases.networks import find_networks
 from voxfc_cli.inputs.tables.manifest import manifest_faults, read_manifest_table
 from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
@@ -30,6 +31,13 @@ def check(
             pairs, names = len(labels) * (len(labels) - 1) // 2, {k: atlas.names[k] for k in labels}
             if regress:
                 pairs = foresee_pairs(regress, names, questions=1)
+                networks = find_networks(regress.networks, names, atlas.label_columns)
+                found.warnings += networks.notes
+                if count := len(set(networks.of_region.values())):
+                    found.facts.append(
+                        f"Networks: {count}, from {networks.source}, with "
+                        f"{len(networks.of_region):,} of {counted(len(names), 'region')}."
+                    )
     with found.noting():
         manifest, faults = manifest_faults(read_manifest_table(path))
         found.errors += faults

@@ -1,6 +1,8 @@
 """What a run is made from: its manifest, its atlas's regions, and the settings of `extract`."""
 
+import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -98,6 +100,11 @@ class Cohort:
         """The name of each extracted region."""
         return {region.label: region.name for region in self.record.regions}
 
+    def centres(self, labels: Iterable[int]) -> list[list[float]]:
+        """In mm, and NaN for a region that the atlas's image lacks."""
+        known = {region.label: region.centre_mm for region in self.record.regions}
+        return [known[label] or [math.nan] * 3 for label in labels]
+
     @cached_property
     def atlas_files(self) -> dict[str, Path]:
         """Those of a user's own atlas, by their role."""
@@ -174,6 +181,10 @@ def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tu
         sources=sources,
         warnings=atlas.warnings + manifest.lookalikes() + cohort_warnings(manifest, settings),
         regions=regions,
+        label_columns={
+            heading: [cells.get(region.label, "") for region in regions]
+            for heading, cells in (atlas.label_columns() if settings.labels else {}).items()
+        },
         manifest=_copy(run, manifest.table),
     )
     return Cohort(run, record, manifest, intact_json(run.record_file, RunRecord)), atlas

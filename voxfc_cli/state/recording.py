@@ -157,7 +157,7 @@ def protect_results(state: RunState, settings: RegressSettings) -> None:
             mode="json", exclude=unheeded, exclude_unset=True
         )
         what = f"{folder.path} holds results"
-        unstored = {"repeated": None, "cluster": None}
+        unstored = {k: None for k, field in type(settings).model_fields.items() if field.exclude_if}
         refuse_other_settings(now | unstored | before, now, what, "keep both with --name")
     for name in state.run.result_names() if state.cohort.is_away else ():
         if (record := state.folder(name).record()) and state.may_outdate_copy(name, record):

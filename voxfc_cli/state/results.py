@@ -1,18 +1,21 @@
 """What an analysis is made from, and whether stored results and their report answer to it."""
 
 import platform
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from voxfc_cli.errors import command, gathered, some
 from voxfc_cli.files import fingerprint, relative_path
+from voxfc_cli.inputs.atlases.networks import Networks
 from voxfc_cli.inputs.design.covariate_rows import SESSION_COLUMNS, VISIT_COLUMNS
 from voxfc_cli.inputs.design.observations import with_sessions
 from voxfc_cli.inputs.sources import describe, has_changed
 from voxfc_cli.inputs.tables.manifest import Manifest
-from voxfc_cli.settings import CovarianceSettings, RegressSettings
+from voxfc_cli.settings import CovarianceSettings, RegressSettings, as_table
 from voxfc_cli.state.checked import Checked, judge
 from voxfc_cli.state.cohort import Cohort, beside
+from voxfc_cli.state.context import motion_stamp, networks_stamp
 from voxfc_cli.state.earlier_results import RESULTS_REVISION, as_asked_today
 from voxfc_cli.state.selection import Selection
 from voxfc_cli.store.artifacts import Kind
@@ -24,16 +27,21 @@ from voxfc_cli.store.run import RunFolder
 PACKAGES = ("numpy", "scipy", "pandas", "pyarrow", "nibabel", "nilearn", "formulaic")
 
 
+def _moved(settings: RegressSettings, name: str, move: Callable[[Path], Path]) -> RegressSettings:
+    changes = {"name": name, "covariates": settings.covariates and move(settings.covariates)}
+    if settings.networks_table:
+        changes["networks"] = as_table(move(settings.networks_table))
+    return settings.model_copy(update=changes)
+
+
 def stored_settings(settings: RegressSettings, run: RunFolder) -> RegressSettings:
     """As an analysis's record has them: with no name, and paths that start from the run."""
-    table = settings.covariates and Path(relative_path(settings.covariates, run.path))
-    return settings.model_copy(update={"covariates": table, "name": "default"})
+    return _moved(settings, "default", lambda path: Path(relative_path(path, run.path)))
 
 
 def asked_settings(stored: RegressSettings, run: RunFolder, name: str) -> RegressSettings:
     """The other way round: what asks for those results today, from the working folder."""
-    table = stored.covariates and beside(run, stored.covariates)
-    return as_asked_today(stored).model_copy(update={"covariates": table, "name": name})
+    return _moved(as_asked_today(stored), name, lambda path: beside(run, path))
 
 
 def regress_command(run: RunFolder, name: str, record: AnalysisRecord | None) -> str:
@@ -73,6 +81,7 @@ def provenance(
     settings: RegressSettings,
     selection: Selection,
     columns: list[str],
+    networks: Networks,
 ) -> Provenance:
     """The settings and inputs. `columns` are the covariates that the formula uses."""
     from importlib.metadata import version
@@ -83,6 +92,7 @@ def provenance(
     inputs = _inputs_stamp(cohort.manifest, covariance, selection, columns)
     visits = _visits_stamp(cohort.manifest, columns, settings)
     flags = stored.model_dump(mode="json", exclude={"name"})
+    context = networks_stamp(networks), motion_stamp(cohort.manifest, selection.grouping, settings)
     return Provenance(
         settings=stored,
         columns=columns,
@@ -91,8 +101,10 @@ def provenance(
         lacking_fits=[unit.name for unit in selection.lacking],
         covariates_source=source,
         visits=visits,
+        networks_stamp=context[0],
+        motion_stamp=context[1],
         revision=RESULTS_REVISION,
-        fingerprint=fingerprint(flags, inputs, source and source.digest, visits),
+        fingerprint=fingerprint(flags, inputs, source and source.digest, visits, context),
         extract_settings=cohort.settings,
         covariance_settings=covariance,
         input_warnings=cohort.record.warnings
@@ -135,9 +147,12 @@ def why_other_table(path: Path | None, record: AnalysisRecord) -> str:
 
 
 def unchecked_table(run: RunFolder, name: str, record: AnalysisRecord | None) -> list[str]:
-    table = record and asked_settings(record.settings, run, name).covariates
-    text = f"{table} is not there, so the results '{name}' were not checked against it."
-    return [text] * bool(table and not table.exists())
+    tables = asked_settings(record.settings, run, name).tables if record else []
+    return [
+        f"{table} is not there, so the results '{name}' were not checked against it."
+        for table in tables
+        if not table.exists()
+    ]
 
 
 def with_files(found: Checked[Kind], folder: ResultsFolder, part: Part) -> Checked[Kind]:

@@ -2,13 +2,14 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
 
 from voxfc_cli.errors import VoxfcError, command, counted, some
 from voxfc_cli.inputs.atlases.schaefer import cache_folder
+from voxfc_cli.inputs.design.covariates import Covariates, displacement_in_table
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.inputs.sources import fails_own_checksum, has_changed
 from voxfc_cli.inputs.tables.manifest import Scan
@@ -16,6 +17,7 @@ from voxfc_cli.settings import CovarianceSettings, RegressSettings
 from voxfc_cli.state import fits, results, scans
 from voxfc_cli.state.checked import Checked, judge
 from voxfc_cli.state.cohort import Cohort
+from voxfc_cli.state.context import why_other_context
 from voxfc_cli.state.earlier_results import RESULTS_REVISION, outdated_results
 from voxfc_cli.state.grouping import Grouping, Unit, group_scans
 from voxfc_cli.state.selection import Selection, choose_pairs, kept_units, on_fits
@@ -189,6 +191,19 @@ class RunState:
 
     # Step 2
 
+    def _displacement(self, scan: Scan) -> float | None:
+        """What `extract` recorded, so that the run can be used away from its tables."""
+        found = self.scan(scan) if scan.confounds else None
+        if found and found.is_done and found.record.knows_motion:
+            return found.record.mean_fd
+        return displacement_in_table(scan)
+
+    def covariates(self, settings: RegressSettings) -> Covariates:
+        found = Covariates.read(
+            self.cohort.manifest, settings.covariates, self.covariance.leave_out, settings.repeated
+        )
+        return replace(found, displacement=cache(self._displacement))
+
     def select(self, settings: RegressSettings) -> Selection:
         pairs, grouping = choose_pairs(settings, self.cohort.names), self.grouping()
         units = grouping.units(np.unique(pairs).tolist())
@@ -233,6 +248,7 @@ class RunState:
             results.why_other_inputs(self.cohort, self.covariance, selection, record)
             or results.why_other_fits(selection, record)
             or results.why_other_table(settings.covariates, record)
+            or why_other_context(self.cohort, selection.grouping, settings, record)
         )
 
     def may_outdate_copy(self, name: str, record: AnalysisRecord) -> bool:
@@ -252,7 +268,8 @@ class RunState:
         """Whether the results of these very settings are there, as today's voxfc makes them."""
         record = self.folder(settings.name).record()
         wanted = results.stored_settings(settings, self.run)
-        is_same = record and record.revision and record.settings.flags() == wanted.flags()
+        is_current = record and record.revision and record.has_context
+        is_same = record and is_current and record.settings.flags() == wanted.flags()
         return bool(is_same) and self.results(settings.name).is_done
 
     def report(self, name: str, of: Checked[AnalysisRecord]) -> Checked[ReportRecord]:

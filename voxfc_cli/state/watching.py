@@ -21,8 +21,7 @@ def _watched(cohort: Cohort) -> list[str]:
             paths += [table, sidecar_of(table), table.parent]
     for name in run.result_names():
         record = ResultsFolder(run.results_folder(name)).record()
-        if record and record.settings.covariates:
-            paths.append(beside(run, record.settings.covariates))
+        paths += [beside(run, table) for table in record.settings.tables] if record else []
     return sorted({str(p.absolute()) for p in [*paths, *run.contents(), *PACKAGE.rglob("*.py")]})
 
 

@@ -11,19 +11,35 @@ from voxfc_cli.store.ownership import is_foreign, start_of
 
 Part = Literal["analysis", "report"]
 TABLES = ("coefficients", "contrasts", "fitted", "joint_tests", "participants", "left_out")
-OPTIONAL_TABLES = ("paired",)
+# People keep tables of their own under names like these, so voxfc's are known by how they start.
+HEADINGS = {
+    "significant": b"roi_a\troi_b\troi_a_name\troi_b_name\t",
+    "regions": b"roi\troi_name\tnetwork\tx_mm\t",
+    "networks": b"network_a\tnetwork_b\tmethod\tterm\tn_edges\t",
+    "components": b"component\tmethod\tterm\tsign\t",
+    "component_edges": b"component\tmethod\tterm\tsign\t",
+    "omnibus": b"method\tterm\tn_edges\tstatistic\t",
+    "motion": b"roi_a\troi_b\troi_a_name\troi_b_name\tmethod\tdistance_mm\t",
+    "motion_effects": b"roi_a\troi_b\troi_a_name\troi_b_name\tmethod\tterm\t",
+    "motion_terms": b"term\testimate\tse\tp\n",
+    "motion_people": b"participant_id\trepeated\tsite\tmotion\t",
+    "sites": b"roi_a\troi_b\troi_a_name\troi_b_name\tmethod\tterm\tsite\t",
+}
+OPTIONAL_TABLES = ("paired", *HEADINGS)
 MATRIX_COLUMNS = ("estimate", "se", "p", "q", "p_fwer")
 _METHOD = f"({'|'.join(get_args(MethodName))})"
 _FIGURE = (
-    rf"(forest|matrix|paired)-\d+|connectome-\d+-{_METHOD}"
-    "|correlograms|parameters|correlation|coverage"
+    rf"(forest|matrix|paired|networks|components|sites)-\d+|connectome-\d+-{_METHOD}"
+    "|correlograms|parameters|correlation|coverage|qcfc|motion"
 )
-_TABLE = rf"({'|'.join(TABLES + OPTIONAL_TABLES)})\.(parquet|tsv)"
+_TABLE = rf"({'|'.join(TABLES)}|paired)\.(parquet|tsv)"
 # Each kind of name, with what such a file has near its start. Records and tables need more.
 MARKS: dict[Part, dict[str, bytes]] = {
     "analysis": {
         r"analysis\.json": b"",
         _TABLE: b"",
+        rf"({'|'.join(HEADINGS)})\.parquet": b"",
+        **{rf"{name}\.tsv": heading for name, heading in HEADINGS.items()},
         rf"matrices/{_METHOD}_.*(_({'|'.join(MATRIX_COLUMNS)})|-[0-9a-f]{{8}})\.tsv": b"roi_name\t",
     },
     "report": {

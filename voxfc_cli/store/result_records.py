@@ -26,6 +26,8 @@ class Provenance(Artifact):
     lacking_fits: list[str] = []
     covariates_source: Source | None
     visits: str | None = None
+    networks_stamp: str | None = None
+    motion_stamp: str | None = None
     revision: int | None = None
     fingerprint: str
     extract_settings: Annotated[ExtractSettings, WHOLE]
@@ -33,6 +35,11 @@ class Provenance(Artifact):
     input_warnings: list[str]
     commands: list[str]
     versions: dict[str, str]
+
+    @property
+    def has_context(self) -> bool:
+        """Earlier releases looked at neither networks, motion nor sites."""
+        return self.networks_stamp is not None
 
 
 class Primary(Record):
@@ -60,6 +67,28 @@ def units(n_participants: int, dependent: Dependent | None) -> str:
     )
 
 
+class NetworkSummary(Record):
+    source: str  # to follow the word "from"
+    n_networks: int
+    without: list[int]  # the analysed regions that are in none
+
+
+class QcFc(Record):
+    """Over the pairs of one method."""
+
+    median: float  # of the sizes
+    by_distance: float | None  # Spearman's correlation
+
+
+class MotionSummary(Record):
+    column: str
+    is_from_confounds: bool
+    is_in_formula: bool
+    n_rows: int  # those analysed that have it
+    chance: float  # the median size of QC-FC where motion has no effect
+    qcfc: dict[str, QcFc]
+
+
 class Summary(Record):
     """What the terminal and the report say beside the tables."""
 
@@ -79,6 +108,8 @@ class Summary(Record):
     used_fits: bool = True
     primary: Primary | None = None
     warnings: list[str]
+    networks: NetworkSummary | None = None
+    motion: MotionSummary | None = None
     misfits: list[tuple[str, int]] = []  # the groups and regions that the correlogram contradicts
 
     @property

@@ -35,6 +35,7 @@ class RunRecord(Artifact):
     sources: dict[str, Source]  # the atlas's files, by their role
     warnings: list[str]
     regions: list[Region]
+    label_columns: dict[str, list[str]] | None = None  # the label table's, for those regions
     manifest: ManifestCopy
 
 

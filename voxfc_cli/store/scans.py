@@ -59,6 +59,7 @@ class ScanHeader(Extraction):
     volumes: list[int]  # those that were kept
     n_censored: int
     confounds: list[str] = []
+    mean_fd: float | None = None  # over its whole confounds table
     n_dropped_voxels: int
     manifest_tr: float | None
     tr: float | None
@@ -68,6 +69,11 @@ class ScanHeader(Extraction):
     # These two are filled in by `write_scan`. `regions` is in the order of the row groups.
     regions: dict[int, tuple[int, int]] = {}
     valid: str = ""
+
+    @property
+    def knows_motion(self) -> bool:
+        """Earlier releases did not look for it."""
+        return "mean_fd" in self.model_fields_set
 
     def n_valid(self, label: int) -> int:
         return self.regions.get(label, (0, 0))[0]

@@ -227,7 +227,7 @@ def test_sparing_hopeless_refits_changes_no_maximum(design, monkeypatch):
         values_for(schedule, rng, 300),
     )
     with monkeypatch.context() as patch:
-        patch.setattr(sign_flips.FlippedT, "largest_of_all", None)  # so it cannot be the one used
+        patch.setattr(sign_flips.FlippedT, "_refit_all", None)  # so it cannot be the one used
         spared = least_squares(z, plan).largest[last]
     monkeypatch.setattr(sign_flips, "MANY_CLUSTERS", np.inf)
     np.testing.assert_allclose(spared, least_squares(z, plan).largest[last], rtol=1e-4)

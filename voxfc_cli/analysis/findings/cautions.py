@@ -132,8 +132,11 @@ def ranked_warnings(
     coefficients: pd.DataFrame,
     primary: str,
     distance: float,
+    further: list[str],
 ) -> list[str]:
-    found = [(selection.methods, text) for text in design.warnings + support_warnings(design, plan)]
+    """`further` are of motion and networks, and concern every method."""
+    general = design.warnings + support_warnings(design, plan) + further
+    found = [(selection.methods, text) for text in dict.fromkeys(general)]
     found += _step_one(selection) + _homogeneity(selection, design, evidence.shifts)
     if evidence.scans and (far := [m for m in selection.methods if METHODS[m].uses_distance]):
         found += [

@@ -7,7 +7,6 @@ import pandas as pd
 
 from voxfc_cli.analysis.findings.earlier import upgrade_results
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.design.covariates import Covariates
 from voxfc_cli.inputs.design.matrix import build_design
 from voxfc_cli.report.content import Content, Coverage
 from voxfc_cli.state.checked import Checked
@@ -38,13 +37,7 @@ def _unheeded(state: RunState, name: str, record: AnalysisRecord) -> list[str]:
     """Signs of repeated or related rows, which an earlier voxfc did not look for."""
     settings = asked_settings(record.settings, state.run, name)
     try:
-        covariates = Covariates.read(
-            state.cohort.manifest,
-            settings.covariates,
-            state.covariance.leave_out,
-            settings.repeated,
-        )
-        return build_design(settings, covariates).dependence.unheeded
+        return build_design(settings, state.covariates(settings)).dependence.unheeded
     except VoxfcError:  # the run may have moved away from its table
         return []
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from voxfc_cli.analysis.findings.layout import pair_table, texts
 from voxfc_cli.analysis.inference.planning import distinct_questions
 from voxfc_cli.inputs.design.matrix import Design
 from voxfc_cli.inputs.design.questions import Question
@@ -13,7 +14,7 @@ from voxfc_cli.model import Array
 from voxfc_cli.model.inference import benjamini_hochberg, t_test
 from voxfc_cli.model.inference.effects import Effects
 from voxfc_cli.model.inference.permutation import family_wise_p
-from voxfc_cli.model.inference.verdicts import VERDICTS, Verdict
+from voxfc_cli.model.inference.verdicts import Verdict
 from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.statistics import Statistics
 from voxfc_cli.state.selection import Selection
@@ -42,12 +43,6 @@ class _Tests:
     n_clusters: Array
 
 
-def _texts(values: list[str], codes: Array) -> pd.Categorical:
-    """values[codes], without repeating the strings."""
-    places, distinct = pd.factorize(pd.Series(values, dtype=object))
-    return pd.Categorical.from_codes(places[codes], distinct)
-
-
 class ResultTables:
     """Rows run over pairs, then methods, then terms."""
 
@@ -64,24 +59,8 @@ class ResultTables:
 
     def _frame(self, labels: dict[str, list[str]], **columns: Array) -> pd.DataFrame:
         """`labels` name the terms, and each column broadcasts to pairs × methods × terms."""
-        shape = (len(self._regions), len(self._effects), len(next(iter(labels.values()))))
-        pair, method, term = np.indices(shape, dtype=np.int32).reshape(3, -1)
-        frame = {
-            "roi_a": self._selection.pairs[pair, 0],
-            "roi_b": self._selection.pairs[pair, 1],
-            "roi_a_name": _texts(self._names, self._regions[pair, 0]),
-            "roi_b_name": _texts(self._names, self._regions[pair, 1]),
-            "method": _texts(list(self._effects), method),
-        }
-        frame |= {name: _texts(values, term) for name, values in labels.items()}
-        for name, values in columns.items():
-            flat = np.broadcast_to(values, shape).ravel()
-            if name == "status":
-                frame[name] = _texts([VERDICTS[v][0] for v in Verdict], flat)
-                frame["message"] = _texts([VERDICTS[v][1] for v in Verdict], flat)
-            else:
-                frame[name] = flat
-        return pd.DataFrame(frame)
+        axes, every = [{"method": list(self._effects)}, labels], np.arange(len(self._regions))
+        return pair_table(self._selection, every, axes, **columns)
 
     def _field(self, name: str, places: list[int] | None = None) -> Array:
         stacked = np.stack([getattr(found, name) for found in self._effects.values()], axis=1)
@@ -188,9 +167,9 @@ class ResultTables:
             {
                 "roi_a": pairs[pair, 0],
                 "roi_b": pairs[pair, 1],
-                "participant_id": _texts(self._people, person),
-                **{name: _texts(values, person) for name, values in labels.items()},
-                "group": _texts(self._groups, person),
+                "participant_id": texts(self._people, person),
+                **{name: texts(values, person) for name, values in labels.items()},
+                "group": texts(self._groups, person),
                 "y": given.get("y", absent)[present],
                 "v0": given.get("v0", absent)[present],
                 "volumes": statistics.volumes[present].astype(int),

@@ -11,6 +11,7 @@ from voxfc_cli.model.covariance.region import Centering
 from voxfc_cli.model.covariance.rotation import Theta
 from voxfc_cli.model.inference.bootstrap import Signals
 from voxfc_cli.model.inference.effects import Effects
+from voxfc_cli.model.inference.tally import Pool, Tally
 from voxfc_cli.model.methods import METHODS
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.statistics import Statistics
@@ -31,7 +32,8 @@ def _estimate_pair(
     statistics: Statistics,
     signals: Signals,
     plan: Plan,
-) -> Effects:
+    pool: Pool,
+) -> tuple[Effects, Tally]:
     groups = []
     for thetas, parts in fits:
         a, b = thetas
@@ -45,7 +47,7 @@ def _estimate_pair(
             )
             owners = np.array([column[scan.participant] for scan in scans])
             groups.append(JointGroup((first, second), owners, (thetas[a], thetas[b])))
-    return METHODS[method].estimate(statistics, signals, plan, groups)
+    return METHODS[method].estimate(statistics, signals, plan, groups, pool), pool.tally
 
 
 def estimate_from_voxels(
@@ -54,8 +56,9 @@ def estimate_from_voxels(
     files: list[Path],
     regions: RegionTable,
     plan: Plan,
+    pool: Pool,
     jobs: int | None,
-) -> Effects:
+) -> tuple[Effects, Tally]:
     grouping = selection.grouping
     column = {person: place for place, person in enumerate(grouping.participants)}
     thetas = {
@@ -71,5 +74,10 @@ def estimate_from_voxels(
         )
         fits = [(both, parts_of(grouping, both)) for both in fitted]
         inputs = read_statistics(files, np.array([place])), regions.signals(np.array([pair]))
-        tasks.append((method, fits, grouping.centering, column, *inputs, plan))
-    return Effects.join(list(run_tasks(_estimate_pair, tasks, jobs, method)))
+        own = pool.anew().take(np.array([place]))
+        tasks.append((method, fits, grouping.centering, column, *inputs, plan, own))
+    parts, whole = [], Tally()
+    for effects, tally in run_tasks(_estimate_pair, tasks, jobs, method):
+        parts.append(effects)
+        whole.add(tally)
+    return Effects.join(parts), whole

@@ -29,6 +29,13 @@ def distinct_questions(design: Design) -> tuple[Array, list[int]]:
     return np.array(rows), places
 
 
+def functionals_of(design: Design, terms: Iterable[str]) -> dict[str, int]:
+    """The place among the functionals of each of these coefficients that the design has."""
+    places = zip(design.questions, distinct_questions(design)[1], strict=True)
+    known = {question.name: k for question, k in places if question.kind == "coefficient"}
+    return {term: known[term] for term in terms if term in known}
+
+
 def _numbered(labels: Iterable[object]) -> Array:
     return np.unique(list(labels), return_inverse=True)[1]
 
@@ -93,10 +100,15 @@ def saved_pairs(asked: Collection[str], pairs: Array, names: dict[int, str]) -> 
     """The places, among the pairs, of those whose y is saved."""
     if not asked:
         return np.arange(len(pairs) if len(pairs) <= MAX_REFIT_PAIRS else 0)
+    return places_of(asked, pairs, names)
+
+
+def places_of(asked: Collection[str], pairs: Array, names: dict[int, str]) -> Array:
+    """Of pairs that are written as A:B."""
     places = {(a, b): place for place, (a, b) in enumerate(pairs.tolist())}
     wanted = {text: find_pair(text, names) for text in asked}
     if strangers := [text for text, pair in wanted.items() if pair not in places]:
         raise VoxfcError(
             f"--save-y: {some(strangers)} is not among the pairs analysed. Add it with --pair."
         )
-    return np.unique([places[pair] for pair in wanted.values()])
+    return np.unique(np.array([places[pair] for pair in wanted.values()], dtype=int))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxfc_cli.errors import VoxfcError, some
-from voxfc_cli.inputs.atlases.labels import read_labels
+from voxfc_cli.inputs.atlases.labels import LabelColumns, read_label_columns, read_labels
 from voxfc_cli.inputs.atlases.schaefer import SCHAEFER, fetch_schaefer
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.inputs.images.label_images import read_label_image
@@ -65,6 +65,10 @@ class Atlas:
         """The labels in order, and each voxel's place among them."""
         known = np.array(sorted(self.names))
         return known, np.searchsorted(known, self.labels)
+
+    def label_columns(self) -> LabelColumns:
+        present = np.unique(self.labels).tolist()
+        return read_label_columns(self.table, present) if self.table else {}
 
     def centres(self) -> dict[int, list[float]]:
         """Each region's centre of mass in mm."""

@@ -30,6 +30,10 @@ def integer(cell: str) -> int | None:
     return int(whole[1]) if whole else None
 
 
+def plain_heading(text: str) -> str:
+    return re.sub(r"[\W_]", "", column_name(text))
+
+
 def _from_xml(path: Path, text: str) -> LabelRows:
     """FSL's, whose index is an attribute, or AAL's and SPM's, where it is an element."""
     try:
@@ -119,7 +123,7 @@ def _from_delimited(path: Path) -> Iterator[LabelRows]:
         rows = [row for row in rows[start:] if row[1] != header]
         if separator == " " and {len(cells) for _, cells in rows} != {len(header)}:
             rows = _with_whole_names(rows)
-        yield LabelRows(rows, [re.sub(r"[\W_]", "", column_name(cell)) for cell in header])
+        yield LabelRows(rows, [plain_heading(cell) for cell in header])
 
 
 def label_readings(path: Path) -> Iterator[LabelRows]:

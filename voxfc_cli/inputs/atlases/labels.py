@@ -18,6 +18,8 @@ BACKGROUND = r"back ?ground|bg|unknown|none|clear label|un(classified|label+ed|a
 # A table with more labels than this beyond the image's is a program's general one.
 MAX_ABSENT = 500
 
+LabelColumns = dict[str, dict[int, str]]  # cells by their plain heading, and then by label
+
 
 def _column(table: LabelRows, place: int) -> list[str]:
     return [cells[place] if place < len(cells) else "" for _, cells in table.rows]
@@ -80,7 +82,7 @@ def _likeliest_first(path: Path, in_image: set[int]) -> Iterator[LabelRows]:
     yield from doubtful
 
 
-def _read(path: Path, in_image: set[int]) -> tuple[dict[int, str], list[str]]:
+def _read(path: Path, in_image: set[int]) -> tuple[dict[int, str], LabelRows, list[str]]:
     for table in _likeliest_first(path, in_image):
         label_at, usual = _label_column(table, in_image)
         if label_at is None or (texts := _names(table, label_at)) is None:
@@ -96,14 +98,19 @@ def _read(path: Path, in_image: set[int]) -> tuple[dict[int, str], list[str]]:
                     f"but this one reads '{some(cells, 4)}'. Correct or remove it."
                 )
             names[label] = " ".join(name.split())
-        return names, [
+        doubt = (
             f"{path}: the labels were taken from column {label_at + 1}, because that one has "
             "all the image's values."
-        ] * (label_at != usual)
+        )
+        return names, table, [doubt] * (label_at != usual)
     raise VoxfcError(
         f"{path} has no rows with a whole-number label and a name. Give both, as in "
         "'1<tab>Left_V1'; a bare list of names could shift by one unnoticed."
     )
+
+
+def _counts_from_zero(names: dict[int, str]) -> bool:
+    return 0 in names and not re.fullmatch(BACKGROUND, fold(names[0]))
 
 
 def _counted_from_one(path: Path, names: dict[int, str], in_image: set[int]) -> dict[int, str]:
@@ -121,8 +128,8 @@ def _counted_from_one(path: Path, names: dict[int, str], in_image: set[int]) -> 
 def read_labels(path: Path, in_image: Collection[int] = ()) -> tuple[dict[int, str], list[str]]:
     """Names by label, and warnings. The image's labels settle what the table leaves open."""
     present = set(in_image)
-    names, warnings = _read(path, present)
-    if 0 in names and not re.fullmatch(BACKGROUND, fold(names[0])):
+    names, _, warnings = _read(path, present)
+    if _counts_from_zero(names):
         names = _counted_from_one(path, names, present)
         warnings.append(
             f"{path} counts regions from 0 and the image from 1, so one was added to each label: "
@@ -149,6 +156,17 @@ def read_labels(path: Path, in_image: Collection[int] = ()) -> tuple[dict[int, s
             f"{path} has no name for label {some(unnamed)}; they are called region_N.{doubt}"
         )
     return names, warnings
+
+
+def read_label_columns(path: Path, in_image: Collection[int]) -> LabelColumns:
+    """The columns that have a heading, of a table that `read_labels` accepts."""
+    names, table, _ = _read(path, set(in_image))
+    labels = [label + _counts_from_zero(names) for label in names]
+    return {
+        heading: dict(zip(labels, _column(table, place), strict=True))
+        for place, heading in enumerate(table.header)
+        if heading
+    }
 
 
 def find_region(text: str, names: dict[int, str]) -> int:

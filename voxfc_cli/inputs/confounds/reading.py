@@ -104,6 +104,21 @@ def read_confound_table(path: Path) -> Table:
     return replace(table, columns=columns)
 
 
+def mean_displacement(path: Path | None, volumes: int | None = None) -> float | None:
+    """The mean framewise displacement in mm, if there is a sound table of so many rows with it."""
+    if path is None:
+        return None
+    try:
+        table = read_confound_table(path)
+        table.require("framewise_displacement")
+        values = np.array(numbers(table, "framewise_displacement"))
+    except VoxfcError:
+        return None
+    # The first volume has nothing to be displaced from, whether the table says n/a or 0.
+    known = values[np.isfinite(values) & ((values > 0) | (np.arange(len(values)) > 0))]
+    return float(known.mean()) if len(known) and volumes in (None, len(values)) else None
+
+
 def marks_unsteady_volumes(path: Path) -> bool:
     """A quick look, so that a table is not parsed for nothing."""
     return first_bytes(path).startswith(ZIP_MAGIC) or "steady" in read_text(path).lower()

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
+from voxfc_cli.inputs.confounds.reading import mean_displacement
 from voxfc_cli.inputs.design.covariate_rows import Rows
 from voxfc_cli.inputs.design.observations import Observation, observations_of, with_sessions
 from voxfc_cli.inputs.tables.manifest import Manifest, Scan
@@ -37,6 +38,7 @@ SITE_COLUMNS = ("site_id", "site_name", "siteid", "center", "centre", "scanner",
 CATEGORY_NAMES = r"(^|_)(dx|diagnosis|group|site|scanner|cent(er|re)|race|ethnicity|arm)(_|$)"
 SENTINELS = {-999.0, -99.0, 999.0, 9999.0}
 MAX_CODE = 6
+MEAN_FD = "mean_fd"
 
 
 def id_column(table: Table, people: Collection[str]) -> tuple[str, dict[str, str]]:
@@ -57,6 +59,10 @@ def _look_like_codes(name: str, distinct: list[float], people: int) -> bool:
     return people > len(distinct) and (are_digits or bool(re.search(CATEGORY_NAMES, name)))
 
 
+def displacement_in_table(scan: Scan) -> float | None:
+    return mean_displacement(scan.confounds)
+
+
 @dataclass
 class Covariates:
     """Cells are interpreted only when asked for, so an unused row or column can hold anything."""
@@ -68,6 +74,7 @@ class Covariates:
     averaged: dict[str, list[str]] = field(default_factory=dict)  # numbers that vary, and in whom
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    displacement: Callable[[Scan], float | None] = displacement_in_table
 
     @classmethod
     def read(
@@ -121,6 +128,24 @@ class Covariates:
     def column_names(self) -> list[str]:
         stated = [self.manifest.table, *(rows.table for rows in self._by_person[1:])]
         return list(dict.fromkeys(name for table in stated for name in table.columns))
+
+    def is_derived(self, name: str) -> bool:
+        """Whether this is the mean displacement, which the confounds give where no table does."""
+        is_lacking = column_name(name) == MEAN_FD and MEAN_FD not in self.column_names
+        return is_lacking and any(scan.confounds for scan in self.scans)
+
+    def _displacements(self) -> dict[str, float]:
+        runs = {
+            found.name: [mm for mm in map(self.displacement, found.scans) if mm is not None]
+            for found in self.observations
+        }
+        if not any(runs.values()):
+            tables = some((scan.confounds for scan in self.scans if scan.confounds), 1)
+            raise VoxfcError(
+                f"No confounds table ({tables}) can be read for a framewise_displacement of each "
+                f"volume. Give {self.manifest.table.path} a column '{MEAN_FD}'."
+            )
+        return {name: math.fsum(own) / len(own) for name, own in runs.items() if own}
 
     def _place_of(self, name: str, opening: str = "There") -> int:
         """The second table wins, but for the column of --repeated, by which it was matched."""
@@ -220,6 +245,8 @@ class Covariates:
         key = column_name(name)
         if name in formula.categorical or key == "site":
             return self.factor(name, explicit=True)
+        if self.is_derived(key):
+            return self._displacements()
         source = self._source(key)
         cells = [source.table.columns[key][k] for r in source.filled(key)[0].values() for k in r]
         if name in formula.computed or looks_numeric(cells):
@@ -262,6 +289,8 @@ class Covariates:
     def number(self, name: str, explicit: bool = False) -> dict[str, float]:
         """The value of each observation that has one. `explicit` trusts what look like codes."""
         name = column_name(name)
+        if self.is_derived(name):
+            return self._displacements()
 
         def read(table: Table, rows: list[int]) -> list[float | None]:
             column = numbers(table, name, f"; if these are categories, write C({name})", rows)

@@ -3,14 +3,16 @@
 import ast
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
+from formulaic.parser.types import Factor, Term
 
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.design.notation import Misreading, misreadings, with_powers
 from voxfc_cli.inputs.design.size import refuse_huge_formula
+from voxfc_cli.inputs.tables.reading import column_name
 
 TRANSFORMS = ("C", "I", "center", "scale", "poly", "bs", "log", "log2", "log10", "exp", "sqrt")
 CODINGS = ("Treatment", "contr.treatment")
@@ -29,6 +31,12 @@ OTHER_SPELLINGS = {
 }
 
 
+def words_in(factor: Any) -> list[str]:
+    """Those of one of formulaic's factors that could name a column."""
+    is_code = factor.eval_method.value == "python"
+    return re.findall(r"\w+", factor.expr) if is_code else [factor.expr]
+
+
 @dataclass
 class ParsedFormula:
     """The formula, and the columns that it names, by how it uses them."""
@@ -43,6 +51,26 @@ class ParsedFormula:
     @property
     def variables(self) -> list[str]:
         return sorted(self.plain | self.categorical | self.computed)
+
+    def uses(self, column: str) -> bool:
+        return column in map(column_name, self.variables)
+
+    def plus(self, column: str) -> "ParsedFormula":
+        """With a number that it does not use yet as a further term."""
+        terms = SimpleFormula([*self.terms, Term([Factor(column, eval_method="lookup")])])
+        return replace(self, terms=terms, computed=self.computed | {column})
+
+    def less(self, column: str) -> "ParsedFormula":
+        """With no term that uses this number, but for those alone who have it."""
+        kept = [
+            term
+            for term in self.terms
+            if column not in (column_name(word) for f in term.factors for word in words_in(f))
+        ]
+        if not kept:
+            raise VoxfcError(f"The formula '{self.text}' has no other term.")
+        computed = self.computed if self.uses(column) else self.computed | {column}
+        return replace(self, terms=SimpleFormula(kept), computed=computed)
 
     def refuse_misreadings(self, factors: Collection[str] | None = None) -> None:
         """Those that hold for any columns; and once the factors are known, the rest."""

@@ -13,6 +13,7 @@ from voxfc_cli.inputs.design.clusters import FAMILY_NAME
 from voxfc_cli.inputs.design.covariates import ID_COLUMNS, Covariates
 from voxfc_cli.inputs.design.dependence import Dependence, find_dependence
 from voxfc_cli.inputs.design.formula import ParsedFormula, parse_formula
+from voxfc_cli.inputs.design.motion import too_restless
 from voxfc_cli.inputs.design.observations import Observation, natural_order
 from voxfc_cli.inputs.design.questions import FUNCTIONS, Question, Questions
 from voxfc_cli.inputs.design.rank import check_rank
@@ -192,15 +193,18 @@ def _matrix(
 
 
 def build_design(
-    settings: RegressSettings, covariates: Covariates, people: list[str] | None = None
+    settings: RegressSettings,
+    covariates: Covariates,
+    people: list[str] | None = None,
+    formula: ParsedFormula | None = None,
 ) -> Design:
-    """The rows are those of `people`, or else of all who have covariates."""
+    """The rows are those of `people`, or else of all. `formula` stands in for the settings' own."""
     observations = covariates.observations
     if people is not None:
         place = {person: k for k, person in enumerate(people)}
         chosen = (found for found in observations if found.participant in place)
         observations = sorted(chosen, key=lambda found: place[found.participant])
-    formula, source = parse_formula(settings.formula), covariates.manifest.table.path
+    formula, source = formula or parse_formula(settings.formula), covariates.manifest.table.path
     frame = _frame(formula, covariates, [found.name for found in observations])
     absent = frame.isna()
     if covariates.repeated and covariates.repeated not in map(column_name, frame):
@@ -214,6 +218,9 @@ def build_design(
             f"No participant of {source} has all of {some(absent.columns[absent.any()])}. "
             "Fill those columns in, or take them out of the formula."
         )
+    left_out = too_restless(settings, covariates, observations) | left_out
+    if not (included := ~frame.index.isin(left_out)).any():
+        raise VoxfcError(f"--max-mean-fd {settings.max_mean_fd:g} leaves nobody. Raise it.")
     frame = frame[included].copy()
     try:
         matrix = _matrix(formula, frame, settings, source)

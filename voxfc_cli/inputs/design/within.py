@@ -1,6 +1,5 @@
 """Which terms of a design vary within people, and what a typical person's row of it would be."""
 
-import re
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from voxfc_cli.errors import some
+from voxfc_cli.inputs.design.formula import words_in
 from voxfc_cli.inputs.design.questions import FUNCTIONS
 
 
@@ -23,9 +23,7 @@ class Within:
         self.variables: list[str] = [name for name in frame if most[name] > 1]
 
     def _used_by(self, factor: Any) -> list[str]:
-        is_code = factor.eval_method.value == "python"
-        words = re.findall(r"\w+", factor.expr) if is_code else [factor.expr]
-        return [name for name in self._frame if name in words]
+        return [name for name in self._frame if name in words_in(factor)]
 
     def terms(self) -> dict[str, list[str]]:
         """The variables of each coefficient that varies within people, such variables first."""

@@ -37,14 +37,14 @@ def spread_of(influence: Array, plan: Plan) -> Array:
     return rows @ (draws @ draws.transpose(0, 2, 1)) @ rows.T
 
 
-def linearised(
+def influences(
     terms: Terms,
     solution: Solution,
     signals: Signals | None,
     plan: Plan,
     clustered: ClusterCorrection | None = None,
 ) -> Array:
-    """Move β by the resampled influences, which is one matrix product for all pairs."""
+    """Those on β, as `spread_of` takes them: resampling is then one product for all pairs."""
     x = plan.basis.x
     curvature, by_scale = terms.derivatives()
     pushes = terms.score[:, None, :] * x.T
@@ -54,7 +54,7 @@ def linearised(
         pushes += by_group.take(plan.groups, axis=2) * relative[:, None, :]
     if clustered is not None:
         pushes = clustered.adjusted(pushes)
-    return spread_of(plan.basis.invert(curvature, solution.blind) @ pushes, plan)
+    return np.asarray(plan.basis.invert(curvature, solution.blind) @ pushes)
 
 
 def refitted(

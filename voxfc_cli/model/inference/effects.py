@@ -1,6 +1,6 @@
 """What Step 2 finds for a block of region pairs, by one method."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -52,12 +52,25 @@ class Effects:
             np.zeros((shape[1], plan.n_permutations)),
         )
 
+    def of_functionals(self, places: list[int]) -> "Effects":
+        names = "estimate", "se", "se_analytic", "df", "verdict", "failed_resamples", "statistic"
+        chosen = {name: getattr(self, name)[:, places] for name in names}
+        return replace(self, **chosen, largest=self.largest[places])
+
     @classmethod
     def join(cls, blocks: list["Effects"]) -> "Effects":
         """The results of consecutive blocks of pairs, as one."""
         by_pair = [f.name for f in fields(cls) if f.name != "largest"]
         joined = {name: np.concatenate([getattr(b, name) for b in blocks]) for name in by_pair}
         return cls(**joined, largest=np.max([block.largest for block in blocks], axis=0))
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """For a small sample, as pairs × functionals."""
+
+    scale: Array  # what each bootstrap SD is multiplied by
+    df: Array  # of the design, before the resamples' own error
 
 
 def fill(
@@ -68,7 +81,7 @@ def fill(
     weights: Array,
     plan: Plan,
     clustered: ClusterCorrection | None = None,
-) -> None:
+) -> Corrections:
     """Enter the estimates of these pairs with their SEs, degrees of freedom and verdicts."""
     n = effects.n[pairs]
     if clustered is None:
@@ -88,7 +101,7 @@ def fill(
     covariance = covariance * roots[:, :, None] * roots[:, None, :]
     variance = np.einsum("pkk->pk", covariance)
     usable = plan.resamples - effects.failed_resamples[pairs]
-    df = with_resampling_error(df, usable)
+    corrections, df = Corrections(roots, df), with_resampling_error(df, usable)
     shaky = effects.failed_resamples[pairs] > MAX_FAILED_SHARE * plan.resamples
     verdict = np.select(
         [
@@ -118,3 +131,4 @@ def fill(
         effects.joint[pairs, number] = np.column_stack(
             wald_test(estimate[:, rows], together, degrees, usable[:, rows].min(axis=1))
         )
+    return corrections

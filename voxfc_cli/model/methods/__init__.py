@@ -20,3 +20,8 @@ METHODS: dict[str, Method] = {
 def drawing_on(source: Source, names: Iterable[str]) -> list[str]:
     """Those of these methods that take their statistics from the scans, or from the fits."""
     return [name for name in names if METHODS[name].source == source]
+
+
+def from_statistics(method: str) -> str:
+    """The method, or where it reads the voxels again, the one that its fit starts from."""
+    return "latent" if METHODS[method].reads_voxels else method

@@ -9,10 +9,11 @@ import numpy as np
 from voxfc_cli.model import Array
 from voxfc_cli.model.covariance.joint import JointGroup
 from voxfc_cli.model.equations import Problem, Solution, solve
-from voxfc_cli.model.inference.bootstrap import Signals, linearised, refitted
+from voxfc_cli.model.inference.bootstrap import Signals, influences, refitted, spread_of
 from voxfc_cli.model.inference.cr2 import ClusterCorrection
 from voxfc_cli.model.inference.effects import Effects, fill
-from voxfc_cli.model.inference.permutation import permuted_scores
+from voxfc_cli.model.inference.permutation import fit_without, null_test
+from voxfc_cli.model.inference.tally import Pool
 from voxfc_cli.model.inference.verdicts import Verdict
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.model.statistics import Statistics
@@ -63,8 +64,9 @@ class Method(ABC):
         signals: Signals | None,
         plan: Plan,
         voxels: Sequence[JointGroup] = (),
+        pool: Pool | None = None,
     ) -> Effects:
-        """Estimate every functional of the plan, for a block of pairs."""
+        """Estimate every functional of the plan, for a block of pairs, and add to the `pool`."""
         problem, effects = self.begin(statistics, signals, plan)
         pairs = np.flatnonzero(effects.verdict[:, 0] < Verdict.NO_SIGNAL)
         if not len(pairs):
@@ -76,11 +78,18 @@ class Method(ABC):
             parts = np.clip(values // CLUSTERED_VALUES, 1, len(places))
             for part in np.array_split(pairs[places], parts):
                 carried = signals.take(part) if signals and carries else None
-                self._enter(effects, part, problem.take(part), carried, own)
+                pooled = (pool or Pool.idle(len(effects.n))).take(part)
+                self._enter(effects, part, problem.take(part), carried, own, pooled)
         return effects
 
     def _enter(
-        self, effects: Effects, pairs: Array, problem: Problem, carried: Signals | None, plan: Plan
+        self,
+        effects: Effects,
+        pairs: Array,
+        problem: Problem,
+        carried: Signals | None,
+        plan: Plan,
+        pool: Pool,
     ) -> None:
         solution = solve(problem, plan.basis)
         terms = problem.terms(solution.beta @ plan.basis.x.T, solution.rank)
@@ -89,24 +98,35 @@ class Method(ABC):
             if plan.clusters
             else None
         )
+        influence = influences(terms, solution, carried, plan, clustered)
+        covariance = linear = spread_of(influence, plan)
         if plan.refit:
             covariance, effects.failed_resamples[pairs] = refitted(problem, solution, carried, plan)
-        else:
-            covariance = linearised(terms, solution, carried, plan, clustered)
-        fill(effects, pairs, solution, covariance, terms.weight, plan, clustered)
+        corrections = fill(effects, pairs, solution, covariance, terms.weight, plan, clustered)
         self.annotate(effects, pairs, problem, solution, plan)
-        for k in plan.permuted:
-            tested = np.isfinite(effects.se[pairs, k])
-            effects.statistic[pairs, k], effects.largest[k] = permuted_scores(
-                problem, solution.beta, tested, plan.rows[k], effects.largest[k], plan
-            )
+        scale = np.where(np.isfinite(effects.se[pairs]), corrections.scale, np.nan)
+        pool.add_influences("influence", influence, scale, plan)
+        shrink = np.ones_like(scale)
         if carried is not None and plan.permuted:
             # Permuting holds Step 1 fixed, so a score is cut by what Step 1 adds to its SE.
-            moving = linearised(terms, solution, carried, plan) if plan.refit else covariance
-            held = linearised(terms, solution, None, plan, clustered)
-            fixed, whole = np.einsum("pkk->pk", held), np.einsum("pkk->pk", moving)
-            share = np.divide(fixed, whole, out=np.ones_like(fixed), where=whole > fixed)
-            effects.statistic[pairs] *= np.sqrt(np.abs(share))
+            held = influences(terms, solution, None, plan, clustered)
+            pool.add_influences("held", held, scale, plan)
+            fixed, whole = (np.einsum("pkk->pk", v) for v in (spread_of(held, plan), linear))
+            shrink = np.sqrt(np.abs(np.divide(fixed, whole, out=shrink, where=whole > fixed)))
+        for k in plan.permuted:
+            own, null = fit_without(
+                problem, solution.beta, np.isfinite(scale[:, k]), plan.rows[k], plan
+            )
+            if len(own):
+                test, n = null_test(null, plan.rows[k], plan), effects.n[pairs[own]]
+                cuts = test.squared_cut(
+                    pool.threshold_of(k), corrections.df[own, k], n, solution.rank[own]
+                )
+                drawn = test.survey(effects.largest[k] ** 2, cuts)
+                observed = test.observed.times(shrink[own, k])
+                effects.statistic[pairs[own], k] = np.abs(observed.statistic)
+                effects.largest[k] = np.sqrt(drawn.largest)
+                pool.take(own).add_draws(k, null, observed, cuts, drawn)
 
 
 def counts_of(volumes: Array, plan: Plan) -> Array:

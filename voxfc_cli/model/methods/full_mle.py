@@ -10,6 +10,7 @@ from voxfc_cli.model.covariance.newton import Box, inverse_on, minimise
 from voxfc_cli.model.equations import RUN_OFF, Solution, solve
 from voxfc_cli.model.inference.bootstrap import Signals, spread_of
 from voxfc_cli.model.inference.effects import Effects, fill
+from voxfc_cli.model.inference.tally import Pool
 from voxfc_cli.model.inference.verdicts import Verdict
 from voxfc_cli.model.methods.latent import Latent
 from voxfc_cli.model.plan import Plan
@@ -29,6 +30,7 @@ class FullMle(Latent):
         signals: Signals | None,
         plan: Plan,
         voxels: Sequence[JointGroup] = (),
+        pool: Pool | None = None,
     ) -> Effects:
         """One pair's effects, starting from `latent`'s. The bootstrap is linearised."""
         problem, effects = self.begin(statistics, signals, plan)
@@ -60,7 +62,11 @@ class FullMle(Latent):
         solution = Solution(best.point[None, :size] * unit, converged, start.blind, start.rank)
         influence = -unit * inverse_on(best.local, best.free)[:size] @ best.local.gradients.T
         weights = problem.terms(eta[None], start.rank).weight
-        fill(effects, np.array([0]), solution, spread_of(influence[None], plan), weights, plan)
+        covariance = spread_of(influence[None], plan)
+        scale = fill(effects, np.array([0]), solution, covariance, weights, plan).scale
+        if pool:
+            scale = np.where(np.isfinite(effects.se), scale, np.nan)
+            pool.add_influences("influence", influence[None], scale, plan)
         return effects
 
 
