@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from voxfc_cli.inputs.atlases.networks import network_in_name
+from voxfc_cli.model.methods import from_statistics
 from voxfc_cli.store.result_records import AnalysisRecord
 from voxfc_cli.store.run import Region
 
@@ -41,18 +43,12 @@ def p_value(value: float) -> str:
     return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}" if value >= 1e-30 else "<1e-30"
 
 
+def p_is(value: float) -> str:
+    return f"p < {text[1:]}" if (text := p_value(value))[0] == "<" else f"p = {text}"
+
+
 def short_name(name: str) -> str:
     return re.sub(r"^\d+Networks_", "", name)
-
-
-def network_of(name: str) -> str:
-    """The network in a name of Schaefer's kind, or nothing.
-
-    >>> network_of("17Networks_LH_DefaultA_PFCm_1")
-    'DefaultA'
-    """
-    match = re.match(r"(?:\d+Networks_)?[LR]H_([^_]+)_", name)
-    return match[1] if match else ""
 
 
 @dataclass(frozen=True)
@@ -126,6 +122,46 @@ class Content:
         return sorted(
             pd.unique(rows[["roi_a", "roi_b"]].to_numpy().ravel())[:MOST_FEATURED_REGIONS]
         )
+
+    @property
+    def checked_method(self) -> str:
+        """The one that was fitted again for motion and for sites."""
+        return from_statistics(self.primary)
+
+    @property
+    def motion_name(self) -> str:
+        found = self.record.motion
+        assert found is not None
+        return "mean framewise displacement" if found.is_from_confounds else found.column
+
+    @cached_property
+    def networks(self) -> dict[int, str]:
+        """Each region's, or nothing. Results without a table of regions go by the names."""
+        if (table := self.tables.get("regions")) is None:
+            return {label: network_in_name(region.name) for label, region in self.regions.items()}
+        return dict(zip(table.roi, table.network.fillna(""), strict=True))
+
+    def rows_of(self, name: str, term: str, method: str | None = None) -> pd.DataFrame:
+        """A table's rows for a term and a method, by default the primary. It may be absent."""
+        if (table := self.tables.get(name)) is None:
+            return pd.DataFrame()
+        return table[(table.term == term) & (table.method == (method or self.primary))]
+
+    def leading(self, term: str) -> pd.DataFrame:
+        """The primary method's rows with the lowest p."""
+        rows = self.series[term, self.primary]
+        return rows.iloc[np.argsort(rows.p.to_numpy(), kind="stable")[:LEADING_PAIRS]].dropna(
+            subset="p"
+        )
+
+    def site_rows(self, term: str) -> list[tuple[Any, pd.DataFrame]]:
+        """The coefficients of the pairs with the lowest p, each with its rows by site."""
+        if (sites := self.rows_of("sites", term, self.checked_method)).empty:
+            return []
+        return [
+            (pair, sites[(sites.roi_a == pair.roi_a) & (sites.roi_b == pair.roi_b)])
+            for pair in self.leading(term).itertuples()
+        ]
 
     def short_name(self, label: int) -> str:
         return short_name(self.regions[label].name)

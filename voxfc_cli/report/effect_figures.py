@@ -1,22 +1,34 @@
 """Figures of the effects: forests for few pairs, matrices and connectomes for many."""
 
-import warnings
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
-from voxfc_cli.report.content import FDR, Content, network_of
-from voxfc_cli.report.style import METHOD_COLOURS, new_figure
+from voxfc_cli.errors import counted
+from voxfc_cli.model import Array
+from voxfc_cli.report.brain import glass_brains
+from voxfc_cli.report.content import FDR, Content, p_is
+from voxfc_cli.report.style import (
+    EFFECT_COLOURS,
+    METHOD_COLOURS,
+    SCALE,
+    add_scale,
+    largest_size,
+    new_figure,
+    place,
+)
 
 MOST_EDGES_DRAWN = 150
+MOST_COMPONENTS_DRAWN = 3
 MOST_NAMED_REGIONS = 40
-SCALE = "effect on 2·artanh(r)"
+LONGEST_NAME = 28
+INCHES_PER_LETTER = 0.065
+
+Marks = list[tuple[float, str]]  # names, and their places along a side of a matrix
 
 
 def forest(content: Content, term: str) -> Figure:
@@ -35,8 +47,8 @@ def forest(content: Content, term: str) -> Figure:
             " (no estimate)" if absent == len(rows) else f" ({absent} not estimated)" * bool(absent)
         )
         keys.append(Line2D([], [], color=colour, marker="o", label=content.role_of(method) + note))
-    for place in range(0, len(pairs), 2):
-        axis.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=0)
+    for row in range(0, len(pairs), 2):
+        axis.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     axis.set_yticks(
         range(len(pairs)),
         [content.pair_name(*pair) for pair in zip(pairs.roi_a, pairs.roi_b, strict=True)],
@@ -50,96 +62,116 @@ def forest(content: Content, term: str) -> Figure:
     return figure
 
 
-def _by_network(content: Content) -> tuple[list[int], dict[int, str]]:
-    networks = {label: network_of(content.regions[label].name) for label in content.labels}
-    order = list(dict.fromkeys(networks.values()))
-    return sorted(content.labels, key=lambda label: order.index(networks[label])), networks
+def _margin(marks: Marks) -> float:
+    return 0.2 + INCHES_PER_LETTER * max(len(name) for _, name in marks)
 
 
-def _label_axes(axis: Any, content: Content, labels: list[int], networks: dict[int, str]) -> None:
-    if len(labels) <= MOST_NAMED_REGIONS or not all(networks.values()):
-        step = -(-len(labels) // MOST_NAMED_REGIONS)
-        ticks: Any = range(0, len(labels), step)
-        names = [content.short_name(label)[:28] for label in labels[::step]]
-    else:
-        runs = [(str(name), len(list(run))) for name, run in groupby(labels, networks.get)]
-        names, sizes = [name for name, _ in runs], [size for _, size in runs]
-        ends = np.cumsum(sizes) - 0.5
-        ticks = ends - np.array(sizes) / 2
-        for end in ends[:-1]:
-            axis.axhline(end, color="0.3", linewidth=0.3)
-            axis.axvline(end, color="0.3", linewidth=0.3)
-    axis.set_xticks(ticks, names, rotation=90, fontsize=7)
-    axis.set_yticks(ticks, names, fontsize=7)
-    axis.tick_params(length=0)
+def _draw_matrix(axis: Axes, values: Array, limit: float, below: Marks, beside: Marks) -> None:
+    """Names are plain text, since a tick for each takes several times as long to draw."""
+    axis.imshow(values, cmap=EFFECT_COLOURS, vmin=-limit, vmax=limit, interpolation="none")
+    size, gap = min(8, 270 / len(below)), 0.012 * len(values)
+    for at, name in below:
+        end = len(values) - 0.5 + gap
+        axis.text(
+            at, end, name, size=size, rotation=90, rotation_mode="anchor", ha="right", va="center"
+        )
+    for at, name in beside:
+        axis.text(-0.5 - gap, at, name, size=size, ha="right", va="center")
+    axis.xaxis.set_visible(False)
+    axis.yaxis.set_visible(False)
     axis.spines[:].set_visible(True)
+
+
+def _by_network(content: Content) -> tuple[list[int], Marks, Array]:
+    """The regions in the order of their networks, the names to write, and the networks' borders."""
+    networks = {label: content.networks[label] for label in content.labels}
+    order = sorted(dict.fromkeys(networks.values()), key=lambda name: not name)
+    labels = sorted(content.labels, key=lambda label: order.index(networks[label]))
+    sizes = np.array([len(list(run)) for _, run in groupby(labels, networks.get)])
+    ends = np.cumsum(sizes) - 0.5
+    if len(labels) > MOST_NAMED_REGIONS >= len(order) > 1:
+        names = [name[:LONGEST_NAME] or "no network" for name in order]
+        return labels, list(zip(ends - sizes / 2, names, strict=True)), ends[:-1]
+    places = range(0, len(labels), -(-len(labels) // MOST_NAMED_REGIONS))
+    return labels, [(k, content.short_name(labels[k])[:LONGEST_NAME]) for k in places], ends[:-1]
 
 
 def matrices(content: Content, term: str, methods: list[str]) -> Figure:
     """Every estimate below the diagonal, and those that survive above it."""
-    labels, networks = _by_network(content)
-    place = pd.Series(range(len(labels)), index=labels)
-    figure = new_figure(5.6 * len(methods), 5.9)
-    for axis, method in zip(
-        figure.subplots(1, len(methods), squeeze=False)[0], methods, strict=True
-    ):
-        rows = content.drawn[term, method]
-        low, high = np.sort([place[rows.roi_a], place[rows.roi_b]], axis=0)
-        values = np.full((len(labels), len(labels)), np.nan)
-        values[high, low], values[low, high] = (
-            rows.estimate,
-            rows.estimate.where(rows.q < FDR, rows.estimate * 0),
-        )
-        limit = rows.estimate.abs().max()
-        colours = colormaps["RdBu_r"].with_extremes(bad="0.75")
-        image = axis.imshow(values, cmap=colours, vmin=-limit, vmax=limit, interpolation="none")
-        _label_axes(axis, content, labels, networks)
-        axis.set_title(f"{content.role_of(method)}: {(rows.q < FDR).sum():,} pairs at q < {FDR}")
-        figure.colorbar(
-            image,
-            orientation="horizontal",
-            shrink=0.6,
-            aspect=35,
-            label=SCALE,
-            ticks=MaxNLocator(4),
-        )
+    labels, marks, borders = _by_network(content)
+    position, margin, side = pd.Series(range(len(labels)), index=labels), _margin(marks), 3.8
+    figure = Figure(figsize=(margin + (side + 0.2) * len(methods), side + margin + 1.3))
+    edges = np.array([[(-0.5, at), (len(labels) - 0.5, at), (np.nan,) * 2] for at in borders])
+    for k, method in enumerate(methods):
+        rows, left = content.drawn[term, method], margin + k * (side + 0.2)
+        low, high = np.sort([position[rows.roi_a], position[rows.roi_b]], axis=0)
+        values, limit = np.full((len(labels),) * 2, np.nan), largest_size(rows.estimate)
+        values[high, low] = rows.estimate
+        values[low, high] = rows.estimate * (rows.q < FDR)
+        axis = place(figure, left, 0.65, side, side)
+        _draw_matrix(axis, values, limit, marks, [] if k else marks)
+        x, y = edges.reshape(-1, 2).T
+        axis.plot([*x, *y], [*y, *x], color="0.3", linewidth=0.3, scalex=False, scaley=False)
+        found = counted((rows.q < FDR).sum(), "pair")
+        axis.set_title(f"{content.role_of(method)}: {found} at q < {FDR}", y=1)
+        add_scale(place(figure, left + 0.7, 0.7 + side + margin, side - 1.4, 0.1), limit, SCALE)
     figure.suptitle(content.title_of(term))
     return figure
+
+
+def network_matrix(content: Content, term: str) -> Figure | None:
+    """The primary method's mean effect within and between the networks."""
+    if (rows := content.rows_of("networks", term)).empty or not rows.estimate.count():
+        return None
+    used = {*rows.network_a, *rows.network_b}
+    names = [name for name in dict.fromkeys(content.networks.values()) if name in used]
+    a, b = (
+        np.array([names.index(name) for name in side]) for side in (rows.network_a, rows.network_b)
+    )
+    values, limit = np.full((len(names),) * 2, np.nan), largest_size(rows.estimate)
+    values[a, b] = values[b, a] = rows.estimate
+    marks: Marks = [(k, name[:LONGEST_NAME]) for k, name in enumerate(names)]
+    margin, side = _margin(marks), 4
+    figure = Figure(figsize=(margin + side + 1.1, side + margin + 0.4))
+    axis = place(figure, margin, 0.4, side, side)
+    _draw_matrix(axis, values, limit, marks, marks)
+    is_strict = (rows.p_fwer < FDR).to_numpy()
+    for face, own in (("black", is_strict), ("white", (rows.q < FDR).to_numpy() & ~is_strict)):
+        x, y, size = [*a[own], *b[own]], [*b[own], *a[own]], min(6, 110 / len(names))
+        axis.plot(
+            x, y, "o", ms=size, mfc=face, mec="white" if face == "black" else "black", mew=0.6
+        )
+    axis.set_title(f"{content.title_of(term)} ({content.primary})", y=1)
+    add_scale(
+        place(figure, margin + side + 0.15, 0.9, 0.12, side - 1), limit, f"mean {SCALE}", True
+    )
+    return figure
+
+
+def _clearest(edges: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    drawn = edges.nsmallest(MOST_EDGES_DRAWN, "p")
+    return f"the {len(drawn)} clearest of " * (len(drawn) < len(edges)) + counted(
+        len(edges), "pair"
+    ), drawn
 
 
 def connectome(content: Content, term: str, method: str) -> Figure | None:
     """The surviving edges on a glass brain, or nothing if there are none."""
     rows = content.drawn[term, method]
-    found = rows[rows.q < FDR]
-    if found.empty:
+    if (found := rows[rows.q < FDR]).empty:
         return None
-    from nilearn.plotting import plot_connectome
-
-    drawn = found.nsmallest(MOST_EDGES_DRAWN, "p")
-    labels = np.unique([drawn.roi_a, drawn.roi_b])
-    a, b = np.searchsorted(labels, [drawn.roi_a, drawn.roi_b])
-    edges = np.zeros((len(labels), len(labels)))
-    edges[a, b] = edges[b, a] = drawn.estimate
-    figure, limit = Figure(figsize=(11, 3.4)), np.abs(edges).max()
-    with warnings.catch_warnings(action="ignore"):
-        plot_connectome(
-            edges,
-            np.array([content.regions[label].centre_mm for label in labels]),
-            figure=figure,
-            axes=(0, 0, 0.97, 0.9),
-            display_mode="lyrz",
-            node_color="0.25",
-            node_size=8,
-            edge_cmap="RdBu_r",
-            edge_vmin=-limit,
-            edge_vmax=limit,
-            edge_kwargs={"linewidth": 1.3},
-            colorbar=True,
-        )
-    which = (
-        f"the {len(drawn)} clearest of {len(found):,}"
-        if len(drawn) < len(found)
-        else f"{len(found)}"
+    which, drawn = _clearest(found)
+    return glass_brains(
+        content, {f"{content.title_of(term)} ({method}): {which} at q < {FDR}": drawn}
     )
-    figure.suptitle(f"{content.title_of(term)} ({method}): {which} pairs at q < {FDR}")
-    return figure
+
+
+def components(content: Content, term: str) -> Figure | None:
+    """The primary method's NBS components that are larger than chance gives, if any."""
+    rows, panels = content.rows_of("components", term), {}
+    for one in rows[rows.p_fwer < FDR][:MOST_COMPONENTS_DRAWN].itertuples() if len(rows) else ():
+        edges = content.tables["component_edges"]
+        which, drawn = _clearest(edges[edges.component == one.component])
+        title = f"{content.title_of(term)}, component {one.component} ({p_is(one.p_fwer)})"
+        panels[f"{title}: {which}"] = drawn
+    return glass_brains(content, panels) if panels else None

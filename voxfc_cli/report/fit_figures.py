@@ -1,17 +1,16 @@
 """Figures of what the effects rest on: the covariance fits and the coverage."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
+from voxfc_cli.model import Array
 from voxfc_cli.report.content import Content, Coverage
-from voxfc_cli.report.style import PALETTE, new_figure
+from voxfc_cli.report.style import PALETTE, largest_size, name_rows, place
 
 PARAMETERS = {
     "lambda2": "λ²: regional signal",
@@ -21,6 +20,7 @@ PARAMETERS = {
     "phi": "φ: autocorrelation",
 }
 MOST_REGIONS_APART = 8
+MOST_POINTS = 200  # more are drawn as an image
 MOST_CURVES = 60
 MOST_CURVES_IN_A_PANEL = 12
 PANELS_ACROSS = 4
@@ -37,20 +37,20 @@ def parameters(content: Content) -> Figure:
     scatter = np.random.default_rng(0).random(len(fits)) if content.site_of else 0.5
     places = codes + 0.7 * ((region + scatter) / len(content.labels) - 0.5)
     colours = [PALETTE[k if apart else 0] for k in region]
-    figure = new_figure(
-        11, 1.5 + min(len(groups) * (0.35 + 0.06 * apart * len(content.labels)), 14)
-    )
-    axes = figure.subplots(1, len(PARAMETERS), sharey=True)
-    for axis, (name, title) in zip(axes, PARAMETERS.items(), strict=True):
-        small = not apart or content.site_of
+    names = [group[:30] for group in groups]
+    height = 0.3 + min(len(groups) * (0.3 + 0.06 * apart * len(content.labels)), 14)
+    left, small = 0.25 + 0.08 * max(map(len, names), default=0), not apart or content.site_of
+    figure = Figure(figsize=(left + 2 * len(PARAMETERS), height + 0.75 + 0.5 * apart))
+    for k, (name, title) in enumerate(PARAMETERS.items()):
+        axis = place(figure, left + 2 * k, 0.35, 1.8, height)
         axis.scatter(
             fits[name],
             places,
-            c=colours,
+            color=colours if apart else PALETTE[0],
             s=5 if small else 18,
             alpha=0.5 if small else 1,
             linewidths=0,
-            rasterized=len(fits) > 2000,
+            rasterized=len(fits) > MOST_POINTS,
         )
         if not small:
             reach = 1.96 * fits[f"{name}_se"]
@@ -61,15 +61,17 @@ def parameters(content: Content) -> Figure:
                 colors=colours,
                 linewidth=1,
             )
-        axis.set_title(title)
+        axis.set_title(title, y=1)
+        axis.set_ylim(len(groups) - 0.4, -0.6)
+        axis.yaxis.set_visible(False)
+        axis.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5]))
         if name != "psi_mm":
             axis.set_xlim(-0.05, 1.05)
         elif fits[name].max() > 30 * fits[name].min():
             axis.set_xscale("log")
             axis.xaxis.set_major_formatter(LogFormatter())
             axis.xaxis.set_minor_formatter("")
-    axes[0].set_yticks(range(len(groups)), [group[:30] for group in groups])
-    axes[0].set_ylim(len(groups) - 0.4, -0.6)
+    name_rows(figure.axes[0], names)
     if apart:
         keys = [
             Line2D(
@@ -82,109 +84,113 @@ def parameters(content: Content) -> Figure:
             )
             for k, label in enumerate(content.labels)
         ]
-        figure.legend(handles=keys, loc="outside lower center", ncols=4)
+        figure.legend(handles=keys, loc="lower center", ncols=4)
     return figure
 
 
-def correlations(content: Content) -> Figure:
-    curves = content.diagnostics[content.diagnostics.roi.isin(content.labels)]
+def _broken(curves: pd.DataFrame, column: str) -> tuple[Array, Array]:
+    """The curves of several fits as one line with gaps, which is quick to draw."""
+    starts = np.flatnonzero(np.diff(curves.groupby(["group", "roi"]).ngroup())) + 1
+    x, y = (np.insert(curves[k].to_numpy(float), starts, np.nan) for k in ("distance", column))
+    return x, y
+
+
+def _evenly(curves: pd.DataFrame, most: int) -> pd.DataFrame:
     fit = curves.groupby(["group", "roi"]).ngroup()
-    curves = curves[fit.isin(np.linspace(0, max(fit, default=0), MOST_CURVES).round())]
-    styles: dict[str, tuple[str, Any]] = {
-        "empirical": (PALETTE[0], "-"),
-        "fitted": (PALETTE[1], "--"),
-    }
+    return curves[fit.isin(np.linspace(0, fit.max() if len(fit) else 0, most).round())]
+
+
+def _draw_curves(axis: Axes, curves: pd.DataFrame, alpha: float = 1) -> None:
+    axis.plot(*_broken(curves, "fitted"), "--", color=PALETTE[1], linewidth=0.9, alpha=alpha)
+    axis.plot(*_broken(curves, "empirical"), color=PALETTE[0], linewidth=0.9, alpha=alpha)
+
+
+def _add_key(figure: Figure) -> None:
+    keys = [
+        Line2D([], [], color=PALETTE[0], label="observed"),
+        Line2D([], [], color=PALETTE[1], linestyle="--", label="fitted"),
+    ]
+    figure.legend(handles=keys, loc="lower right", ncols=2)
+
+
+def correlations(content: Content) -> Figure:
+    curves = _evenly(content.diagnostics[content.diagnostics.roi.isin(content.labels)], MOST_CURVES)
     panels = {"spatial": "distance between two voxels (mm)", "temporal": "lag (volumes)"}
-    figure = new_figure(9, 3.4)
-    axes = figure.subplots(1, 2)
-    for axis, (kind, label) in zip(axes, panels.items(), strict=True):
-        fits = curves[curves.kind == kind].groupby(["group", "roi"])
-        for _, points in fits:
-            for column, (colour, dashes) in styles.items():
-                axis.plot(
-                    points.distance,
-                    points[column],
-                    dashes,
-                    color=colour,
-                    linewidth=1,
-                    alpha=max(0.3, 1 - len(fits) / 40),
-                )
-        axis.set(
-            xlabel=label,
-            ylabel="correlation",
-            title=f"{kind.capitalize()} correlation within a region",
-        )
+    figure = Figure(figsize=(9, 3.6))
+    for k, (kind, label) in enumerate(panels.items()):
+        axis = place(figure, 0.7 + 4.45 * k, 0.35, 3.7, 2.45)
+        _draw_curves(axis, curves[curves.kind == kind], 0.6)
+        axis.set(xlabel=label, ylabel="correlation")
+        axis.set_title(f"{kind.capitalize()} correlation within a region", y=1)
         axis.axhline(0, color="0.6", linewidth=0.6)
-    axes[1].xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes[1].legend(
-        handles=[
-            Line2D([], [], color=c, linestyle=d, label=name) for name, (c, d) in styles.items()
-        ]
-    )
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axis.yaxis.set_major_locator(MaxNLocator(4))
+    _add_key(figure)
     return figure
 
 
 def correlograms(content: Content) -> Figure:
-    """A panel for each featured region."""
-    curves, labels = content.diagnostics.query("kind == 'spatial'"), content.featured_labels
+    """A panel for each featured region, all on the same scales."""
+    labels, curves = content.featured_labels, content.diagnostics
+    curves = curves[(curves.kind == "spatial") & curves.roi.isin(labels)]
     columns = min(len(labels), PANELS_ACROSS)
     rows = -(-len(labels) // columns)
-    figure = new_figure(max(2.6 * columns, 5), 0.9 + 1.9 * rows)
-    axes = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
-    doubted = {roi for _, roi in content.record.misfits}
-    for axis, label in zip(axes, labels, strict=False):
-        fits = [points for _, points in curves[curves.roi == label].groupby("group")]
-        for points in fits[:: max(1, -(-len(fits) // MOST_CURVES_IN_A_PANEL))]:
-            axis.plot(points.distance, points.fitted, "--", color=PALETTE[1], linewidth=1)
-            axis.plot(
-                points.distance,
-                points.empirical,
-                ".-",
-                color=PALETTE[0],
-                linewidth=0.8,
-                markersize=3,
-            )
-        note = "\ncontradicts the fit" if label in doubted else "" if fits else "\nno fit"
-        axis.set_title(content.short_name(label)[:30] + note, fontsize=8)
-    for axis in axes[len(labels) :]:
-        axis.set_axis_off()
-    keys = [
-        Line2D([], [], color=PALETTE[0], marker=".", label="observed"),
-        Line2D([], [], color=PALETTE[1], linestyle="--", label="fitted"),
-    ]
-    figure.legend(handles=keys, loc="outside upper right", ncols=2)
-    figure.supxlabel("distance between two voxels (mm)", fontsize=9)
-    figure.supylabel("correlation", fontsize=9)
+    figure = Figure(figsize=(0.7 + 2.45 * max(columns, 2), 0.8 + 1.9 * rows))
+    doubted, values = {roi for _, roi in content.record.misfits}, curves[["empirical", "fitted"]]
+    reach, low = largest_size(curves.distance), np.fmin(values.min(axis=None), 0)
+    for k, label in enumerate(labels):
+        axis = place(figure, 0.7 + 2.45 * (k % columns), 0.45 + 1.9 * (k // columns), 2.25, 1.45)
+        _draw_curves(axis, own := _evenly(curves[curves.roi == label], MOST_CURVES_IN_A_PANEL))
+        note = "\ncontradicts the fit" if label in doubted else "" if len(own) else "\nno fit"
+        axis.set_title(content.short_name(label)[:30] + note, fontsize=8, y=1)
+        axis.set(xlim=(0, 1.03 * reach), ylim=(low - 0.03, largest_size(values.max()) + 0.03))
+        for side, is_shown in (
+            (axis.xaxis, k + columns >= len(labels)),
+            (axis.yaxis, not k % columns),
+        ):
+            side.set_major_locator(MaxNLocator(3))
+            side.set_visible(is_shown)
+        axis.set(xlabel="distance between two voxels (mm)", ylabel="correlation")
+    _add_key(figure)
     return figure
 
 
-def _outlines(labels: np.ndarray) -> list[list[tuple[float, float]]]:
-    """The voxel faces across which the label changes, with the first axis running across."""
-    padded = np.pad(labels, 1)
-    upright = np.argwhere(padded[1:] != padded[:-1]) - (0.5, 1.5)
-    level = np.argwhere(padded[:, 1:] != padded[:, :-1]) - (1.5, 0.5)
-    return [[(x, y), (x, y + 1)] for x, y in upright] + [[(x, y), (x + 1, y)] for x, y in level]
+def _outlines(labels: Array) -> tuple[Array, Array]:
+    """The voxel faces across which the label changes, as one line with gaps, joined into runs."""
+    padded, parts = np.pad(labels, 1), []
+    for turned, image in enumerate((padded, padded.T)):
+        steps = np.diff((image[1:] != image[:-1]).astype(int), axis=1)
+        ends = np.stack([np.argwhere(steps == 1), np.argwhere(steps == -1)], axis=1) - 0.5
+        runs = np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+        parts.append(runs[:, ::-1] if turned else runs)
+    x, y = np.concatenate(parts).T
+    return x, y
 
 
 def coverage(found: Coverage) -> Figure:
-    """Axial slices, or the one slice that a flat image has."""
+    """Axial slices side by side, or the one slice that a flat image has."""
     across = int(np.argmin(found.atlas.shape)) if min(found.atlas.shape) == 1 else 2
     atlas, share = (np.moveaxis(volume, across, 0) for volume in (found.atlas, found.share))
     # Where the data cover little of the atlas, show that part.
     filled = np.flatnonzero(np.nan_to_num(share).any(axis=(1, 2)))
     slices = np.unique(filled[((np.arange(SLICES) + 0.5) / SLICES * len(filled)).astype(int)])
-    figure = new_figure(min(11, 2 + 2.4 * len(slices)), 2.3 if len(slices) > 4 else 2.8)
-    axes = figure.subplots(1, len(slices), squeeze=False)[0]
+    width, step = min(10, 2.2 * len(slices)), atlas.shape[1] + 1
+    figure = Figure(figsize=(width + 1.1, 2.3))
+    axis, gap = place(figure, 0.1, 0.3, width, 1.9), ((0, 0), (0, 1), (0, 0))
     colours = colormaps["viridis"].with_extremes(bad="white")
-    for axis, k in zip(axes, slices, strict=True):
-        image = axis.imshow(
-            share[k].T, origin="lower", cmap=colours, vmin=0, vmax=1, interpolation="nearest"
-        )
-        axis.add_collection(
-            LineCollection(_outlines(atlas[k]), colors="0.35", linewidths=0.4), autolim=False
-        )
+    shares = np.vstack(list(np.pad(share[slices], gap, constant_values=np.nan)))
+    image = axis.imshow(
+        shares.T, origin="lower", cmap=colours, vmin=0, vmax=1, interpolation="none"
+    )
+    borders = _outlines(np.vstack(list(np.pad(atlas[slices], gap))))
+    axis.plot(*borders, color="0.35", linewidth=0.4, scalex=False, scaley=False)
+    for number, k in enumerate(slices):
         position = found.affine[across, across] * k + found.affine[across, 3]
-        axis.set_title(f"{'xyz'[across]} = {position:g} mm", fontsize=8)
-        axis.set_axis_off()
-    figure.colorbar(image, ax=axes, shrink=0.75, label="share of scans")
+        title = f"{'xyz'[across]} = {position:g} mm"
+        axis.text(
+            (number + 0.5) * step - 1, atlas.shape[2], title, size=8, ha="center", va="bottom"
+        )
+    axis.set_axis_off()
+    key = place(figure, width + 0.25, 0.45, 0.1, 1.5)
+    figure.colorbar(image, key, label="share of scans", ticks=(0, 0.5, 1))
     return figure

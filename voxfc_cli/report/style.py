@@ -4,11 +4,16 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import BytesIO
 from itertools import cycle
 from pathlib import Path
+from typing import Any
 
 import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from voxfc_cli.errors import some
 from voxfc_cli.files import atomic
@@ -18,6 +23,11 @@ from voxfc_cli.model.methods import METHODS
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 METHOD_COLOURS = dict(zip(METHODS, cycle(PALETTE)))
+EFFECT_COLOURS = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.75")
+SCALE = "effect on 2·artanh(r)"
+PNG_OPTIONS = {"compress_level": 1}
+# Past a hundredth of a point, in a path's coordinates. Only those end their lines with a space.
+SPARE_DIGITS = re.compile(rb"(\.\d\d)\d+(?=[-\d. ]* \n)")
 MISSING_GLYPH = r"Glyph (\d+) .*missing from"
 
 
@@ -32,6 +42,7 @@ def style() -> Iterator[None]:
         "axes.spines.right": False,
         "legend.frameon": False,
         "svg.hashsalt": "voxfc",
+        "svg.fonttype": "none",
     }
     with (
         matplotlib.rc_context(settings),  # type: ignore[arg-type]
@@ -48,19 +59,68 @@ def style() -> Iterator[None]:
             warnings.showwarning(one.message, one.category, one.filename, one.lineno)
     if lacking:
         warn(
-            f"The figures' font lacks {some(sorted(lacking))}, so they show boxes there. The "
-            "tables and the text are right. Name a font that has them as font.family in a "
+            f"The figures' font lacks {some(sorted(lacking))}, so the PNG files show boxes there. "
+            "The page and the tables are right. Name a font that has them as font.family in a "
             "matplotlibrc."
         )
 
 
 def new_figure(width: float, height: float) -> Figure:
+    """One that lays itself out, which takes longer than drawing it."""
     return Figure(figsize=(width, height), layout="constrained")
 
 
+def place(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+    """Axes at so many inches from the top left corner."""
+    across, down = figure.get_size_inches()
+    return figure.add_axes(
+        (left / across, 1 - (top + height) / down, width / across, height / down)
+    )
+
+
+def name_rows(axis: Axes, names: list[str]) -> None:
+    """As plain text, since a tick for each takes several times as long to draw."""
+    for row, name in enumerate(names):
+        axis.text(-0.03, row, name, ha="right", va="center", transform=axis.get_yaxis_transform())
+
+
+def add_scale(axis: Axes, limit: float, label: str, upright: bool = False) -> None:
+    """Make these axes the key to `EFFECT_COLOURS`, from −limit to limit."""
+    ramp, span = np.linspace(0, 1, 256)[None], (-limit, limit)
+    extent = (0, 1, *span) if upright else (*span, 0, 1)
+    axis.imshow(
+        ramp.T if upright else ramp,
+        cmap=EFFECT_COLOURS,
+        extent=extent,
+        origin="lower",
+        aspect="auto",
+        interpolation="none",
+    )
+    along, across = (axis.yaxis, axis.xaxis) if upright else (axis.xaxis, axis.yaxis)
+    along.set_major_locator(MaxNLocator(4))
+    along.set_label_text(label)
+    across.set_visible(False)
+    if upright:
+        axis.yaxis.tick_right()
+        axis.yaxis.set_label_position("right")
+    axis.spines[:].set_visible(False)
+
+
+def largest_size(values: Any) -> float:
+    """The largest size, or 1 where all are zero or missing."""
+    return float(np.fmax.reduce(np.abs(np.asarray(values, dtype=float)), initial=0)) or 1.0
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    """As PNG or SVG. The layout is worked out once, and kept for the other kind."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    options: Any = {"metadata": {"Date": None}} if kind == "svg" else {"pil_kwargs": PNG_OPTIONS}
+    figure.savefig(content := BytesIO(), format=kind, dpi=150, **options)
+    return SPARE_DIGITS.sub(rb"\1", content.getvalue()) if kind == "svg" else content.getvalue()
+
+
 def save(figure: Figure, path: Path) -> None:
-    kind = path.suffix.lstrip(".")
     with atomic(path) as temporary:
-        figure.savefig(
-            temporary, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else None
-        )
+        temporary.write_bytes(rendered(figure, path.suffix.lstrip(".")))

@@ -8,17 +8,16 @@ from voxfc_cli.analysis.findings.content import report_content
 from voxfc_cli.errors import VoxfcError, command, suggestion
 from voxfc_cli.files import sweep
 from voxfc_cli.messages import say, warn
-from voxfc_cli.state.cohort import Cohort
 from voxfc_cli.state.damage import discarding_damage
 from voxfc_cli.state.recording import keep_edited_files, record_manifest, refuse_foreign_files
 from voxfc_cli.state.results import regress_command, unchecked_table
-from voxfc_cli.state.run_state import RunState
-from voxfc_cli.state.watching import judge_and_remember
+from voxfc_cli.state.watching import Watch
 
 
 def report(path: Path, name: str, overwrite: bool = False) -> Path:
     """Write the page of an analysis whose results are up to date, unless it is there already."""
-    state = RunState.as_recorded(Cohort.open(path))
+    watch = Watch(path)
+    state = watch.state
     run, folder = state.run, state.folder(name)
     if name not in run.result_names():
         hint = f" {suggestion(name, run.result_names())}" if run.result_names() else ""
@@ -54,5 +53,5 @@ def report(path: Path, name: str, overwrite: bool = False) -> Path:
     folder.finish_report(name, results.record.fingerprint, files)
     say(f"report: wrote {folder.report_file}.")
     with suppress(VoxfcError):  # the run may be finished now, and `status` then answers at once
-        judge_and_remember(path)
+        watch.judge_and_remember(folder.path)
     return folder.report_file

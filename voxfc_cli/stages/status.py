@@ -14,8 +14,8 @@ def status(path: Path, verify: bool) -> RunStatus:
     from voxfc_cli.state.cohort import Cohort
     from voxfc_cli.state.overview import overview
     from voxfc_cli.state.run_state import RunState
-    from voxfc_cli.state.watching import judge_and_remember
+    from voxfc_cli.state.watching import Watch
 
     if verify:
         return overview(RunState.as_recorded(Cohort.open(path), verify))
-    return judge_and_remember(path)
+    return Watch(path).judge_and_remember()

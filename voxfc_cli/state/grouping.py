@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Literal
@@ -83,7 +83,7 @@ class Unit:
 
     group: str
     roi: int
-    scans: tuple[Scan, ...]
+    scans: tuple[Scan, ...] = field(hash=False)
     fingerprint: str
     n_values: int
     cost: float
@@ -146,7 +146,13 @@ class Grouping:
             check_grids(group, self.grids(group))
 
     def units(self, labels: Iterable[int]) -> list[Unit]:
-        return [unit for group in self.groups for unit in self._units(group, labels)]
+        if (key := tuple(labels)) not in self._made:
+            self._made[key] = [unit for group in self.groups for unit in self._units(group, key)]
+        return list(self._made[key])
+
+    @cached_property
+    def _made(self) -> dict[tuple[int, ...], list[Unit]]:
+        return {}
 
     def _units(self, group: str, labels: Iterable[int]) -> Iterator[Unit]:
         headers = {scan: self.headers[scan.name] for scan in self.groups[group]}

@@ -39,23 +39,24 @@ def _stamp_of(path: str) -> tuple[int, ...]:
     return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
-def stamp(paths: Iterable[str]) -> str:
-    """It changes when one of these files does, or the names in one of these folders."""
-    return fingerprint([_stamp_of(path) for path in paths])
+def stamps(paths: Iterable[str]) -> dict[str, tuple[int, ...]]:
+    """A file's changes when the file does, and a folder's when the names in it do."""
+    return {path: _stamp_of(path) for path in paths}
 
 
 def recall(run: Path) -> RunStatus | None:
     with suppress(OSError, RuntimeError, ValueError):  # no home, no entry, or a damaged one
         entry = _Entry.model_validate_json(_entry_file(run).read_bytes())
-        if entry.stamp == stamp(entry.watched):
+        if entry.stamp == fingerprint(list(stamps(entry.watched).values())):
             return entry.status.with_(run=str(run))
     return None
 
 
-def remember(run: Path, status: RunStatus, watched: list[str], their_stamp: str) -> None:
+def remember(run: Path, status: RunStatus, watched: dict[str, tuple[int, ...]]) -> None:
     """A cache that cannot be written costs only time."""
     with suppress(OSError, RuntimeError, ValueError, WorkFailed):
-        path, entry = _entry_file(run), _Entry(status=status, watched=watched, stamp=their_stamp)
+        stamp = fingerprint(list(watched.values()))
+        path, entry = _entry_file(run), _Entry(status=status, watched=list(watched), stamp=stamp)
         write_text(path, entry.model_dump_json(exclude_unset=True))
         for old in sorted(path.parent.glob("*.json"), key=os.path.getmtime)[:-MOST_RUNS]:
             old.unlink()

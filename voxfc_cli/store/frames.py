@@ -1,11 +1,12 @@
 """Data frames as parquet files that people open."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from voxfc_cli.store.artifacts import Artifact, read_table, write_parquet
+from voxfc_cli.store.artifacts import Artifact, open_parquet, read_table, write_parquet
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,5 +27,12 @@ def write_frame(path: Path, frame: "pd.DataFrame", header: Artifact) -> None:
     )
 
 
-def read_frame(path: Path) -> "pd.DataFrame":
-    return read_table(path, Artifact)[0].to_pandas()
+def read_frame(path: Path, terms: Collection[str] = ()) -> "pd.DataFrame":
+    """With `terms`, only their rows, and without the regions' names."""
+    if not terms:
+        return read_table(path, Artifact)[0].to_pandas()
+    import pyarrow.compute as pc
+
+    with open_parquet(path, Artifact) as (file, _):
+        table = file.read([name for name in file.schema_arrow.names if not name.endswith("_name")])
+    return table.filter(pc.is_in(table["term"], pa.array(terms))).to_pandas()

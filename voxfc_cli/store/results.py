@@ -84,8 +84,8 @@ class ResultsFolder:
     def report_record(self) -> ReportRecord | None:
         return intact_json(self.record_file("report"), ReportRecord)
 
-    def read(self, name: str) -> "pd.DataFrame":
-        return read_frame(self.path / f"{name}.parquet")
+    def read(self, name: str, terms: Collection[str] = ()) -> "pd.DataFrame":
+        return read_frame(self.path / f"{name}.parquet", terms)
 
     def listed(self, part: Part) -> dict[str, int]:
         """The files of a part's record. Any that would lie outside the folder are not believed."""

@@ -46,7 +46,12 @@ def report_content(state: RunState, name: str, results: Checked[AnalysisRecord])
     run, cohort, grouping = state.run, state.cohort, state.grouping()
     coverage, warnings = _coverage(grouping)
     wanted = [*TABLES, *(k for k in OPTIONAL_TABLES if f"{k}.parquet" in results.record.files)]
-    tables = {table: state.folder(name).read(table) for table in wanted if table != "participants"}
+    terms = results.record.terms and [*results.record.terms, "Intercept"]  # sites are most rows
+    tables = {
+        table: state.folder(name).read(table, terms if table == "coefficients" else ())
+        for table in wanted
+        if table not in ("participants", "significant")
+    }
     covariance, diagnostics = (
         read_frame(file)
         if file.exists() and not is_foreign(file)
@@ -57,7 +62,7 @@ def report_content(state: RunState, name: str, results: Checked[AnalysisRecord])
         results.record, tables["coefficients"], results.reason
     )
     copies = copies_warning(identical_scans(grouping.headers.values()))
-    unheeded = _unheeded(state, name, record)
+    unheeded = [] if record.has_context else _unheeded(state, name, record)
     return Content(
         name=name,
         record=record.with_(warnings=list(dict.fromkeys(copies + unheeded + record.warnings))),

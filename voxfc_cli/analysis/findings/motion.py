@@ -7,6 +7,7 @@ from scipy import special
 from voxfc_cli.analysis.findings.layout import pair_table
 from voxfc_cli.analysis.findings.part import LEVEL, Part
 from voxfc_cli.analysis.inference.motion import MotionEvidence
+from voxfc_cli.errors import some
 from voxfc_cli.inputs.design.matrix import Design
 from voxfc_cli.inputs.design.motion_models import MotionModels
 from voxfc_cli.model import Array
@@ -62,21 +63,23 @@ def _compared(selection: Selection, models: MotionModels, found: MotionEvidence)
     return pair_table(selection, np.arange(len(selection.pairs)), axes, **columns, n=n)
 
 
-def _warning(models: MotionModels, shift: pd.Series, compared: pd.DataFrame | None) -> str:
+def _warning(models: MotionModels, shifts: pd.DataFrame, compared: pd.DataFrame | None) -> str:
+    """`shifts` has the terms that motion differs with."""
     column = models.motion.column
+    sizes = (f"{row.term} ({row.estimate:+.2g}, p = {row.p:.1g})" for row in shifts.itertuples())
     text = (
-        f"Head motion differs with {shift.term}: {column} changes by {shift.estimate:+.2g} "
-        f"(p = {shift.p:.1g}), so motion may pass for an effect."
+        f"Head motion ({column}) differs with {some(sizes, 4)}, so it may fake or hide an effect."
     )
     if compared is not None:
-        own = compared[compared.term == shift.term]
-        before, after = own.q_without < LEVEL, own.q_with < LEVEL
-        text += (
-            f" Pairs at q < {LEVEL}: {before.sum():,} without it in the model, and "
-            f"{after.sum():,} with it."
+        found = (
+            (compared[["q_without", "q_with"]] < LEVEL).groupby(compared.term, observed=True).sum()
         )
+        changes = (
+            f"from {found.q_without[k]:,} to {found.q_with[k]:,} for {k}" for k in shifts.term
+        )
+        text += f" Putting it in the model takes the pairs at q < {LEVEL} {some(changes, 4)}."
     if models.is_in_formula:
-        return f"{text} The formula allows for it, but no term removes all of its effect."
+        return f"{text} The formula has it, but no term removes all of its effect."
     return f"{text} Consider '+ {column}' in the formula, or --max-mean-fd."
 
 
@@ -111,8 +114,6 @@ def motion_findings(
         chance=_by_chance(found.df),
         qcfc={m: _over_pairs(r, distance) for m, r in found.qcfc.items() if np.isfinite(r).any()},
     )
-    warnings = [
-        _warning(models, shift, tables.get("motion_effects"))
-        for _, shift in shifts[shifts.p < LEVEL].iterrows()
-    ]
+    shifted = shifts[shifts.p < LEVEL]
+    warnings = [_warning(models, shifted, tables.get("motion_effects"))] if len(shifted) else []
     return Part(tables, {"motion": summary}, warnings=warnings)

@@ -97,7 +97,7 @@ def fill(
             else np.full(len(pairs), np.nan)
             for k in plan.joint
         ]
-    roots = np.sqrt(factors)
+    roots = np.sqrt(np.abs(factors))  # rounding leaves any sign where a term is not determined
     covariance = covariance * roots[:, :, None] * roots[:, None, :]
     variance = np.einsum("pkk->pk", covariance)
     usable = plan.resamples - effects.failed_resamples[pairs]

@@ -1,61 +1,70 @@
-"use strict";
 // Only one page of rows is ever in the document, so sorting and searching stay quick.
 const PAGE = 25;
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
-const unpack = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
-const [first, second] = [unpack(data.a), unpack(data.b)];
-const absent = new Float32Array(first.length).fill(NaN);
-const column = (row, name) =>
-  ((row.series.unpacked ??= {})[name] ??= name in row.series.columns ? unpack(row.series.columns[name]) : absent)[row.pair];
 
-function effect(row, name) {
-  const [value, se] = [column(row, name), column(row, "se")];
-  const decimals = se > 0 ? Math.min(12, Math.max(3, 1 - Math.floor(Math.log10(se)))) : 3;
-  return Number.isNaN(value) ? "–" : value.toFixed(decimals);
+// The reverse of `_packed` in pair_table.py.
+async function unpack({ layout, bytes }) {
+  const packed = new Blob([Uint8Array.from(atob(bytes), (c) => c.charCodeAt(0))]).stream();
+  const planes = new Uint8Array(await new Response(packed.pipeThrough(new DecompressionStream("deflate"))).arrayBuffer());
+  const found = {};
+  let at = 0;
+  for (const [name, lowest, size] of layout) {
+    const values = (found[name] = new Float64Array(data.count).fill(lowest));
+    for (let unit = 1; unit < 256 ** size; unit *= 256) {
+      for (let k = 0; k < data.count; k++) values[k] += unit * planes[at++];
+    }
+  }
+  return found;
 }
 
-function probability(row, name) {
-  const value = column(row, name);
-  if (Number.isNaN(value)) return "–";
-  return value >= 0.001 ? value.toFixed(3) : value >= 1e-30 ? value.toExponential(0) : "<1e-30";
-}
+const ends = {};
+const stored = (row, name) => row.series.columns[name][row.place];
+const region = (row, side) => ends[side][stored(row, "pair")];
+const scaled = (row, whole) => (stored(row, "decimals") ? whole / 10 ** stored(row, "decimals") : NaN);
+const below = (row) => stored(row, "below") + 2 * stored(row, "se");
+const low = (row) => scaled(row, stored(row, "estimate") - below(row));
+const high = (row) => scaled(row, stored(row, "estimate") + below(row) + stored(row, "above"));
+const written = (row, value) => (Number.isNaN(value) ? "–" : value.toFixed(stored(row, "decimals")));
 
 const words = (title, text) => ({ title, text, key: text });
-const numeric = (title, name, show) => ({ title, number: true, text: (row) => show(row, name), key: (row) => column(row, name) });
+const numeric = (title, key, text) => ({ title, number: true, key, text: text ?? ((row) => written(row, key(row))) });
+function probability(title, name) {
+  const shown = (row) => data.probabilities[stored(row, name) - 1] ?? [NaN, "–"];
+  return numeric(title, (row) => shown(row)[0], (row) => shown(row)[1]);
+}
 const columns = [
-  words("region A", (row) => data.names[first[row.pair]]),
-  words("region B", (row) => data.names[second[row.pair]]),
+  words("region A", (row) => data.names[region(row, "a")]),
+  words("region B", (row) => data.names[region(row, "b")]),
   words("method", (row) => row.series.method),
-  numeric("estimate", "estimate", effect),
-  numeric("SE", "se", effect),
-  numeric("95% CI", "ci_low", (row, name) =>
-    Number.isNaN(column(row, name)) ? "–" : `${effect(row, name)} to ${effect(row, "ci_high")}`),
-  numeric("p", "p", probability),
-  numeric("q", "q", probability),
-  numeric("p (FWE)", "p_fwer", probability),
-  numeric("n", "n", column),
-  words("note", (row) => data.notes[column(row, "note")]),
+  numeric("estimate", (row) => scaled(row, stored(row, "estimate"))),
+  numeric("SE", (row) => scaled(row, stored(row, "se"))),
+  numeric("95% CI", low, (row) => (Number.isNaN(low(row)) ? "–" : `${written(row, low(row))} to ${written(row, high(row))}`)),
+  probability("p", "p"),
+  probability("q", "q"),
+  probability("p (FWE)", "p_fwer"),
+  numeric("n", (row) => stored(row, "n"), (row) => stored(row, "n")),
+  words("note", (row) => data.notes[stored(row, "note")]),
 ];
 const state = { sort: columns[6], direction: 1, page: 0, rows: [] };
 
 function select() {
   const wanted = byId("search").value.toLowerCase().split(/\s+/).filter(Boolean);
-  const hits = wanted.map((word) => data.names.map((name) => name.toLowerCase().includes(word)));
+  const hits = wanted.map((word) => data.names.map((name, k) => `${name} ${data.networks[k]}`.toLowerCase().includes(word)));
   const [term, method, surviving] = [byId("term").value, byId("method").value, byId("surviving").checked];
   state.rows = [];
   for (const series of data.series) {
     if (series.term !== term || (method !== "all" && series.method !== method)) continue;
-    for (let pair = 0; pair < first.length; pair++) {
-      const row = { series, pair };
-      if (!hits.every((hit) => hit[first[pair]] || hit[second[pair]])) continue;
-      if (surviving && !(column(row, "q") < 0.05)) continue;
+    for (let place = 0; place < data.count; place++) {
+      const row = { series, place };
+      if (!hits.every((hit) => hit[region(row, "a")] || hit[region(row, "b")])) continue;
+      if (surviving && !stored(row, "survives")) continue;
       row.key = state.sort.key(row);
       state.rows.push(row);
     }
   }
-  // Rows without a value go last in either direction.
-  state.rows.sort((a, b) => Number.isNaN(a.key) - Number.isNaN(b.key) || state.direction * ((a.key > b.key) - (a.key < b.key)));
+  // Rows without a value go last in either direction. Those that look alike go by their exact p.
+  state.rows.sort((a, b) => Number.isNaN(a.key) - Number.isNaN(b.key) || state.direction * ((a.key > b.key) - (a.key < b.key) || a.place - b.place));
   show(0);
 }
 
@@ -65,7 +74,7 @@ function show(page) {
   body.replaceChildren();
   for (const row of state.rows.slice(start, start + PAGE)) {
     const line = body.insertRow();
-    line.className = column(row, "q") < 0.05 ? "survives" : "";
+    line.className = stored(row, "survives") ? "survives" : "";
     for (const { text, number } of columns) {
       Object.assign(line.insertCell(), { textContent: text(row), className: number ? "number" : "" });
     }
@@ -93,7 +102,17 @@ for (const one of columns) {
 for (const term of new Set(data.series.map((s) => s.term))) byId("term").add(new Option(term, term));
 for (const method of new Set(["all", ...data.series.map((s) => s.method)])) byId("method").add(new Option(method, method));
 byId("method").value = data.primary;
-for (const id of ["term", "method", "search", "surviving"]) byId(id).oninput = select;
+if (data.omitted.length) byId("omitted").textContent = `To keep this page small, so are ${data.omitted.join(", ")}.`;
 byId("previous").onclick = () => show(state.page - 1);
 byId("next").onclick = () => show(state.page + 1);
-select();
+
+Promise.all([data.pairs, ...data.series].map(unpack)).then(([steps, ...unpacked]) => {
+  for (const side of "ab") {
+    let sum = 0;
+    ends[side] = steps[side].map((step) => (sum += step));
+  }
+  data.series.forEach((series, k) => (series.columns = unpacked[k]));
+  for (const id of ["term", "method", "search", "surviving"]) byId(id).oninput = select;
+  select();
+  byId("waiting").remove();
+});

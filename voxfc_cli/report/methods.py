@@ -1,11 +1,10 @@
-"""The report's sentences: the answer, and a methods paragraph true to the settings."""
+"""A methods paragraph that is true to the settings, and the works that it cites."""
 
 from pathlib import PurePath
-from typing import Any
 
 from voxfc_cli.errors import counted
 from voxfc_cli.model.methods import METHODS, drawing_on
-from voxfc_cli.report.content import FDR, Content, interval, number
+from voxfc_cli.report.content import Content
 from voxfc_cli.store.result_records import AnalysisRecord
 
 REFERENCES = {
@@ -28,69 +27,17 @@ REFERENCES = {
     "from intrinsic functional connectivity MRI. Cerebral Cortex 28, 3095–3114.",
     "nilearn": "Abraham A, et al. (2014). Machine learning for neuroimaging with scikit-learn. "
     "Frontiers in Neuroinformatics 8, 14.",
+    "networks": "Noble S, Scheinost D (2020). The constrained network-based statistic: a new level "
+    "of inference for neuroimaging. Medical Image Computing and Computer Assisted Intervention, "
+    "458–468.",
+    "nbs": "Zalesky A, Fornito A, Bullmore ET (2010). Network-based statistic: identifying "
+    "differences in brain networks. NeuroImage 53, 1197–1207.",
+    "qcfc": "Ciric R, et al. (2017). Benchmarking of participant-level confound regression "
+    "strategies for the control of motion artifact in studies of functional connectivity. "
+    "NeuroImage 154, 174–187.",
+    "i2": "Higgins JPT, Thompson SG (2002). Quantifying heterogeneity in a meta-analysis. "
+    "Statistics in Medicine 21, 1539–1558.",
 }
-
-
-def _answer(content: Content, term: str, method: str) -> str:
-    """What one method found for one term."""
-    rows = content.series[term, method]
-    estimated = rows.dropna(subset="p")
-    if estimated.empty:
-        return "No estimate. The warnings say why."
-    found, best = estimated[estimated.q < FDR], estimated.loc[estimated.p.idxmin()]
-    pairs = counted(len(estimated), "pair") + (
-        " that could be estimated" if len(estimated) < len(rows) else ""
-    )
-    if found.empty:
-        text = f"No evidence of an effect among the {pairs} at a false discovery rate of 5%."
-    else:
-        higher = int((found.estimate > 0).sum())
-        text = (
-            f"An effect in {len(found):,} of {pairs} at a false discovery rate of 5%: "
-            f"{higher:,} positive, {len(found) - higher:,} negative."
-        )
-        if found.p_fwer.count():
-            text += (
-                f" Of these, {(found.p_fwer < FDR).sum():,} passed the stricter family-wise test."
-            )
-        if marked := int(found.homogeneity_warning.sum()):
-            text += f" In {marked:,} a region's homogeneity changes too, so noise may be the cause."
-        if weak := int((found.status == "weak").sum()):
-            text += f" The estimate is marked weak in {weak:,}."
-    if len(found) or content.has_few_pairs:
-        text += (
-            f" {'Clearest' if len(found) else 'Closest'}: "
-            f"{content.pair_name(best.roi_a, best.roi_b)}, "
-            f"{number(best.estimate, best.se)} (95% CI "
-            f"{interval(best.ci_low, best.ci_high, best.se)})"
-            f"{_as_correlations(content, term, best)}."
-        )
-    return text
-
-
-def answers(content: Content, term: str) -> dict[str, str]:
-    """The primary method's answer, then the others', with those that have none last."""
-    checks = sorted(content.methods[1:], key=lambda m: not content.series[term, m].p.count())
-    return {method: _answer(content, term, method) for method in [content.primary, *checks]}
-
-
-def _as_correlations(content: Content, term: str, row: Any) -> str:
-    compared, fitted = content.level_of(term), content.tables["fitted"]
-    if compared is None or any(":" in other for other in content.terms):
-        return ""
-    factor, level, reference = compared
-    own = fitted[(fitted.roi_a == row.roi_a) & (fitted.roi_b == row.roi_b)]
-    values = (
-        own[(own.method == row.method) & (own.factor == factor)]
-        .set_index("level")
-        .correlation.dropna()
-    )
-    if not {level, reference} <= set(values.index):
-        return ""
-    return (
-        f", a correlation of {values[level]:z.2f} for {level} against "
-        f"{values[reference]:z.2f} for {reference}"
-    )
 
 
 def _cleaning(record: AnalysisRecord) -> list[str]:
@@ -271,11 +218,54 @@ def _inference(content: Content) -> list[str]:
     return sentences
 
 
+def _many_pairs(content: Content) -> list[str]:
+    tables, sentences = content.tables, []
+    if "networks" in tables and (found := content.record.networks):
+        tested = (
+            ", and their family-wise p-values came from the same permutations (compare Noble and "
+            "Scheinost, 2020)"
+        )
+        sentences.append(
+            f"Effects were averaged over the pairs within and between "
+            f"{counted(found.n_networks, 'network')}, taken from {found.source}. The means' "
+            f"standard errors came from the same resamples"
+            f"{tested * bool(tables['networks'].p_fwer.count())}."
+        )
+    if content.record.n_pairs > 1:
+        sentences += [
+            "For the network-based statistic (Zalesky et al., 2010), connected sets of pairs past "
+            f"t = {content.record.settings.nbs_threshold:g} were found for each sign apart, and "
+            "their numbers of pairs were held against the largest of either sign in each "
+            "permutation."
+        ] * ("components" in tables)
+        sentences += ["An omnibus test used the mean squared statistic over all pairs."] * (
+            "omnibus" in tables
+        )
+    return sentences
+
+
+def _checks(content: Content) -> list[str]:
+    record, sentences = content.record, []
+    if limit := record.settings.max_mean_fd:
+        who = "Rows" if record.settings.repeated else "Participants"
+        sentences.append(f"{who} whose head motion was above {limit:g}, or unknown, were left out.")
+    if record.motion:
+        refitted = f", and fitted {content.checked_method} both with that term and without"
+        sentences.append(
+            f"We correlated each pair's connectivity with head motion ({content.motion_name}), "
+            "given the other covariates (QC-FC; Ciric et al., 2017)"
+            f"{refitted * ('motion_effects' in content.tables)}."
+        )
+    return sentences + [
+        "For the leading pairs, the model was fitted within each site and with each site left "
+        "out, and the sites' disagreement was measured by I² (Higgins and Thompson, 2002)."
+    ] * ("sites" in content.tables)
+
+
 def methods_paragraph(content: Content) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
-    text = " ".join(
-        _data(content) + _models(content) + _design(content.record) + _inference(content)
-    )
+    sentences = _data(content) + _models(content) + _design(content.record) + _inference(content)
+    text = " ".join(sentences + _many_pairs(content) + _checks(content))
     cited = [
         work
         for work in REFERENCES.values()

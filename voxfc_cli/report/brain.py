@@ -1,0 +1,109 @@
+"""Edges on a glass brain, seen from the left, the back, the right and above.
+
+The outlines are nilearn's. Its own plotting takes seconds to import and to draw them, piece by
+piece, so they are read from its files and drawn as a few paths.
+"""
+
+import json
+from collections import defaultdict
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib import path as curves
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.figure import Figure
+
+from voxfc_cli.model import Array
+from voxfc_cli.report.content import Content
+from voxfc_cli.report.style import EFFECT_COLOURS, SCALE, add_scale, largest_size, place
+
+# From each drawing's units to MNI millimetres: a scale and a shift on each of its two axes.
+TO_MM = {
+    "side": ((0.38, 0.38), (-108, -70)),
+    "back": ((0.39, 0.39), (-73, -73)),
+    "top": ((0.36, 0.37), (-71, -107)),
+}
+SIDE_MARKS = {-1: [("L", 0)], 0: [("L", -66), ("R", 66)], 1: [("R", 0)]}
+WIDTH_MM, HEIGHT_MM, WIDTH_INCHES = 700, 190, 10
+
+
+class View(NamedTuple):
+    drawing: str
+    axes: tuple[int, int]
+    origin: tuple[float, float]  # of MNI space, on the canvas
+    side: int = 0  # the hemisphere whose own edges it shows, or 0 for all edges
+
+    def placed(self, points: Array) -> Array:
+        return np.asarray(points * (self.side or 1, 1) + self.origin)
+
+
+VIEWS = (
+    View("side", (1, 2), (80, 88), side=-1),
+    View("back", (0, 2), (270, 88)),
+    View("side", (1, 2), (460, 88), side=1),
+    View("top", (0, 1), (620, 112)),
+)
+
+
+@cache
+def outline(drawing: str) -> dict[tuple[str, float], curves.Path]:
+    """Its curves in mm, joined by their colour and width. Empty if nilearn has moved the file."""
+    package = find_spec("nilearn")
+    folder = Path((package and package.origin) or "").parent / "plotting" / "glass_brain_files"
+    if not (file := folder / f"brain_schematics_{drawing}.json").is_file():
+        return {}
+    found: dict[tuple[str, float], list[tuple[Any, ...]]] = defaultdict(list)
+    for stroke in json.loads(file.read_text())["paths"]:
+        rows = found[stroke["edgecolor"], stroke["linewidth"]]
+        for start, *rest in (item["pts"] for item in stroke["items"]):
+            if not rows or rows[-1][:2] != tuple(start):
+                rows.append((*start, curves.Path.MOVETO))
+            code = (curves.Path.LINETO, curves.Path.CURVE3, curves.Path.CURVE4)[len(rest) - 1]
+            rows += [(*point, code) for point in rest]
+    scale, shift = TO_MM[drawing]
+    tables = {key: np.array(rows) for key, rows in found.items()}
+    return {key: curves.Path(v[:, :2] * scale + shift, v[:, 2]) for key, v in tables.items()}
+
+
+def _draw(axis: Axes, ends: Array, estimates: Array, limit: float) -> None:
+    """`ends` is edges × 2 × xyz."""
+    for view in VIEWS:
+        strokes = outline(view.drawing)
+        lines = PathCollection(
+            [curves.Path(view.placed(np.asarray(p.vertices)), p.codes) for p in strokes.values()],
+            facecolors="none",
+            edgecolors=[colour for colour, _ in strokes],
+            linewidths=[0.6 * width for _, width in strokes],
+        )
+        axis.add_collection(lines, autolim=False)
+        shown = (view.side * ends[:, :, 0] >= 0).all(axis=1)
+        points = view.placed(ends[shown][:, :, view.axes])
+        colours = EFFECT_COLOURS(0.5 + estimates[shown] / (2 * limit))
+        axis.add_collection(LineCollection(list(points), colors=colours, linewidths=1.3), False)
+        nodes = ends.reshape(-1, 3)
+        nodes = np.unique(nodes[view.side * nodes[:, 0] >= 0], axis=0)
+        axis.plot(*view.placed(nodes[:, view.axes]).T, "o", color="0.25", markersize=2.6)
+        for text, x in SIDE_MARKS[view.side]:
+            axis.text(view.origin[0] + x, HEIGHT_MM - 10, text, ha="center")
+    axis.set(xlim=(0, WIDTH_MM), ylim=(0, HEIGHT_MM))
+    axis.set_axis_off()
+
+
+def glass_brains(content: Content, panels: dict[str, pd.DataFrame]) -> Figure:
+    """A row of views for each title, with the edges of its table, on one scale of colour."""
+    height = WIDTH_INCHES * HEIGHT_MM / WIDTH_MM
+    figure = Figure(figsize=(WIDTH_INCHES + 1, (height + 0.45) * len(panels)))
+    limit = largest_size(pd.concat(panels.values()).estimate)
+    for k, (title, edges) in enumerate(panels.items()):
+        pairs = edges[["roi_a", "roi_b"]].to_numpy()[::-1]  # the first are drawn on top
+        ends = np.array([[content.regions[label].centre_mm for label in pair] for pair in pairs])
+        axis = place(figure, 0, 0.35 + k * (height + 0.45), WIDTH_INCHES, height)
+        _draw(axis, ends, edges.estimate.to_numpy()[::-1], limit)
+        axis.set_title(title, y=1)
+    add_scale(place(figure, WIDTH_INCHES + 0.1, 0.6, 0.12, height - 0.5), limit, SCALE, True)
+    return figure

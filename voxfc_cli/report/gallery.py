@@ -1,0 +1,155 @@
+"""Which figures a report has, with their captions, and drawing them as SVG and PNG."""
+
+import base64
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from voxfc_cli.errors import counted
+from voxfc_cli.files import atomic
+from voxfc_cli.report import check_figures, effect_figures, fit_figures
+from voxfc_cli.report.content import Content
+from voxfc_cli.report.paired_figures import paired_lines
+from voxfc_cli.report.style import rendered, style
+
+MOST_TERMS_DRAWN = 8
+ON_THE_BRAIN = (
+    "Red edges are positive effects, blue negative. The side views have the edges within one "
+    "hemisphere. The outline assumes MNI space."
+)
+CAPTIONS = {
+    "networks": "The mean effect over the pairs within a network, or between two. A black dot has "
+    "a family-wise p under 0.05, and a white one only q < 0.05. Grey has no estimate.",
+    "components": f"A component's p is of the whole, not of any edge in it. {ON_THE_BRAIN}",
+    "forest": "Filled points have q < 0.05. The methods measure different correlations, so their "
+    "sizes differ.",
+    "matrix": "Below the diagonal, every estimate; above it, those with q < 0.05. Grey was not "
+    "estimated.",
+    "connectome": ON_THE_BRAIN,
+    "paired": "A thin line is one person, and a thick one the mean change within people, not "
+    "adjusted for covariates. These pairs have the lowest p, so among many pairs their changes "
+    "look larger than they are.",
+    "qcfc": "Each pair's correlation with head motion across people, given the other covariates. "
+    "Motion's mark is a shift from zero that is greatest in near pairs. A line joins the medians.",
+    "motion": "Blue pairs have q < 0.05 with motion in the model, and orange ones only without "
+    "it. On the line, motion changes nothing.",
+    "sites": "With 95% intervals; the grey band is that of all sites. A small site's interval may "
+    "run off the panel.",
+    "correlation": f"One pair of curves per fit, for up to {fit_figures.MOST_CURVES} evenly spaced "
+    "fits. A gap means the covariance model is only approximate, which matters most for latent.",
+}
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A figure that is still to be drawn, and may turn out to have nothing to show."""
+
+    name: str
+    draw: Callable[[], Figure | None]
+    own_caption: str = ""
+
+    @property
+    def caption(self) -> str:
+        return self.own_caption or CAPTIONS[self.name.split("-")[0]]
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    caption: str
+    width: int
+    svg: bytes
+    png: bytes
+
+    @property
+    def data(self) -> str:
+        return base64.b64encode(self.svg).decode()
+
+    def write(self, folder: Path) -> list[Path]:
+        files = {folder / f"{self.name}.png": self.png, folder / f"{self.name}.svg": self.svg}
+        for path, content in files.items():
+            with atomic(path) as temporary:
+                temporary.write_bytes(content)
+        return list(files)
+
+
+def _of_term(content: Content, k: int, term: str) -> Iterator[Drawing]:
+    yield Drawing(f"networks-{k}", partial(effect_figures.network_matrix, content, term))
+    yield Drawing(f"components-{k}", partial(effect_figures.components, content, term))
+    methods = [m for m in content.methods if content.series[term, m].estimate.count()]
+    if content.has_few_pairs:
+        yield Drawing(f"forest-{k}", partial(effect_figures.forest, content, term))
+    elif methods:
+        yield Drawing(f"matrix-{k}", partial(effect_figures.matrices, content, term, methods))
+        for m in methods:
+            yield Drawing(
+                f"connectome-{k}-{m}", partial(effect_figures.connectome, content, term, m)
+            )
+    if (paired := content.tables.get("paired")) is not None and (paired.term == term).any():
+        yield Drawing(
+            f"paired-{k}", partial(paired_lines, content, term, paired[paired.term == term])
+        )
+    yield Drawing(f"sites-{k}", partial(check_figures.site_forests, content, term))
+
+
+def _of_fits(content: Content) -> list[Drawing]:
+    if not content.diagnostics.roi.isin(content.labels).any():
+        return []
+    points = (
+        "one participant in one region, arranged by site"
+        if content.site_of
+        else "one region in one group"
+    )
+    bars = not content.site_of and len(content.labels) <= fit_figures.MOST_REGIONS_APART
+    by_fit = (
+        f"Each point is {points}{'; bars are 95% intervals' * bars}. λ², σ² and τ² are shares of "
+        "the variance."
+    )
+    which = "that is drawn above" if content.has_few_pairs else "of the clearest pairs"
+    by_region = (
+        f"Each region {which}: the mean correlation of its voxel pairs by distance, over the "
+        "fitted one, with a pair of curves per group. A small gap can hide a large error in λ², "
+        "so the gaps are tested. diagnostics.parquet has every region's curves."
+    )
+    return [
+        Drawing("correlograms", partial(fit_figures.correlograms, content), by_region),
+        Drawing("parameters", partial(fit_figures.parameters, content), by_fit),
+        Drawing("correlation", partial(fit_figures.correlations, content)),
+    ]
+
+
+def _of_coverage(content: Content) -> Drawing:
+    found = content.coverage
+    others = found.n_scans_on_any_grid - found.n_scans
+    caption = (
+        f"The atlas's parcels, coloured by the share of {counted(found.n_scans, 'scan')} in which "
+        f"each voxel is valid.{f' The other {others:,} are on other grids.' * bool(others)}"
+    )
+    return Drawing("coverage", partial(fit_figures.coverage, found), caption)
+
+
+def drawings(content: Content) -> list[Drawing]:
+    terms = enumerate(content.terms[:MOST_TERMS_DRAWN], 1)
+    return [
+        *_of_fits(content),
+        _of_coverage(content),
+        Drawing("qcfc", partial(check_figures.qcfc, content)),
+        Drawing("motion", partial(check_figures.with_and_without, content)),
+        *(drawing for k, term in terms for drawing in _of_term(content, k, term)),
+    ]
+
+
+def _picture(drawing: Drawing) -> Picture | None:
+    if (figure := drawing.draw()) is None:
+        return None
+    png, svg = (rendered(figure, kind) for kind in ("png", "svg"))
+    return Picture(drawing.name, drawing.caption, round(figure.get_figwidth() * 100), svg, png)
+
+
+def draw_all(content: Content) -> dict[str, Picture]:
+    """By their files' names."""
+    with style():
+        return {found.name: found for found in map(_picture, drawings(content)) if found}
