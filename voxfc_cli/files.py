@@ -93,6 +93,11 @@ def write_text(path: Path, text: str, keep_existing: bool = False) -> None:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
+def write_bytes(path: Path, content: bytes) -> None:
+    with atomic(path) as temporary:
+        temporary.write_bytes(content)
+
+
 def keep_as(path: Path, ending: str) -> Path:
     """Move a file out of the way of its replacement, to a name that nothing has."""
     names = (f"{path.name}.{ending}{f'-{k}' * (k > 1)}" for k in count(1))

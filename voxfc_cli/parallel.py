@@ -3,16 +3,21 @@
 import ctypes
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from voxfc_cli.errors import WorkFailed
 from voxfc_cli.messages import progress
 
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+
+LONGEST_WAIT_SECONDS = 60
 Result = TypeVar("Result")
 # Slurm, SGE, Torque, PBS Pro and LSF
 ALLOCATIONS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "NCPUS", "LSB_DJOB_NUMPROC")
@@ -121,3 +126,45 @@ def _in_workers(
             "A worker process was killed, most often for want of memory. Run the same command "
             "again with fewer --jobs or more memory; finished work is kept."
         ) from error
+
+
+def _send_result(function: Callable[[], object], sink: "Connection", parent: int) -> None:
+    _start_worker(parent)
+    with suppress(Exception):  # met again, and explained, when the caller does the work itself
+        sink.send(function())
+
+
+@contextmanager
+def ahead(
+    function: Callable[[], Result], jobs: int | None
+) -> Iterator[Callable[[], Result | None]]:
+    """Start work that writes nothing, and yield what waits for its result.
+
+    It runs in a fork, which saves a second of imports. With no CPU to spare, where forks are not
+    safe, or if it fails, the result is None and the work is the caller's to do.
+    """
+    import multiprocessing
+
+    is_free = sys.platform == "linux" and not multiprocessing.current_process().daemon
+    if not is_free or (jobs or default_jobs()) < 2:
+        yield lambda: None
+        return
+    context = multiprocessing.get_context("fork")
+    source, sink = context.Pipe(duplex=False)
+    process = context.Process(target=_send_result, args=(function, sink, os.getpid()))
+    with sink, suppress(OSError), warnings.catch_warnings(action="ignore"):
+        process.start()
+
+    def result() -> Result | None:
+        with suppress(EOFError, OSError):
+            # A fork can inherit a lock that another thread held, so it is not waited on for ever.
+            return source.recv() if source.poll(LONGEST_WAIT_SECONDS) else None
+        return None
+
+    try:
+        yield result
+    finally:
+        source.close()
+        if process.pid:
+            process.kill()
+            process.join()

@@ -10,7 +10,7 @@ import pandas as pd
 from voxfc_cli.errors import VoxfcError, command, counted, some
 from voxfc_cli.messages import printable, warn
 from voxfc_cli.model.methods import METHODS
-from voxfc_cli.report.content import FDR, interval, number, p_value, short_name
+from voxfc_cli.report.content import FDR, interval, number, p_is, p_value, short_name
 from voxfc_cli.store.artifacts import read_json
 from voxfc_cli.store.results import ResultsFolder
 from voxfc_cli.store.truth import TruthRecord
@@ -83,8 +83,26 @@ def _tally(term: str, rows: pd.DataFrame, primary: str, truth: Truth) -> list[st
     )
 
 
+def _many_pairs(term: str, primary: str, tables: dict[str, pd.DataFrame]) -> list[str]:
+    """The primary method's tests of networks, components and all pairs at once."""
+    own = {k: rows[(rows.term == term) & (rows.method == primary)] for k, rows in tables.items()}
+    parts = [
+        counted((own[name].p_fwer < FDR).sum(), noun)
+        for name, noun in (("networks", "network pair"), ("components", "NBS component"))
+        if name in own
+    ]
+    if "omnibus" not in own or own["omnibus"].empty or own["omnibus"].n_edges.iloc[0] < 2:
+        return []
+    found = f"at p_fwer < {FDR}: {', '.join(parts)}; " * bool(parts)
+    return [f"  {found}omnibus {p_is(own['omnibus'].p.iloc[0])}"]
+
+
 def _effects(
-    table: pd.DataFrame, terms: list[str], primary: str, truth_file: Path | None
+    table: pd.DataFrame,
+    terms: list[str],
+    primary: str,
+    truth_file: Path | None,
+    further: dict[str, pd.DataFrame],
 ) -> Iterator[str]:
     true_method, truth = _read_truth(truth_file)
     own = table[(table.method == primary) & table.p.notna()]
@@ -109,17 +127,20 @@ def _effects(
     for term in terms:
         heading, *checks = _tally(term, table[table.term == term], primary, truth)
         yield from [heading, *islice(lines, len(strongest[term])), *checks]
+        yield from _many_pairs(term, primary, further) if term == terms[0] else ()
 
 
 def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     """Any lesser warnings, then one screen on the primary method and where the rest is."""
     record, table = folder.finished_record(), folder.read("coefficients")
     primary, terms = record.lead.method, record.terms or [table.term.iloc[0]]
+    names = [k for k in ("networks", "components", "omnibus") if f"{k}.parquet" in record.files]
+    further = {name: folder.read(name) for name in names}
     lines = [
         f"Primary method: {primary}, {METHODS[primary].meaning}.",
         f"Why: {record.lead.reason}.",
         f"Effects on 2·artanh(r), from {record.units}:",
-        *_effects(table, terms[:MOST_TERMS], primary, truth_file),
+        *_effects(table, terms[:MOST_TERMS], primary, truth_file, further),
         *[f"Not shown: {some(terms[MOST_TERMS:], 4)}."] * (len(terms) > MOST_TERMS),
     ]
     for text in record.warnings[MOST_WARNINGS:]:
@@ -130,7 +151,8 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     run, name = folder.path.parents[1], folder.path.name
     make = command("report", run, *["--name", name] * (name != "default"))
     page = str(folder.report_file) if folder.report_record() else f"run `{make}`"
-    print(printable(f"Every pair, term and method: {folder.path / 'coefficients.tsv'}"))
+    every = f"Every pair, term and method: {folder.path / 'coefficients.tsv'}"
+    print(printable(f"{every}; in short, significant.tsv"))
     print(printable(f"The report, with every warning: {page}"))
 
 

@@ -1,6 +1,7 @@
 """The `voxfc` command, and the one place where errors become messages and exit codes."""
 
 import functools
+import gc
 import io
 import sys
 from collections.abc import Callable
@@ -93,4 +94,5 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):  # λ and ψ must not stop an ASCII terminal
             stream.reconfigure(errors="replace")
     keep_freed_memory()
+    gc.set_threshold(50_000)  # headers and imports make many small objects, and few cycles
     app(prog_name="voxfc")

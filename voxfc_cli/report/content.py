@@ -64,16 +64,12 @@ class Coverage:
 
 @dataclass(frozen=True)
 class Content:
+    """An analysis's own results."""
+
     name: str
     record: AnalysisRecord
     tables: dict[str, pd.DataFrame]
-    covariance: pd.DataFrame  # empty, like diagnostics, where Step 1 was not run
-    diagnostics: pd.DataFrame
     regions: dict[int, Region]
-    atlas_file: str
-    site_of: dict[str, str] | None  # given when each participant has their own fit
-    coverage: Coverage
-    input_warnings: list[str]
 
     @property
     def primary(self) -> str:
@@ -97,9 +93,8 @@ class Content:
     def series(self) -> dict[tuple[str, str], pd.DataFrame]:
         """Every pair's row, by term and method."""
         table = self.tables["coefficients"]
-        return dict(
-            iter(table[table.term.isin([*self.terms, "Intercept"])].groupby(["term", "method"]))
-        )
+        wanted = {*self.terms, "Intercept"}
+        return {key: rows for key, rows in table.groupby(["term", "method"]) if key[0] in wanted}
 
     @cached_property
     def drawn(self) -> dict[tuple[str, str], pd.DataFrame]:
@@ -186,3 +181,15 @@ class Content:
         if compared := self.level_of(term):
             return "{}: {} compared with {}".format(*compared)
         return f"{term}: per unit" if term.isidentifier() and term != "Intercept" else term
+
+
+@dataclass(frozen=True)
+class RunContent(Content):
+    """With what the run around them adds."""
+
+    covariance: pd.DataFrame  # empty, like diagnostics, where Step 1 was not run
+    diagnostics: pd.DataFrame
+    atlas_file: str
+    site_of: dict[str, str] | None  # given when each participant has their own fit
+    coverage: Coverage
+    input_warnings: list[str]

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from voxfc_cli.model import Array
-from voxfc_cli.report.content import Content, Coverage
+from voxfc_cli.report.content import Coverage, RunContent
 from voxfc_cli.report.style import PALETTE, largest_size, name_rows, place
 
 PARAMETERS = {
@@ -27,7 +27,7 @@ PANELS_ACROSS = 4
 SLICES = 7
 
 
-def parameters(content: Content) -> Figure:
+def parameters(content: RunContent) -> Figure:
     """By group; or, where each participant has a fit, one point each, arranged by site."""
     fits = content.covariance[content.covariance.roi.isin(content.labels)].dropna(subset="lambda2")
     rows = fits.group.map(content.site_of) if content.site_of else fits.group
@@ -113,7 +113,7 @@ def _add_key(figure: Figure) -> None:
     figure.legend(handles=keys, loc="lower right", ncols=2)
 
 
-def correlations(content: Content) -> Figure:
+def correlations(content: RunContent) -> Figure:
     curves = _evenly(content.diagnostics[content.diagnostics.roi.isin(content.labels)], MOST_CURVES)
     panels = {"spatial": "distance between two voxels (mm)", "temporal": "lag (volumes)"}
     figure = Figure(figsize=(9, 3.6))
@@ -129,7 +129,7 @@ def correlations(content: Content) -> Figure:
     return figure
 
 
-def correlograms(content: Content) -> Figure:
+def correlograms(content: RunContent) -> Figure:
     """A panel for each featured region, all on the same scales."""
     labels, curves = content.featured_labels, content.diagnostics
     curves = curves[(curves.kind == "spatial") & curves.roi.isin(labels)]

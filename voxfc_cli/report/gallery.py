@@ -4,16 +4,14 @@ import base64
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from voxfc_cli.errors import counted
-from voxfc_cli.files import atomic
 from voxfc_cli.report import check_figures, effect_figures, fit_figures
-from voxfc_cli.report.content import Content
+from voxfc_cli.report.content import Content, RunContent
 from voxfc_cli.report.paired_figures import paired_lines
-from voxfc_cli.report.style import rendered, style
+from voxfc_cli.report.style import as_png, as_svg
 
 MOST_TERMS_DRAWN = 8
 ON_THE_BRAIN = (
@@ -58,22 +56,14 @@ class Drawing:
 
 @dataclass(frozen=True)
 class Picture:
-    name: str
     caption: str
     width: int
-    svg: bytes
     png: bytes
+    svg: bytes
 
     @property
     def data(self) -> str:
         return base64.b64encode(self.svg).decode()
-
-    def write(self, folder: Path) -> list[Path]:
-        files = {folder / f"{self.name}.png": self.png, folder / f"{self.name}.svg": self.svg}
-        for path, content in files.items():
-            with atomic(path) as temporary:
-                temporary.write_bytes(content)
-        return list(files)
 
 
 def _of_term(content: Content, k: int, term: str) -> Iterator[Drawing]:
@@ -95,7 +85,7 @@ def _of_term(content: Content, k: int, term: str) -> Iterator[Drawing]:
     yield Drawing(f"sites-{k}", partial(check_figures.site_forests, content, term))
 
 
-def _of_fits(content: Content) -> list[Drawing]:
+def _of_fits(content: RunContent) -> list[Drawing]:
     if not content.diagnostics.roi.isin(content.labels).any():
         return []
     points = (
@@ -121,7 +111,7 @@ def _of_fits(content: Content) -> list[Drawing]:
     ]
 
 
-def _of_coverage(content: Content) -> Drawing:
+def _of_coverage(content: RunContent) -> Drawing:
     found = content.coverage
     others = found.n_scans_on_any_grid - found.n_scans
     caption = (
@@ -131,25 +121,25 @@ def _of_coverage(content: Content) -> Drawing:
     return Drawing("coverage", partial(fit_figures.coverage, found), caption)
 
 
-def drawings(content: Content) -> list[Drawing]:
-    terms = enumerate(content.terms[:MOST_TERMS_DRAWN], 1)
-    return [
-        *_of_fits(content),
-        _of_coverage(content),
+def _drawn(drawings: list[Drawing]) -> dict[str, Picture]:
+    pictures = {}
+    for drawing in drawings:
+        if figure := drawing.draw():
+            png, width = as_png(figure), round(figure.get_figwidth() * 100)
+            pictures[drawing.name] = Picture(drawing.caption, width, png, as_svg(figure))
+    return pictures
+
+
+def of_results(content: Content) -> dict[str, Picture]:
+    """By their files' names. Draw them within `style`."""
+    drawings = [
         Drawing("qcfc", partial(check_figures.qcfc, content)),
         Drawing("motion", partial(check_figures.with_and_without, content)),
-        *(drawing for k, term in terms for drawing in _of_term(content, k, term)),
     ]
+    for k, term in enumerate(content.terms[:MOST_TERMS_DRAWN], 1):
+        drawings += _of_term(content, k, term)
+    return _drawn(drawings)
 
 
-def _picture(drawing: Drawing) -> Picture | None:
-    if (figure := drawing.draw()) is None:
-        return None
-    png, svg = (rendered(figure, kind) for kind in ("png", "svg"))
-    return Picture(drawing.name, drawing.caption, round(figure.get_figwidth() * 100), svg, png)
-
-
-def draw_all(content: Content) -> dict[str, Picture]:
-    """By their files' names."""
-    with style():
-        return {found.name: found for found in map(_picture, drawings(content)) if found}
+def of_run(content: RunContent) -> dict[str, Picture]:
+    return _drawn([*_of_fits(content), _of_coverage(content)])

@@ -4,7 +4,7 @@ from pathlib import PurePath
 
 from voxfc_cli.errors import counted
 from voxfc_cli.model.methods import METHODS, drawing_on
-from voxfc_cli.report.content import Content
+from voxfc_cli.report.content import RunContent
 from voxfc_cli.store.result_records import AnalysisRecord
 
 REFERENCES = {
@@ -65,7 +65,7 @@ def _cleaning(record: AnalysisRecord) -> list[str]:
     ] * bool(extract.filters and record.n_censored)
 
 
-def _data(content: Content) -> list[str]:
+def _data(content: RunContent) -> list[str]:
     record, extract = content.record, content.record.extract_settings
     atlas = PurePath(content.atlas_file).name + " (Schaefer et al., 2018)" * (
         "Schaefer2018" in content.atlas_file
@@ -89,7 +89,7 @@ def _data(content: Content) -> list[str]:
     ]
 
 
-def _step_one(content: Content) -> list[str]:
+def _step_one(content: RunContent) -> list[str]:
     first = content.record.covariance_settings
     by = {"none": "over all participants", "participant": "for each participant"}
     likelihood = (
@@ -116,7 +116,7 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _models(content: Content) -> list[str]:
+def _models(content: RunContent) -> list[str]:
     record, primary = content.record, content.primary
     settings = record.settings
     sentences = [
@@ -170,11 +170,11 @@ def _design(record: AnalysisRecord) -> list[str]:
     return sentences
 
 
-def _has_estimates(content: Content, method: str) -> bool:
+def _has_estimates(content: RunContent, method: str) -> bool:
     return any(content.series[term, method].p.count() for term in content.terms)
 
 
-def _inference(content: Content) -> list[str]:
+def _inference(content: RunContent) -> list[str]:
     settings, first = content.record.settings, content.record.covariance_settings
     within = (
         ""
@@ -218,7 +218,7 @@ def _inference(content: Content) -> list[str]:
     return sentences
 
 
-def _many_pairs(content: Content) -> list[str]:
+def _many_pairs(content: RunContent) -> list[str]:
     tables, sentences = content.tables, []
     if "networks" in tables and (found := content.record.networks):
         tested = (
@@ -244,7 +244,7 @@ def _many_pairs(content: Content) -> list[str]:
     return sentences
 
 
-def _checks(content: Content) -> list[str]:
+def _checks(content: RunContent) -> list[str]:
     record, sentences = content.record, []
     if limit := record.settings.max_mean_fd:
         who = "Rows" if record.settings.repeated else "Participants"
@@ -262,7 +262,7 @@ def _checks(content: Content) -> list[str]:
     ] * ("sites" in content.tables)
 
 
-def methods_paragraph(content: Content) -> tuple[str, list[str]]:
+def methods_paragraph(content: RunContent) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
     sentences = _data(content) + _models(content) + _design(content.record) + _inference(content)
     text = " ".join(sentences + _many_pairs(content) + _checks(content))

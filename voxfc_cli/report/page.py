@@ -1,28 +1,42 @@
 """Putting the page together. Everything it shows is inside the one file."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from voxfc_cli.errors import counted
-from voxfc_cli.files import write_text
+from voxfc_cli.files import write_bytes, write_text
 from voxfc_cli.model.methods import METHODS
 from voxfc_cli.report import tables, trust, where
 from voxfc_cli.report.answers import answers
-from voxfc_cli.report.content import Content
-from voxfc_cli.report.gallery import MOST_TERMS_DRAWN, draw_all
+from voxfc_cli.report.content import RunContent
+from voxfc_cli.report.gallery import MOST_TERMS_DRAWN, Picture, of_results, of_run
 from voxfc_cli.report.methods import methods_paragraph
 from voxfc_cli.report.pair_table import pair_table
+from voxfc_cli.report.style import style
 
 MOST_LEFT_OUT_ROWS = 500
 # The table of all pairs takes what the rest of the page leaves of this, less some for its names.
 PAGE_BYTES = 3_850_000
 
 
-def write_page(content: Content, page: Path, figures: Path) -> list[Path]:
-    """Write the figures and the page, and return every file written."""
-    pictures = draw_all(content)
-    files = [path for picture in pictures.values() for path in picture.write(figures)]
+def write_page(
+    content: RunContent, ready: Callable[[], dict[str, Picture] | None], page: Path, figures: Path
+) -> list[Path]:
+    """Write the figures and the page, and return every file written.
+
+    `ready` waits for the pictures `of_results`, if they are being drawn elsewhere.
+    """
+    with style():
+        pictures = of_run(content) | (ready() or of_results(content))
+    files = {
+        figures / f"{name}.{kind}": data
+        for name, picture in pictures.items()
+        for kind, data in (("png", picture.png), ("svg", picture.svg))
+    }
+    for path, data in files.items():
+        write_bytes(path, data)
     environment = Environment(
         loader=PackageLoader("voxfc_cli.report"),
         autoescape=True,

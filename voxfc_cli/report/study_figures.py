@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from voxfc_cli.report.style import PALETTE, new_figure, save, style
+from voxfc_cli.files import write_bytes
+from voxfc_cli.report.style import PALETTE, as_png, new_figure, style
 
 PANELS = (
     ("bias", "bias_se", 0.0, "Mean estimate less the true effect on ρ"),
@@ -48,4 +49,4 @@ def draw_study(summary: pd.DataFrame, file_of: Callable[[str], Path]) -> None:
             axes[0].set_ylim(len(scenarios) - 0.5, -0.5)
             figure.suptitle(f"Term: {term}")
             figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-            save(figure, file_of(term))
+            write_bytes(file_of(term), as_png(figure))

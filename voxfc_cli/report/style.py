@@ -6,17 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BytesIO
 from itertools import cycle
-from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from voxfc_cli.errors import some
-from voxfc_cli.files import atomic
 from voxfc_cli.messages import warn
 from voxfc_cli.model.methods import METHODS
 
@@ -25,7 +24,7 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 METHOD_COLOURS = dict(zip(METHODS, cycle(PALETTE)))
 EFFECT_COLOURS = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.75")
 SCALE = "effect on 2·artanh(r)"
-PNG_OPTIONS = {"compress_level": 1}
+DPI = 150
 # Past a hundredth of a point, in a path's coordinates. Only those end their lines with a space.
 SPARE_DIGITS = re.compile(rb"(\.\d\d)\d+(?=[-\d. ]* \n)")
 MISSING_GLYPH = r"Glyph (\d+) .*missing from"
@@ -111,16 +110,14 @@ def largest_size(values: Any) -> float:
     return float(np.fmax.reduce(np.abs(np.asarray(values, dtype=float)), initial=0)) or 1.0
 
 
-def rendered(figure: Figure, kind: str) -> bytes:
-    """As PNG or SVG. The layout is worked out once, and kept for the other kind."""
-    if engine := figure.get_layout_engine():
-        engine.execute(figure)
-        figure.set_layout_engine(None)
-    options: Any = {"metadata": {"Date": None}} if kind == "svg" else {"pil_kwargs": PNG_OPTIONS}
-    figure.savefig(content := BytesIO(), format=kind, dpi=150, **options)
-    return SPARE_DIGITS.sub(rb"\1", content.getvalue()) if kind == "svg" else content.getvalue()
+def as_png(figure: Figure) -> bytes:
+    """The figure's layout is worked out here, and kept for any later drawing."""
+    figure.set_dpi(DPI)
+    FigureCanvasAgg(figure).print_png(content := BytesIO(), pil_kwargs={"compress_level": 1})
+    figure.set_layout_engine(None)
+    return content.getvalue()
 
 
-def save(figure: Figure, path: Path) -> None:
-    with atomic(path) as temporary:
-        temporary.write_bytes(rendered(figure, path.suffix.lstrip(".")))
+def as_svg(figure: Figure) -> bytes:
+    figure.savefig(content := BytesIO(), format="svg", dpi=DPI, metadata={"Date": None})
+    return SPARE_DIGITS.sub(rb"\1", content.getvalue())

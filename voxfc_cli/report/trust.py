@@ -5,7 +5,7 @@ import pandas as pd
 
 from voxfc_cli.errors import counted, some
 from voxfc_cli.model.methods import METHODS
-from voxfc_cli.report.content import ABSENT, FDR, Content, interval, number, p_value
+from voxfc_cli.report.content import ABSENT, FDR, Content, RunContent, interval, number, p_value
 from voxfc_cli.report.tables import Table
 
 
@@ -138,8 +138,8 @@ def about_noise(content: Content) -> list[str]:
         if "reliability" in rows and rows.reliability.count():
             sentences.append(
                 "The reliability, about the share of the region means' variance that is signal, "
-                f"has a median of {rows.reliability.median():.2f} over the pairs, and is under 0.5 "
-                f"in {(rows.reliability < 0.5).sum():,}."
+                f"has a median of {rows.reliability.median():.2f}, and is under 0.5 in "
+                f"{counted((rows.reliability < 0.5).sum(), 'pair')}."
             )
     for term in content.terms:
         marked = max(content.series[term, m].homogeneity_warning.sum() for m in content.methods)
@@ -150,7 +150,7 @@ def about_noise(content: Content) -> list[str]:
     return sentences
 
 
-def about_fits(content: Content) -> str:
+def about_fits(content: RunContent) -> str:
     if content.covariance.empty:
         return "Step 1 has not been run, so there are no covariance fits."
     fitted, doubted = content.covariance.dropna(subset="lambda2"), content.record.misfits

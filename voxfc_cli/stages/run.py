@@ -99,5 +99,5 @@ def run(
     if "report" in stages:
         from voxfc_cli.stages.report import report
 
-        report(config.out, config.regress.name, execution.overwrite)
+        report(config.out, config.regress.name, execution.overwrite, execution.jobs)
     return results

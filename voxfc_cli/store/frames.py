@@ -27,12 +27,14 @@ def write_frame(path: Path, frame: "pd.DataFrame", header: Artifact) -> None:
     )
 
 
-def read_frame(path: Path, terms: Collection[str] = ()) -> "pd.DataFrame":
-    """With `terms`, only their rows, and without the regions' names."""
-    if not terms:
-        return read_table(path, Artifact)[0].to_pandas()
+def read_frame(path: Path) -> "pd.DataFrame":
+    return read_table(path, Artifact)[0].to_pandas()
+
+
+def skim_frame(path: Path, terms: Collection[str]) -> "pd.DataFrame":
+    """A table of results without the regions' names, and with only these terms if any are given."""
     import pyarrow.compute as pc
 
     with open_parquet(path, Artifact) as (file, _):
         table = file.read([name for name in file.schema_arrow.names if not name.endswith("_name")])
-    return table.filter(pc.is_in(table["term"], pa.array(terms))).to_pandas()
+    return (table.filter(pc.is_in(table["term"], pa.array(terms))) if terms else table).to_pandas()

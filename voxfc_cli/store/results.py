@@ -15,7 +15,7 @@ from isal import isal_zlib
 from voxfc_cli.errors import WorkFailed
 from voxfc_cli.files import fingerprint, is_abandoned, private_name, writing
 from voxfc_cli.store.artifacts import intact_json, write_json
-from voxfc_cli.store.frames import read_frame, write_frame
+from voxfc_cli.store.frames import read_frame, skim_frame, write_frame
 from voxfc_cli.store.result_files import MARKS, Part, matrix_files, recognised
 from voxfc_cli.store.result_records import (
     AnalysisRecord,
@@ -72,6 +72,13 @@ class ResultsFolder:
     def record_file(self, part: Part) -> Path:
         return self.path / f"{part}.json"
 
+    def is_of_report(self, path: Path) -> bool:
+        """Whether writing the report may change this file or folder, which is an absolute path."""
+        own = self.path, self.report_file, self.record_file("report")
+        return path in map(Path.absolute, own) or path.is_relative_to(
+            self.figures_folder.absolute()
+        )
+
     def record(self) -> AnalysisRecord | None:
         return intact_json(self.record_file("analysis"), AnalysisRecord)
 
@@ -84,8 +91,11 @@ class ResultsFolder:
     def report_record(self) -> ReportRecord | None:
         return intact_json(self.record_file("report"), ReportRecord)
 
-    def read(self, name: str, terms: Collection[str] = ()) -> "pd.DataFrame":
-        return read_frame(self.path / f"{name}.parquet", terms)
+    def read(self, name: str) -> "pd.DataFrame":
+        return read_frame(self.path / f"{name}.parquet")
+
+    def skim(self, name: str, terms: Collection[str] = ()) -> "pd.DataFrame":
+        return skim_frame(self.path / f"{name}.parquet", terms)
 
     def listed(self, part: Part) -> dict[str, int]:
         """The files of a part's record. Any that would lie outside the folder are not believed."""

@@ -8,7 +8,7 @@ import pandas as pd
 from voxfc_cli.analysis.findings.earlier import upgrade_results
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.design.matrix import build_design
-from voxfc_cli.report.content import Content, Coverage
+from voxfc_cli.report.content import Content, Coverage, RunContent
 from voxfc_cli.state.checked import Checked
 from voxfc_cli.state.grouping import Grouping
 from voxfc_cli.state.results import asked_settings
@@ -42,36 +42,41 @@ def _unheeded(state: RunState, name: str, record: AnalysisRecord) -> list[str]:
         return []
 
 
-def report_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -> Content:
-    run, cohort, grouping = state.run, state.cohort, state.grouping()
-    coverage, warnings = _coverage(grouping)
-    wanted = [*TABLES, *(k for k in OPTIONAL_TABLES if f"{k}.parquet" in results.record.files)]
-    terms = results.record.terms and [*results.record.terms, "Intercept"]  # sites are most rows
+def results_content(state: RunState, name: str, record: AnalysisRecord, outdated: str) -> Content:
+    """`outdated` says why the results should not be used, if that is so."""
+    wanted = [*TABLES, *(k for k in OPTIONAL_TABLES if f"{k}.parquet" in record.files)]
+    terms = record.terms and [*record.terms, "Intercept"]  # most rows are of sites
     tables = {
-        table: state.folder(name).read(table, terms if table == "coefficients" else ())
+        table: state.folder(name).skim(table, terms if table == "coefficients" else ())
         for table in wanted
         if table not in ("participants", "significant")
     }
+    record, tables["coefficients"] = upgrade_results(record, tables["coefficients"], outdated)
+    regions = {region.label: region for region in state.cohort.record.regions}
+    return Content(name, record, tables, regions)
+
+
+def report_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -> RunContent:
+    run, cohort, grouping = state.run, state.cohort, state.grouping()
+    coverage, warnings = _coverage(grouping)
+    own = results_content(state, name, results.record, results.reason)
     covariance, diagnostics = (
         read_frame(file)
         if file.exists() and not is_foreign(file)
         else pd.DataFrame(columns=["roi"])
         for file in (run.covariance_file, run.diagnostics_file)
     )
-    record, tables["coefficients"] = upgrade_results(
-        results.record, tables["coefficients"], results.reason
-    )
-    copies = copies_warning(identical_scans(grouping.headers.values()))
-    unheeded = [] if record.has_context else _unheeded(state, name, record)
-    return Content(
+    doubts = copies_warning(identical_scans(grouping.headers.values()))
+    doubts += [] if own.record.has_context else _unheeded(state, name, own.record)
+    return RunContent(
         name=name,
-        record=record.with_(warnings=list(dict.fromkeys(copies + unheeded + record.warnings))),
-        tables=tables,
+        record=own.record.with_(warnings=list(dict.fromkeys(doubts + own.record.warnings))),
+        tables=own.tables,
+        regions=own.regions,
         covariance=covariance,
         diagnostics=diagnostics,
-        regions={region.label: region for region in cohort.record.regions},
         atlas_file=cohort.record.sources["atlas"].file,
         site_of=cohort.manifest.sites if grouping.own_fits else None,
         coverage=coverage,
-        input_warnings=record.input_warnings + warnings,
+        input_warnings=own.record.input_warnings + warnings,
     )
