@@ -88,6 +88,7 @@ study: $(READY)
 
 calibration: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.calibration
+	$(VENV)/bin/python -m benchmarks.networks
 	$(VENV)/bin/python -m benchmarks.resampling
 	$(VENV)/bin/python -m benchmarks.cleaning
 

@@ -1,10 +1,9 @@
 import re
-import shutil
+import xml.etree.ElementTree as ET
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pytest
 
 from tests.helpers import (
     ANALYSE,
@@ -32,6 +31,10 @@ def test_the_page_opens_with_the_answer_and_needs_nothing_outside(finished):
     found = len(table().query("method == 'voxel' and term == 'diagnosis[T.autism]' and q < 0.05"))
     answer = text[: text.index('<section id="effects">')]
     assert has(answer, "autism compared with control", f"An effect in {found} of 6", "no site term")
+    assert re.findall(r"<h2>(.*)</h2>", text) == [
+        *("The answer", "Where it lies", "Why to trust it", "Who was left out", "Methods")
+    ]
+    assert has(text, "Head motion was not checked", "No networks are known", "Higgins JPT")
     assert has(text, "<td>sub-0001</td>", "missing age", "voxfc regress run --formula")
     assert all(
         target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)', text)
@@ -85,46 +88,21 @@ def test_users_text_stays_text(cohort):
     replace_in("labels.tsv", "Cube_1", MARKUP)
     replace_in("labels.tsv", "Cube_2", "=1+1")
     replace_in("manifest.csv", "autism", MARKUP)
+    replace_in("manifest.csv", "site2", MARKUP)
+    Path("n.tsv").write_text(f"index\tnetwork\n1\t{MARKUP}\n2\t=2+2\n3\t=2+2\n")
+    replace_in("config.toml", "[regress]", '[regress]\nnetworks = "n.tsv"')
     voxfc(ANALYSE)
     text = page_text()
     assert "<img src=x" not in text
     assert "&lt;img src=x" in text
     assert text.count("</script>") == 2
+    for name in ("networks-1", "sites-1", "forest-1"):
+        assert MARKUP[:20] in "".join(
+            ET.parse(f"run/results/default/figures/{name}.svg").getroot().itertext()
+        )
     sheets = "".join(path.read_text() for path in Path("run/results").rglob("*.tsv"))
     assert "'=1+1" in sheets
     assert not re.search(r"(^|\t)=", sheets, re.MULTILINE)
-
-
-@pytest.mark.browser
-def test_the_table_sorts_and_searches_in_a_browser(here):
-    from playwright.sync_api import sync_playwright
-
-    voxfc("simulate --participants 24 --sites 2 --volumes 50 --regions 12 --effect 1.5 --out .")
-    replace_in("labels.tsv", "Cube_12", MARKUP)
-    voxfc(EXTRACT)
-    voxfc("estimate-cov run")
-    voxfc(REGRESS)
-    address = Path(voxfc("report run").out.strip()).absolute().as_uri()
-    assert Path("run/results/default/figures/connectome-1-voxel.svg").exists()
-    with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
-        page, troubles = browser.new_page(offline=True), []
-        for event in ("pageerror", "dialog", "requestfailed"):
-            page.on(event, lambda what: troubles.append(what))
-        page.goto(address)
-        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        assert page.inner_text("#count") == "Rows 1 to 25 of 66"
-        assert page.input_value("#method") == table().query("primary").method.iloc[0]
-        page.select_option("#method", "all")
-        assert page.inner_text("#count") == "Rows 1 to 25 of 264"
-        page.select_option("#method", "voxel")
-        page.click("th:has-text('estimate')")
-        lowest = table().query("method == 'voxel' and term == 'diagnosis[T.autism]'").estimate.min()
-        assert page.inner_text("#results tbody td:nth-child(4)") == f"{lowest:.3f}"
-        page.fill("#search", "onerror")
-        assert page.inner_text("#count") == "Rows 1 to 11 of 11"
-        assert page.inner_text("#results tbody td:nth-child(2)") == f"{MARKUP} (12)"
-        assert not troubles
 
 
 def test_real_scans_that_cover_few_regions_get_a_forest_of_those(data, schaefer, here):

@@ -20,7 +20,7 @@ from tests.helpers import (
     table,
     voxfc,
 )
-from voxfc_cli.analysis.inference import evidence
+from voxfc_cli.analysis.inference import blocks
 
 KEYS = ["roi_a", "roi_b", "method", "term"]
 
@@ -83,12 +83,14 @@ def test_all_pairs_equal_one_pair(here):
 def test_results_do_not_depend_on_how_the_pairs_are_divided(here, monkeypatch):
     voxfc("simulate --participants 16 --sites 1 --volumes 30 --regions 26 --out .")
     voxfc(EXTRACT)
+    Path("n.csv").write_text("label,network\n" + "".join(f"{k},{k % 3}\n" for k in range(1, 27)))
     words = f"regress run --formula diagnosis --method disattenuated --method roi-mean {QUICK}"
-    voxfc(words)
-    monkeypatch.setattr(evidence, "BLOCK_PAIRS", 64)  # two spans, of four blocks and of two
-    voxfc(words, "--name=divided")
+    voxfc(words, "--networks=n.csv")
+    monkeypatch.setattr(blocks, "BLOCK_PAIRS", 64)  # two spans, of four blocks and of two
+    voxfc(words, "--networks=n.csv", "--name=divided")
     assert table().p_fwer.notna().sum() > 256
-    pd.testing.assert_frame_equal(table(results="divided"), table(), rtol=1e-9)
+    for name in ("coefficients", "networks", "components", "component_edges", "omnibus"):
+        pd.testing.assert_frame_equal(table(name, results="divided"), table(name), rtol=1e-9)
 
 
 def test_results_depend_on_neither_row_order_nor_jobs(cohort, original):

@@ -28,10 +28,11 @@ def listed():
 
 def test_a_kill_at_any_point_leaves_one_analysis_whole_or_none_and_loses_no_file(finished):
     voxfc(OTHER, "1")
+    killable = f"{OTHER} '0 + age' --permutations 0"  # each further file adds three points
     (RESULTS / "matrices/mine.txt").write_text("mine")
     seen = set()
     for at in count(1):
-        if not killed(f"{OTHER} '0 + age'", at):
+        if not killed(killable, at):
             break
         seen.add(status()["regress"]["done"] if RESULTS.exists() else None)
         if RESULTS.exists():

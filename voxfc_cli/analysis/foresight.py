@@ -9,7 +9,6 @@ from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.inputs.atlases.atlas import Atlas
 from voxfc_cli.inputs.atlases.choice import MAX_REGION_VOXELS
 from voxfc_cli.inputs.config import Config
-from voxfc_cli.inputs.design.motion import find_motion
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.inputs.scans import MAX_VOLUMES, plan_scan
@@ -86,6 +85,7 @@ def foresee_pairs(settings: RegressSettings, names: dict[int, str], questions: i
 
 def foresee_regress(config: Config, cohort: Cohort) -> None:
     from voxfc_cli.inputs.design.matrix import build_design
+    from voxfc_cli.inputs.design.motion import find_motion
 
     settings = config.regress
     covariates = RunState(cohort, config.estimate_cov).covariates(settings)

@@ -16,6 +16,8 @@ from voxfc_cli.store.results import ResultsFolder
 from voxfc_cli.store.truth import TruthRecord
 
 # The closing summary is held to about one screen.
+MOST_LINES = 16
+LINES_PER_TERM = 3
 MOST_ROWS = 8
 MOST_TERMS = 4
 MOST_WARNINGS = 3
@@ -108,7 +110,8 @@ def _effects(
     own = table[(table.method == primary) & table.p.notna()]
     ranked = own[own.term.isin(terms)].sort_values("p", kind="stable")
     # Each term gets its strongest pair, and the other rows go to the lowest p.
-    ranked = ranked.iloc[ranked.term.duplicated().to_numpy().argsort(kind="stable")][:MOST_ROWS]
+    ranked = ranked.iloc[ranked.term.duplicated().to_numpy().argsort(kind="stable")]
+    ranked = ranked[: min(MOST_ROWS, MOST_LINES - LINES_PER_TERM * len(terms))]
     strongest = {term: ranked[ranked.term == term] for term in terms}
     shown = pd.concat(strongest.values())
     named = all(len(short_name(n)) <= LONGEST_NAME for n in [*shown.roi_a_name, *shown.roi_b_name])
@@ -127,7 +130,7 @@ def _effects(
     for term in terms:
         heading, *checks = _tally(term, table[table.term == term], primary, truth)
         yield from [heading, *islice(lines, len(strongest[term])), *checks]
-        yield from _many_pairs(term, primary, further) if term == terms[0] else ()
+        yield from _many_pairs(term, primary, further)
 
 
 def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:

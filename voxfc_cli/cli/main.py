@@ -1,5 +1,6 @@
 """The `voxfc` command, and the one place where errors become messages and exit codes."""
 
+import atexit
 import functools
 import gc
 import io
@@ -95,4 +96,5 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     keep_freed_memory()
     gc.set_threshold(50_000)  # headers and imports make many small objects, and few cycles
+    atexit.register(gc.freeze)  # or Python looks through them all once more
     app(prog_name="voxfc")

@@ -40,7 +40,7 @@ def interval(low: float, high: float, se: float) -> str:
 def p_value(value: float) -> str:
     if not math.isfinite(value):
         return ABSENT
-    return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}" if value >= 1e-30 else "<1e-30"
+    return f"{value:.3f}" if value >= 0.00095 else f"{value:.0e}" if value >= 1e-30 else "<1e-30"
 
 
 def p_is(value: float) -> str:

@@ -4,7 +4,7 @@ from voxfc_cli.errors import VoxfcError
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.atlases.labels import LabelColumns, read_label_columns
 from voxfc_cli.inputs.atlases.networks import Networks, find_networks
-from voxfc_cli.inputs.design.motion import MOTION_COLUMNS
+from voxfc_cli.inputs.design.covariates import MOTION_COLUMNS
 from voxfc_cli.inputs.tables.manifest import Manifest
 from voxfc_cli.inputs.tables.reading import column_name
 from voxfc_cli.settings import RegressSettings

@@ -39,6 +39,8 @@ CATEGORY_NAMES = r"(^|_)(dx|diagnosis|group|site|scanner|cent(er|re)|race|ethnic
 SENTINELS = {-999.0, -99.0, 999.0, 9999.0}
 MAX_CODE = 6
 MEAN_FD = "mean_fd"
+# voxfc's own name, ABIDE's, MRIQC's, and others that tables use
+MOTION_COLUMNS = (MEAN_FD, "func_mean_fd", "fd_mean", "meanfd", "mean_framewise_displacement")
 
 
 def id_column(table: Table, people: Collection[str]) -> tuple[str, dict[str, str]]:

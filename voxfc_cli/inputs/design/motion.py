@@ -3,14 +3,11 @@
 from dataclasses import dataclass, replace
 
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.design.covariates import MEAN_FD, Covariates
+from voxfc_cli.inputs.design.covariates import MEAN_FD, MOTION_COLUMNS, Covariates
 from voxfc_cli.inputs.design.formula import parse_formula
 from voxfc_cli.inputs.design.observations import Observation
 from voxfc_cli.inputs.tables.reading import column_name
 from voxfc_cli.settings import RegressSettings
-
-# voxfc's own name, ABIDE's, MRIQC's, and others that tables use
-MOTION_COLUMNS = (MEAN_FD, "func_mean_fd", "fd_mean", "meanfd", "mean_framewise_displacement")
 
 
 @dataclass(frozen=True)

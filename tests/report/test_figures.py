@@ -1,0 +1,29 @@
+import os
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from voxfc_cli.parallel import ahead
+from voxfc_cli.report import brain
+
+
+@pytest.mark.parametrize(("drawing", "direction"), [("side", "x"), ("back", "y"), ("top", "z")])
+def test_the_brains_outlines_lie_where_nilearn_draws_them(drawing, direction):
+    from nilearn.plotting.glass_brain import plot_brain_schematics
+
+    plot_brain_schematics(axis := Figure().subplots(), direction)
+    theirs = [
+        (p.get_transform() - axis.transData).transform(p.get_path().vertices) for p in axis.patches
+    ]
+    ours = [path.vertices for path in brain.outline(drawing).values()]
+    first, second = (np.unique(np.vstack(parts).round(4), axis=0) for parts in (ours, theirs))
+    np.testing.assert_allclose(first, second)
+
+
+def test_work_that_is_started_ahead_is_the_callers_again_if_it_fails():
+    with ahead(os.getpid, jobs=2) as result:
+        assert result() not in (None, os.getpid())
+    for function, jobs in ((os.getpid, 1), (lambda: 1 / 0, 2), (lambda: os._exit(1), 2)):
+        with ahead(function, jobs) as result:
+            assert result() is None
