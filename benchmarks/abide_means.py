@@ -10,18 +10,11 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
-import tomli_w
 
 from benchmarks.calibration import DATA
 from voxfc_cli.simulation.writing import write_image
 
 VOXEL_MM = 5
-CONFIG = {
-    "manifest": "manifest.csv",
-    "out": "run",
-    "extract": {"atlas": "atlas.nii.gz", "labels": "labels.tsv", "discard": 0},
-    "regress": {"formula": "diagnosis + age + sex + site", "method": ["roi-mean"]},
-}
 
 
 def write_cohort(out, data=DATA, every=1):
@@ -54,7 +47,6 @@ def write_cohort(out, data=DATA, every=1):
         "mean_fd": table.func_mean_fd,
     }
     pd.DataFrame(manifest).to_csv(out / "manifest.csv", index=False)
-    (out / "config.toml").write_text(tomli_w.dumps(CONFIG))
 
 
 if __name__ == "__main__":

@@ -116,8 +116,25 @@ class Bench:
             )
             self._ceiling()
         self._discoveries(cohort)
-        row("`report`", voxfc("report", self.run))
+        self._report()
         self._status()
+        self._further_tables()
+
+    def _report(self):
+        folder, costs = self.run / "results/default", []
+        for _ in range(7):
+            (folder / "report.json").unlink(missing_ok=True)
+            costs.append(voxfc("report", self.run))
+        seconds, size = [cost.seconds for cost in costs], (folder / "report.html").stat().st_size
+        spread = f"from {min(seconds):.1f} to {max(seconds):.1f} s"
+        row("`report`, median of 7", f"{median(costs)}; {spread}; {size / 1e6:.1f} MB")
+
+    def _further_tables(self):
+        """With the pairs' statistics stored, so that their cost stands out the most."""
+        for flags in (["--networks=none", "--motion=none"], ["--motion=none"], []):
+            cost = voxfc("regress", self.run, *FORMULA, *flags, "--name=further")
+            self._forget("results/further")
+            row(f"`regress {' '.join(flags)}`, statistics stored", cost)
 
     def _discoveries(self, cohort):
         effects = json.loads((cohort / "truth.json").read_text())["effects"]

@@ -56,6 +56,7 @@ def test_the_shift_in_motion_is_in_its_own_units_and_tested_by_ranks():
     assert estimate[1] == pytest.approx(motion[1::2].mean() - motion[::2].mean())
     expected = sm.OLS(stats.rankdata(motion), design).fit()
     assert stats.t.isf(p[1] / 2, 198) == pytest.approx(expected.tvalues[1], rel=0.02)
+    assert np.isnan(motion_shifts(motion, plan_of(np.eye(2)[group]))[2]).all()
 
 
 @pytest.mark.parametrize("is_clustered", [False, True])

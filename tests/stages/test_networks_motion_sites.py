@@ -129,6 +129,7 @@ def test_motion_from_the_confounds_is_checked_modelled_and_kept_in_the_run(finis
         for name in ("estimate", "se", "q"):
             np.testing.assert_allclose(compared[f"{name}_{side}"], direct[name], rtol=1e-4)
     pd.testing.assert_frame_equal(table("motion_effects"), compared, rtol=1e-4)
+    assert has(voxfc(MEANS, "diagnosis * mean_fd").err, f"'mean_fd' interacts with {TERM}")
 
 
 def test_the_real_confounds_of_fmriprep_give_their_mean(data):

@@ -53,4 +53,9 @@ def motion_shifts(motion: Array, plan: Plan) -> tuple[Array, Array, Array]:
     ranks = (np.searchsorted(known, motion) + np.searchsorted(known, motion, "right")) / len(known)
     outcomes = Statistics(mean_z=np.array([motion, ranks]), volumes=np.ones((2, len(motion))))
     found = RoiMean().estimate(outcomes, None, plan.for_errors_alone())
-    return found.estimate[0], found.se[0], t_test(found.estimate, found.se, found.df)[0][1]
+    p = t_test(found.estimate, found.se, found.df)[0][1]
+    # With no intercept, a coefficient can be a group's own level, which is no difference.
+    constant = plan.basis.x.T @ plan.included
+    sizes = np.linalg.norm(plan.rows, axis=1) * np.linalg.norm(constant)
+    is_level = np.abs(plan.rows @ constant) > 1e-8 * sizes
+    return found.estimate[0], found.se[0], np.where(is_level, np.nan, p)

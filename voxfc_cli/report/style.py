@@ -27,6 +27,7 @@ SCALE = "effect on 2·artanh(r)"
 DPI = 150
 # Past a hundredth of a point, in a path's coordinates. Only those end their lines with a space.
 SPARE_DIGITS = re.compile(rb"(\.\d\d)\d+(?=[-\d. ]* \n)")
+NOT_IN_XML = bytes(set(range(32)) - set(b"\t\n\r"))
 MISSING_GLYPH = r"Glyph (\d+) .*missing from"
 
 
@@ -120,4 +121,4 @@ def as_png(figure: Figure) -> bytes:
 
 def as_svg(figure: Figure) -> bytes:
     figure.savefig(content := BytesIO(), format="svg", dpi=DPI, metadata={"Date": None})
-    return SPARE_DIGITS.sub(rb"\1", content.getvalue())
+    return SPARE_DIGITS.sub(rb"\1", content.getvalue().translate(None, NOT_IN_XML))

@@ -74,10 +74,8 @@ def _warning(models: MotionModels, shifts: pd.DataFrame, compared: pd.DataFrame 
         found = (
             (compared[["q_without", "q_with"]] < LEVEL).groupby(compared.term, observed=True).sum()
         )
-        changes = (
-            f"from {found.q_without[k]:,} to {found.q_with[k]:,} for {k}" for k in shifts.term
-        )
-        text += f" Putting it in the model takes the pairs at q < {LEVEL} {some(changes, 4)}."
+        counts = (f"{found.q_without[k]:,} and {found.q_with[k]:,} for {k}" for k in shifts.term)
+        text += f" Pairs at q < {LEVEL}, without it in the model and with it: {some(counts, 4)}."
     if models.is_in_formula:
         return f"{text} The formula has it, but no term removes all of its effect."
     return f"{text} Consider '+ {column}' in the formula, or --max-mean-fd."

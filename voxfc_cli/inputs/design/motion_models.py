@@ -56,4 +56,13 @@ def motion_models(
         for term in design.terms_of_interest
         if term in without.terms_of_interest and not any(factor in term for factor in moved)
     ]
+    crossed = [
+        k.split(":") for k in adjusted.terms_of_interest if k not in without.terms_of_interest
+    ]
+    if conditional := [k for k in terms if any({*k.split(":")} < {*parts} for parts in crossed)]:
+        warnings.append(
+            f"'{column}' interacts with {some(conditional)}, whose effect with motion in the model "
+            f"is therefore that where the motion term is zero. Unless that term is centred, it "
+            "cannot be compared with the effect without."
+        )
     return MotionModels(motion, values, is_used, without, adjusted, terms), warnings
