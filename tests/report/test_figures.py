@@ -1,11 +1,17 @@
+import base64
+import io
 import os
+import re
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from PIL import Image
 
 from voxfc_cli.parallel import ahead
 from voxfc_cli.report import brain
+from voxfc_cli.report.rendering import as_svg
+from voxfc_cli.report.style import EFFECT_COLOURS
 
 
 @pytest.mark.parametrize(("drawing", "direction"), [("side", "x"), ("back", "y"), ("top", "z")])
@@ -19,6 +25,17 @@ def test_the_brains_outlines_lie_where_nilearn_draws_them(drawing, direction):
     ours = [path.vertices for path in brain.outline(drawing).values()]
     first, second = (np.unique(np.vstack(parts).round(4), axis=0) for parts in (ours, theirs))
     np.testing.assert_allclose(first, second)
+
+
+def test_a_matrix_in_an_svg_keeps_every_pixel_in_about_a_byte():
+    values = np.random.default_rng(0).random((100, 100))
+    values[0, 1] = np.nan
+    figure = Figure()
+    figure.subplots().imshow(values, EFFECT_COLOURS, vmin=0, vmax=1, interpolation="none")
+    data = base64.b64decode(re.search(rb'base64,\n([^"]*)', as_svg(figure))[1])
+    pixels = np.array(Image.open(io.BytesIO(data)).convert("RGBA"))
+    np.testing.assert_array_equal(pixels, EFFECT_COLOURS(values, bytes=True))
+    assert len(data) < 1.2 * values.size
 
 
 def test_work_that_is_started_ahead_is_the_callers_again_if_it_fails():

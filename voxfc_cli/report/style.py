@@ -4,14 +4,12 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from io import BytesIO
 from itertools import cycle
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -22,12 +20,8 @@ from voxfc_cli.model.methods import METHODS
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 METHOD_COLOURS = dict(zip(METHODS, cycle(PALETTE)))
-EFFECT_COLOURS = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.75")
+EFFECT_COLOURS = matplotlib.colormaps["RdBu_r"].resampled(201).with_extremes(bad="0.75")
 SCALE = "effect on 2·artanh(r)"
-DPI = 150
-# Past a hundredth of a point, in a path's coordinates. Only those end their lines with a space.
-SPARE_DIGITS = re.compile(rb"(\.\d\d)\d+(?=[-\d. ]* \n)")
-NOT_IN_XML = bytes(set(range(32)) - set(b"\t\n\r"))
 MISSING_GLYPH = r"Glyph (\d+) .*missing from"
 
 
@@ -109,16 +103,3 @@ def add_scale(axis: Axes, limit: float, label: str, upright: bool = False) -> No
 def largest_size(values: Any) -> float:
     """The largest size, or 1 where all are zero or missing."""
     return float(np.fmax.reduce(np.abs(np.asarray(values, dtype=float)), initial=0)) or 1.0
-
-
-def as_png(figure: Figure) -> bytes:
-    """The figure's layout is worked out here, and kept for any later drawing."""
-    figure.set_dpi(DPI)
-    FigureCanvasAgg(figure).print_png(content := BytesIO(), pil_kwargs={"compress_level": 1})
-    figure.set_layout_engine(None)
-    return content.getvalue()
-
-
-def as_svg(figure: Figure) -> bytes:
-    figure.savefig(content := BytesIO(), format="svg", dpi=DPI, metadata={"Date": None})
-    return SPARE_DIGITS.sub(rb"\1", content.getvalue().translate(None, NOT_IN_XML))

@@ -15,10 +15,8 @@ def about_motion(content: Content) -> str:
             "Head motion was not checked. That needs confounds tables, a column mean_fd, or "
             "another column named with --motion."
         )
-    people, unit = (
-        content.tables["motion_people"],
-        "row" if content.record.settings.repeated else "participant",
-    )
+    people = content.tables["motion_people"]
+    unit = "row" if content.record.settings.repeated else "participant"
     values = people.motion[people.included].dropna()
     return (
         f"Motion is {content.motion_name}, with a median of {values.median():.3g} and a maximum of "
@@ -65,13 +63,11 @@ def motion_pairs_table(content: Content) -> Table | None:
         if len(rows := content.rows_of("motion_effects", term, content.checked_method)):
             leading = content.leading(term)[["roi_a", "roi_b"]]
             for row in leading.merge(rows).to_dict("records"):
-                cells = [
-                    text
-                    for side in ("without", "with")
-                    for estimate, se, q in [[row[f"{k}_{side}"] for k in ("estimate", "se", "q")]]
-                    for text in (f"{number(estimate, se)} ({number(se, se)})", p_value(q))
-                ]
-                body.append([term, content.pair_name(row["roi_a"], row["roi_b"]), *cells])
+                cells = [term, content.pair_name(row["roi_a"], row["roi_b"])]
+                for side in ("without", "with"):
+                    estimate, se, q = (row[f"{name}_{side}"] for name in ("estimate", "se", "q"))
+                    cells += [f"{number(estimate, se)} ({number(se, se)})", p_value(q)]
+                body.append(cells)
     head = ["term", "pair", "without motion (SE)", "q", "with motion (SE)", "q"]
     return Table(head, body) if body else None
 

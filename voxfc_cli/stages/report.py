@@ -37,8 +37,8 @@ def report(path: Path, name: str, overwrite: bool = False, jobs: int | None = No
             f"`{regress_command(run, name, None)}`."
         )
     record = folder.record()
-    is_large = record and record.n_pairs >= MANY_PAIRS
-    with ahead(partial(_draw, watch.state, name, record), jobs if is_large else 1) as ready:
+    is_due = record and record.n_pairs >= MANY_PAIRS and not folder.report_record()
+    with ahead(partial(_draw, watch.state, name, record), jobs if is_due else 1) as ready:
         _write(watch, name, overwrite, lambda: ready() if folder.record() == record else None)
     return folder.report_file
 

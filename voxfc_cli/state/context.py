@@ -24,7 +24,7 @@ def _label_columns(cohort: Cohort) -> LabelColumns:
         return {name: dict(zip(cohort.names, cells, strict=True)) for name, cells in stored.items()}
     path = cohort.atlas_files.get("labels")
     present = [region.label for region in cohort.record.regions if region.centre_mm]
-    return read_label_columns(path, present) if path else {}
+    return read_label_columns(path, present, cohort.names) if path else {}
 
 
 def networks_of(cohort: Cohort, settings: RegressSettings) -> Networks:

@@ -1,9 +1,11 @@
 """Every file and folder that a run's status depends on, and judging a run by them."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.images.sidecars import sidecar_of, sidecar_places
 from voxfc_cli.inputs.scans import named_files
 from voxfc_cli.state.checked import Checked
@@ -33,8 +35,9 @@ def _own_files(run: RunFolder) -> list[Path]:
     """With the tables that its analyses name."""
     paths = run.contents()
     for name in run.result_names():
-        record = ResultsFolder(run.results_folder(name)).record()
-        paths += [beside(run, table) for table in record.settings.tables] if record else []
+        with suppress(VoxfcError):  # met again when it is judged, and no bar to another's report
+            record = ResultsFolder(run.results_folder(name)).record()
+            paths += [beside(run, table) for table in record.settings.tables] if record else []
     return paths
 
 

@@ -67,3 +67,9 @@ def test_the_label_tables_column_comes_before_the_names(here):
 def test_a_label_table_that_counts_from_zero_shifts_its_networks_too(here):
     text = "index,name,network\n0,V1,Visual\n1,V2,Visual\n2,PCC,Default\n"
     assert from_labels(text, names={k: NAMES[k] for k in EXPECTED}) == EXPECTED
+
+
+def test_a_reading_that_gives_other_names_gives_no_networks(here):
+    Path("labels").write_text("index,code,name,network\n1,2,V2,Visual\n2,3,PCC,Default\n")
+    assert read_label_columns(Path("labels"), [2, 3], NAMES)["network"][2] == "Visual"
+    assert read_label_columns(Path("labels"), [2], NAMES) == {}

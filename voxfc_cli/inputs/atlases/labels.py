@@ -1,7 +1,7 @@
 """Region names, keyed on the integer label."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
@@ -158,10 +158,19 @@ def read_labels(path: Path, in_image: Collection[int] = ()) -> tuple[dict[int, s
     return names, warnings
 
 
-def read_label_columns(path: Path, in_image: Collection[int]) -> LabelColumns:
-    """The columns that have a heading, of a table that `read_labels` accepts."""
+def read_label_columns(
+    path: Path, in_image: Collection[int], known: Mapping[int, str] | None = None
+) -> LabelColumns:
+    """The columns that have a heading, of a table that `read_labels` accepts.
+
+    With only some of the image's labels, another column could pass for the labels. So there are
+    none unless this reading gives the `known` names again.
+    """
     names, table, _ = _read(path, set(in_image))
     labels = [label + _counts_from_zero(names) for label in names]
+    again = dict(zip(labels, names.values(), strict=True))
+    if any(again.get(label, name) != name for label, name in (known or {}).items()):
+        return {}
     return {
         heading: dict(zip(labels, _column(table, place), strict=True))
         for place, heading in enumerate(table.header)

@@ -62,7 +62,7 @@ def motion_models(
     if conditional := [k for k in terms if any({*k.split(":")} < {*parts} for parts in crossed)]:
         warnings.append(
             f"'{column}' interacts with {some(conditional)}, whose effect with motion in the model "
-            f"is therefore that where the motion term is zero. Unless that term is centred, it "
+            "is therefore that where the motion term is zero. Unless that term is centred, it "
             "cannot be compared with the effect without."
         )
     return MotionModels(motion, values, is_used, without, adjusted, terms), warnings
