@@ -1,5 +1,6 @@
 import os
 import shutil
+from contextlib import chdir
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from tests.helpers import ROOT, voxfc
+from tests.sheets import FORMULA, ON_SHEETS, draw_cohort, write_sheets
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -19,6 +21,7 @@ def _one_cpu_and_no_network(tmp_path_factory):
         patch.setenv("NSLOTS", "1")
         patch.setenv("NO_PROXY", "127.0.0.1")
         patch.setenv("NILEARN_DATA", str(tmp_path_factory.mktemp("nilearn")))
+        patch.setenv("TEMPLATEFLOW_HOME", str(tmp_path_factory.mktemp("templateflow")))
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
 
@@ -32,9 +35,7 @@ def data():
 
 
 @pytest.fixture(scope="session")
-def schaefer(data, _one_cpu_and_no_network):
-    """The name schaefer200, with the real atlas in nilearn's cache."""
-    shutil.copytree(data / "schaefer", Path(os.environ["NILEARN_DATA"]) / "schaefer_2018")
+def schaefer():
     return "schaefer200"
 
 
@@ -62,6 +63,22 @@ def cohort(finished):
     """Work in a copy of the cohort that has no run yet."""
     shutil.rmtree(finished / "run")
     return finished
+
+
+@pytest.fixture(scope="session")
+def _original_sheets(tmp_path_factory):
+    with chdir(folder := tmp_path_factory.mktemp("sheets")):
+        write_sheets(draw_cohort())
+        for line in (ON_SHEETS, "estimate-cov run", f"regress run {FORMULA}"):
+            voxfc(line)
+    return folder
+
+
+@pytest.fixture
+def sheets(_original_sheets, tmp_path, monkeypatch):
+    """Work in a copy of a surface cohort whose `run` has been through `regress`."""
+    monkeypatch.chdir(folder := shutil.copytree(_original_sheets, tmp_path / "sheets"))
+    return folder
 
 
 @pytest.fixture

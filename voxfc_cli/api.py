@@ -72,6 +72,7 @@ def extract(
     atlas: _Place,
     out: _Place,
     labels: _Place | None = None,
+    surface: _Place | Sequence[_Place] = (),
     roi: _Texts = (),
     discard: int = 10,
     window: int | None = None,

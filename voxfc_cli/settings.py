@@ -21,6 +21,7 @@ DEFAULT_SEED = 0
 MAX_DISTANCE_MM = 50
 NBS_THRESHOLD = 3.1
 ABIDE_URL = "https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative"
+TEMPLATEFLOW_URL = "https://templateflow.s3.amazonaws.com"
 
 MethodName = Literal["latent", "disattenuated", "voxel", "roi-mean", "univariate", "full-mle"]
 DesignName = Literal["crossover", "crossover-unbalanced", "longitudinal", "twins", "families"]
@@ -29,6 +30,11 @@ Texts = Annotated[
     tuple[str, ...],
     BeforeValidator(lambda value: [value] if isinstance(value, str | int) else value),
 ]
+Paths = Annotated[
+    tuple[Path, ...],
+    BeforeValidator(lambda value: [value] if isinstance(value, str | PathLike) else value),
+]
+SurfaceName = Literal["fsLR", "fsaverage", "fsaverage6", "fsaverage5", "fsaverage4"]
 Seed = Annotated[int, Field(ge=0, description="Seed of everything that is drawn at random.")]
 
 
@@ -52,8 +58,17 @@ class Settings(BaseModel):
 
 
 class ExtractSettings(Settings):
-    atlas: str = Field(description="A label image, or schaefer200 (17 networks, 1 mm).")
+    atlas: str = Field(
+        description="A label image, schaefer200 (17 networks, 1 mm), or for surface scans a "
+        ".dlabel.nii or the left .annot or .label.gii."
+    )
     labels: Path | None = Field(None, description="A table of the atlas's labels and names.")
+    surface: Paths = Field(
+        (),
+        exclude_if=lambda value: not value,
+        description="A hemisphere's midthickness mesh, for distances on a surface atlas. Default: "
+        "that of the standard template.",
+    )
     roi: Texts = Field((), description="A region, by label or name. Default: every region.")
     discard: int = Field(10, ge=0, description="Volumes to drop at the start of each scan.")
     window: int | None = Field(
@@ -325,13 +340,22 @@ class AbideSettings(Settings):
 
 class FmriprepSettings(Settings):
     task: str | None = Field(None, description="The task, where there are several.")
-    space: str | None = Field(None, description="The space, where there are several.")
+    space: str | None = Field(
+        None, description="The space, such as MNI152NLin6Asym or fsLR, where there are several."
+    )
     res: str | None = Field(None, description="The resolution, where there are several.")
+    den: str | None = Field(None, description="The surface's density, where there are several.")
     cohort: str | None = Field(None, description="The template's cohort, where there are several.")
     echo: str | None = Field(None, description="The echo. Default: the echoes combined.")
     part: str | None = Field(None, description="The part of a complex image. Default: mag.")
     rec: str | None = Field(None, description="The reconstruction, where a run has several.")
     session: Texts = Field((), description="Keep this session. Default: all, as further runs.")
+
+
+class XcpdSettings(FmriprepSettings):
+    smoothed: bool = Field(
+        False, description="Take the smoothed scans. Default: only if there are no others."
+    )
 
 
 class FetchSettings(Settings):
@@ -345,9 +369,17 @@ class FetchSettings(Settings):
         ABIDE_URL, pattern="^https?://", description="The root of ABIDE's server."
     )
     atlas_url: str | None = Field(
-        None, pattern="^https?://", description="The atlas's folder. Default: nilearn's source."
+        None,
+        pattern="^https?://",
+        description="Cache Schaefer's atlas from this folder. Default: voxfc's own copy serves.",
     )
     no_atlas: bool = Field(False, description="Do not get the atlas.")
+    surface: Annotated[
+        tuple[SurfaceName, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)
+    ] = Field((), description=f"Cache the meshes of {', '.join(get_args(SurfaceName))}.")
+    surface_url: str = Field(
+        TEMPLATEFLOW_URL, pattern="^https?://", description="The root of TemplateFlow's server."
+    )
     retries: int = Field(5, ge=0, description="Further attempts at a file that makes no progress.")
     jobs: int = Field(4, ge=1, le=32, description="Simultaneous downloads.")
 

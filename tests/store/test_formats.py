@@ -71,7 +71,8 @@ def test_a_stored_study_resumes(stored):
 
 
 def test_every_artifact_records_its_version_settings_and_inputs(original):
-    headers = [json.loads(path.read_text()) for path in original.glob("run/**/*.json")]
+    records = (p for p in original.glob("run/**/*.json") if not p.with_suffix(".tsv").exists())
+    headers = [json.loads(p.read_text()) for p in records if p.stem != "dataset_description"]
     headers += [
         json.loads(pq.read_metadata(path).metadata[b"voxfc"])
         for path in original.glob("run/**/*.parquet")

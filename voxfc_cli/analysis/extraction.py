@@ -4,20 +4,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.atlases.atlas import Atlas, Parcels
+from voxfc_cli.inputs.atlases.base import Atlas, Parcels
 from voxfc_cli.inputs.atlases.choice import POOR_OVERLAP, parcels_on
+from voxfc_cli.inputs.atlases.surface_atlas import SurfaceAtlas
 from voxfc_cli.inputs.confounds.reading import mean_displacement
 from voxfc_cli.inputs.images.formats import open_image
-from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.spaces import Placed
-from voxfc_cli.inputs.scans import (
-    has_data_elsewhere,
-    input_files,
-    plan_scan,
-    read_scan,
-    standardised_regions,
-)
-from voxfc_cli.inputs.sources import describe
+from voxfc_cli.inputs.scans import input_files, plan_scan
+from voxfc_cli.inputs.series import has_data_elsewhere, read_regions
+from voxfc_cli.inputs.sources import Source, describe
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.messages import warn
 from voxfc_cli.parallel import run_tasks
@@ -25,6 +21,7 @@ from voxfc_cli.settings import ExtractSettings
 from voxfc_cli.state.cohort import scan_settings
 from voxfc_cli.state.earlier_scans import SCAN_REVISION
 from voxfc_cli.store.artifacts import write_json
+from voxfc_cli.store.meshes import write_mesh
 from voxfc_cli.store.run import RunFolder
 from voxfc_cli.store.scans import (
     Extraction,
@@ -39,6 +36,14 @@ if TYPE_CHECKING:  # it brings the model, which each worker would then have to l
     from voxfc_cli.state.run_state import RunState
 
 
+def _sources(scan: Scan, settings: ExtractSettings) -> dict[str, Source]:
+    try:
+        return {role: describe(path) for role, path in input_files(scan, settings).items()}
+    except VoxfcError:
+        open_image(scan.bold)  # which says more, as of a hemisphere that is missing
+        raise
+
+
 def _extract_scan(
     run: RunFolder,
     scan: Scan,
@@ -50,11 +55,11 @@ def _extract_scan(
 ) -> ScanHeader | Failure:
     """Write one scan, and return its header; or record why not, and return that."""
     try:
-        sources = {role: describe(path) for role, path in input_files(scan, settings).items()}
+        sources = _sources(scan, settings)
         plan = plan_scan(scan, settings, atlas)
         if parcels is None or not parcels.grid.matches(plan.image.grid):
             raise VoxfcError(f"{scan.bold} changed while it was being read. Run extract again.")
-        values, valid = read_scan(plan, parcels, settings)
+        regions, valid = read_regions(plan, parcels, settings)
         if not valid.any() and not has_data_elsewhere(plan, parcels):
             raise VoxfcError(
                 f"{scan.bold} has no usable voxel in the atlas's regions: the two do not overlap, "
@@ -77,7 +82,7 @@ def _extract_scan(
         volumes=plan.kept.tolist(),
         n_censored=plan.n_censored,
         confounds=plan.confounds.names,
-        mean_fd=mean_displacement(scan.confounds, plan.image.volumes),
+        mean_fd=mean_displacement(scan.confounds, plan.timeline.length),
         n_dropped_voxels=int((~valid).sum()),
         manifest_tr=scan.tr,
         tr=plan.tr,
@@ -85,16 +90,18 @@ def _extract_scan(
         warnings=plan.warnings + poor * int(valid.sum() < POOR_OVERLAP * max(len(valid), 1)),
         atlas_voxels={k: span.stop - span.start for k, span in parcels.spans().items()},
     )
-    sign = 1.0 if plan.image.scaling[0] > 0 else -1.0
-    regions = standardised_regions(values, valid, parcels, settings.centering, sign)
+    if plan.denoising:
+        header = header.with_(denoising=plan.denoising)
     header = write_scan(run.scan_file(scan.name), regions, valid, header)
     run.failure_file(scan.name).unlink(missing_ok=True)
     return header
 
 
-def _grid_of(path: Path) -> Grid | None:
+def _grid_of(path: Path, atlas: Atlas) -> Space | None:
+    if isinstance(atlas, SurfaceAtlas):
+        return atlas.surface
     try:
-        return open_image(path).grid
+        return open_image(path).on(atlas.placed).grid
     except VoxfcError:  # met again, and recorded, when the scan is extracted
         return None
 
@@ -104,14 +111,14 @@ def extract_scans(
 ) -> list[ScanHeader | Failure]:
     """Extract those that are not up to date, and store the atlas on the grid of each of them."""
     run, cohort = state.run, state.cohort
-    grids = {scan: _grid_of(scan.bold) for scan in scans if not state.scan(scan).is_done}
+    grids = {scan: _grid_of(scan.bold, atlas) for scan in scans if not state.scan(scan).is_done}
     known = {state.scan(scan).record.grid for scan in scans if scan not in grids}
     shared = Extraction(
         settings=scan_settings(cohort.settings),
         fingerprint=cohort.scan_fingerprint,
         atlas_space=atlas.placed.space,
     )
-    parcels: dict[Grid | None, tuple[Parcels | None, str]] = {None: (None, "")}
+    parcels: dict[Space | None, tuple[Parcels | None, str]] = {None: (None, "")}
     for grid in sorted(filter(None, {*grids.values(), *known}), key=str):
         key, is_stored = cohort.parcels_key(grid), state.parcels(grid).is_done
         if grid in grids.values() or not is_stored:
@@ -121,6 +128,8 @@ def extract_scans(
                 warn(text)
             if not is_stored:
                 header = ParcelsHeader(**dict(shared), grid=grid, warnings=warnings)
+                if isinstance(atlas, SurfaceAtlas):
+                    write_mesh(run.mesh_file(key), atlas.mesh, header)
                 write_parcels(run.parcels_file(key), found.voxels, found.labels, header)
     tasks = [
         (run, scan, atlas.placed, *parcels[grid], cohort.settings, shared)

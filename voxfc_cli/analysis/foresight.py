@@ -6,11 +6,11 @@ from contextlib import suppress
 
 from voxfc_cli.analysis import limits
 from voxfc_cli.errors import VoxfcError, some
-from voxfc_cli.inputs.atlases.atlas import Atlas
+from voxfc_cli.inputs.atlases.base import Atlas
 from voxfc_cli.inputs.atlases.choice import MAX_REGION_VOXELS
 from voxfc_cli.inputs.config import Config
 from voxfc_cli.inputs.images.formats import open_image
-from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.scans import MAX_VOLUMES, plan_scan
 from voxfc_cli.inputs.tables.manifest import Manifest, Scan
 from voxfc_cli.messages import warn
@@ -62,11 +62,11 @@ def foresee_fits(
     limits.require_own_fits_to_shrink(covariance.signal, covariance.own_fits)
     values: Counter[str] = Counter()
     for group, scans in group_scans(manifest, covariance).items():
-        volumes: Counter[Grid] = Counter()
+        volumes: Counter[Space] = Counter()
         for scan in scans if _could_be_large(scans, extract) else ():
             with suppress(VoxfcError):
                 plan = plan_scan(scan, extract, None)
-                volumes[plan.image.grid] += len(plan.kept)
+                volumes[plan.image.on(atlas.placed).grid] += len(plan.kept)
         for grid, count in volumes.items():
             for label, span in atlas.parcels(grid).only(labels).spans().items():
                 values[f"{group}:{label}"] += count * (span.stop - span.start)

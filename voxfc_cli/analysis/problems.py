@@ -12,14 +12,16 @@ from voxfc_cli.analysis.findings.units import count_dependent
 from voxfc_cli.analysis.inference.planning import design_plan
 from voxfc_cli.analysis.inference.support import support_warnings
 from voxfc_cli.errors import VoxfcError, counted, gathered, some
-from voxfc_cli.inputs.atlases.atlas import Atlas, Parcels
+from voxfc_cli.inputs.atlases.base import Atlas, Parcels
 from voxfc_cli.inputs.atlases.choice import parcels_on
+from voxfc_cli.inputs.atlases.surface_atlas import SurfaceAtlas
 from voxfc_cli.inputs.design.covariates import Covariates
 from voxfc_cli.inputs.design.formula import parse_formula
 from voxfc_cli.inputs.design.matrix import build_design
 from voxfc_cli.inputs.design.motion import motion_if_any
-from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.headers import pair_of
+from voxfc_cli.inputs.images.spaces import Placed
 from voxfc_cli.inputs.scans import ScanPlan, cohort_warnings, plan_scan
 from voxfc_cli.inputs.sources import identical_files
 from voxfc_cli.inputs.tables.manifest import Manifest
@@ -54,7 +56,7 @@ def check_scans(
     manifest: Manifest,
     extract: ExtractSettings,
     covariance: CovarianceSettings,
-    atlas: Atlas | None,
+    atlas: Placed | None,
     methods: tuple[str, ...],
 ) -> dict[str, ScanPlan]:
     plans, left_out = {}, []
@@ -65,7 +67,7 @@ def check_scans(
     scans = [scan for scan in manifest.scans if scan not in left_out]
     for scan in progress(scans, len(scans), "check"):
         with found.noting(f"{scan.name}: "):
-            plan = plan_scan(scan, extract, atlas.placed if atlas else None)
+            plan = plan_scan(scan, extract, atlas)
             plan.image.require_whole()
             plans[scan.name] = plan
     found.warnings += gathered(
@@ -102,7 +104,11 @@ def check_atlas(
     pairs: int,
     out: Path,
 ) -> None:
-    parcels: dict[Grid, Parcels] = {}
+    parcels: dict[Space, Parcels] = {}
+    if isinstance(atlas, SurfaceAtlas) and atlas.mesh_name:
+        found.facts.append(
+            f"Mesh: {atlas.mesh_name}, with edges of about {atlas.surface.spacing_mm:.1f} mm."
+        )
     for grid in dict.fromkeys(plan.image.grid for plan in plans.values()):
         with found.noting():
             parcels[grid], warnings = parcels_on(grid, atlas, labels)

@@ -12,11 +12,16 @@ from voxfc_cli.settings import (
     FetchSettings,
     FmriprepSettings,
     StudySettings,
+    XcpdSettings,
 )
 
 Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
 ManifestOut = Annotated[Path, Option(metavar="MANIFEST", help="The .csv or .tsv file to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a manifest with other content.")]
+Participants = Annotated[
+    Path | None,
+    Option(help="The covariates. Default: participants.tsv in FOLDER or up to two above."),
+]
 SCENARIOS = (
     "baseline, n500, n300, long, more-voxels, heterogeneous-0.05, heterogeneous-0.1, "
     "heterogeneous-0.2, realistic, noisier-group, smooth-noise, or all. Add -standardised to a "
@@ -50,7 +55,7 @@ def fetch(
         Path | None, Argument(metavar="[MANIFEST]", help="An ABIDE manifest whose scans to get.")
     ] = None,
 ) -> None:
-    """Download ABIDE's table and scans, and the Schaefer atlas."""
+    """Download ABIDE's table and scans, or a surface template's meshes."""
     from voxfc_cli.stages.fetch import fetch as stage
 
     stage(manifest, settings)
@@ -80,14 +85,24 @@ def abide(
 def fmriprep(
     folder: Annotated[Path, Argument(metavar="FOLDER", help="fMRIPrep's derivatives folder.")],
     settings: FmriprepSettings,
-    participants: Annotated[
-        Path | None,
-        Option(help="The covariates. Default: participants.tsv in FOLDER or up to two above."),
-    ] = None,
+    participants: Participants = None,
     out: ManifestOut = Path("manifest.csv"),
     overwrite: Overwrite = False,
 ) -> None:
     """From fMRIPrep's derivatives and participants.tsv."""
-    from voxfc_cli.stages.manifest_fmriprep import fmriprep_manifest
+    from voxfc_cli.stages.manifest_bids import fmriprep_manifest
 
     fmriprep_manifest(folder, participants, out, settings, overwrite)
+
+
+def xcpd(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="XCP-D's derivatives folder.")],
+    settings: XcpdSettings,
+    participants: Participants = None,
+    out: ManifestOut = Path("manifest.csv"),
+    overwrite: Overwrite = False,
+) -> None:
+    """From XCP-D's denoised scans, with their censoring."""
+    from voxfc_cli.stages.manifest_bids import xcpd_manifest
+
+    xcpd_manifest(folder, participants, out, settings, overwrite)

@@ -73,7 +73,7 @@ for _command in (
     data.fetch,
 ):
     app.command()(_explaining(with_flags(_command)))
-for _source in (data.abide, data.fmriprep):
+for _source in (data.abide, data.fmriprep, data.xcpd):
     manifest.command()(_explaining(with_flags(_source)))
 
 

@@ -16,7 +16,7 @@ STATES = ("done", "missing", "stale", "failed", "damaged")
 
 
 class OptionalAtlas(ExtractSettings):
-    atlas: str = Field("", description="A label image, or schaefer200.")
+    atlas: str = Field("", description="The atlas that extract will get.")
 
 
 def check(

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable
 
 # Files that differ only in these hold the same minutes in the scanner, so they are no repeats.
-FORMS = ("echo", "part", "rec", "space", "cohort", "res", "desc")
+FORMS = ("echo", "part", "rec", "space", "cohort", "res", "den", "hemi", "desc")
+IMAGE_ENDING = r"(\.dtseries)?\.nii|\.hdr|\.img|(\.func)?\.gii"
 
 
 def entities(name: str) -> dict[str, str]:
@@ -22,7 +23,7 @@ def acquisition(name: str) -> str:
     >>> acquisition("sub-01_run-2_echo-1_space-T1w_bold.nii.gz")
     'sub-01_run-2_bold'
     """
-    return re.sub(rf"_({'|'.join(FORMS)})-[A-Za-z0-9+]+|(\.nii|\.hdr|\.img)(\.gz)?$", "", name)
+    return re.sub(rf"_({'|'.join(FORMS)})-[A-Za-z0-9+]+|({IMAGE_ENDING})(\.gz)?$", "", name)
 
 
 def differing(names: Iterable[str]) -> dict[str, list[str]]:

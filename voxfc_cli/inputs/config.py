@@ -67,22 +67,28 @@ def _is_path(key: str, text: str) -> bool:
     return (key, text.casefold()) != ("atlas", "schaefer200")
 
 
+def _located(config: Path, key: str, value: object) -> object:
+    if isinstance(value, list) and key == "surface":
+        return [_located(config, key, item) for item in value]
+    if not isinstance(value, str) or not _is_path(key, value.strip()):
+        return value
+    if re.search(r"[\x00-\x1f]", value) or not value.strip():
+        raise VoxfcError(
+            f"{config}: '{key}' is {value!r}, which is no path. Write it with / between "
+            "folders, since TOML reads a backslash as an escape."
+        )
+    found = locate(value.strip(), config.parent)
+    return as_table(found) if key == "networks" else str(found)
+
+
 def read_config(path: Path) -> Config:
     content = _fold_keys(_parse(path), path)
     places = (
         (content, ("manifest", "out", "truth")),
-        (content.get("extract"), ("atlas", "labels")),
+        (content.get("extract"), ("atlas", "labels", "surface")),
         (content.get("regress"), ("covariates", "networks")),
     )
     for section, keys in places:
-        for key in keys:
-            text = section.get(key) if isinstance(section, dict) else None
-            if isinstance(text, str) and _is_path(key, text.strip()):
-                if re.search(r"[\x00-\x1f]", text) or not text.strip():
-                    raise VoxfcError(
-                        f"{path}: '{key}' is {text!r}, which is no path. Write it with / between "
-                        "folders, since TOML reads a backslash as an escape."
-                    )
-                found = locate(text.strip(), path.parent)
-                section[key] = as_table(found) if key == "networks" else str(found)  # type: ignore[index]
+        if isinstance(section, dict):
+            section |= {key: _located(path, key, section[key]) for key in keys if key in section}
     return validated(Config, content, str(path))

@@ -1,6 +1,5 @@
-"""From one row of a manifest to its regions' standardised voxel series."""
+"""What will be read for one row of a manifest, and whether it can be."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,15 +9,14 @@ from numpy.typing import NDArray
 
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.files import seed_of
-from voxfc_cli.inputs.atlases.atlas import Parcels
 from voxfc_cli.inputs.confounds.choice import Confounds, asked_for, check_patterns, read_confounds
-from voxfc_cli.inputs.confounds.cleaning import clean
+from voxfc_cli.inputs.confounds.denoised import Denoising, Timeline, check_denoised, read_denoising
 from voxfc_cli.inputs.datasets.abide import mixed_strategies
-from voxfc_cli.inputs.images.base import Image
-from voxfc_cli.inputs.images.formats import open_image
-from voxfc_cli.inputs.images.headers import other_half
+from voxfc_cli.inputs.datasets.xcpd import undeclared_denoising
+from voxfc_cli.inputs.images.formats import AnyImage, open_image, partner
 from voxfc_cli.inputs.images.sidecars import repetition_time, sidecar_of, sidecar_with_tr
 from voxfc_cli.inputs.images.spaces import Placed, check_space, mixed_spaces
+from voxfc_cli.inputs.images.surface_image import SurfaceImage
 from voxfc_cli.inputs.sources import is_readable
 from voxfc_cli.inputs.tables.manifest import Manifest, Scan
 from voxfc_cli.settings import ExtractSettings
@@ -27,15 +25,16 @@ MIN_VOLUMES = 10
 MAX_VOLUMES = 5000
 # The padding that nilearn's Butterworth filter needs.
 MIN_VOLUMES_TO_FILTER = 34
-CLEAN_VOXELS = 20_000
 
 
 @dataclass(frozen=True)
 class ScanPlan:
     """What will be read of a scan, known from its header and tables alone."""
 
-    image: Image
-    mask: Image | None
+    image: AnyImage
+    mask: AnyImage | None
+    timeline: Timeline
+    denoising: Denoising | None
     confounds: Confounds
     n_censored: int
     tr: float | None
@@ -44,7 +43,7 @@ class ScanPlan:
 
     @property
     def kept(self) -> NDArray[Any]:
-        """The volumes to use, numbered from 0."""
+        """The volumes to use, numbered from 0 as they were acquired."""
         return self.confounds.kept
 
 
@@ -52,9 +51,10 @@ def named_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
     """The files without which a scan cannot be extracted, by their role."""
     files = {
         "bold": scan.bold,
-        "bold_pair": other_half(scan.bold),
+        "bold_pair": partner(scan.bold),
         "mask": scan.mask,
-        "mask_pair": scan.mask and other_half(scan.mask),
+        "mask_pair": scan.mask and partner(scan.mask),
+        "outliers": scan.outliers,
         "confounds": scan.confounds if settings.reads_confounds else None,
     }
     return {role: path for role, path in files.items() if path}
@@ -65,10 +65,10 @@ def input_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
     found = {"confounds": scan.confounds}
     if scan.confounds and "acompcor" in asked_for(settings):
         found["confounds_sidecar"] = sidecar_of(scan.confounds)
-    if scan.tr is None:
+    if scan.tr is None or scan.denoised_by:
         found["sidecar"] = sidecar_of(scan.bold)
-        if (deciding := sidecar_with_tr(scan.bold)) != found["sidecar"]:
-            found["inherited_sidecar"] = deciding
+    if scan.tr is None and (deciding := sidecar_with_tr(scan.bold)) != found["sidecar"]:
+        found["inherited_sidecar"] = deciding
     present = {role: path for role, path in found.items() if path and is_readable(path)}
     return present | named_files(scan, settings)
 
@@ -81,6 +81,8 @@ def cohort_warnings(manifest: Manifest, settings: ExtractSettings) -> list[str]:
     )
     return (
         mixed_spaces(scan.bold.name for scan in manifest.scans)
+        + check_denoised(manifest, settings)
+        + undeclared_denoising(manifest)
         + mixed_strategies(manifest)
         + manifest.forms_of_one_acquisition()
         + check_patterns((scan.confounds for scan in manifest.scans if scan.confounds), settings)
@@ -88,24 +90,39 @@ def cohort_warnings(manifest: Manifest, settings: ExtractSettings) -> list[str]:
     )
 
 
-def plan_scan(scan: Scan, settings: ExtractSettings, atlas: Placed | None) -> ScanPlan:
-    image = open_image(scan.bold)
-    if image.volumes == 1:
-        raise VoxfcError(f"{scan.bold} is a 3D image, not a time series. Name the 4D scan.")
-    tr, source, doubts = repetition_time(image, scan.tr)
-    warnings = image.warnings + doubts + check_space(image.placed, atlas)
-    mask = open_image(scan.mask) if scan.mask else None
-    if mask and (mask.volumes > 1 or not mask.grid.matches(image.grid)):
+def _mask(path: Path, image: AnyImage, atlas: Placed | None) -> AnyImage:
+    mask = open_image(path)
+    if isinstance(image, SurfaceImage):
+        if mask.volumes > 1 or not isinstance(mask, SurfaceImage):
+            raise VoxfcError(
+                f"{path} cannot mask the surface scan {image.path}. Give one map on the same "
+                "surface (.dscalar.nii or .shape.gii), or leave the 'mask' cell empty."
+            )
+        return mask.on(atlas)
+    if mask.volumes > 1 or not mask.grid.matches(image.grid):
         raise VoxfcError(
             f"{mask.path} is not a 3D mask on the scan's grid: it has {mask.grid}, and the scan "
             f"{image.grid}. Give the mask made for this scan's space and resolution."
         )
+    return mask
+
+
+def plan_scan(scan: Scan, settings: ExtractSettings, atlas: Placed | None) -> ScanPlan:
+    image = open_image(scan.bold).on(atlas)
+    if image.volumes == 1 and isinstance(image, SurfaceImage):
+        raise VoxfcError(f"{scan.bold} holds one map, not a time series. Name the whole scan.")
+    if image.volumes == 1:
+        raise VoxfcError(f"{scan.bold} is a 3D image, not a time series. Name the 4D scan.")
+    tr, source, doubts = repetition_time(image, scan.tr)
+    warnings = image.warnings + doubts + check_space(image.placed, atlas)
+    mask = _mask(scan.mask, image, atlas) if scan.mask else None
     if settings.reads_confounds and scan.confounds is None:
         raise VoxfcError(f"{scan.bold} has no confounds table. Name it in the 'confounds' column.")
-    window = _window(scan, image.volumes, settings)
-    confounds = Confounds.none(window)
-    if scan.confounds:
-        confounds = read_confounds(scan.confounds, image.volumes, window, settings)
+    timeline, denoising = Timeline.of(scan, image.volumes), read_denoising(scan)
+    window = _window(scan, timeline.length, settings)
+    confounds = Confounds.none(usable := np.setdiff1d(window, timeline.censored))
+    if scan.confounds and len(usable) and (settings.reads_confounds or not denoising):
+        confounds = read_confounds(scan.confounds, timeline.length, usable, settings)
     kept, needed = confounds.kept, MIN_VOLUMES + confounds.regressors.shape[1]
     if len(kept) < needed:
         raise VoxfcError(
@@ -116,7 +133,8 @@ def plan_scan(scan: Scan, settings: ExtractSettings, atlas: Placed | None) -> Sc
         is_guess = bool(doubts) and tr == 1 and source == "header"
         warnings += _check_filter(scan.bold, None if is_guess else tr, confounds, settings)
     warnings += confounds.warnings
-    return ScanPlan(image, mask, confounds, len(window) - len(kept), tr, source, warnings)
+    censored = len(window) - len(kept)
+    return ScanPlan(image, mask, timeline, denoising, confounds, censored, tr, source, warnings)
 
 
 def _window(scan: Scan, volumes: int, settings: ExtractSettings) -> NDArray[Any]:
@@ -150,51 +168,3 @@ def _check_filter(
         "the regressors take up all the degrees of freedom that the filter passes, so what is "
         "left is mostly of other frequencies. Regress less, or widen the band"
     ] * int(confounds.regressors.shape[1] >= 2 * band * tr * span)
-
-
-def read_scan(
-    plan: ScanPlan, parcels: Parcels, settings: ExtractSettings
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Kept volumes × the parcels' voxels, and which are valid: finite, varying and in the mask."""
-    values = plan.image.read_voxels(parcels.voxels, plan.kept)
-    low, high = values.min(axis=0), values.max(axis=0)
-    valid = np.isfinite(low) & np.isfinite(high) & (low < high)
-    if plan.mask:
-        valid &= plan.mask.read_volume().ravel()[parcels.voxels] > 0
-    if not settings.cleans:
-        return values, valid
-    cleaned = np.zeros(values.shape, dtype=np.float32)
-    good = np.flatnonzero(valid)
-    for start in range(0, len(good), CLEAN_VOXELS):
-        part = good[start : start + CLEAN_VOXELS]
-        raw = values[:, part].astype(float)
-        result = clean(raw, plan.kept, plan.confounds.regressors, plan.tr, settings)
-        valid[part] = result.std(axis=0) > 1e-6 * raw.std(axis=0)
-        cleaned[:, part] = result
-    return cleaned, valid
-
-
-def has_data_elsewhere(plan: ScanPlan, parcels: Parcels) -> bool:
-    """Whether any voxel varies in the regions that were not chosen, so the spaces do overlap."""
-    if parcels.elsewhere is None or not len(parcels.elsewhere):
-        return False
-    first, last = plan.image.read_voxels(parcels.elsewhere, plan.kept[[0, -1]])
-    return bool((np.isfinite(first) & np.isfinite(last) & (first != last)).any())
-
-
-def standardised_regions(
-    values: NDArray[Any], valid: NDArray[Any], parcels: Parcels, center: str, sign: float
-) -> Iterator[tuple[int, NDArray[Any], NDArray[Any]]]:
-    """Each region's label, valid voxels, and voxels × volumes series with a mean square of 1.
-
-    A header's slope and intercept drop out here, all but the slope's sign.
-    """
-    for label, span in parcels.spans().items():
-        good = valid[span]
-        if not good.any():
-            continue
-        series = (values[:, span] if good.all() else values[:, span][:, good]).astype(np.float64)
-        series -= series.mean(axis=0 if center == "voxel" else None)
-        count = series.size - (center == "voxel") * series.shape[1]
-        series *= sign * np.sqrt(count / np.vdot(series, series))
-        yield label, parcels.voxels[span][good], series.T.astype("<f4", order="C")

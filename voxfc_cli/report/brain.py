@@ -1,4 +1,4 @@
-"""Edges on a glass brain, seen from the left, the back, the right and above.
+"""Edges on a glass brain or a run's own mesh, seen from the left, the back, the right and above.
 
 The outlines are nilearn's. Its own plotting takes seconds to import and to draw them, piece by
 piece, so they are read from its files and drawn as a few paths.
@@ -20,6 +20,7 @@ from matplotlib.figure import Figure
 
 from voxfc_cli.model import Array
 from voxfc_cli.report.content import Content
+from voxfc_cli.report.cortex import Cortex
 from voxfc_cli.report.style import EFFECT_COLOURS, SCALE, add_scale, largest_size, place
 
 # From each drawing's units to MNI millimetres: a scale and a shift on each of its two axes.
@@ -30,6 +31,8 @@ TO_MM = {
 }
 SIDE_MARKS = {-1: [("L", 0)], 0: [("L", -66), ("R", 66)], 1: [("R", 0)]}
 WIDTH_MM, HEIGHT_MM, WIDTH_INCHES = 700, 190, 10
+MESH_VIEWS = {"left": 95, "back": 270, "right": 445, "top": 620}  # the middle of each
+MESH_MM, VIEW_MM = 172, {-1: 180, 0: 150, 1: 180}  # a mesh's length, and the most of its width
 
 
 class View(NamedTuple):
@@ -70,7 +73,33 @@ def outline(drawing: str) -> dict[tuple[str, float], curves.Path]:
     return {key: curves.Path(v[:, :2] * scale + shift, v[:, 2]) for key, v in tables.items()}
 
 
-def _draw(axis: Axes, ends: Array, estimates: Array, limit: float) -> None:
+def _edges(axis: Axes, points: Array, in_view: Array, colours: Array) -> None:
+    """`points` is edges × 2 × the canvas's xy, and `in_view` says which of those ends are shown."""
+    both = in_view.all(axis=1)
+    lines = LineCollection(list(points[both]), colors=colours[both], linewidths=1.3)
+    axis.add_collection(lines, False)
+    axis.plot(*np.unique(points[in_view], axis=0).T, "o", color="0.25", markersize=2.6)
+
+
+def _on_mesh(axis: Axes, cortex: Cortex, ends: Array, sides: Array, colours: Array) -> None:
+    """`sides` is −1 or 1 for each end. The mesh is pale, so that the edges show through it."""
+    for view, (viewpoint, middle) in zip(VIEWS, MESH_VIEWS.items(), strict=True):
+        side = {-1: 0, 1: 1}.get(view.side)
+        if side is None or side in cortex.sides:
+            sight = cortex.sight(viewpoint, side)
+            corners = np.reshape(sight.extent, (2, 2)).T
+            scale = min(MESH_MM / cortex.span_mm, VIEW_MM[view.side] / np.ptp(corners[:, 0]))
+            shift = (middle, HEIGHT_MM / 2 - 4) - scale * corners.mean(axis=0)
+            grey = np.where(sight.vertex < 0, 1, 0.25 + 0.7 * sight.light)
+            left, right, bottom, top = (scale * corners + shift).T.ravel()
+            look: dict[str, Any] = {"cmap": "gray", "vmin": 0, "vmax": 1, "interpolation": "none"}
+            axis.imshow(grey, extent=(left, right, bottom, top), **look)
+            _edges(axis, scale * ends @ sight.axes.T + shift, view.side * sides >= 0, colours)
+            for text, x in SIDE_MARKS[view.side]:
+                axis.text(middle + x, HEIGHT_MM - 10, text, ha="center")
+
+
+def _on_outline(axis: Axes, ends: Array, colours: Array) -> None:
     """`ends` is edges × 2 × xyz."""
     for view in VIEWS:
         strokes = outline(view.drawing)
@@ -81,17 +110,15 @@ def _draw(axis: Axes, ends: Array, estimates: Array, limit: float) -> None:
             linewidths=[0.6 * width for _, width in strokes],
         )
         axis.add_collection(lines, autolim=False)
-        shown = (view.side * ends[:, :, 0] >= 0).all(axis=1)
-        points = view.placed(ends[shown][:, :, view.axes])
-        colours = EFFECT_COLOURS(0.5 + estimates[shown] / (2 * limit))
-        axis.add_collection(LineCollection(list(points), colors=colours, linewidths=1.3), False)
-        nodes = ends.reshape(-1, 3)
-        nodes = np.unique(nodes[view.side * nodes[:, 0] >= 0], axis=0)
-        axis.plot(*view.placed(nodes[:, view.axes]).T, "o", color="0.25", markersize=2.6)
+        _edges(axis, view.placed(ends[:, :, view.axes]), view.side * ends[:, :, 0] >= 0, colours)
         for text, x in SIDE_MARKS[view.side]:
             axis.text(view.origin[0] + x, HEIGHT_MM - 10, text, ha="center")
-    axis.set(xlim=(0, WIDTH_MM), ylim=(0, HEIGHT_MM))
-    axis.set_axis_off()
+
+
+def _sides(cortex: Cortex, pairs: Array, ends: Array) -> Array:
+    """By its vertices, and for a subcortical region by its centre."""
+    left, right = (np.isin(pairs, own) for own in np.split(cortex.labels, [cortex.n_left]))
+    return np.where(left | right, right.astype(int) - left, np.sign(ends[:, :, 0]))
 
 
 def glass_brains(content: Content, panels: dict[str, pd.DataFrame]) -> Figure:
@@ -103,7 +130,13 @@ def glass_brains(content: Content, panels: dict[str, pd.DataFrame]) -> Figure:
         pairs = edges[["roi_a", "roi_b"]].to_numpy()[::-1]  # the first are drawn on top
         ends = np.array([[content.regions[label].centre_mm for label in pair] for pair in pairs])
         axis = place(figure, 0, 0.35 + k * (height + 0.45), WIDTH_INCHES, height)
-        _draw(axis, ends, edges.estimate.to_numpy()[::-1], limit)
+        colours = EFFECT_COLOURS(0.5 + edges.estimate.to_numpy()[::-1] / (2 * limit))
+        if cortex := content.cortex:
+            _on_mesh(axis, cortex, ends, _sides(cortex, pairs, ends), colours)
+        else:
+            _on_outline(axis, ends, colours)
+        axis.set(xlim=(0, WIDTH_MM), ylim=(0, HEIGHT_MM))
+        axis.set_axis_off()
         axis.set_title(title, y=1)
     add_scale(place(figure, WIDTH_INCHES + 0.1, 0.6, 0.12, height - 0.5), limit, SCALE, True)
     return figure

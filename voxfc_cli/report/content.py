@@ -11,9 +11,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from voxfc_cli.inputs.atlases.networks import network_in_name
+from voxfc_cli.inputs.confounds.denoised import Denoising
 from voxfc_cli.model.methods import from_statistics
+from voxfc_cli.report.cortex import Cortex
 from voxfc_cli.store.result_records import AnalysisRecord
-from voxfc_cli.store.run import Region
+from voxfc_cli.store.run import Region, SurfaceRecord
 
 FDR = 0.05
 MOST_PAIRS_IN_A_FOREST = 21
@@ -53,11 +55,15 @@ def short_name(name: str) -> str:
 
 @dataclass(frozen=True)
 class Coverage:
-    """The atlas on one grid, and the share of that grid's scans in which each voxel is valid."""
+    """The atlas on one grid, and the share of that grid's scans in which each voxel is valid.
+
+    On a surface the grid is the subcortex's, and may be empty.
+    """
 
     atlas: NDArray[Any]
     share: NDArray[Any]
     affine: NDArray[Any]
+    share_by_vertex: NDArray[Any]
     n_scans: int
     n_scans_on_any_grid: int
 
@@ -70,6 +76,7 @@ class Content:
     record: AnalysisRecord
     tables: dict[str, pd.DataFrame]
     regions: dict[int, Region]
+    cortex: Cortex | None  # of a surface run
 
     @property
     def primary(self) -> str:
@@ -190,6 +197,10 @@ class RunContent(Content):
     covariance: pd.DataFrame  # empty, like diagnostics, where Step 1 was not run
     diagnostics: pd.DataFrame
     atlas_file: str
+    surface: SurfaceRecord | None
+    denoising: list[Denoising]  # each way in which scans came cleaned
+    preprocessed_by: tuple[str, str]  # the tool and its version, or empty texts
+    is_abide: bool
     site_of: dict[str, str] | None  # given when each participant has their own fit
     coverage: Coverage
     input_warnings: list[str]

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from voxfc_cli.errors import counted
-from voxfc_cli.report import check_figures, effect_figures, fit_figures
+from voxfc_cli.report import check_figures, effect_figures, fit_figures, surface_figures
 from voxfc_cli.report.content import Content, RunContent
 from voxfc_cli.report.paired_figures import paired_lines
 from voxfc_cli.report.rendering import as_png, as_svg
@@ -16,17 +17,19 @@ from voxfc_cli.report.rendering import as_png, as_svg
 MOST_TERMS_DRAWN = 8
 ON_THE_BRAIN = (
     "Red edges are positive effects, blue negative. The side views have the edges within one "
-    "hemisphere. The outline assumes MNI space."
+    "hemisphere."
 )
+IN_MNI = " The outline assumes MNI space."
 CAPTIONS = {
     "networks": "The mean effect over the pairs within a network, or between two. A black dot has "
     "a family-wise p under 0.05, and a white one only q < 0.05. Grey has no estimate.",
     "components": f"A component's p is of the whole, not of any edge in it. {ON_THE_BRAIN}",
+    "surface": "Each cortical region's mean effect over its pairs, and if any have q < 0.05, their "
+    "number. Effects of opposite sign cancel in the mean. Grey has no estimate.",
     "forest": "Filled points have q < 0.05. The methods measure different correlations, so their "
     "sizes differ.",
     "matrix": "Below the diagonal, every estimate; above it, those with q < 0.05. Grey was not "
     "estimated.",
-    "connectome": ON_THE_BRAIN,
     "paired": "A thin line is one person, and a thick one the mean change within people, not "
     "adjusted for covariates. These pairs have the lowest p, so among many pairs their changes "
     "look larger than they are.",
@@ -68,16 +71,18 @@ class Picture:
 
 def _of_term(content: Content, k: int, term: str) -> Iterator[Drawing]:
     yield Drawing(f"networks-{k}", partial(effect_figures.network_matrix, content, term))
-    yield Drawing(f"components-{k}", partial(effect_figures.components, content, term))
+    yield Drawing(f"surface-{k}", partial(surface_figures.region_effects, content, term))
+    outline = "" if content.cortex else IN_MNI
+    draw = partial(effect_figures.components, content, term)
+    yield Drawing(f"components-{k}", draw, CAPTIONS["components"] + outline)
     methods = [m for m in content.methods if content.series[term, m].estimate.count()]
     if content.has_few_pairs:
         yield Drawing(f"forest-{k}", partial(effect_figures.forest, content, term))
     elif methods:
         yield Drawing(f"matrix-{k}", partial(effect_figures.matrices, content, term, methods))
         for m in methods:
-            yield Drawing(
-                f"connectome-{k}-{m}", partial(effect_figures.connectome, content, term, m)
-            )
+            draw = partial(effect_figures.connectome, content, term, m)
+            yield Drawing(f"connectome-{k}-{m}", draw, ON_THE_BRAIN + outline)
     if (paired := content.tables.get("paired")) is not None and (paired.term == term).any():
         yield Drawing(
             f"paired-{k}", partial(paired_lines, content, term, paired[paired.term == term])
@@ -111,14 +116,19 @@ def _of_fits(content: RunContent) -> list[Drawing]:
     ]
 
 
-def _of_coverage(content: RunContent) -> Drawing:
+def _of_coverage(content: RunContent) -> Iterator[Drawing]:
     found = content.coverage
     others = found.n_scans_on_any_grid - found.n_scans
     caption = (
         f"The atlas's parcels, coloured by the share of {counted(found.n_scans, 'scan')} in which "
         f"each voxel is valid.{f' The other {others:,} are on other grids.' * bool(others)}"
     )
-    return Drawing("coverage", partial(fit_figures.coverage, found), caption)
+    if content.cortex:
+        draw = partial(surface_figures.vertex_coverage, content.cortex, found.share_by_vertex)
+        yield Drawing("coverage", draw, caption.replace("voxel", "vertex"))
+    if np.nansum(found.share):
+        name = "subcortex" if content.cortex else "coverage"
+        yield Drawing(name, partial(fit_figures.coverage, found), caption)
 
 
 def _drawn(drawings: list[Drawing]) -> dict[str, Picture]:
@@ -142,4 +152,4 @@ def of_results(content: Content) -> dict[str, Picture]:
 
 
 def of_run(content: RunContent) -> dict[str, Picture]:
-    return _drawn([*_of_fits(content), _of_coverage(content)])
+    return _drawn([*_of_fits(content), *_of_coverage(content)])

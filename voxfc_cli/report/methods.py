@@ -1,92 +1,11 @@
 """A methods paragraph that is true to the settings, and the works that it cites."""
 
-from pathlib import PurePath
-
 from voxfc_cli.errors import counted
 from voxfc_cli.model.methods import METHODS, drawing_on
 from voxfc_cli.report.content import RunContent
+from voxfc_cli.report.methods_data import data_sentences
+from voxfc_cli.report.references import cited_in
 from voxfc_cli.store.result_records import AnalysisRecord
-
-REFERENCES = {
-    "method": "Zhao W, Reich BJ, Hector EC (2025). Estimating covariate effects on functional "
-    "connectivity using voxel-level fMRI data. arXiv:2508.11213.",
-    "far": "Achard S, Coeurjolly J-F, Lafaye de Micheaux P, Lbath H, Richiardi J (2023). "
-    "Inter-regional correlation estimators for functional magnetic resonance imaging. NeuroImage. "
-    "arXiv:2011.08269.",
-    "df": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression "
-    "with multi-stage samples. Survey Methodology 28, 169–181.",
-    "cr2": "Pustejovsky JE, Tipton E (2018). Small-sample methods for cluster-robust variance "
-    "estimation and hypothesis testing in fixed effects models. Journal of Business & Economic "
-    "Statistics 36, 672–683.",
-    "means": "Mundlak Y (1978). On the pooling of time series and cross section data. Econometrica "
-    "46, 69–85.",
-    "fdr": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
-    "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, "
-    "289–300.",
-    "atlas": "Schaefer A, et al. (2018). Local-global parcellation of the human cerebral cortex "
-    "from intrinsic functional connectivity MRI. Cerebral Cortex 28, 3095–3114.",
-    "nilearn": "Abraham A, et al. (2014). Machine learning for neuroimaging with scikit-learn. "
-    "Frontiers in Neuroinformatics 8, 14.",
-    "networks": "Noble S, Scheinost D (2020). The constrained network-based statistic: a new level "
-    "of inference for neuroimaging. Medical Image Computing and Computer Assisted Intervention, "
-    "458–468.",
-    "nbs": "Zalesky A, Fornito A, Bullmore ET (2010). Network-based statistic: identifying "
-    "differences in brain networks. NeuroImage 53, 1197–1207.",
-    "qcfc": "Ciric R, et al. (2017). Benchmarking of participant-level confound regression "
-    "strategies for the control of motion artifact in studies of functional connectivity. "
-    "NeuroImage 154, 174–187.",
-    "i2": "Higgins JPT, Thompson SG (2002). Quantifying heterogeneity in a meta-analysis. "
-    "Statistics in Medicine 21, 1539–1558.",
-}
-
-
-def _cleaning(record: AnalysisRecord) -> list[str]:
-    steps, extract = [], record.extract_settings
-    if extract.reads_confounds or record.n_censored:
-        censored = ["non-steady-state volumes"] + ["motion outliers"] * extract.censor_outliers
-        censored += [f"volumes with a framewise displacement above {extract.censor_fd} mm"] * bool(
-            extract.censor_fd
-        )
-        steps.append(f"We censored {' and '.join(censored)}, keeping the true time gaps.")
-    cosines = {True: "; cosine columns included", False: "; no cosine columns", None: ""}
-    names = ", ".join(extract.confounds) + cosines[record.removed_cosines]
-    removed = [f"confounds ({names})"] * bool(extract.confounds)
-    removed += ["a linear trend"] * extract.detrend
-    removed += [
-        f"frequencies {side} {hertz:g} Hz (Butterworth filter)"
-        for side, hertz in (("below", extract.high_pass), ("above", extract.low_pass))
-        if hertz
-    ]
-    steps += [f"We removed {' and '.join(removed)} with nilearn (Abraham et al., 2014)."] * bool(
-        removed
-    )
-    return steps + [
-        "For the filter, censored volumes were replaced by cubic splines through the others."
-    ] * bool(extract.filters and record.n_censored)
-
-
-def _data(content: RunContent) -> list[str]:
-    record, extract = content.record, content.record.extract_settings
-    atlas = PurePath(content.atlas_file).name + " (Schaefer et al., 2018)" * (
-        "Schaefer2018" in content.atlas_file
-    )
-    stretch = (
-        f"a randomly placed stretch of {extract.window} volumes"
-        if extract.window
-        else "all remaining volumes"
-    )
-    mean = "Each voxel's mean" if extract.centering == "voxel" else "Each region's overall mean"
-    return [
-        f"We analysed {counted(record.n_participants, 'participant')} from "
-        f"{counted(record.n_sites, 'site')} "
-        f"with voxfc {record.voxfc_version}, which builds on Zhao, Reich and Hector (2025).",
-        f"Regions were taken from {atlas}, brought to the scans' grid by majority vote, or by "
-        "nearest neighbour where the atlas was no finer.",
-        f"We discarded the first {extract.discard} volumes of each scan and used {stretch}.",
-        *_cleaning(record),
-        f"{mean} was removed and each region scaled by one factor per scan. A scan was left out "
-        f"of a region in which under {extract.min_coverage:.0%} of the voxels were valid.",
-    ]
 
 
 def _step_one(content: RunContent) -> list[str]:
@@ -264,11 +183,8 @@ def _checks(content: RunContent) -> list[str]:
 
 def methods_paragraph(content: RunContent) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
-    sentences = _data(content) + _models(content) + _design(content.record) + _inference(content)
+    sentences = (
+        data_sentences(content) + _models(content) + _design(content.record) + _inference(content)
+    )
     text = " ".join(sentences + _many_pairs(content) + _checks(content))
-    cited = [
-        work
-        for work in REFERENCES.values()
-        if work.split()[0] in text.replace(content.atlas_file, "")
-    ]
-    return text, sorted(cited)
+    return text, cited_in(text)

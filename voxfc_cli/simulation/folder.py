@@ -28,6 +28,8 @@ def make_world(settings: CohortSettings, sites: int) -> World:
         return ModelWorld(settings.regions or 4, sites, settings.effect)
     if settings.atlas:
         given, shape = read_atlas(settings.atlas, settings.labels), cohorts.ABIDE_SHAPE
+        if not isinstance(given.placed.grid, Grid):
+            raise VoxfcError(f"{settings.atlas} is a surface atlas. Give simulate a label image.")
         parcels = given.parcels(Grid.of(shape, cohorts.ABIDE_AFFINE))
         flat = np.zeros(np.prod(shape), dtype=int)
         flat[stored_positions(parcels.voxels, shape, cohorts.ABIDE_AFFINE)] = parcels.labels

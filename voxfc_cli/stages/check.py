@@ -8,6 +8,7 @@ from voxfc_cli.errors import counted
 from voxfc_cli.inputs.atlases.atlas import read_atlas
 from voxfc_cli.inputs.atlases.choice import chosen_labels
 from voxfc_cli.inputs.atlases.networks import find_networks
+from voxfc_cli.inputs.atlases.surface_atlas import NoMesh
 from voxfc_cli.inputs.tables.manifest import manifest_faults, read_manifest_table
 from voxfc_cli.model.methods import drawing_on
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
@@ -23,9 +24,15 @@ def check(
     """With an empty `atlas` or no `regress`, those checks are skipped, and the findings say so."""
     found, atlas, labels, pairs = Findings(), None, [], 0
     methods = regress.method if regress else RegressSettings.model_fields["method"].default
+    placed = None
     if extract.atlas:
         with found.noting():
-            atlas = read_atlas(extract.atlas, extract.labels)
+            try:
+                atlas = read_atlas(extract.atlas, extract.labels, extract.surface)
+            except NoMesh as error:
+                placed = error.placed
+                raise
+            placed = atlas.placed
             found.warnings += atlas.warnings
             labels = chosen_labels(atlas, extract.roi)
             pairs, names = len(labels) * (len(labels) - 1) // 2, {k: atlas.names[k] for k in labels}
@@ -48,7 +55,7 @@ def check(
             (len(set(manifest.sites.values())), "site"),
         )
         found.facts.append(f"Manifest: {', '.join(counted(*size) for size in sizes)}.")
-        plans = check_scans(found, manifest, extract, covariance, atlas, methods)
+        plans = check_scans(found, manifest, extract, covariance, placed, methods)
         if atlas and labels and plans:
             check_atlas(found, atlas, labels, plans, pairs, out)
             if drawing_on("fits", methods):

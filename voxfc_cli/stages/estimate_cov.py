@@ -5,6 +5,7 @@ from pathlib import Path
 
 from voxfc_cli.analysis.covariance.fitting import FitsFailed, fit_units
 from voxfc_cli.analysis.covariance.tables import collect, describe_fits
+from voxfc_cli.analysis.geometry import describe_straight, ensure_distances
 from voxfc_cli.analysis.limits import require_own_fits_to_shrink, require_small_fits
 from voxfc_cli.cluster.shards import parse_shard, take_shard
 from voxfc_cli.errors import counted, some
@@ -39,7 +40,7 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
     record_manifest(state)
     record_covariance(run, settings, share.overwrite)
     if len(units) == state.n_fits:
-        run.sweep("fits")
+        run.sweep("fits", "distances")
     copies = copies_warning(identical_scans(grouping.headers.values()))
     for text in state.not_checked() + copies + grouping.warnings:
         warn(text)
@@ -48,7 +49,9 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
 
     kept = {unit: header.fit for unit, header in state.finished_fits(units).items()}
     with discarding_damage(state, state.fit_command):
-        made = fit_units(grouping, [unit for unit in units if unit not in kept], share.jobs)
+        waiting = [unit for unit in units if unit not in kept]
+        straight = ensure_distances(grouping, {unit.roi for unit in waiting}, share.jobs)
+        made = fit_units(grouping, waiting, share.jobs)
 
     fits = kept | made
     statuses = some(f"{n:,} {k}" for k, n in Counter(fit.status for fit in fits.values()).items())
@@ -56,7 +59,7 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
         f"estimate-cov: {counted(len(made), 'fit')} made, {len(kept):,} up to date "
         f"({statuses or 'none'})."
     )
-    for text in describe_fits(grouping, fits):
+    for text in describe_straight(straight) + describe_fits(grouping, fits):
         warn(text)
     if not is_shard:
         collect(state, share.overwrite)

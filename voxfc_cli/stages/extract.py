@@ -5,7 +5,7 @@ from pathlib import Path
 from voxfc_cli.analysis.extraction import extract_scans
 from voxfc_cli.cluster.shards import take_shard
 from voxfc_cli.errors import WorkFailed, counted, gathered
-from voxfc_cli.inputs.atlases.atlas import Atlas
+from voxfc_cli.inputs.atlases.base import Atlas
 from voxfc_cli.messages import say, warn
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, ExtractShare
 from voxfc_cli.stages import Outcome
@@ -13,6 +13,7 @@ from voxfc_cli.state.cohort import plan_cohort
 from voxfc_cli.state.recording import record_run
 from voxfc_cli.state.run_state import RunState
 from voxfc_cli.state.scans import copies_warning, identical_scans
+from voxfc_cli.store.description import describe_run
 from voxfc_cli.store.scans import Failure, ScanHeader
 
 
@@ -36,6 +37,8 @@ def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outco
     for text in state.cohort.record.warnings:
         warn(text)
 
+    if not all(map(state.is_extracted, scans)):
+        describe_run(state.run)
     results = extract_scans(state, atlas, scans, share.jobs)
 
     made = [header for header in results if isinstance(header, ScanHeader)]
@@ -43,8 +46,13 @@ def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outco
     warnings = gathered((header.scan, text) for header in made for text in header.warnings)
     for text in warnings + copies_warning(identical_scans(made + kept)) + state.not_checked():
         warn(text)
+    dropped = (
+        "vertices or voxels dropped as absent,"
+        if state.cohort.record.surface
+        else "voxels dropped as"
+    )
     for counts, what in (
-        ([h.n_dropped_voxels for h in made], "voxels dropped as constant, NaN or masked"),
+        ([h.n_dropped_voxels for h in made], f"{dropped} constant, NaN or masked"),
         ([h.n_censored for h in made], "volumes censored"),
     ):
         if any(counts):

@@ -1,6 +1,6 @@
-"""`fetch`: ABIDE's phenotype table, the scans that a manifest names, and the atlas."""
+"""`fetch`: ABIDE's phenotype table, the scans that a manifest names, and surfaces' meshes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from threading import Event
@@ -8,7 +8,8 @@ from urllib.parse import quote
 
 from voxfc_cli.errors import VoxfcError, WorkFailed, counted
 from voxfc_cli.files import keep_as
-from voxfc_cli.inputs.atlases.schaefer import fetch_schaefer
+from voxfc_cli.inputs.atlases.schaefer import fetch_schaefer, schaefer_files
+from voxfc_cli.inputs.atlases.templates import TEMPLATES, cache_folder, find_files
 from voxfc_cli.inputs.datasets.abide import PAPER_STRATEGY, TABLE_NAME, agreed_strategy, server_path
 from voxfc_cli.inputs.datasets.download import download
 from voxfc_cli.inputs.images.formats import open_image
@@ -45,6 +46,21 @@ def _make_way(path: Path, check: Check) -> None:
         warn(f"{path} cannot be used, and is kept as {keep_as(path, 'unreadable').name}.")
 
 
+def _url(root: str, name: str) -> str:
+    return f"{root.rstrip('/')}/{quote(name)}"
+
+
+def _meshes(settings: FetchSettings) -> Iterator[tuple[str, Path, Check]]:
+    """Sound ones that nilearn or TemplateFlow already has are left where they are."""
+    for template in (TEMPLATES[name] for name in dict.fromkeys(settings.surface)):
+        for side in (0, 1):
+            names, paths = template.files(side), find_files(template, side)
+            if not paths or not all(_is_good(path, template.read) for path in paths):
+                paths = [cache_folder() / name for name in names]
+            for name, path in zip(names, paths, strict=True):
+                yield _url(settings.surface_url, name), path, template.read
+
+
 def _wanted(manifest: Path | None, settings: FetchSettings) -> list[tuple[str, Path, Check]]:
     files: list[tuple[str, Path, Check]] = []
     if settings.data:
@@ -62,18 +78,17 @@ def _wanted(manifest: Path | None, settings: FetchSettings) -> list[tuple[str, P
             path.parent, own or settings.strategy, str(manifest) if own else "--strategy"
         )
         files.append((server_path(strategy or PAPER_STRATEGY, file_id), path, _check_scan))
-    return files
+    return [(_url(settings.base_url, name), path, check) for name, path, check in files]
 
 
 def fetch(manifest: Path | None, settings: FetchSettings) -> None:
     """Download what is missing or damaged. Raises WorkFailed if some of it could not be had."""
-    wanted = _wanted(manifest, settings)
+    wanted = [*_wanted(manifest, settings), *_meshes(settings)]
     failures, stop, downloaded = [], Event(), 0
 
-    def get(name: str, path: Path, check: Check) -> bool:
+    def get(url: str, path: Path, check: Check) -> bool:
         if is_needed := not _is_good(path, check):
             _make_way(path, check)
-            url = f"{settings.base_url.rstrip('/')}/{quote(name)}"
             download(url, path, check, settings.retries, stop)
         return is_needed
 
@@ -92,9 +107,10 @@ def fetch(manifest: Path | None, settings: FetchSettings) -> None:
         f"fetch: {counted(downloaded, 'file')} downloaded, "
         f"{len(wanted) - downloaded - len(failures):,} already there."
     )
-    if not settings.no_atlas:
+    if not settings.no_atlas and (settings.atlas_url or not settings.surface):
         try:
-            say(f"fetch: the atlas is {fetch_schaefer(settings.atlas_url)[0]}.")
+            files = fetch_schaefer(settings.atlas_url) if settings.atlas_url else schaefer_files()
+            say(f"fetch: the atlas is {files[0]}.")
         except VoxfcError as error:
             failures.append(str(error))
     if failures:

@@ -6,6 +6,7 @@ import numpy as np
 
 from voxfc_cli.analysis.covariance.tables import collect
 from voxfc_cli.analysis.findings.results import Context, make_results
+from voxfc_cli.analysis.geometry import ensure_distances
 from voxfc_cli.analysis.inference.evidence import gather_evidence
 from voxfc_cli.analysis.inference.planning import make_plan, places_of, saved_pairs
 from voxfc_cli.analysis.inference.pooling import plan_pooling
@@ -27,6 +28,7 @@ from voxfc_cli.state.results import provenance
 from voxfc_cli.state.run_state import RunState
 from voxfc_cli.state.scans import copies_warning, identical_scans
 from voxfc_cli.state.selection import Selection
+from voxfc_cli.store.description import describe_run
 from voxfc_cli.store.results import ResultsFolder
 
 
@@ -47,7 +49,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     for text in design.describe_groups():
         say(text)
 
-    state.run.sweep("parcels", "scans", "fits", "pairs", "results")
+    state.run.sweep("parcels", "scans", "distances", "fits", "pairs", "results")
     if state.holds(settings):
         folder.recover()
         say(f"regress: {folder.path} is up to date.")
@@ -96,6 +98,7 @@ def _compute(
         np.array(cohort.centres(selection.labels)),
         *motion_models(settings, covariates, design),
         places_of(settings.pair, selection.pairs, cohort.names),
+        ensure_distances(selection.grouping, selection.labels, jobs),
     )
     rows, pool = Rows(design.observations), context.pooling.pool
     evidence = gather_evidence(selection, rows, plan, pool, settings.min_distance, saved, jobs)
@@ -113,4 +116,5 @@ def _compute(
     )
     folder = state.folder(settings.name)
     keep_edited_files(folder, "analysis", "report")
+    describe_run(state.run)
     folder.write(results, made_from, jobs or default_jobs())

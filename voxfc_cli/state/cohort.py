@@ -9,13 +9,15 @@ from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, command
 from voxfc_cli.files import fingerprint, relative_path
-from voxfc_cli.inputs.atlases.atlas import Atlas, read_atlas
+from voxfc_cli.inputs.atlases.atlas import read_atlas
+from voxfc_cli.inputs.atlases.base import Atlas
 from voxfc_cli.inputs.atlases.choice import chosen_labels
 from voxfc_cli.inputs.atlases.schaefer import SCHAEFER
-from voxfc_cli.inputs.images.grids import Grid
-from voxfc_cli.inputs.images.label_images import companions
+from voxfc_cli.inputs.atlases.surface_atlas import NoMesh, SurfaceAtlas
+from voxfc_cli.inputs.images.formats import open_image
+from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.scans import cohort_warnings
-from voxfc_cli.inputs.sources import Source, describe
+from voxfc_cli.inputs.sources import Source, describe, is_readable
 from voxfc_cli.inputs.tables.manifest import (
     Manifest,
     manifest_faults,
@@ -25,10 +27,10 @@ from voxfc_cli.inputs.tables.manifest import (
 from voxfc_cli.inputs.tables.reading import Table
 from voxfc_cli.settings import ExtractSettings
 from voxfc_cli.store.artifacts import Flags, intact_json
-from voxfc_cli.store.run import ManifestCopy, Region, RunFolder, RunRecord
+from voxfc_cli.store.run import ManifestCopy, Region, RunFolder, RunRecord, SurfaceRecord
 
 # These say which atlas, and what to do after extraction. The rest say how a scan is read.
-NOT_OF_SCANS = {"atlas", "labels", "roi", "min_coverage"}
+NOT_OF_SCANS = {"atlas", "labels", "surface", "roi", "min_coverage"}
 
 
 def scan_settings(settings: ExtractSettings) -> Flags:
@@ -56,8 +58,8 @@ def _fingerprint(table: Table, sources: dict[str, Source]) -> str:
 
 
 def _atlas_sources(run: RunFolder, atlas: Atlas, settings: ExtractSettings) -> dict[str, Source]:
-    """Files from nilearn's cache get no path, since that is another on each machine."""
-    files = {"atlas": atlas.path, "labels": atlas.table, **companions(atlas.path)}
+    """Schaefer's own files get no path, since that is another on each machine."""
+    files = {"atlas": atlas.path, "labels": atlas.table, **atlas.companions}
     cached = {"atlas": settings.atlas.casefold() == SCHAEFER, "labels": not settings.labels}
     return {
         role: describe(path)
@@ -112,6 +114,11 @@ class Cohort:
         return {role: beside(self.run, source.path) for role, source in sources if source.path}
 
     @property
+    def meshes(self) -> list[Path]:
+        """As --surface named them."""
+        return [beside(self.run, path) for path in self.settings.surface]
+
+    @property
     def is_away(self) -> bool:
         """Whether the manifest is out of reach, so that the run's own copy stands for it."""
         return not self.manifest.table.path.exists()
@@ -139,7 +146,7 @@ class Cohort:
             return set()
         before = {scan.name: scan for scan in earlier.scans}
         for scan in (scan for scan in self.manifest.scans if scan.name in before):
-            for role in ("bold", "mask", "confounds"):
+            for role in ("bold", "mask", "confounds", "outliers"):
                 new, old = getattr(scan, role), getattr(before[scan.name], role)
                 if new and old and os.path.realpath(new) != os.path.realpath(old):
                     cell = earlier.table.columns[role][before[scan.name].row]
@@ -151,21 +158,32 @@ class Cohort:
     def scan_fingerprint(self) -> str:
         sources = self.record.sources.items()
         atlas = "".join(source.digest for role, source in sources if role.startswith("atlas"))
+        atlas += self.record.surface.grid.mesh if self.record.surface else ""
         return fingerprint(scan_settings(self.settings), atlas, list(self.names))
 
-    def parcels_key(self, grid: Grid) -> str:
+    def parcels_key(self, grid: Space) -> str:
         return fingerprint(self.scan_fingerprint, grid.key)
 
     @property
     def extract_command(self) -> str:
         paths = {k: str(path) for k, path in self.atlas_files.items() if k in ("atlas", "labels")}
-        flags = ExtractSettings.model_validate(self.settings.model_dump() | paths).flags()
+        given = self.settings.model_dump() | paths | {"surface": self.meshes}
+        flags = ExtractSettings.model_validate(given).flags()
         return command("extract", self.manifest.table.path, *flags, "--out", self.run.path)
+
+
+def _atlas_for(manifest: Manifest, settings: ExtractSettings) -> Atlas:
+    try:
+        return read_atlas(settings.atlas, settings.labels, settings.surface)
+    except NoMesh as error:  # nobody should be sent for the mesh of an atlas that will not fit
+        for path in filter(is_readable, (scan.bold for scan in manifest.scans[:1])):
+            open_image(path).on(error.placed)
+        raise
 
 
 def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tuple[Cohort, Atlas]:
     """The run that these inputs and settings would make. Nothing is written."""
-    manifest, atlas = read_manifest(manifest_path), read_atlas(settings.atlas, settings.labels)
+    atlas = _atlas_for(manifest := read_manifest(manifest_path), settings)
     if out.exists() and not out.is_dir():
         raise VoxfcError(f"{out} is a file. Name a folder for --out.")
     run, centres = RunFolder(out), atlas.centres()
@@ -175,8 +193,9 @@ def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tu
         Region(label=label, name=atlas.names[label], centre_mm=centres.get(label))
         for label in chosen_labels(atlas, settings.roi)
     ]
+    meshes = {"surface": [relative_path(path, out) for path in settings.surface]}
     record = RunRecord(
-        settings=ExtractSettings.model_validate(settings.model_dump() | paths),
+        settings=ExtractSettings.model_validate(settings.model_dump() | paths | meshes),
         fingerprint=_fingerprint(manifest.table, sources),
         sources=sources,
         warnings=atlas.warnings + manifest.lookalikes() + cohort_warnings(manifest, settings),
@@ -187,4 +206,9 @@ def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tu
         },
         manifest=_copy(run, manifest.table),
     )
+    if isinstance(atlas, SurfaceAtlas):
+        family = atlas.placed.meshes
+        record = record.with_(
+            surface=SurfaceRecord(grid=atlas.surface, mesh=atlas.mesh_name, family=family)
+        )
     return Cohort(run, record, manifest, intact_json(run.record_file, RunRecord)), atlas

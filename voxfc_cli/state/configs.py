@@ -25,6 +25,17 @@ def _is_same_file(asked: str | Path | None, stored: Path | None, source: Source 
     return bool(stored and path.resolve() == stored.resolve()) or not has_changed(path, source)
 
 
+def _has_same_meshes(cohort: Cohort, asked: tuple[Path, ...]) -> bool:
+    stored = {k: path for k, path in cohort.atlas_files.items() if k.startswith("surface")}
+    sources = cohort.record.sources
+    known = (
+        path.resolve() in map(Path.resolve, cohort.meshes)
+        or any(_is_same_file(path, own, sources[role]) for role, own in stored.items())
+        for path in asked
+    )
+    return all(known) and bool(asked) == bool(cohort.meshes)
+
+
 def _has_same_regions(cohort: Cohort, asked: tuple[str, ...]) -> bool:
     if not asked or asked == cohort.settings.roi:
         return asked == cohort.settings.roi
@@ -49,6 +60,7 @@ def refuse_other_extract(config: Path, cohort: Cohort, asked: ExtractSettings) -
     for role in ("atlas", "labels"):
         stored, source = cohort.atlas_files.get(role), cohort.record.sources.get(role)
         others += [role] * (not _is_same_file(getattr(asked, role), stored, source))
+    others += ["surface"] * (not _has_same_meshes(cohort, asked.surface))
     shown: list[Flags] = [s.model_dump(mode="json", include=set(others)) for s in sides]
     paths = {role: str(path) for role, path in cohort.atlas_files.items() if role in others}
     _refuse(differences({**old, **shown[0], **paths}, new | shown[1]), config, "extract")

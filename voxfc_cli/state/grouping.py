@@ -10,7 +10,7 @@ from typing import Literal
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.design.covariates import Covariates
-from voxfc_cli.inputs.images.grids import Grid, lattices
+from voxfc_cli.inputs.images.grids import Space, lattices
 from voxfc_cli.inputs.images.sidecars import TR_TOLERANCE
 from voxfc_cli.inputs.tables.manifest import Manifest, Scan
 from voxfc_cli.settings import CovarianceSettings
@@ -48,7 +48,7 @@ def group_scans(manifest: Manifest, settings: CovarianceSettings) -> dict[str, l
     return dict(sorted(groups.items()))
 
 
-def check_grids(group: str, grids: dict[Scan, Grid]) -> None:
+def check_grids(group: str, grids: dict[Scan, Space]) -> None:
     """Fields of view may differ, but not the voxels' sizes and places."""
     whole = lattices(grids.values())
     if len(set(whole.values())) == 1:
@@ -118,7 +118,7 @@ class Grouping:
     def scans(self) -> list[Scan]:
         return [scan for scans in self.groups.values() for scan in scans]
 
-    def grids(self, group: str) -> dict[Scan, Grid]:
+    def grids(self, group: str) -> dict[Scan, Space]:
         return {scan: self.headers[scan.name].grid for scan in self.groups[group]}
 
     def part(self, scan: Scan, labels: Iterable[int]) -> ScanPart:
@@ -130,7 +130,7 @@ class Grouping:
         sizes: dict[str, Counter[int]] = {}
         for grids in map(self.grids, self.groups):
             whole = lattices(grids.values())
-            largest: dict[Grid, Counter[int]] = defaultdict(Counter)
+            largest: dict[Space, Counter[int]] = defaultdict(Counter)
             for grid, scan in {grid: scan for scan, grid in grids.items()}.items():
                 largest[whole[grid]] |= Counter(self.headers[scan.name].atlas_voxels)
             sizes |= {scan.name: largest[whole[grid]] for scan, grid in grids.items()}
@@ -159,6 +159,8 @@ class Grouping:
         shared: tuple[object, ...] = (self.centering, self.signal == "corrected")
         if not all(g.matches(whole) for g, whole in lattices(self.grids(group).values()).items()):
             shared += ("several fields of view",)
+        if any(header.denoising for header in headers.values()):
+            shared += ("denoised",)
         members = [(s, h, fingerprint(asdict(h.grid), h.volumes)) for s, h in headers.items()]
         for label in labels:
             scans, parts, volumes, size = [], [], 0, 0

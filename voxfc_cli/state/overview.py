@@ -19,7 +19,7 @@ from voxfc_cli.store.result_records import AnalysisRecord
 Items = Mapping[str, Checked[Any]]
 UNREAD = (
     "Scans were compared with their files by size and time, and the run's scans and fits by their "
-    "headers. --verify reads every byte of them, and of an atlas in nilearn's cache."
+    "headers. --verify reads every byte of them, and of the atlas schaefer200."
 )
 
 

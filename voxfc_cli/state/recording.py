@@ -56,6 +56,9 @@ def _protect(run: RunFolder, old: RunRecord, new: RunRecord) -> None:
     first, second = old.sources["atlas"], new.sources["atlas"]
     if first.digest != second.digest and first.path != second.path:
         before["atlas"], now["atlas"] = old.settings.atlas, new.settings.atlas
+    if old.surface and new.surface and old.surface.grid.mesh != new.surface.grid.mesh:
+        before |= old.settings.model_dump(mode="json", include={"surface"})
+        now |= new.settings.model_dump(mode="json", include={"surface"})
     had, has = ({region.label for region in record.regions} for record in (old, new))
     if new.settings.roi and had - has:
         before["roi"], now["roi"] = [*sorted(had)], [*sorted(has)]

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from voxfc_cli.errors import VoxfcError, command, counted, some
-from voxfc_cli.inputs.atlases.schaefer import cache_folder
+from voxfc_cli.inputs.atlases.schaefer import schaefer_folder
 from voxfc_cli.inputs.design.covariates import Covariates, displacement_in_table
-from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.images.grids import Space
+from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.inputs.sources import fails_own_checksum, has_changed
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
@@ -39,7 +40,7 @@ class RunState:
     ) -> None:
         self.cohort, self.run, self.covariance, self.verify = cohort, cohort.run, covariance, verify
         self._scans: dict[str, Checked[ScanHeader]] = {}
-        self._parcels: dict[Grid, Checked[ParcelsHeader]] = {}
+        self._parcels: dict[Space, Checked[ParcelsHeader]] = {}
 
     @classmethod
     def as_recorded(cls, cohort: Cohort, verify: bool = False) -> "RunState":
@@ -58,9 +59,9 @@ class RunState:
 
     @cached_property
     def _atlas_files(self) -> dict[str, Path]:
-        """Those in nilearn's cache are looked for only with `verify`, since that is slow."""
+        """Schaefer's own are looked for only with `verify`, since that is slow."""
         sources = self.cohort.record.sources.items()
-        cached = {k: cache_folder() / s.file for k, s in sources if self.verify and not s.path}
+        cached = {k: schaefer_folder() / s.file for k, s in sources if self.verify and not s.path}
         return self.cohort.atlas_files | cached
 
     @cached_property
@@ -78,7 +79,7 @@ class RunState:
             self._scans[scan.name] = scans.check_scan(self.cohort, scan, self.verify)
         return self._scans[scan.name]
 
-    def parcels(self, grid: Grid) -> Checked[ParcelsHeader]:
+    def parcels(self, grid: Space) -> Checked[ParcelsHeader]:
         """They are small enough to read in full."""
 
         def why_stale(header: ParcelsHeader) -> str:
@@ -86,8 +87,12 @@ class RunState:
             return "it is of another atlas or grid" * (not is_same)
 
         if grid not in self._parcels:
-            path = self.run.parcels_file(self.cohort.parcels_key(grid))
-            self._parcels[grid] = judge(path, ParcelsHeader, why_stale, True, f"{path} is gone")
+            key = self.cohort.parcels_key(grid)
+            paths = [self.run.mesh_file(key)] * isinstance(grid, Surface)
+            for path in [*paths, self.run.parcels_file(key)]:
+                self._parcels[grid] = judge(path, ParcelsHeader, why_stale, True, f"{path} is gone")
+                if not self._parcels[grid].is_done:
+                    break
         return self._parcels[grid]
 
     def is_extracted(self, scan: Scan) -> bool:
@@ -119,14 +124,15 @@ class RunState:
         if waiting := {name: found for name, found in checked.items() if not found.is_done}:
             raise self._lacks(waiting)
         extract = self.cohort.settings
+        denoised = [done for found in checked.values() if (done := found.record.denoising)]
         return Grouping(
             run=self.run,
             names=self.cohort.names,
             groups=chosen,
             headers={name: found.record for name, found in checked.items()},
             centering=extract.centering,
-            is_cleaned=extract.cleans,
-            is_low_passed=bool(extract.low_pass),
+            is_cleaned=extract.cleans or bool(denoised),
+            is_low_passed=bool(extract.low_pass) or any(done.low_pass for done in denoised),
             min_coverage=extract.min_coverage,
             group_by=self.covariance.group_by,
             own_fits=self.covariance.own_fits,

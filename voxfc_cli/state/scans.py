@@ -41,6 +41,8 @@ def _why_stale(cohort: Cohort, scan: Scan, header: ScanHeader, verify: bool) -> 
         files = {role: p for role, p in files.items() if role in {*sources, *named, "sidecar"}}
     if scan.tr != header.manifest_tr:
         return "its TR in the manifest changed"
+    if scan.denoised_by != (header.denoising.by if header.denoising else ""):
+        return "its 'denoised_by' in the manifest changed"
     for role in sorted(files.keys() - sources.keys()):
         return f"it was extracted without {files[role]}"
     for role in sorted(sources.keys() - files.keys()):

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 
 from voxfc_cli.files import file_name
 from voxfc_cli.settings import MethodName
+from voxfc_cli.store import columns
 from voxfc_cli.store.ownership import is_foreign, start_of
 
 Part = Literal["analysis", "report"]
@@ -26,13 +27,16 @@ HEADINGS = {
     "sites": b"roi_a\troi_b\troi_a_name\troi_b_name\tmethod\tterm\tsite\t",
 }
 OPTIONAL_TABLES = ("paired", *HEADINGS)
+PCONN_MARK = b"Made by voxfc"
 MATRIX_COLUMNS = ("estimate", "se", "p", "q", "p_fwer")
 _METHOD = f"({'|'.join(get_args(MethodName))})"
 _FIGURE = (
-    rf"(forest|matrix|paired|networks|components|sites)-\d+|connectome-\d+-{_METHOD}"
-    "|correlograms|parameters|correlation|coverage|qcfc|motion"
+    rf"(forest|matrix|paired|networks|components|sites|surface)-\d+|connectome-\d+-{_METHOD}"
+    "|correlograms|parameters|correlation|coverage|subcortex|qcfc|motion"
 )
 _TABLE = rf"({'|'.join(TABLES)}|paired)\.(parquet|tsv)"
+_MATRIX = rf"matrices/{_METHOD}_.*(_({'|'.join(MATRIX_COLUMNS)})|-[0-9a-f]{{8}})"
+_SIDECAR = rf"({'|'.join((*TABLES, *OPTIONAL_TABLES))}|{_MATRIX})\.json"
 # Each kind of name, with what such a file has near its start. Records and tables need more.
 MARKS: dict[Part, dict[str, bytes]] = {
     "analysis": {
@@ -40,7 +44,8 @@ MARKS: dict[Part, dict[str, bytes]] = {
         _TABLE: b"",
         rf"({'|'.join(HEADINGS)})\.parquet": b"",
         **{rf"{name}\.tsv": heading for name, heading in HEADINGS.items()},
-        rf"matrices/{_METHOD}_.*(_({'|'.join(MATRIX_COLUMNS)})|-[0-9a-f]{{8}})\.tsv": b"roi_name\t",
+        rf"{_MATRIX}\.tsv": b"roi_name\t",
+        rf"{_MATRIX}\.pconn\.nii": PCONN_MARK,
     },
     "report": {
         r"report\.json": b"",
@@ -60,8 +65,20 @@ def matrix_files(names: Collection[str]) -> list[str]:
     return files
 
 
+def is_sidecar(name: str) -> bool:
+    return bool(re.fullmatch(_SIDECAR, name))
+
+
+def _is_own_sidecar(path: Path) -> bool:
+    start = start_of(path) or b""
+    return any(mark in start for mark in columns.MARKS)
+
+
 def recognised(folder: Path, part: Part) -> dict[str, bool]:
-    """The files that have a name which this part uses, and whether each looks like voxfc's."""
+    """The files that have a name which this part uses, and whether each looks like voxfc's.
+
+    A user's file under a sidecar's name is not among them: it is simply left in its place.
+    """
     names = (
         path.relative_to(folder).as_posix()
         for pattern in ("*", "matrices/*", "figures/*")
@@ -69,6 +86,8 @@ def recognised(folder: Path, part: Part) -> dict[str, bool]:
     )
     found = {}
     for name in sorted(names):
+        if part == "analysis" and is_sidecar(name) and _is_own_sidecar(folder / name):
+            found[name] = True
         for pattern, mark in MARKS[part].items():
             if re.fullmatch(pattern, name):
                 path = folder / name

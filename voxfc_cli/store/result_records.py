@@ -110,6 +110,7 @@ class Summary(Record):
     warnings: list[str]
     networks: NetworkSummary | None = None
     motion: MotionSummary | None = None
+    straight_regions: list[int] = []  # cortical ones whose distances are not geodesic
     misfits: list[tuple[str, int]] = []  # the groups and regions that the correlogram contradicts
 
     @property

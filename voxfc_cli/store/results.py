@@ -3,7 +3,7 @@
 import errno
 import os
 import shutil
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,8 +15,9 @@ from isal import isal_zlib
 from voxfc_cli.errors import WorkFailed
 from voxfc_cli.files import fingerprint, is_abandoned, private_name, writing
 from voxfc_cli.store.artifacts import intact_json, write_json
+from voxfc_cli.store.columns import matrix_sidecar, table_sidecar
 from voxfc_cli.store.frames import read_frame, skim_frame, write_frame
-from voxfc_cli.store.result_files import MARKS, Part, matrix_files, recognised
+from voxfc_cli.store.result_files import MARKS, Part, is_sidecar, matrix_files, recognised
 from voxfc_cli.store.result_records import (
     AnalysisRecord,
     Provenance,
@@ -28,6 +29,8 @@ from voxfc_cli.store.result_records import (
 if TYPE_CHECKING:
     import pandas as pd
 
+    from voxfc_cli.store.pconn import SurfaceRegions
+
 
 @dataclass(frozen=True)
 class Results:
@@ -36,6 +39,7 @@ class Results:
     tables: dict[str, "pd.DataFrame"]
     matrices: dict[str, "pd.DataFrame"]
     summary: Summary
+    surface: "SurfaceRegions | None" = None
 
 
 def _checksum(path: Path) -> int:
@@ -44,6 +48,21 @@ def _checksum(path: Path) -> int:
         while block := file.read(1 << 22):
             checksum = isal_zlib.crc32(block, checksum)
     return checksum
+
+
+def _beside_tables(results: Results, matrix_names: list[str]) -> Iterator[tuple[str, bytes]]:
+    """The sidecars and CIFTI matrices, by their files' names."""
+    for name, frame in results.tables.items():
+        yield f"{name}.json", table_sidecar(name, frame.columns).encode()
+    pconn = None
+    for file, (name, frame) in zip(matrix_names, results.matrices.items(), strict=True):
+        stem, regions = file.removesuffix(".tsv"), list(frame.columns[1:])
+        yield f"{stem}.json", matrix_sidecar(name, regions).encode()
+        if results.surface:
+            from voxfc_cli.store.pconn import PconnFiles
+
+            pconn = pconn or PconnFiles(results.surface, regions)
+            yield f"{stem}.pconn.nii", pconn.of(frame.iloc[:, 1:].to_numpy(float))
 
 
 def _move_files(source: Path, target: Path, names: Collection[str]) -> None:
@@ -128,7 +147,9 @@ class ResultsFolder:
     def _checksums(self, names: Collection[str]) -> dict[str, int]:
         return {name: _checksum(self.path / name) for name in names}
 
-    def _fill(self, results: Results, provenance: Provenance, threads: int) -> None:
+    def _fill(
+        self, results: Results, provenance: Provenance, threads: int, taken: Collection[str]
+    ) -> None:
         from voxfc_cli.store.spreadsheets import write_spreadsheet
 
         header = TableHeader(settings=provenance.settings, fingerprint=provenance.fingerprint)
@@ -146,6 +167,11 @@ class ResultsFolder:
             write.result()
         tables = [f"{name}.{kind}" for name in results.tables for kind in ("parquet", "tsv")]
         files = self._checksums([*tables, *matrices])
+        for name, content in _beside_tables(results, list(matrices)):
+            if name not in taken:
+                with writing(self.path / name):  # the whole folder is still out of sight
+                    (self.path / name).write_bytes(content)
+                files[name] = isal_zlib.crc32(content)
         record = AnalysisRecord(**dict(provenance), **dict(results.summary), files=files)
         write_json(self.record_file("analysis"), record)
 
@@ -153,11 +179,21 @@ class ResultsFolder:
         """Replace what voxfc wrote here, out of sight, and keep whatever else the folder holds."""
         staged = ResultsFolder(private_name(self._place))
         try:
-            staged._fill(results, provenance, threads)
+            staged._fill(results, provenance, threads, self._users_sidecars())
             with writing(self.path):
                 self._publish(staged.path)
         finally:
             shutil.rmtree(staged.path, ignore_errors=True)
+
+    def _users_sidecars(self) -> set[str]:
+        folders = [self, *map(ResultsFolder, self.set_aside_folders())]
+        return {
+            name
+            for folder in folders
+            for own in [{*folder.listed("analysis"), *recognised(folder.path, "analysis")}]
+            for name in _files_in(folder.path)
+            if is_sidecar(name) and name not in own
+        }
 
     @property
     def _place(self) -> Path:
@@ -184,7 +220,7 @@ class ResultsFolder:
         """The folder itself is used again, so that its permissions stay, and any shell in it."""
         if aside := self._set_aside():
             # The record goes first, so that after a kill it shows which files are voxfc's.
-            names = sorted(_files_in(whole), key=lambda name: not name.endswith(".json"))
+            names = sorted(_files_in(whole), key=lambda name: name != "analysis.json")
             _move_files(whole, aside.path, names)
             whole = aside.path
         displaced = []

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from voxfc_cli.errors import VoxfcError, command
 from voxfc_cli.files import file_name, sweep
+from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.inputs.sources import Source
 from voxfc_cli.records import Record
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings
@@ -27,6 +28,12 @@ class ManifestCopy(Record):
     separator: str
 
 
+class SurfaceRecord(Record):
+    grid: Surface
+    mesh: str  # a template's name, or else its files'
+    family: str | None
+
+
 class RunRecord(Artifact):
     """`run.json`. Its paths are relative to the run folder."""
 
@@ -36,6 +43,7 @@ class RunRecord(Artifact):
     warnings: list[str]
     regions: list[Region]
     label_columns: dict[str, list[str]] | None = None  # the label table's, for those regions
+    surface: SurfaceRecord | None = None
     manifest: ManifestCopy
 
 
@@ -113,6 +121,12 @@ class RunFolder:
 
     def parcels_file(self, key: str) -> Path:
         return self.path / "parcels" / f"{key}.parquet"
+
+    def mesh_file(self, key: str) -> Path:
+        return self.path / "parcels" / f"{key}-mesh.parquet"
+
+    def distances_file(self, key: str, roi: int) -> Path:
+        return self.path / "distances" / key / f"{roi}.parquet"
 
     def fit_file(self, group: str, roi: int) -> Path:
         return self.fits_folder / file_name(group) / f"{roi}.parquet"

@@ -14,7 +14,8 @@ from isal import isal_zlib
 from numpy.typing import NDArray
 
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.confounds.denoised import Denoising
+from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.sources import Source
 from voxfc_cli.store.artifacts import (
     Artifact,
@@ -41,7 +42,7 @@ class Extraction(Artifact):
 
 
 class ParcelsHeader(Extraction):
-    grid: Grid
+    grid: Space
     warnings: list[str]
 
 
@@ -54,11 +55,12 @@ class ScanHeader(Extraction):
     scan: str
     revision: int | None = None
     sources: dict[str, Source]  # by their role
-    grid: Grid
+    grid: Space
     parcels: str  # the key of its parcels' file
     volumes: list[int]  # those that were kept
     n_censored: int
     confounds: list[str] = []
+    denoising: Denoising | None = None  # what another pipeline had done already
     mean_fd: float | None = None  # over its whole confounds table
     n_dropped_voxels: int
     manifest_tr: float | None
@@ -129,7 +131,8 @@ class ScanPart:
     """
 
     path: Path
-    grid: Grid
+    grid: Space
+    parcels: str
     volumes: list[int]
     regions: dict[int, tuple[int, int]]  # by label: the valid voxels and their CRC
     row_groups: list[int]
@@ -139,7 +142,8 @@ class ScanPart:
         """Those of these regions that the scan has."""
         places = {label: place for place, label in enumerate(header.regions)}
         regions = {label: header.regions[label] for label in labels if label in places}
-        return cls(path, header.grid, header.volumes, regions, [places[k] for k in regions])
+        groups = [places[label] for label in regions]
+        return cls(path, header.grid, header.parcels, header.volumes, regions, groups)
 
     def _split(self, voxels: NDArray[Any], series: NDArray[Any]) -> dict[int, RegionSeries]:
         found, start = {}, 0

@@ -14,6 +14,9 @@ import pandas as pd
 import pytest
 
 from tests.helpers import ROOT, has, make, save_image, table, voxfc
+from tests.sheets import cortex_models, save_dlabel, save_mesh, sheet
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.atlases.atlas import read_atlas
 from voxfc_cli.inputs.atlases.schaefer import FOLDER, IMAGE, TABLE
 from voxfc_cli.inputs.datasets.abide import TABLE_NAME, server_path
 
@@ -238,3 +241,23 @@ def test_make_abide_runs_the_papers_analysis(server, manifest, here, data, monke
     )
     assert found[["roi_a", "roi_b", "n"]].values.tolist() == [[122, 141, 12], [123, 141, 12]]
     assert found.se.notna().all()
+
+
+def test_a_templates_meshes_are_fetched_once_and_then_used_offline(server, here, monkeypatch):
+    monkeypatch.setenv("NILEARN_DATA", str(here / "cache"))
+    names = [f"tpl-fsLR/tpl-fsLR_den-32k_hemi-{side}_midthickness.surf.gii" for side in "LR"]
+    for side, name in enumerate(names):
+        save_mesh("mesh.gii", *sheet(side, 8123, 4))
+        server.files[name] = Path("mesh.gii").read_bytes()
+    save_dlabel("a.dlabel.nii", np.arange(64984) // 8123, cortex_models(32492)[0])
+    line = f"fetch --surface fsLR --surface fsaverage5 --surface-url {server.url}"
+    sound, server.files[names[1]] = server.files[names[1]], b"<html>Sign in</html>"
+    assert has(voxfc(line, code=1).err, "sent something else")
+    with pytest.raises(VoxfcError, match="voxfc fetch --surface fsLR"):
+        read_atlas("a.dlabel.nii", None)
+    server.files[names[1]] = sound
+    assert has(voxfc(line).err, "1 file downloaded, 5 already there")
+    assert read_atlas("a.dlabel.nii", None).mesh_name == "fsLR"
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(Path("cache/voxfc_surfaces").rename("flow")))
+    assert has(voxfc(line).err, "0 files downloaded")
+    assert read_atlas("a.dlabel.nii", None).mesh.points[32492].tolist() == [3 * 8127, 0, 0]

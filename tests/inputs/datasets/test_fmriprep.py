@@ -1,6 +1,7 @@
 """A derivatives folder, and the cleaning that its confounds allow."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -205,3 +206,64 @@ def test_rows_of_people_who_were_not_scanned_may_hold_anything(derivatives):
         file.write("13\tpatient\t1,234\tF\n\tcontrol\t1.234\tM\n")
     voxfc(MANIFEST)
     assert Path("manifest.csv").read_text() == before
+
+
+def lay_out(data, listing, people):
+    """The real names of some people's files. Returns those of their scans on surfaces."""
+    names = (data / "fmriprep" / listing / "LISTING.txt").read_text().split()
+    chosen = sorted({name.split("/")[0] for name in names if name.count("/") > 1} - {"sourcedata"})
+    paths = [Path("d", name) for name in names if name.split("/")[0] in chosen[:people]]
+    for path in paths:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    return {path.name for path in paths if path.name.endswith(("func.gii", "dtseries.nii"))}
+
+
+@pytest.mark.parametrize(
+    ("listing", "space", "ending"),
+    [
+        ("ds000001_v20.2.0", "fsaverage5", "space-fsaverage5_hemi-L_bold.func.gii"),
+        ("ds000228_v21.0.2", "fsaverage5", "hemi-L_space-fsaverage5_bold.func.gii"),
+        ("ds000228_v21.0.2", "fsLR", "space-fsLR_den-91k_bold.dtseries.nii"),
+    ],
+)
+def test_real_listings_give_their_surface_scans(data, here, listing, space, ending):
+    names = lay_out(data, listing, 6)
+    assert "Warning" not in voxfc(f"manifest fmriprep d --space {space}").err
+    rows = pd.read_csv("manifest.csv")
+    assert {Path(path).name for path in rows.bold} == {n for n in names if n.endswith(ending)}
+    expected = [path.replace(ending, "desc-confounds_timeseries.tsv") for path in rows.bold]
+    assert rows.confounds.tolist() == expected
+    assert "mask" not in rows
+
+
+def test_volumes_stay_the_default_and_the_surfaces_are_named(data, here):
+    lay_out(data, "ds000001_v20.2.0", 6)
+    assert has(voxfc("manifest fmriprep d").err, "volumes are taken", "fsaverage5, fsnative")
+    assert pd.read_csv("manifest.csv").bold.str.endswith("preproc_bold.nii.gz").all()
+    assert has(voxfc("manifest fmriprep d --space fsaverge5", code=2).err, "'fsaverage5'?")
+    assert has(voxfc("manifest fmriprep d --space fsnative --overwrite").err, "own space")
+
+
+def test_a_real_listings_lone_hemispheres_are_listed(data, here):
+    names = lay_out(data, "ds005239_v23.2.0", 9)
+    left, right = (
+        {n.replace(f"_hemi-{h}", "") for n in names if re.search(f"motor.*{h}_space-fsaverage_", n)}
+        for h in "LR"
+    )
+    assert left - right
+    done = voxfc("manifest fmriprep d --task motor --space fsaverage")
+    assert has(done.err, "hemisphere is missing")
+    found = {Path(path).name.replace("_hemi-L", "") for path in pd.read_csv("manifest.csv").bold}
+    assert found == left & right
+    assert Path("manifest_excluded.tsv").read_text().count("is missing") == len(left ^ right)
+
+
+def test_cifti_and_gifti_of_one_space_are_one_acquisition(here):
+    Path("d/sub-1/func").mkdir(parents=True)
+    forms = ["hemi-L_space-fsLR_den-32k_bold.func.gii", "hemi-R_space-fsLR_den-32k_bold.func.gii"]
+    for form in [*forms, "space-fsLR_den-91k_bold.dtseries.nii"]:
+        Path(f"d/sub-1/func/sub-1_task-rest_{form}").touch()
+    assert has(voxfc("manifest fmriprep d", code=2).err, "32k, 91k", "--den")
+    voxfc("manifest fmriprep d --den 32k")
+    assert pd.read_csv("manifest.csv").bold.str.endswith(forms[0]).tolist() == [True]

@@ -110,7 +110,7 @@ def _fit_batch(
     settings: FitSettings,
     cleaned: bool,
 ) -> dict[str, FitSummary]:
-    loaded = LoadedScans(parts, settings.center)
+    loaded = LoadedScans(run, parts, settings.center)
     return {unit.name: _fit(run, unit, loaded, settings, cleaned) for unit in units}
 
 

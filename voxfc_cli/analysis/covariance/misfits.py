@@ -24,7 +24,7 @@ def _measure_again(
     cleaned: bool,
 ) -> dict[Unit, Gaps]:
     """For fits that were stored without their gaps."""
-    loaded, found = LoadedScans(parts, centering), {}
+    loaded, found = LoadedScans(run, parts, centering), {}
     for unit, theta in thetas.items():
         people = [scan.participant for scan in unit.scans]
         _, first, owners = np.unique(people, return_index=True, return_inverse=True)

@@ -6,12 +6,14 @@ from itertools import groupby
 
 import numpy as np
 
-from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.analysis.geometry import Geometry
+from voxfc_cli.inputs.images.grids import enclosing
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.model import Array
 from voxfc_cli.model.covariance.region import Centering, RegionData
 from voxfc_cli.model.covariance.temporal import Timing
 from voxfc_cli.state.grouping import Grouping, Unit
+from voxfc_cli.store.run import RunFolder
 from voxfc_cli.store.scans import ScanPart
 
 # A task reads this many values at most, unless one region alone has more.
@@ -43,16 +45,17 @@ def parts_of(grouping: Grouping, units: Collection[Unit]) -> dict[str, ScanPart]
 class LoadedScans:
     """Some regions of some scans of one group, as `extract` stored them."""
 
-    def __init__(self, parts: dict[str, ScanPart], center: Centering) -> None:
+    def __init__(self, run: RunFolder, parts: dict[str, ScanPart], center: Centering) -> None:
         self._center = center
         self._regions = {name: part.read() for name, part in parts.items()}
         self._timings = {k: Timing.of(part.volumes, center == "voxel") for k, part in parts.items()}
         grids = {name: part.grid for name, part in parts.items()}
         if grids:
-            self._grid = Grid.enclosing(reversed(grids.values()))
+            key = next(iter(parts.values())).parcels
+            self._geometry = Geometry(run, key, enclosing(reversed(grids.values())))
         for name, regions in self._regions.items():
             for label, (voxels, series) in regions.items():
-                regions[label] = grids[name].renumbered(voxels, self._grid), series
+                regions[label] = grids[name].renumbered(voxels, self._geometry.grid), series
 
     def common_voxels(self, scans: Sequence[Scan], label: int) -> Array:
         """The voxels that are valid in every one of these scans."""
@@ -67,7 +70,8 @@ class LoadedScans:
                 (values if len(own) == len(voxels) else values[np.searchsorted(own, voxels)]).T
             )
         timings = [self._timings[scan.name] for scan in scans]
-        return RegionData.build(self._grid.coordinates(voxels), series, timings, self._center)
+        points, along = self._geometry.coordinates(voxels), self._geometry.distances(label, voxels)
+        return RegionData.build(points, series, timings, self._center, distances=along)
 
 
 def _intersect(a: Array, b: Array) -> Array:

@@ -15,16 +15,19 @@ from voxfc_cli.analysis.findings.significant import significant_table
 from voxfc_cli.analysis.findings.sites import site_findings
 from voxfc_cli.analysis.findings.tables import ResultTables
 from voxfc_cli.analysis.findings.units import count_dependent
+from voxfc_cli.analysis.geometry import Geometry, describe_straight
 from voxfc_cli.analysis.inference.evidence import Evidence
 from voxfc_cli.analysis.inference.motion import check_motion
 from voxfc_cli.analysis.inference.pooling import Pooling
 from voxfc_cli.inputs.design.matrix import Design
 from voxfc_cli.inputs.design.motion_models import MotionModels
+from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.model import Array
 from voxfc_cli.model.plan import Plan
 from voxfc_cli.state.scans import copies_warning, identical_scans
 from voxfc_cli.state.selection import Selection
+from voxfc_cli.store.pconn import SurfaceRegions
 from voxfc_cli.store.result_records import Summary
 from voxfc_cli.store.results import Results
 
@@ -38,6 +41,7 @@ class Context:
     motion: MotionModels | None
     motion_warnings: list[str]
     named_pairs: Array  # the places of those in --pair
+    straight: dict[int, str]  # the cortical regions without geodesics, each with its obstacle
 
 
 def _further_parts(
@@ -64,6 +68,14 @@ def _further_parts(
         network_findings(selection, plan, evidence, pooling),
         site_findings(selection, design, plan, evidence, leading, context.named_pairs),
     ]
+
+
+def _surface_regions(selection: Selection) -> SurfaceRegions | None:
+    first = next(iter(selection.grouping.headers.values()))
+    if not isinstance(first.grid, Surface):
+        return None
+    geometry = Geometry(selection.grouping.run, first.parcels, first.grid)
+    return SurfaceRegions(first.grid, [geometry.voxels_of(label) for label in selection.labels])
 
 
 def make_results(
@@ -107,6 +119,7 @@ def make_results(
         selection, design, plan, evidence, tables.coefficients, lead.method, min_distance, further
     )
     notes = notes + design.notes + left_out_notes(frames["left_out"], design)
+    notes += describe_straight(context.straight)
     summary = Summary(
         n_pairs=len(selection.pairs),
         n_participants=design.n_participants,
@@ -129,4 +142,6 @@ def make_results(
         summary = summary.with_(**part.summary)
     if dependent := count_dependent(design, plan):
         summary = summary.with_(dependent=dependent)
-    return Results(frames, tables.matrices(), summary)
+    if context.straight:
+        summary = summary.with_(straight_regions=list(context.straight))
+    return Results(frames, tables.matrices(), summary, _surface_regions(selection))

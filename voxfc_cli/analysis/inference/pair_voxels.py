@@ -19,12 +19,14 @@ from voxfc_cli.parallel import run_tasks
 from voxfc_cli.state.grouping import Unit
 from voxfc_cli.state.selection import Selection
 from voxfc_cli.store.pairs import read_statistics
+from voxfc_cli.store.run import RunFolder
 from voxfc_cli.store.scans import ScanPart
 
 GroupFits = tuple[dict[Unit, Theta], dict[str, ScanPart]]  # both fits, and their scans
 
 
 def _estimate_pair(
+    run: RunFolder,
     method: str,
     fits: list[GroupFits],
     center: Centering,
@@ -41,7 +43,7 @@ def _estimate_pair(
             scan for scan in a.scans if scan in b.scans and plan.included[column[scan.participant]]
         ]
         if scans:
-            loaded = LoadedScans(parts, center)
+            loaded = LoadedScans(run, parts, center)
             first, second = (
                 loaded.region(scans, u.roi, loaded.common_voxels(u.scans, u.roi)) for u in thetas
             )
@@ -75,7 +77,7 @@ def estimate_from_voxels(
         fits = [(both, parts_of(grouping, both)) for both in fitted]
         inputs = read_statistics(files, np.array([place])), regions.signals(np.array([pair]))
         own = pool.anew().take(np.array([place]))
-        tasks.append((method, fits, grouping.centering, column, *inputs, plan, own))
+        tasks.append((grouping.run, method, fits, grouping.centering, column, *inputs, plan, own))
     parts, whole = [], Tally()
     for effects, tally in run_tasks(_estimate_pair, tasks, jobs, method):
         parts.append(effects)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxfc_cli.analysis.statistics.rows import Rows
-from voxfc_cli.inputs.images.grids import Grid, lattices
+from voxfc_cli.inputs.images.grids import Space, lattices
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.model import Array
 from voxfc_cli.state.grouping import Grouping, Unit
@@ -63,7 +63,7 @@ class Coverage:
             self._unshared[group] = found
         return self._unshared[group]
 
-    def _unshared_on(self, lattice: Grid, grids: dict[Scan, Grid]) -> dict[str, Array]:
+    def _unshared_on(self, lattice: Space, grids: dict[Scan, Space]) -> dict[str, Array]:
         having, wanting = np.zeros((2, np.prod(lattice.shape)), dtype=np.int32)
         headers = {scan: self._grouping.headers[scan.name] for scan in grids}
         users = Counter(label for scan in grids for label in self.labels[scan.name])

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from voxfc_cli.analysis.geometry import Geometry
 from voxfc_cli.analysis.statistics.coverage import Batch, Coverage
 from voxfc_cli.analysis.statistics.rows import Rows
 from voxfc_cli.errors import counted
@@ -17,7 +18,7 @@ from voxfc_cli.messages import say
 from voxfc_cli.model import Array
 from voxfc_cli.model.statistics.far_pairs import Stencil
 from voxfc_cli.model.statistics.scan_totals import ScanTotals, ScanVoxels
-from voxfc_cli.model.statistics.smoothness import lines_of_three, smoothness_mm
+from voxfc_cli.model.statistics.smoothness import lines_of_three, lines_on_mesh, smoothness_mm
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.state.fits import check_pairs
 from voxfc_cli.state.grouping import MIN_VOXELS
@@ -44,11 +45,18 @@ class ScanData:
 class _Layout:
     """The voxels that some scans of one grid have between them, and which are near each other."""
 
-    def __init__(self, grid: Grid, voxels: Array, region_of: Array, regions: int, d: float) -> None:
-        self.grid, self._voxels, self._region_of = grid, voxels, region_of
-        sizes = np.bincount(region_of, minlength=regions)
-        self.stencil = Stencil(grid.coordinates(voxels), sizes, d)
-        self._place = np.zeros(np.prod(grid.shape), dtype=np.int32)
+    def __init__(
+        self, geometry: Geometry, voxels: Array, region_of: Array, labels: Array, d: float
+    ) -> None:
+        self.grid, self._voxels, self._region_of = geometry.grid, voxels, region_of
+        self._points = geometry.coordinates(voxels)
+        self.stencil = Stencil(
+            self._points,
+            np.bincount(region_of, minlength=len(labels)),
+            d,
+            lambda region: geometry.distances(int(labels[region]), voxels[region_of == region]),
+        )
+        self._place = np.zeros(np.prod(self.grid.shape), dtype=np.int32)
         self._place[voxels] = np.arange(len(voxels))
 
     def places(self, voxels: Array) -> Array | slice:
@@ -56,6 +64,8 @@ class _Layout:
 
     @cached_property
     def _lines(self) -> list[Array]:
+        if not isinstance(self.grid, Grid):
+            return lines_on_mesh(self._points, self._region_of, self.grid.spacing_mm)
         indices = np.column_stack(np.unravel_index(self._voxels, self.grid.shape))
         return lines_of_three(indices, self._region_of)
 
@@ -75,10 +85,10 @@ def _write_chunk(
         voxels, label_of, stored = read_parcels(run.parcels_file(batch.parcels))
         used = np.unpackbits(batch.used, count=len(voxels)).astype(bool)
         layout = _Layout(
-            stored.grid,
+            Geometry(run, batch.parcels, stored.grid),
             voxels[used],
             np.searchsorted(labels, label_of[used]),
-            len(labels),
+            labels,
             settings.min_distance,
         )
         for scan in batch.scans:

@@ -1,171 +1,29 @@
-"""Label images, and their parcels on a scan's grid."""
+"""The atlas that --atlas, --labels and --surface name."""
 
-import re
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import nibabel as nib
-import numpy as np
-from numpy.typing import NDArray
-
-from voxfc_cli.errors import VoxfcError, some
-from voxfc_cli.inputs.atlases.labels import LabelColumns, read_label_columns, read_labels
-from voxfc_cli.inputs.atlases.schaefer import SCHAEFER, fetch_schaefer
-from voxfc_cli.inputs.images.grids import Grid
-from voxfc_cli.inputs.images.label_images import read_label_image
-from voxfc_cli.inputs.images.spaces import Placed
-
-# A point exactly between two voxels goes to the higher one, whatever rounding does.
-HALF = 0.5 + 1e-4
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.atlases.base import Atlas
+from voxfc_cli.inputs.atlases.schaefer import SCHAEFER, schaefer_files
+from voxfc_cli.inputs.atlases.surface_atlas import read_surface_atlas
+from voxfc_cli.inputs.atlases.surface_labels import is_surface_atlas
+from voxfc_cli.inputs.atlases.volume_atlas import read_volume_atlas
 
 
-@dataclass(frozen=True)
-class Parcels:
-    """The labelled voxels of one grid, sorted by label and then by row-major index."""
-
-    grid: Grid
-    voxels: NDArray[Any]
-    labels: NDArray[Any]
-    beyond_view: dict[int, float]  # the share of a region that lies outside the grid
-    elsewhere: NDArray[Any] | None = None  # the voxels of the regions that were not chosen
-
-    def spans(self) -> dict[int, slice]:
-        found, starts, sizes = np.unique(self.labels, return_index=True, return_counts=True)
-        return {
-            int(k): slice(int(a), int(a + n)) for k, a, n in zip(found, starts, sizes, strict=True)
-        }
-
-    def only(self, labels: list[int]) -> "Parcels":
-        kept = np.isin(self.labels, labels)
-        beyond = {k: share for k, share in self.beyond_view.items() if k in labels}
-        return Parcels(self.grid, self.voxels[kept], self.labels[kept], beyond, self.voxels[~kept])
-
-
-@dataclass(frozen=True)
-class Atlas:
-    """The labelled voxels of an atlas: their indices on `grid`, and their labels."""
-
-    placed: Placed
-    table: Path | None
-    indices: tuple[NDArray[Any], ...]
-    labels: NDArray[Any]
-    names: dict[int, str]
-    warnings: list[str]
-
-    @property
-    def path(self) -> Path:
-        return self.placed.path
-
-    @property
-    def grid(self) -> Grid:
-        return self.placed.grid
-
-    def _ranks(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The labels in order, and each voxel's place among them."""
-        known = np.array(sorted(self.names))
-        return known, np.searchsorted(known, self.labels)
-
-    def label_columns(self) -> LabelColumns:
-        present = np.unique(self.labels).tolist()
-        return read_label_columns(self.table, present) if self.table else {}
-
-    def centres(self) -> dict[int, list[float]]:
-        """Each region's centre of mass in mm."""
-        known, ranks = self._ranks()
-        sizes = np.bincount(ranks)
-        sums = np.column_stack([np.bincount(ranks, axis) for axis in self.indices])
-        means = nib.affines.apply_affine(self.grid.matrix, sums / np.maximum(sizes, 1)[:, None])
-        return {int(known[k]): means[k].round(2).tolist() for k in np.flatnonzero(sizes)}
-
-    def parcels(self, grid: Grid) -> Parcels:
-        """By majority vote where the atlas is finer than the grid, else by nearest neighbour."""
-        known, ranks = self._ranks()
-        padded = _landing(self.grid, grid)
-        landed = padded[self.indices]
-        lookup = np.pad(
-            np.arange(np.prod(grid.shape)).reshape(grid.shape), 1, constant_values=-1
-        ).ravel()
-        outside = np.bincount(ranks, lookup[landed] < 0) / np.maximum(np.bincount(ranks), 1)
-        ratios = self.grid.voxel_mm / grid.voxel_mm
-        if ratios.min() < 0.999 and ratios.max() < 1.001:
-            keys, votes = np.unique(
-                landed.astype(np.int64) * len(known) + ranks, return_counts=True
-            )
-            places, candidates = np.divmod(keys, len(known))
-            order = np.lexsort((candidates, -votes, places))
-            winners = order[np.diff(places[order], prepend=-1) > 0]
-            background = np.bincount(padded.ravel(), minlength=len(lookup))
-            background -= np.bincount(landed, minlength=len(lookup))
-            winners = winners[
-                (votes[winners] > background[places[winners]]) & (lookup[places[winners]] >= 0)
-            ]
-            voxels, labels = lookup[places[winners]], known[candidates[winners]]
-        else:
-            whole = np.zeros(np.add(self.grid.shape, 2), dtype=np.int32)
-            whole[1:-1, 1:-1, 1:-1][self.indices] = self.labels
-            sampled = whole.ravel()[_landing(grid, self.grid).ravel()]
-            voxels = np.flatnonzero(sampled)
-            labels = sampled[voxels]
-        order = np.argsort(labels, kind="stable")
-        beyond = {int(known[k]): round(float(outside[k]), 4) for k in np.flatnonzero(outside)}
-        return Parcels(grid, voxels[order].astype(np.int32), labels[order].astype(np.int32), beyond)
-
-
-def _landing(source: Grid, target: Grid) -> NDArray[Any]:
-    """For each source voxel, the flat index of the nearest voxel in the target padded by one.
-
-    Axes that do not mix stay one-dimensional until the final sum.
-    """
-    mapping = np.linalg.solve(target.matrix, source.matrix)
-    axes = np.ix_(*map(np.arange, source.shape))
-    flat: Any = 0
-    for row, size in zip(mapping[:3], target.shape, strict=True):
-        position = sum(w * axis for w, axis in zip(row[:3], axes, strict=True) if abs(w) > 1e-9)
-        index = np.clip(np.floor(position + row[3] + HALF), -1, size).astype(np.int32) + 1
-        flat = flat * np.int32(size + 2) + index
-    return np.broadcast_to(flat, source.shape)
-
-
-def read_atlas(name: str, table: Path | None) -> Atlas:
+def read_atlas(name: str, table: Path | None, meshes: Sequence[Path] = ()) -> Atlas:
     path = Path(name)
     if name.casefold() == SCHAEFER:
-        path, own_table = fetch_schaefer()
+        path, own_table = schaefer_files()
         table = table or own_table
     elif not path.suffix and not path.exists():
         raise VoxfcError(f"The atlas '{name}' is not a file. Give a label image, or {SCHAEFER}.")
-    data, placed, warnings = read_label_image(path)
-    # Scanning in the file's own order is several times quicker.
-    indices = np.nonzero((data != 0).T)[::-1]
-    values = data[indices].astype(float)
-    labelled = np.abs(values) >= 1e-3  # false for NaN too
-    indices, values = tuple(axis[labelled] for axis in indices), values[labelled]
-    if not len(values):
-        raise VoxfcError(f"{path} has no labelled voxel. Check that it is the atlas.")
-    if values.min() < 0 or values.max() >= 2**31 or np.abs(values - np.rint(values)).max() > 1e-2:
+    if is_surface_atlas(path):
+        return read_surface_atlas(path, table, meshes)
+    atlas = read_volume_atlas(path, table)
+    if meshes:
         raise VoxfcError(
-            f"{path} holds values that are not positive whole numbers, as probabilistic or "
-            "interpolated atlases do. Give a label image, resampled by nearest neighbour."
+            f"--surface is for surface scans, and {name} is a volume atlas. Give --atlas its "
+            "surface version (.dlabel.nii, .annot or .label.gii), or leave --surface out."
         )
-    labels = np.rint(values).astype(np.int32)
-    present = np.unique(labels).tolist()
-    names: dict[int, str] = {}
-    if table:
-        names, doubts = read_labels(table, present)
-        warnings += doubts + _mismatches(path, table, names)
-    names = {label: f"region_{label}" for label in present} | names
-    return Atlas(placed, table, indices, labels, dict(sorted(names.items())), warnings)
-
-
-def _mismatches(path: Path, table: Path, names: dict[int, str]) -> list[str]:
-    warnings = []
-    for word in ("Networks", "Parcels"):
-        in_image = set(re.findall(rf"(\d+){word}", path.name))
-        in_table = set(re.findall(rf"(\d+){word}", " ".join([table.name, *names.values()])))
-        if in_image and in_table - in_image:
-            warnings.append(
-                f"{path.name} has {some(in_image)} {word.lower()} but {table.name} is for "
-                f"{some(in_table - in_image)}, so the names will be wrong. "
-                "Use the image's own table."
-            )
-    return warnings
+    return atlas

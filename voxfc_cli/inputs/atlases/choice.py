@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from voxfc_cli.errors import VoxfcError, counted, some
-from voxfc_cli.inputs.atlases.atlas import Atlas, Parcels
+from voxfc_cli.inputs.atlases.base import Atlas, Parcels
 from voxfc_cli.inputs.atlases.labels import find_region
-from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.images.grids import Space
 
 MAX_REGIONS = 2000
 MAX_REGION_VOXELS = 6000
@@ -23,7 +23,7 @@ def chosen_labels(atlas: Atlas, regions: Iterable[str]) -> list[int]:
     return labels
 
 
-def parcels_on(grid: Grid, atlas: Atlas, labels: list[int]) -> tuple[Parcels, list[str]]:
+def parcels_on(grid: Space, atlas: Atlas, labels: list[int]) -> tuple[Parcels, list[str]]:
     """The chosen regions on a grid, and warnings about those that fit badly."""
     parcels = atlas.parcels(grid).only(labels)
     sizes = {label: span.stop - span.start for label, span in parcels.spans().items()}

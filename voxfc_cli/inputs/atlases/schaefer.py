@@ -1,4 +1,4 @@
-"""The Schaefer atlas, from nilearn's cache."""
+"""The Schaefer atlas: the copy in nilearn's cache if there is one, and else voxfc's own."""
 
 import os
 from collections.abc import Callable
@@ -19,12 +19,12 @@ CHECKS: dict[str, Callable[[Path], object]] = {
     IMAGE: lambda path: open_image(path).require_whole(checksum=True),
     TABLE: read_labels,
 }
-ELSEWHERE = "set NILEARN_DATA to a cache that has it, or give --atlas IMAGE --labels TABLE."
+BUNDLED = Path(__file__).with_name(FOLDER)
 
 
-def cache_roots() -> list[Path]:
+def cache_roots(shared: bool = True) -> list[Path]:
     """The folders that nilearn searches, in its order. Importing it to ask takes seconds."""
-    lists = (os.environ.get(name) for name in ("NILEARN_SHARED_DATA", "NILEARN_DATA"))
+    lists = map(os.environ.get, ["NILEARN_SHARED_DATA"] * shared + ["NILEARN_DATA"])
     named = [root for text in lists if text is not None for root in text.split(os.pathsep)]
     return [Path(root) for root in (*named, os.path.expanduser("~/nilearn_data"))]
 
@@ -33,6 +33,26 @@ def cache_folder() -> Path:
     """Where nilearn has the atlas, or would put it."""
     folders = [root / FOLDER for root in cache_roots()]
     return next(filter(Path.is_dir, folders), folders[0])
+
+
+def schaefer_folder() -> Path:
+    """Earlier releases used only the cache, so their runs stay true to it."""
+    cache = cache_folder()
+    return cache if all((cache / name).is_file() for name in CHECKS) else BUNDLED
+
+
+def schaefer_files() -> tuple[Path, Path]:
+    """The image and its table. This needs no network."""
+    folder = schaefer_folder()
+    try:
+        for name, check in CHECKS.items():
+            check(folder / name)
+    except VoxfcError as error:
+        if folder == BUNDLED:
+            raise VoxfcError(f"{error} It is part of voxfc, so install voxfc again.") from None
+        warn(f"{error} voxfc's own copy of the atlas is used instead.")
+        folder = BUNDLED
+    return folder / IMAGE, folder / TABLE
 
 
 def _clear_faulty() -> list[str]:
@@ -48,13 +68,13 @@ def _clear_faulty() -> list[str]:
                 with suppress(OSError):  # a shared cache may be read-only
                     path.unlink()
                 if path.exists():
-                    raise VoxfcError(f"{error} It could not be deleted, so {ELSEWHERE}") from None
+                    raise VoxfcError(f"{error} It could not be deleted.") from None
                 faults.append(f"{path} was not the atlas's file, and has been deleted.")
     return faults
 
 
-def fetch_schaefer(base_url: str | None = None) -> tuple[Path, Path]:
-    """The image and its table, downloaded if they are not in the cache or are faulty there."""
+def fetch_schaefer(base_url: str) -> tuple[Path, Path]:
+    """Download a mirror's copy into nilearn's cache, unless there is a sound one already."""
     for text in _clear_faulty():
         warn(text)
     folder = cache_folder()
@@ -62,7 +82,7 @@ def fetch_schaefer(base_url: str | None = None) -> tuple[Path, Path]:
         return folder / IMAGE, folder / TABLE
     from nilearn.datasets import fetch_atlas_schaefer_2018
 
-    url, cause = base_url and base_url.rstrip("/") + "/", ""
+    url, cause = base_url.rstrip("/") + "/", ""
     try:
         found = fetch_atlas_schaefer_2018(200, 17, resolution_mm=1, base_url=url, verbose=0)
     except Exception as error:  # nilearn passes on whatever the network or the disk raised
@@ -71,7 +91,7 @@ def fetch_schaefer(base_url: str | None = None) -> tuple[Path, Path]:
         cause = "the server sent something else, such as a sign-in page"
     if cause:
         raise VoxfcError(
-            f"The Schaefer atlas is not in nilearn's cache and could not be downloaded ({cause}). "
-            f"Run `voxfc fetch` where there is a network, {ELSEWHERE}"
+            f"The Schaefer atlas could not be downloaded from {base_url} ({cause}). Leave out "
+            "--atlas-url, since voxfc has a copy of its own."
         )
     return Path(found.maps), Path(found.maps).with_name(TABLE)

@@ -55,6 +55,15 @@ def agreed_strategy(folder: Path, asked: str | None, source: str) -> str | None:
     return asked or named
 
 
+def is_abide_scan(path: Path) -> bool:
+    """By its name, which has a site and a number from ABIDE's own range.
+
+    >>> is_abide_scan(Path("UM_1_0050272_func_preproc.nii.gz"))
+    True
+    """
+    return bool(re.fullmatch(r"\w+_005\d{4}_func_preproc\.nii(\.gz)?", path.name))
+
+
 def mixed_strategies(manifest: Manifest) -> list[str]:
     """A warning if the folders of a manifest's scans, or its own column, name several."""
     folders = {scan.bold.parent for scan in manifest.scans}

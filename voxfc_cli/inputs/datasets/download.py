@@ -130,7 +130,9 @@ def _attempt(url: str, partial: Path, version: Path, stop: Event) -> Mapping[str
         if status in PASSING_STATUSES:
             raise _TryAgain(f"HTTP {status}")
         if status not in (200, 206):
-            raise VoxfcError(f"{url} gave HTTP {status}. Check --base-url and --strategy.")
+            raise VoxfcError(
+                f"{url} gave HTTP {status}. Check --base-url and --strategy, or --surface-url."
+            )
         total = span[2] if span else response.headers.get("Content-Length", "")
         version.write_text(tag)
         with partial.open("ab" if status == 206 else "wb") as file:

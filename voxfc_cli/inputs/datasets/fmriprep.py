@@ -1,148 +1,76 @@
-"""The preprocessed scans in an fMRIPrep derivatives folder."""
+"""The preprocessed scans in an fMRIPrep derivatives folder, in volumes or on surfaces."""
 
-import os
-from collections import defaultdict
-from dataclasses import dataclass
 from pathlib import Path
 
-from voxfc_cli.errors import VoxfcError, some, suggestion
-from voxfc_cli.inputs.bids import FORMS, acquisition, differing, entities
+from voxfc_cli.errors import VoxfcError, some
+from voxfc_cli.inputs.datasets.derivatives import (
+    Choices,
+    Derivative,
+    Found,
+    find_scans,
+    select,
+    space_label,
+)
+from voxfc_cli.inputs.images.formats import partner
 from voxfc_cli.inputs.tables.values import bare_id
 
-# Two values of one of these are different kinds of data, never repeats of one.
-MUST_AGREE = ("task", "space", "res", "cohort")
-# And these are forms of one acquisition, of which each run may have its own choice.
-ONE_OF = ("part", "echo", "rec")
-# What is taken unasked: the magnitude, and the echoes as fMRIPrep combined them.
-USUAL = {"part": ("mag", "none"), "echo": ("none",)}
-TELL_RUNS_APART = ("ses", "acq", "ce", "rec", "dir", "run", "echo")
-OF_OUTPUTS = ("space", "cohort", "res")
+VOLUMES = ("desc-preproc_bold.nii", "desc-preproc_bold.nii.gz")
+SURFACES = ("bold.dtseries.nii", "bold.func.gii")
+CONFOUNDS = ("_desc-confounds_timeseries.tsv", "_desc-confounds_regressors.tsv")
 
 
-@dataclass(frozen=True)
-class Derivative:
-    bold: Path
-
-    @property
-    def entities(self) -> dict[str, str]:
-        return entities(self.bold.name)
-
-    @property
-    def participant(self) -> str:
-        return f"sub-{self.entities['sub']}"
-
-    @property
-    def root(self) -> Path:
-        """The folder that holds the participants' folders."""
-        return next(path.parent for path in self.bold.parents if path.name.startswith("sub-"))
-
-    @property
-    def run(self) -> str:
-        others = [k for k in self.entities if k not in (*TELL_RUNS_APART, *FORMS, "sub", "task")]
-        keys = [key for key in TELL_RUNS_APART if key in self.entities] + others
-        return "_".join(f"{key}-{self.entities[key]}" for key in keys)
-
-    def _beside(self, without: tuple[str, ...], *endings: str) -> Path | None:
-        """One file serves all echoes and parts, so it may lack those in its name."""
-        parts = self.bold.name.partition("_desc-preproc")[0].split("_")
-        for shared in ((), ("echo",), ("part",), ("echo", "part")):
-            stem = "_".join(p for p in parts if p.partition("-")[0] not in without + shared)
-            for path in (self.bold.with_name(stem + ending) for ending in endings):
-                if os.path.lexists(path):
-                    return path
-        return None
-
-    @property
-    def mask(self) -> Path | None:
-        return self._beside((), "_desc-brain_mask.nii.gz", "_desc-brain_mask.nii")
-
-    @property
-    def confounds(self) -> Path | None:
-        endings = "_desc-confounds_timeseries.tsv", "_desc-confounds_regressors.tsv"
-        return self._beside(OF_OUTPUTS, *endings)
+def _files(scan: Derivative) -> dict[str, Path | None]:
+    masks = scan.beside("_desc-brain_mask.nii.gz", "_desc-brain_mask.nii", in_its_space=True)
+    mask = {} if scan.is_surface else {"mask": masks}
+    return mask | {"confounds": scan.beside(*CONFOUNDS)}
 
 
-def find_derivatives(folder: Path) -> list[Derivative]:
-    """Only fMRIPrep's own places are searched, so work folders and earlier outputs never match."""
-    for root in (folder, folder / "fmriprep", folder / "derivatives" / "fmriprep"):
-        found = {
-            path.name.removesuffix(".gz"): Derivative(path)
-            for middle in ("func", "ses-*/func")
-            for ending in ("nii", "nii.gz")
-            for path in root.glob(f"sub-*/{middle}/sub-*_desc-preproc_bold.{ending}")
-        }
-        if found:
-            return [found[name] for name in sorted(found)]
-    raise VoxfcError(
-        f"{folder} has no sub-*/[ses-*/]func/*_desc-preproc_bold.nii.gz. Name the folder that "
-        "holds fMRIPrep's sub-* folders."
-    )
+def _spaces(scans: list[Derivative]) -> list[str]:
+    return sorted({space_label(scan) for scan in scans})
 
 
-def _one_of_each(found: list[Derivative], folder: Path) -> tuple[list[Derivative], list[str]]:
-    """One form of each acquisition, and notes on those that were passed over."""
-    forms: dict[str, list[Derivative]] = defaultdict(list)
-    for scan in found:
-        forms[acquisition(scan.bold.name)].append(scan)
-    chosen, notes = [], []
-    for scans in forms.values():
-        for key, usual in USUAL.items():
-            plain = [scan for scan in scans if scan.entities.get(key, "none") in usual]
-            if 0 < len(plain) < len(scans):
-                scans = plain
-                taken = "the magnitude" if key == "part" else "the combined series"
-                notes.append(f"of each run's {key}s, {taken} is taken. See --{key}.")
-        for key, values in differing(scan.bold.name for scan in scans).items():
-            raise VoxfcError(
-                f"{folder} has {acquisition(scans[0].bold.name)} with several values of {key}: "
-                f"{some(values)}. They are forms of one acquisition, not further runs. Choose one "
-                f"with --{key}."
-            )
-        chosen += scans
-    return chosen, list(dict.fromkeys(notes))
+def _wants_surfaces(volumes: list[Derivative], choices: Choices) -> bool:
+    """Volumes are taken unless the choice can only mean a surface."""
+    asked = {bare_id(text.removeprefix("space-")) for text in choices.get("space", ())}
+    return not volumes or "den" in choices or bool(asked - set(map(bare_id, _spaces(volumes))))
 
 
-def select(
-    found: list[Derivative], choices: dict[str, list[str]], folder: Path
-) -> tuple[list[Derivative], list[str]]:
-    """The scans whose entities have the chosen values, and notes. The rest must agree."""
-    for key in ("ses", *MUST_AGREE, *ONE_OF):
-        values = [scan.entities.get(key, "none") for scan in found]
-        present = sorted(set(values))
-        wanted = [text.removeprefix(f"{key}-") for text in choices.get(key, [])]
-        for text in wanted:
-            if bare_id(text) not in map(bare_id, present):
-                raise VoxfcError(
-                    f"{folder} has no scan with {key}-{text}. {suggestion(text, present)}"
-                )
-        if wanted:
-            keep = set(map(bare_id, wanted))
-            pairs = list(zip(found, values, strict=True))
-            # A run that was stored in only one form has no such entity, and stays.
-            several = {acquisition(s.bold.name) for s, value in pairs if value != "none"}
-            found = [
-                scan
-                for scan, value in pairs
-                if bare_id(value) in keep
-                or (key in ONE_OF and acquisition(scan.bold.name) not in several)
-            ]
-        elif key in MUST_AGREE and len(present) > 1:
-            raise VoxfcError(
-                f"{folder} has scans with several values of {key}: {some(present)}. Choose one "
-                f"with --{key}."
-            )
-    return _one_of_each(found, folder)
+def _lacking_side(scan: Derivative, names: set[str]) -> str:
+    other = partner(scan.bold)
+    if other is None or other.name in names:
+        return ""
+    return "right" if scan.entities.get("hemi") == "L" else "left"
 
 
-def lost_runs(
-    every: list[Derivative], chosen: list[Derivative], keys: tuple[str, ...]
-) -> list[Derivative]:
-    """Runs that are like the chosen ones in these entities, but only in other spaces or forms."""
-    taken = {acquisition(scan.bold.name) for scan in chosen}
-    values = {key: {scan.entities.get(key) for scan in chosen} for key in keys}
-    lost = {
-        acquisition(scan.bold.name): scan
-        for scan in every
-        if all(scan.entities.get(key) in values[key] for key in keys)
+def find_fmriprep(folder: Path, choices: Choices) -> Found:
+    every = find_scans(folder, ("fmriprep", "nibabies"), VOLUMES + SURFACES)
+    every = [scan for scan in every if scan.entities.get("desc", "preproc") == "preproc"]
+    if not every:
+        raise VoxfcError(
+            f"{folder} has no sub-*/[ses-*/]func/*_desc-preproc_bold.nii.gz, *_bold.dtseries.nii "
+            "or *_bold.func.gii. Name the folder that holds fMRIPrep's sub-* folders; for "
+            "XCP-D's, use `voxfc manifest xcpd`."
+        )
+    names = {scan.bold.name for scan in every}
+    every = [s for s in every if s.entities.get("hemi") != "R" or _lacking_side(s, names)]
+    volumes, surfaces = ([s for s in every if s.is_surface == kind] for kind in (False, True))
+    offer = f"The surface outputs are in {some(_spaces(surfaces))}; --space chooses them too."
+    if _wants_surfaces(volumes, choices):
+        scans, notes = select(every, choices, folder)
+    else:
+        try:
+            scans, notes = select(volumes, choices, folder)
+        except VoxfcError as error:
+            raise VoxfcError(f"{error}{f' {offer}' * bool(surfaces)}") from None
+        notes += [f"the volumes are taken. {offer}"] * bool(surfaces and "space" not in choices)
+    halves = {
+        s: f"its {side} hemisphere is missing" for s in scans if (side := _lacking_side(s, names))
     }
-    return [scan for name, scan in lost.items() if name not in taken]
+    cells = {scan: _files(scan) for scan in scans if scan not in halves}
+    warnings = [
+        f"{scan.bold.name} is left out: {why}. Copy it, and make the manifest again."
+        for scan, why in list(halves.items())[:1]
+    ]
+    if len(halves) > 1:
+        warnings[0] += f" The same goes for {len(halves) - 1:,} more."
+    return Found(every, dict(cells), halves, notes, warnings)

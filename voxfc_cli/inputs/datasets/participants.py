@@ -1,13 +1,13 @@
 """BIDS's participants.tsv and sessions.tsv, as cells for a new manifest."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from voxfc_cli.errors import VoxfcError, some
-from voxfc_cli.inputs.datasets.fmriprep import Derivative
+from voxfc_cli.inputs.datasets.derivatives import Derivative
 from voxfc_cli.inputs.design.covariate_rows import SESSION_COLUMNS
 from voxfc_cli.inputs.design.covariates import ID_COLUMNS, id_column
 from voxfc_cli.inputs.tables.reading import Table, read_table
@@ -47,6 +47,15 @@ def _cells(table: Table, places: list[int], keys: Collection[str]) -> list[Cells
         for row, cell in zip(rows, cells, strict=True):
             row[name] = cell
     return rows
+
+
+def require_free(cells: Iterable[Cells], names: Collection[str]) -> None:
+    """For the columns that only some manifests need."""
+    if clash := sorted({name for row in cells for name in row if name in names}):
+        raise VoxfcError(
+            f"participants.tsv or a sessions.tsv has a column that this manifest needs itself: "
+            f"{some(clash)}. Rename it."
+        )
 
 
 def read_participants(path: Path, scanned: set[str], selected: set[str]) -> People:

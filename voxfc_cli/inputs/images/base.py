@@ -1,13 +1,14 @@
-"""What every format of image gives: where its voxels lie, and their values."""
+"""What every format of volume gives: where its voxels lie, and their values."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.images.grids import Grid, stored_positions, turned
 from voxfc_cli.inputs.images.spaces import Placed
 
@@ -43,6 +44,20 @@ class Image(ABC):
     @property
     def placed(self) -> Placed:
         return Placed(self.path, self.grid, self.space_code)
+
+    @property
+    def reads_in_parts(self) -> bool:
+        """Whether some voxels can be read without going through the whole file."""
+        return False
+
+    def on(self, atlas: Placed | None) -> Self:
+        """Raises unless the atlas can be brought to this image's grid."""
+        if atlas and not isinstance(atlas.grid, Grid):
+            raise VoxfcError(
+                f"{self.path} is a volume, and {atlas.path.name} is a surface atlas. Give --atlas "
+                "a label image, or use scans on that surface (.dtseries.nii or .func.gii)."
+            )
+        return self
 
     def read_voxels(self, voxels: NDArray[Any], volumes: NDArray[Any]) -> NDArray[Any]:
         """Volumes × voxels, unscaled. Voxels are row-major indices into `grid`."""

@@ -3,18 +3,45 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.images.base import Image
+from voxfc_cli.inputs.images.cifti import open_cifti
+from voxfc_cli.inputs.images.gifti import open_gifti
+from voxfc_cli.inputs.images.headers import IsCifti, other_half
+from voxfc_cli.inputs.images.hemispheres import opposite
 from voxfc_cli.inputs.images.nifti import open_nifti
+from voxfc_cli.inputs.images.surface_image import SurfaceImage
 from voxfc_cli.inputs.sources import first_bytes
 
+AnyImage = Image | SurfaceImage
+GIFTI = (".gii", ".gii.gz")
+
 # By the ending of the name; the first that fits is taken.
-FORMATS: dict[str, Callable[[Path], Image]] = {
+FORMATS: dict[str, Callable[[Path], AnyImage]] = {
+    ".gii": open_gifti,
+    ".gii.gz": open_gifti,
     "": open_nifti,  # which goes by the content, and says what any other file is
 }
 
 
-def open_image(path: Path) -> Image:
+def open_image(path: Path) -> AnyImage:
     """Read the header alone."""
     first_bytes(path)
     name = path.name.lower()
-    return next(opener for ending, opener in FORMATS.items() if name.endswith(ending))(path)
+    try:
+        return next(opener for ending, opener in FORMATS.items() if name.endswith(ending))(path)
+    except IsCifti:
+        return open_cifti(path)
+
+
+def is_cifti(path: Path) -> bool:
+    try:
+        open_nifti(path)
+    except VoxfcError as error:
+        return isinstance(error, IsCifti)
+    return False
+
+
+def partner(path: Path) -> Path | None:
+    """The other file of an image that takes two."""
+    return opposite(path) if path.name.lower().endswith(GIFTI) else other_half(path)

@@ -9,6 +9,7 @@ from nibabel import orientations
 from numpy.typing import NDArray
 
 from voxfc_cli.files import fingerprint
+from voxfc_cli.inputs.images.surfaces import Surface
 
 
 @dataclass(frozen=True)
@@ -39,36 +40,26 @@ class Grid:
     def key(self) -> str:
         return fingerprint(self.shape, self.affine)
 
-    def matches(self, other: "Grid") -> bool:
+    def matches(self, other: "Space") -> bool:
+        if not isinstance(other, Grid):
+            return False
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=2e-3)
 
     def _corner_in(self, other: "Grid") -> NDArray[Any]:
         """Where this grid's first voxel lies on another's axes."""
         return np.linalg.solve(other.matrix, self.matrix[:, 3])[:3]
 
-    def shares_lattice(self, other: "Grid") -> bool:
+    def shares_lattice(self, other: "Space") -> bool:
         """Whether the two differ at most in their fields of view."""
-        if self.matches(other):
-            return True
+        if (is_same := self.matches(other)) or not isinstance(other, Grid):
+            return is_same
         corner = self._corner_in(other)
         same_steps = np.allclose(self.matrix[:3, :3], other.matrix[:3, :3], atol=1e-4)
         return same_steps and np.allclose(corner, np.rint(corner), atol=5e-3)
 
-    @classmethod
-    def enclosing(cls, grids: Iterable["Grid"]) -> "Grid":
-        """The smallest grid that holds these, which share a lattice."""
-        first, *others = every = list(dict.fromkeys(grids))
-        if all(map(first.matches, others)):
-            return first
-        corners = np.rint([grid._corner_in(first) for grid in every]).astype(int)
-        low, high = corners.min(axis=0), (corners + [grid.shape for grid in every]).max(axis=0)
-        affine = first.matrix
-        affine[:, 3] = affine @ [*low, 1]
-        return cls(tuple((high - low).tolist()), tuple(map(tuple, affine.tolist())))
-
-    def renumbered(self, voxels: NDArray[Any], whole: "Grid") -> NDArray[Any]:
+    def renumbered(self, voxels: NDArray[Any], whole: "Space") -> NDArray[Any]:
         """Row-major indices as those of an enclosing grid. Their order stays the same."""
-        if self.shape == whole.shape:
+        if self.shape == whole.shape or not isinstance(whole, Grid):
             return voxels
         corner = np.rint(self._corner_in(whole)).astype(int)
         indices = np.array(np.unravel_index(voxels, self.shape)) + corner[:, None]
@@ -87,12 +78,28 @@ class Grid:
         )
 
 
-def lattices(grids: Iterable[Grid]) -> dict[Grid, Grid]:
+Space = Grid | Surface
+
+
+def enclosing(grids: Iterable[Space]) -> Space:
+    """The smallest grid that holds these, which share a lattice."""
+    first, *others = dict.fromkeys(grids)
+    if all(map(first.matches, others)) or not isinstance(first, Grid):
+        return first
+    every = [first, *(grid for grid in others if isinstance(grid, Grid))]
+    corners = np.rint([grid._corner_in(first) for grid in every]).astype(int)
+    low, high = corners.min(axis=0), (corners + [grid.shape for grid in every]).max(axis=0)
+    affine = first.matrix
+    affine[:, 3] = affine @ [*low, 1]
+    return Grid(tuple((high - low).tolist()), tuple(map(tuple, affine.tolist())))
+
+
+def lattices(grids: Iterable[Space]) -> dict[Space, Space]:
     """For each grid, the one that encloses all those on its lattice."""
-    found: dict[Grid, list[Grid]] = {}
+    found: dict[Space, list[Space]] = {}
     for grid in dict.fromkeys(grids):
         found.setdefault(next(filter(grid.shares_lattice, found), grid), []).append(grid)
-    whole = {first: Grid.enclosing(same) for first, same in found.items()}
+    whole = {first: enclosing(same) for first, same in found.items()}
     return {grid: whole[first] for first, same in found.items() for grid in same}
 
 

@@ -15,7 +15,7 @@ HEADER_BYTES = 540  # NIfTI-2's, which is the longer
 MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 CIFTI_INTENTS = range(3000, 3100)
 OTHER_FORMATS = {
-    r"\.gii$": "GIFTI surface data, which cannot be used. Give an image on a 3D grid",
+    r"\.annot$": "a FreeSurfer annotation, which goes to --atlas",
     r"\.(head|brik)(\.gz)?$": "an AFNI data set. Convert it with 3dAFNItoNIFTI",
     r"\.mg[hz]$": "a FreeSurfer volume. Convert it with mri_convert",
     r"\.(dcm|ima)$": "a DICOM file. Give a preprocessed NIfTI scan",
@@ -24,6 +24,10 @@ OTHER_FORMATS = {
 
 class Analyze(VoxfcError):
     """The format that came before NIfTI, whose header does not say where left is."""
+
+
+class IsCifti(VoxfcError):
+    """A NIfTI header that only wraps surface data."""
 
 
 def pair_of(path: Path) -> tuple[Path, Path]:
@@ -52,6 +56,8 @@ def parse_header(path: Path, start: bytes) -> Any:
         header = nib.Nifti1Header(start[:348], check=False)
     elif start[4:7] == (b"ni2" if is_pair else b"n+2") and len(start) == HEADER_BYTES:
         header = nib.Nifti2Header(start, check=False)
+    elif start[4:7] == b"n+2":
+        raise VoxfcError(f"{path} is cut off before its end. Copy or download it again.")
     elif is_pair and len(start) >= 348 and start[:4] in (b"\x5c\x01\0\0", b"\0\0\x01\x5c"):
         raise Analyze(
             f"{path} is an Analyze file, which stores no orientation, so its left and right are "
@@ -63,11 +69,15 @@ def parse_header(path: Path, start: bytes) -> Any:
         )
         other = next(known, "not a NIfTI image. Give a .nii or .nii.gz file, or an .hdr/.img pair")
         raise VoxfcError(f"{path} is {other}.")
-    if int(header["intent_code"]) in CIFTI_INTENTS:
-        raise VoxfcError(
-            f"{path} is a CIFTI file, and surface data cannot be used. Give an image on a 3D grid."
-        )
+    if int(header["intent_code"]) in CIFTI_INTENTS or _has_cifti_shape(header):
+        raise IsCifti(f"{path} is a CIFTI file. Give an image on a 3D grid.")
     return header
+
+
+def _has_cifti_shape(header: Any) -> bool:
+    """Some writers leave the intent unset."""
+    dim = header["dim"]
+    return bool(dim[0] == 6 and (dim[1:5] == 1).all() and dim[6] > 1)
 
 
 def _is_sound(affine: NDArray[Any] | None) -> bool:

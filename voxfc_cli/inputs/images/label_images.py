@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.images.base import Image
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Grid, turned
 from voxfc_cli.inputs.images.headers import Analyze, other_half
@@ -73,6 +74,8 @@ def read_label_image(path: Path) -> LabelImage:
         if _has_spm_orientation(path):
             return _through_nibabel(path)
         raise
+    if not isinstance(image, Image):
+        raise VoxfcError(f"{path} holds surface data. Give a label image on a 3D grid.")
     if image.volumes > 1:
         raise _not_3d(path)
     return image.read_volume(), image.placed, [f"{path}: {text}." for text in image.warnings]

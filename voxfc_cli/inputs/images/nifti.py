@@ -49,7 +49,7 @@ class Nifti(Image):
     def _volumes(self, first: int, last: int) -> Iterator[NDArray[Any]]:
         """Each in turn, read-only. A gzipped file is read to its end, where its CRC is."""
         size = self._volume_bytes
-        with _stream(self.voxel_file, self.compressed) as file:
+        with stream(self.voxel_file, self.compressed) as file:
             file.seek(self.offset + first * size)
             for _ in range(first, last + 1):
                 if len(stored := file.read(size)) < size:
@@ -74,7 +74,7 @@ class Nifti(Image):
 
 
 @contextmanager
-def _stream(path: Path, compressed: bool) -> Iterator[Any]:
+def stream(path: Path, compressed: bool) -> Iterator[Any]:
     try:
         with igzip.open(path) if compressed else path.open("rb") as file:
             yield file
@@ -86,7 +86,7 @@ def _stream(path: Path, compressed: bool) -> Iterator[Any]:
 
 def open_nifti(path: Path) -> Nifti:
     header_file, voxel_file = pair_of(path)
-    with _stream(header_file, is_gzipped(header_file)) as file:
+    with stream(header_file, is_gzipped(header_file)) as file:
         header = parse_header(header_file, file.read(HEADER_BYTES))
     try:
         shape, dtype = (*map(int, header.get_data_shape()), 1, 1, 1, 1), header.get_data_dtype()

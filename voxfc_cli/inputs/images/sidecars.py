@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.bids import entities
-from voxfc_cli.inputs.images.base import Image
+from voxfc_cli.inputs.bids import IMAGE_ENDING, entities
+from voxfc_cli.inputs.images.formats import AnyImage
 from voxfc_cli.inputs.tables.manifest import MAX_TR_SECONDS
 from voxfc_cli.inputs.text import read_text
 
@@ -19,7 +19,7 @@ TR_TOLERANCE = 0.01
 
 def sidecar_of(path: Path) -> Path:
     """Where a file's own sidecar is, or would be."""
-    stem = re.sub(r"(\.nii|\.hdr|\.img|\.tsv)?(\.gz)?$", "", path.name, count=1, flags=re.I)
+    stem = re.sub(rf"({IMAGE_ENDING}|\.tsv)?(\.gz)?$", "", path.name, count=1, flags=re.I)
     usual, upper = (path.with_name(stem + ending) for ending in (".json", ".JSON"))
     return upper if not os.path.lexists(usual) and upper.exists() else usual
 
@@ -86,7 +86,7 @@ def sidecar_with_tr(scan: Path) -> Path | None:
     return own if decides(own) else next(filter(decides, _inherited(scan)), None)
 
 
-def repetition_time(image: Image, given: float | None) -> tuple[float | None, str, list[str]]:
+def repetition_time(image: AnyImage, given: float | None) -> tuple[float | None, str, list[str]]:
     """The TR in seconds, where it came from, and any doubts about it."""
     if given:
         return given, "manifest", []

@@ -9,7 +9,8 @@ import numpy as np
 
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.inputs.bids import entities
-from voxfc_cli.inputs.images.grids import Grid
+from voxfc_cli.inputs.images.grids import Grid, Space
+from voxfc_cli.inputs.images.surfaces import template_in
 
 OWN_SPACES = (
     *("t1w", "t2w", "anat", "func", "bold", "boldref", "sbref", "run", "session", "acpc"),
@@ -48,8 +49,9 @@ class Placed:
     """An image's file, its grid, and NIfTI's code for the kind of space that it is in."""
 
     path: Path
-    grid: Grid
+    grid: Space
     code: int
+    meshes: str | None = None  # for a surface atlas, the family of its template
 
     @property
     def space(self) -> str | None:
@@ -95,6 +97,8 @@ def check_space(scan: Placed, atlas: Placed | None) -> list[str]:
         return [f"{sign}, where no shared atlas fits. {remedy}"]
     if atlas is None:
         return []
+    if not isinstance(scan.grid, Grid) or not isinstance(atlas.grid, Grid):
+        return _mismatch(template_in(scan.path.name), atlas.meshes)
     if space and theirs:
         return _mismatch(space, theirs)
     if space and not re.fullmatch(USUAL_TEMPLATES, space, re.IGNORECASE):

@@ -25,6 +25,8 @@ class Scan:
     mask: Path | None
     confounds: Path | None
     tr: float | None
+    denoised_by: str = ""  # the pipeline that has cleaned it already
+    outliers: Path | None = None  # and that pipeline's table of the volumes that it censored
     row: int = field(default=0, compare=False)  # its place in the table
 
     @property
@@ -129,6 +131,9 @@ def manifest_faults(table: Table) -> tuple[Manifest, list[str]]:
     def file(cell: str) -> Path | None:
         return None if cell.casefold() in MISSING else locate(cell, table.path.parent)
 
+    def denoiser(row: dict[str, str]) -> str:
+        return "" if (cell := row.get("denoised_by", "")).casefold() in MISSING else cell
+
     ids = table.columns["participant_id"]
     for name, cells in (("participant_id", ids), ("bold", table.columns["bold"]), ("site", sites)):
         if blank := [k for k, cell in enumerate(cells) if not cell]:
@@ -145,6 +150,8 @@ def manifest_faults(table: Table) -> tuple[Manifest, list[str]]:
             file(row.get("mask", "")),
             file(row.get("confounds", "")),
             None if math.isnan(tr) else tr,
+            denoiser(row),
+            file(row.get("outliers", "")) if denoiser(row) else None,
             place,
         )
         for place, row, run, site, tr in zip(

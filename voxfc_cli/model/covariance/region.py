@@ -50,10 +50,12 @@ class RegionData:
         timings: Sequence[Timing],
         centering: Centering,
         block_values: int = BLOCK_VALUES,
+        distances: Array | None = None,
     ) -> "RegionData":
-        """Standardise each scan's volumes × voxels array."""
+        """Standardise each scan's volumes × voxels array. Distances are straight unless given."""
         values = np.empty((sum(len(timing.indices) for timing in timings), len(coordinates)))
-        data = cls(cdist(coordinates, coordinates), values, tuple(timings), block_values)
+        distances = cdist(coordinates, coordinates) if distances is None else distances
+        data = cls(distances, values, tuple(timings), block_values)
         for own, given, timing in zip(data.series, series, timings, strict=True):
             own[:] = given
             _standardise(own, timing, centering)

@@ -8,6 +8,7 @@ V_a the sum of squares of a's mean series,
 so that E c ≈ sρ. G is the product of the regions' sums less the near pairs, which are few.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,9 +45,18 @@ class FarPairs:
 
 
 class Stencil:
-    """Which voxels lie within d of each other. Voxels are in the order of their regions."""
+    """Which voxels lie within d of each other. Voxels are in the order of their regions.
 
-    def __init__(self, coordinates: Array, sizes: Array, min_distance: float) -> None:
+    `within` gives a region's own distances where they are longer than straight lines.
+    """
+
+    def __init__(
+        self,
+        coordinates: Array,
+        sizes: Array,
+        min_distance: float,
+        within: Callable[[int], Array | None] = lambda _: None,
+    ) -> None:
         ends = np.cumsum(sizes)
         self._spans = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
         self._size, self._blocks = len(coordinates), []
@@ -58,6 +68,9 @@ class Stencil:
                 for span in self._spans
             ]
         )
+        found = ((region, within(region)) for region in np.flatnonzero(sizes).tolist())
+        apart = {region: own > reach for region, own in found if own is not None}
+        self._wide[list(apart)] = [own.any() for own in apart.values()]
         everywhere = KDTree(coordinates)
         for region in np.flatnonzero(self._wide).tolist():
             span = self._spans[region]
@@ -66,6 +79,9 @@ class Stencil:
             )
             u, v = near["i"] + span.start, near["j"]
             once = (u <= v) & self._wide[region_of[v]]
+            if region in apart:
+                own = once & (v < span.stop)
+                once[own] = ~apart[region][u[own] - span.start, v[own] - span.start]
             u, v = u[once], v[once]
             keys, rows = np.unique(region_of[v] * self._size + u, return_inverse=True)
             # Each pair is later counted in both orders, so a voxel with itself weighs a half.

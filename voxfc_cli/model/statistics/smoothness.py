@@ -6,11 +6,14 @@ its ratios. White noise and rough fields, the exponential among them, keep γ(2h
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from voxfc_cli.model import Array
 
 MOST_LINES = 150
 ROUGHEST_RATIO = 2.0
+NEIGHBOURS = 6
+MESH_TOLERANCE = 0.15
 
 
 def lines_of_three(indices: Array, region_of: Array) -> list[Array]:
@@ -23,6 +26,20 @@ def lines_of_three(indices: Array, region_of: Array) -> list[Array]:
         lines = lines[:, ((lines >= 0) & (region_of[lines] == region_of)).all(axis=0)]
         found.append(lines[:, :: max(1, lines.shape[1] // MOST_LINES)])
     return found
+
+
+def lines_on_mesh(points: Array, region_of: Array, step: float) -> list[Array]:
+    """As `lines_of_three`, for one axis: the runs that are nearly straight, with even steps."""
+    if len(points) < 3:
+        return [np.empty((3, 0), dtype=int)]
+    tree, middle = KDTree(points), np.repeat(np.arange(len(points)), NEIGHBOURS)
+    lengths, first = (found[:, 1:].ravel() for found in tree.query(points, NEIGHBOURS + 1))
+    even = np.abs(lengths / step - 1) < MESH_TOLERANCE
+    first, middle = first[even], middle[even]
+    misses, last = tree.query(2 * points[middle] - points[first])
+    lines = np.stack([first, middle, last])[:, misses < MESH_TOLERANCE * step]
+    lines = lines[:, (region_of[lines] == region_of[lines[0]]).all(axis=0)]
+    return [lines[:, :: max(1, lines.shape[1] // (3 * MOST_LINES))]]
 
 
 def smoothness_mm(series: Array, rows: Array, lines: list[Array], voxel_mm: Array) -> float:

@@ -1,0 +1,175 @@
+"""Dense CIFTI-2 files. nibabel parses their XML, and the rows are read here, a few at a time.
+
+Its own loader refuses published files whose pixdim is zero.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel import cifti2
+from numpy.typing import NDArray
+
+from voxfc_cli.errors import VoxfcError, some
+from voxfc_cli.inputs.images.nifti import stream
+from voxfc_cli.inputs.images.surface_image import SurfaceImage
+from voxfc_cli.inputs.images.surfaces import Surface
+from voxfc_cli.inputs.sources import is_gzipped
+
+CORTICES = ("CIFTI_STRUCTURE_CORTEX_LEFT", "CIFTI_STRUCTURE_CORTEX_RIGHT")
+EXTENSION_CODE = 32
+MOST_VERTICES, MOST_VOXELS = 2_000_000, 200_000_000
+BYTES_AT_ONCE = 1 << 24
+
+
+@contextmanager
+def _parsing(path: Path) -> Iterator[None]:
+    """nibabel logs its doubts about a header, and has many errors for a faulty one."""
+    logger = logging.getLogger("nibabel.global")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        yield
+    except (VoxfcError, MemoryError):
+        raise
+    except Exception as error:
+        raise VoxfcError(
+            f"{path} is cut off, or has a faulty CIFTI-2 header ({str(error)[:200]}). Copy it "
+            "again; if it is CIFTI-1, convert it with wb_command -file-convert."
+        ) from None
+    finally:
+        logger.disabled = was_disabled
+
+
+def _read_header(path: Path) -> tuple[Any, Any, Any]:
+    """The NIfTI-2 header, what each row holds, and the rows' places."""
+    with stream(path, is_gzipped(path)) as file, _parsing(path):
+        header = nib.Nifti2Header.from_fileobj(file, check=False)
+        (xml,) = (one for one in header.extensions if one.get_code() == EXTENSION_CODE)
+        content = xml.get_content()
+        axes = [content.get_axis(k) for k in content.matrix.mapped_indices]
+        axes = [axes[k] for k in np.argsort(list(content.matrix.mapped_indices))]
+    if any(isinstance(axis, cifti2.ParcelsAxis) for axis in axes):
+        raise VoxfcError(
+            f"{path} is parcellated already, as a .ptseries.nii is, and voxfc needs each vertex. "
+            "Give the dense file (.dtseries.nii or .dlabel.nii) that it was made from."
+        )
+    if [isinstance(axis, cifti2.BrainModelAxis) for axis in axes] != [False, True]:
+        raise VoxfcError(
+            f"{path} is a CIFTI file that has no series or labels for each vertex. Give a "
+            ".dtseries.nii as a scan, or a .dlabel.nii as the atlas."
+        )
+    return header, *axes
+
+
+def _places(path: Path, models: Any) -> tuple[Surface, NDArray[Any]]:
+    """The file's surface, and each row's place on it: −1 on a mesh that is not of the cortex."""
+    left, right = (int(models.nvertices.get(name, 0)) for name in CORTICES)
+    surface, is_voxel = Surface((left, right)), models.volume_mask
+    if is_voxel.any():
+        affine = tuple(map(tuple, np.round(models.affine, 5).tolist()))
+        surface = Surface((left, right), tuple(map(int, models.volume_shape)), affine)
+        if np.linalg.matrix_rank(affine) < 4 or np.prod(surface.box, dtype=float) > MOST_VOXELS:
+            raise ValueError("its volume is impossible")
+    places = np.full(len(models), -1)
+    for name, first, count in zip(CORTICES, (0, left), (left, right), strict=True):
+        rows = (models.name == name) & ~is_voxel
+        if count > MOST_VERTICES or (models.vertex[rows] >= count).any():
+            raise ValueError("it lists vertices that its mesh cannot have")
+        places[rows] = first + models.vertex[rows]
+    if is_voxel.any():
+        indices = tuple(models.voxel[is_voxel].T)
+        places[is_voxel] = surface.n_vertices + np.ravel_multi_index(indices, surface.box)
+    if len(np.unique(places[places >= 0])) < np.count_nonzero(places >= 0):
+        raise VoxfcError(f"{path} has two rows for one vertex or voxel. Make the file again.")
+    return surface, places
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cifti(SurfaceImage):
+    """On disk each row's volumes follow one another."""
+
+    n_rows: int
+    dtype: np.dtype[Any]
+    offset: int
+    compressed: bool
+    label_tables: list[dict[int, str]]  # one for each map of a .dlabel.nii
+
+    @cached_property
+    def _row_of(self) -> NDArray[Any]:
+        """By place, with −1 for those that are absent and at the end.
+
+        The header is parsed again, so that `check` need not keep this for thousands of scans.
+        """
+        models = _read_header(self.path)[2]
+        with _parsing(self.path):
+            surface, places = _places(self.path, models)
+        if surface != self.own or len(places) != self.n_rows:
+            raise VoxfcError(f"{self.path} changed while it was being read. Run this again.")
+        rows = np.full(surface.shape[0] + 1, -1, dtype=np.int32)
+        rows[places[places >= 0]] = np.flatnonzero(places >= 0)
+        return rows
+
+    @property
+    def reads_in_parts(self) -> bool:
+        return not self.compressed
+
+    @property
+    def _row_bytes(self) -> int:
+        return self.volumes * self.dtype.itemsize
+
+    def require_whole(self, checksum: bool = False) -> None:
+        with stream(self.path, self.compressed) as file:
+            file.seek(self.offset + self.n_rows * self._row_bytes - 1)
+            if not file.read():
+                raise EOFError
+
+    def read_places(self, places: NDArray[Any], volumes: NDArray[Any]) -> NDArray[Any]:
+        rows = self._row_of[places]
+        order = np.argsort(rows)[np.count_nonzero(rows < 0) :]
+        most = max(1, BYTES_AT_ONCE // self._row_bytes)
+        starts_run = (np.diff(rows[order]) > 1) | (np.diff(rows[order] // most) > 0)
+        values = np.zeros((len(volumes), len(places)), dtype=self.dtype.newbyteorder("="))
+        with stream(self.path, self.compressed) as file:
+            for run in np.split(order, np.flatnonzero(starts_run) + 1) if len(order) else ():
+                file.seek(self.offset + int(rows[run[0]]) * self._row_bytes)
+                if len(stored := file.read(size := len(run) * self._row_bytes)) < size:
+                    raise EOFError
+                values[:, run] = np.frombuffer(stored, self.dtype).reshape(len(run), -1).T[volumes]
+            while self.compressed and file.read(1 << 20):  # to its CRC
+                pass
+        return values
+
+
+def open_cifti(path: Path) -> Cifti:
+    header, along, models = _read_header(path)
+    with _parsing(path):
+        surface, places = _places(path, models)
+        dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
+        if dtype.kind not in "iuf" or header["dim"][5:7].tolist() != [len(along), len(models)]:
+            raise ValueError("its matrix is not as its XML describes it")
+    others = [name.removeprefix("CIFTI_STRUCTURE_") for name in np.unique(models.name[places < 0])]
+    unused = f"only the cortex is read as a surface, so its {some(others)} is not used"
+    is_timed = isinstance(along, cifti2.SeriesAxis) and along.unit == "SECOND"
+    tables = along.label if isinstance(along, cifti2.LabelAxis) else []
+    image = Cifti(
+        path=path,
+        own=surface,
+        volumes=len(along),
+        tr=float(along.step) if is_timed else 0.0,
+        scaling=(1.0 if slope is None else slope, intercept or 0.0),
+        warnings=[unused] * bool(others),
+        n_rows=len(models),
+        dtype=dtype,
+        offset=int(header["vox_offset"]),
+        compressed=is_gzipped(path),
+        label_tables=[{int(k): name for k, (name, _) in table.items()} for table in tables],
+    )
+    if not image.compressed:
+        image.require_whole()
+    return image

@@ -1,0 +1,194 @@
+"""GIFTI files, parsed by nibabel one array at a time, and a pair of them as a scan."""
+
+import os
+import warnings
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.parsers.expat import ExpatError
+
+import numpy as np
+from nibabel.gifti import GiftiDataArray, GiftiImage
+from nibabel.gifti.parse_gifti_fast import GiftiImageParser
+from nibabel.gifti.util import gifti_encoding_codes
+from nibabel.nifti1 import intent_codes
+from numpy.typing import NDArray
+
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.images.hemispheres import both_sides, require_side
+from voxfc_cli.inputs.images.nifti import stream
+from voxfc_cli.inputs.images.surface_image import SurfaceImage
+from voxfc_cli.inputs.images.surfaces import Surface
+from voxfc_cli.inputs.sources import is_gzipped
+from voxfc_cli.inputs.tables.manifest import MAX_TR_SECONDS
+
+STRUCTURES = {"CortexLeft": 0, "CortexRight": 1}
+FAULTS = ExpatError, zlib.error, ValueError, KeyError, TypeError, AttributeError, AssertionError
+NO_SERIES = {
+    "pointset": "a mesh, which goes to --surface",
+    "triangle": "a mesh, which goes to --surface",
+    "label": "an atlas",
+    "node index": "sparse, and has values for only some vertices",
+}
+
+
+class _Enough(Exception):
+    pass
+
+
+class _Parser(GiftiImageParser):
+    def __init__(self, path: Path, take: Callable[[GiftiDataArray], None]) -> None:
+        super().__init__(buffer_size=1 << 20)
+        self._path, self._take = path, take
+
+    def StartElementHandler(self, name: str, attrs: dict[str, str]) -> None:
+        super().StartElementHandler(name, attrs)
+        if name == "DataArray" and gifti_encoding_codes.label[self.da.encoding] == "External":
+            raise VoxfcError(
+                f"{self._path} keeps its data in another file. Make it whole with wb_command "
+                "-gifti-convert GZIP_BASE64_BINARY."
+            )
+
+    def EndElementHandler(self, name: str) -> None:
+        super().EndElementHandler(name)
+        if name == "DataArray":
+            self._take(self.da)
+
+
+def _parse(path: Path, take: Callable[[GiftiDataArray], None]) -> _Parser:
+    """`take` gets each array as it ends. It may drop its data, or raise `_Enough`."""
+    parser = _Parser(path, take)
+    with stream(path, is_gzipped(path)) as file, warnings.catch_warnings(action="ignore"):
+        try:
+            with suppress(_Enough):
+                parser.parse(fptr=file)
+            if parser.img is None or not parser.img.darrays:
+                raise ValueError("it holds no array")
+        except FAULTS as error:
+            raise VoxfcError(
+                f"{path} is cut off, damaged or no GIFTI file ({str(error)[:200]}). Copy or "
+                "download it again."
+            ) from None
+    return parser
+
+
+def read_gifti(path: Path) -> GiftiImage:
+    """The whole of a small file, such as a mesh."""
+    image: GiftiImage = _parse(path, lambda _: None).img
+    return image
+
+
+def stated(image: GiftiImage, key: str) -> str:
+    """Writers put a fact either with the file or with its first array."""
+    return str(image.meta.get(key) or image.darrays[0].meta.get(key) or "")
+
+
+def stated_side(image: GiftiImage) -> int | None:
+    return STRUCTURES.get(stated(image, "AnatomicalStructurePrimary"))
+
+
+def _as_columns(array: GiftiDataArray) -> NDArray[Any]:
+    """Vertices × volumes. Most files have an array for each volume, and some one for all."""
+    if array.data is None or not array.data.size:
+        raise ValueError("an array is empty")
+    data = np.squeeze(array.data) if array.data.shape[0] == 1 else array.data
+    return data.reshape(len(data), -1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GiftiPair(SurfaceImage):
+    files: tuple[Path, Path]
+    dtype: np.dtype[Any]
+
+    def require_whole(self, checksum: bool = False) -> None:
+        for path in self.files:
+            with stream(path, compressed := is_gzipped(path)) as file:
+                file.seek(0 if compressed else max(0, os.path.getsize(path) - 4096))
+                end = b""
+                while block := file.read(1 << 20):
+                    end = end[-4096:] + block
+                if b"</GIFTI>" not in end:
+                    raise EOFError
+
+    def _read_side(
+        self, side: int, places: NDArray[Any], volumes: NDArray[Any], values: NDArray[Any]
+    ) -> None:
+        path, size, done = self.files[side], self.own.vertices[side], 0
+        vertices = places - side * self.own.vertices[0]
+        own = np.flatnonzero((vertices >= 0) & (vertices < size))
+        row_of = {int(volume): row for row, volume in enumerate(volumes)}
+
+        def take(array: GiftiDataArray) -> None:
+            nonlocal done
+            for series in _as_columns(array).T:
+                if len(series) != size or not np.can_cast(series.dtype, self.dtype, "same_kind"):
+                    raise ValueError("its arrays differ in size or type")
+                if done in row_of:
+                    values[row_of[done], own] = series[vertices[own]]
+                done += 1
+            array.data = None
+
+        _parse(path, take)
+        if done != self.volumes:
+            raise VoxfcError(
+                f"{path} holds {done} volumes, and its header says {self.volumes}. Make it again."
+            )
+
+    def read_places(self, places: NDArray[Any], volumes: NDArray[Any]) -> NDArray[Any]:
+        values = np.zeros((len(volumes), len(places)), dtype=self.dtype)
+        for side in (0, 1):
+            self._read_side(side, places, volumes, values)
+        return values
+
+
+class _Start(NamedTuple):
+    image: GiftiImage  # as far as its first array
+    data: NDArray[Any]
+    volumes: int  # in the whole file
+
+
+def _first_array(path: Path) -> _Start:
+    def take(array: GiftiDataArray) -> None:
+        _as_columns(array)
+        raise _Enough
+
+    parser = _parse(path, take)
+    first = parser.img.darrays[0]
+    if kind := NO_SERIES.get(str(intent_codes.label[first.intent])):
+        raise VoxfcError(f"{path} is {kind}. Give a scan's time series (.func.gii).")
+    count = getattr(parser, "expected_numDA", 0) or len(read_gifti(path).darrays)
+    data = _as_columns(first)
+    return _Start(parser.img, data, count * data.shape[1])
+
+
+def _seconds(text: str) -> float:
+    """FreeSurfer writes its TimeStep in milliseconds."""
+    try:
+        step = float(text)
+    except ValueError:
+        return 0.0
+    return step / 1000 if step > MAX_TR_SECONDS else step
+
+
+def open_gifti(path: Path) -> GiftiPair:
+    left = _first_array(path)  # so that a mesh is called a mesh, whatever else it lacks
+    files = both_sides(path)
+    right = _first_array(files[1])
+    for side, start in enumerate((left, right)):
+        require_side(files[side], stated_side(start.image), side)
+    if left.volumes != right.volumes:
+        raise VoxfcError(
+            f"{path} has {left.volumes} volumes, and {files[1]} has {right.volumes}. Give two "
+            "hemispheres of one scan."
+        )
+    return GiftiPair(
+        path=path,
+        files=files,
+        own=Surface((len(left.data), len(right.data))),
+        volumes=left.volumes,
+        tr=_seconds(stated(left.image, "TimeStep")),
+        dtype=np.result_type(left.data, right.data, np.float32).newbyteorder("="),
+    )

@@ -1,0 +1,82 @@
+"""What every format of surface data gives, and reading it onto an atlas's surface."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+from numpy.typing import NDArray
+
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.images.spaces import Placed, is_own_space, space_of
+from voxfc_cli.inputs.images.surfaces import SIDES, Surface, density
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurfaceImage(ABC):
+    """A header. Its fields are those of an `Image`, where it has them."""
+
+    path: Path
+    own: Surface
+    volumes: int
+    tr: float = 0.0
+    scaling: tuple[float, float] = (1.0, 0.0)
+    warnings: list[str] = field(default_factory=list)
+    target: Surface | None = None  # the atlas's, which then numbers the voxels
+
+    @abstractmethod
+    def read_places(self, places: NDArray[Any], volumes: NDArray[Any]) -> NDArray[Any]:
+        """Volumes × places of its own surface, unscaled, and zero where it has no data."""
+
+    @abstractmethod
+    def require_whole(self, checksum: bool = False) -> None:
+        """Raise if the file is cut off."""
+
+    @property
+    def reads_in_parts(self) -> bool:
+        """Whether some voxels can be read without going through the whole file."""
+        return False
+
+    @property
+    def grid(self) -> Surface:
+        return self.target or self.own
+
+    @property
+    def placed(self) -> Placed:
+        return Placed(self.path, self.grid, 0)
+
+    def read_voxels(self, voxels: NDArray[Any], volumes: NDArray[Any]) -> NDArray[Any]:
+        return self.read_places(self.grid.places_in(self.own, voxels), volumes)
+
+    def on(self, atlas: Placed | None) -> Self:
+        """This image with the atlas's numbering. Raises unless the two can be joined."""
+        if atlas is None:
+            return self
+        if not isinstance(wanted := atlas.grid, Surface):
+            raise VoxfcError(
+                f"{self.path} holds surface data, and {atlas.path.name} is a volume atlas. Give "
+                "--atlas its surface version (.dlabel.nii, .annot or .label.gii), or use scans "
+                "in a volume."
+            )
+        for side, has, needs in zip(SIDES, self.own.vertices, wanted.vertices, strict=True):
+            if needs and not has:
+                raise VoxfcError(
+                    f"{self.path} lacks the {side} hemisphere's cortex, where {atlas.path} has "
+                    "regions. Give a scan with both hemispheres."
+                )
+            if needs and has != needs:
+                is_own = is_own_space(space_of(self.path.name))
+                raise VoxfcError(
+                    f"{self.path} has {density(has)} in the {side} hemisphere"
+                    f"{', on the participant’s own mesh' * is_own}, and {atlas.path} has "
+                    f"{density(needs)}. Use scans on the atlas's mesh"
+                    f"{', or the atlas of their density' * (not is_own)}."
+                )
+        if wanted.box and self.own.box and not wanted.shares_voxels(self.own):
+            raise VoxfcError(
+                f"{self.path} has subcortical {self.own.voxels_in_words}, and {atlas.path} has "
+                f"{wanted.voxels_in_words}. Use the atlas of the scans' density."
+            )
+        lacking = ["the scan has no subcortex, so it is left out of the atlas's regions there"]
+        warnings = self.warnings + lacking * bool(wanted.box and not self.own.box)
+        return replace(self, target=wanted, warnings=warnings)
