@@ -193,6 +193,8 @@ def test_the_subcortex_is_joined_by_place_and_its_matrices_open_as_cifti(sheets)
     np.testing.assert_array_equal(parcels.voxels[4], voxels)
     right = parcels.vertices[3]["CIFTI_STRUCTURE_CORTEX_RIGHT"]
     np.testing.assert_array_equal(right, np.flatnonzero(flat.side_labels() == 2))
+    Path("deep/results/default/analysis.json").unlink()  # each file is then known by its content
+    voxfc(f"regress deep {FORMULA}")
     voxfc("report deep")
     drawn = {path.stem for path in Path("deep/results/default/figures").iterdir()}
     assert {"coverage", "subcortex", "surface-1"} <= drawn
@@ -245,8 +247,9 @@ def test_the_real_scan_runs_through_every_region_and_has_nilearns_means(data, re
     voxfc(f"regress run {FORMULA} --save-y 1:2")
     found = table().query("term == 'Intercept'")
     assert found[found.method == "roi-mean"].se.count() == 19_900
-    far = found[(found.method == "disattenuated") & found.se.notna()]
-    assert len({*far.roi_a, *far.roi_b}) == 200
+    far = found[found.method == "disattenuated"]
+    assert (far.n == 8).all()
+    assert far.message[far.se.isna()].str.contains("correlation of ±1").all()  # from 20 volumes
     assert pd.read_parquet("run/covariance.parquet").psi_mm.notna().sum() == 200
     assert table("regions").roi_name[[0, 100]].tolist() == [f"7Networks_{h}H_Vis_1" for h in "LR"]
     assert (np.sign(table("regions").x_mm) == np.repeat([-1, 1], 100)).all()

@@ -13,8 +13,7 @@ from voxfc_cli.inputs.images.formats import AnyImage
 from voxfc_cli.inputs.scans import ScanPlan
 from voxfc_cli.settings import ExtractSettings
 
-CLEAN_VOXELS = 20_000
-VALUES_AT_ONCE = 4_000_000
+VALUES_AT_ONCE = 1_500_000
 
 Region = tuple[int, NDArray[Any], NDArray[Any]]
 
@@ -36,7 +35,7 @@ def _read(
     if not settings.cleans:
         return values, valid
     cleaned = values if values.dtype == np.float32 else np.zeros(values.shape, dtype=np.float32)
-    good, step = np.flatnonzero(valid), min(CLEAN_VOXELS, VALUES_AT_ONCE // len(values))
+    good, step = np.flatnonzero(valid), VALUES_AT_ONCE // len(values)
     for start in range(0, len(good), step):
         part = good[start : start + step]
         raw = values[:, part].astype(float)

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from voxfc_cli.model import Array
 
-# Exact paths between all pairs cost about the 2.5th power of the vertices: 40 s for this many.
+# Exact paths between all pairs cost about the 2.5th power of the vertices.
 MOST_VERTICES = 1000
 LANDMARKS = 24
 MARGIN_RINGS = 2

@@ -22,7 +22,7 @@ VIEWS = {
 }
 LEVELS = 31  # times the shades, these fit a palette
 VIEW_INCHES, ROW_INCHES = 2.35, 2.1
-NO_VALUE, BORDER = 0.75, 0.3
+NO_VALUE, BORDER = 0.6, 0.3
 
 
 def _show(axis: Axes, sight: Sight, colours: Array, labels: Array) -> None:
@@ -68,7 +68,7 @@ def region_effects(content: Content, term: str) -> Figure | None:
     panels = [(means, Normalize(-limit, limit), EFFECT_COLOURS, "mean effect")]
     if counts.any():
         panels.append(
-            (counts, Normalize(0, counts.max()), colormaps["Purples"], f"pairs at q < {FDR}")
+            (counts, Normalize(0, counts.max()), colormaps["magma_r"], f"pairs at q < {FDR}")
         )
     figure = _figure(len(panels), 0.3)
     for k, (values, span, colours, label) in enumerate(panels):

@@ -135,5 +135,5 @@ def matrix_sidecar(name: str, columns: Iterable[str]) -> str:
     entry = _entry("coefficients", quantity)
     entry["Description"] = f"{quantity} of {' '.join(term)} by {method}, with the row's region."
     first = _entry("matrices", "roi_name")
-    first["Description"] = f"{first['Description']} Cells hold this: {COMMON[quantity]}."
+    first["Description"] = f"{first['Description']} {quantity}: {COMMON[quantity]}."
     return _as_text({"roi_name": first} | {k: entry for k in columns if k != "roi_name"})

@@ -44,19 +44,17 @@ def read_flags(path: Path) -> NDArray[Any]:
     return np.asarray(values == 1)
 
 
-def _facts(scan: Path) -> dict[str, Any]:
+def _sidecars(scan: Path) -> list[dict[str, Any]]:
     """A smoothed scan's own sidecar has little but the width, so the unsmoothed one's is added."""
     plain = scan.with_name(scan.name.replace("desc-denoisedSmoothed", "desc-denoised"))
-    found: dict[str, Any] = {}
-    for path in filter(is_readable, dict.fromkeys(map(sidecar_of, (plain, scan)))):
-        found |= read_sidecar(path, "copy it from XCP-D's outputs again")
-    return found
+    paths = filter(is_readable, dict.fromkeys(map(sidecar_of, (plain, scan))))
+    return [read_sidecar(path, "copy it from XCP-D's outputs again") for path in paths]
 
 
 def sources_of(scan: Path) -> list[str]:
     """The files that its sidecar says it was made from."""
-    sources = _facts(scan).get("Sources")
-    return list(map(str, sources)) if isinstance(sources, list) else []
+    lists = (facts.get("Sources") for facts in _sidecars(scan))
+    return [str(name) for names in lists if isinstance(names, list) for name in names]
 
 
 def _require_uncensored(scan: Scan, volumes: int) -> None:
@@ -119,7 +117,7 @@ def _cutoffs(facts: dict[str, Any]) -> dict[str, float | None]:
 def read_denoising(scan: Scan) -> Denoising | None:
     if not scan.denoised_by:
         return None
-    facts = _facts(scan.bold)
+    facts = {key: value for own in _sidecars(scan.bold) for key, value in own.items()}
     regressors = facts.get("NuisanceParameters") or facts.get("nuisance parameters")
     return Denoising(
         by=scan.denoised_by,
