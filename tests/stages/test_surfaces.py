@@ -62,7 +62,7 @@ def test_gifti_and_cifti_give_the_same_results(sheets):
 
 
 def test_cleaning_censoring_and_masks_are_those_of_volumes(sheets, monkeypatch):
-    monkeypatch.setattr("voxfc_cli.inputs.series.VALUES_AT_ONCE", 1000)  # several parts
+    monkeypatch.setattr("voxfc_cli.inputs.scans.VALUES_AT_ONCE", 1000)  # several parts
     series, inside = flat.draw_cohort()[0], np.arange(2 * flat.SIZE) != 8
     flat.write_cifti([series])
     flat.save_slice("0.nii", series)
@@ -256,7 +256,7 @@ def test_the_real_scan_runs_through_every_region_and_has_nilearns_means(data, re
 
     mesh = {k: folder / f"fsaverage5_hemi-{k[0].upper()}_pial.surf.gii" for k in ("left", "right")}
     left, right = (nib.freesurfer.read_annot(folder / f"{h}h.schaefer-200.annot")[0] for h in "lr")
-    labels = SurfaceImage(mesh, {"left": left, "right": right + 100 * (right > 0)})
+    labels = SurfaceImage(mesh, {"left": left.astype(int), "right": right + 100 * (right > 0)})
     halves = dict(zip(mesh, np.vsplit(rest[:20].T, 2), strict=True))
     theirs = SurfaceLabelsMasker(labels, standardize=None).fit_transform(SurfaceImage(mesh, halves))
     regions = read_regions(RunFolder(Path("run")).scan_file("sub-0"), range(1, 201))[0]

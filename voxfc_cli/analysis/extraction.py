@@ -11,8 +11,8 @@ from voxfc_cli.inputs.confounds.reading import mean_displacement
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.spaces import Placed
-from voxfc_cli.inputs.scans import input_files, plan_scan
-from voxfc_cli.inputs.series import has_data_elsewhere, read_regions
+from voxfc_cli.inputs.scan_plans import input_files, plan_scan
+from voxfc_cli.inputs.scans import has_data_elsewhere, read_regions
 from voxfc_cli.inputs.sources import Source, describe
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.messages import warn

@@ -11,7 +11,7 @@ from voxfc_cli.inputs.atlases.choice import MAX_REGION_VOXELS
 from voxfc_cli.inputs.config import Config
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Space
-from voxfc_cli.inputs.scans import MAX_VOLUMES, plan_scan
+from voxfc_cli.inputs.scan_plans import MAX_VOLUMES, plan_scan
 from voxfc_cli.inputs.tables.manifest import Manifest, Scan
 from voxfc_cli.messages import warn
 from voxfc_cli.model.methods import drawing_on

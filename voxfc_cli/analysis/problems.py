@@ -22,7 +22,7 @@ from voxfc_cli.inputs.design.motion import motion_if_any
 from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.headers import pair_of
 from voxfc_cli.inputs.images.spaces import Placed
-from voxfc_cli.inputs.scans import ScanPlan, cohort_warnings, plan_scan
+from voxfc_cli.inputs.scan_plans import ScanPlan, cohort_warnings, plan_scan
 from voxfc_cli.inputs.sources import identical_files
 from voxfc_cli.inputs.tables.manifest import Manifest
 from voxfc_cli.messages import progress

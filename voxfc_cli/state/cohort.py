@@ -16,7 +16,7 @@ from voxfc_cli.inputs.atlases.schaefer import SCHAEFER
 from voxfc_cli.inputs.atlases.surface_atlas import NoMesh, SurfaceAtlas
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Space
-from voxfc_cli.inputs.scans import cohort_warnings
+from voxfc_cli.inputs.scan_plans import cohort_warnings
 from voxfc_cli.inputs.sources import Source, describe, is_readable
 from voxfc_cli.inputs.tables.manifest import (
     Manifest,

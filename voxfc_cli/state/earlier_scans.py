@@ -9,7 +9,7 @@ from voxfc_cli.inputs.confounds.compcor import COMPONENTS
 from voxfc_cli.inputs.confounds.reading import read_confound_table
 from voxfc_cli.inputs.images.label_images import read_label_image
 from voxfc_cli.inputs.images.spaces import MNI, Placed, check_space
-from voxfc_cli.inputs.scans import named_files, plan_scan
+from voxfc_cli.inputs.scan_plans import named_files, plan_scan
 from voxfc_cli.inputs.sources import is_readable
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.settings import ExtractSettings

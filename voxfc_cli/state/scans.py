@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from voxfc_cli.errors import some
-from voxfc_cli.inputs.scans import input_files, named_files
+from voxfc_cli.inputs.scan_plans import input_files, named_files
 from voxfc_cli.inputs.sources import fails_own_checksum, has_changed, repeats
 from voxfc_cli.inputs.tables.manifest import Scan
 from voxfc_cli.state.checked import Checked, judge

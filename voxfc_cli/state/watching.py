@@ -7,7 +7,7 @@ from typing import Any
 
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.images.sidecars import sidecar_of, sidecar_places
-from voxfc_cli.inputs.scans import named_files
+from voxfc_cli.inputs.scan_plans import named_files
 from voxfc_cli.state.checked import Checked
 from voxfc_cli.state.cohort import Cohort, beside
 from voxfc_cli.state.grouping import Grouping, Unit

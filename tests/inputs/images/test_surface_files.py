@@ -185,7 +185,7 @@ def test_a_volume_and_a_surface_do_not_mix(sheets):
     flat.save_slice("scan.nii", SERIES)
     flat.save_slice("atlas.nii", flat.all_labels())
     for atlas in ("atlas.nii", "schaefer200"):
-        assert has(refusal(atlas=atlas), "is a volume atlas", ".dlabel.nii")
+        assert has(refusal(atlas=atlas), "GIFTI", "is a volume atlas", ".dlabel.nii")
     assert has(refusal(atlas=f"atlas.nii {MESHES}"), "is a volume atlas", "--surface")
     assert has(refusal("scan.nii"), "is a surface atlas", "label image")
     assert has(refusal(mask="atlas.nii"), "cannot mask the surface scan")

@@ -94,6 +94,8 @@ def _places(path: Path, models: Any) -> tuple[Surface, NDArray[Any]]:
 class Cifti(SurfaceImage):
     """On disk each row's volumes follow one another."""
 
+    format_name = "CIFTI"
+
     n_rows: int
     dtype: np.dtype[Any]
     offset: int

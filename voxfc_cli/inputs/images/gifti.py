@@ -100,6 +100,8 @@ def _as_columns(array: GiftiDataArray) -> NDArray[Any]:
 
 @dataclass(frozen=True, kw_only=True)
 class GiftiPair(SurfaceImage):
+    format_name = "GIFTI"
+
     files: tuple[Path, Path]
     dtype: np.dtype[Any]
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from numpy.typing import NDArray
 
@@ -15,6 +15,8 @@ from voxfc_cli.inputs.images.surfaces import SIDES, Surface, density
 @dataclass(frozen=True, kw_only=True)
 class SurfaceImage(ABC):
     """A header. Its fields are those of an `Image`, where it has them."""
+
+    format_name: ClassVar[str]
 
     path: Path
     own: Surface
@@ -54,9 +56,9 @@ class SurfaceImage(ABC):
             return self
         if not isinstance(wanted := atlas.grid, Surface):
             raise VoxfcError(
-                f"{self.path} holds surface data, and {atlas.path.name} is a volume atlas. Give "
-                "--atlas its surface version (.dlabel.nii, .annot or .label.gii), or use scans "
-                "in a volume."
+                f"{self.path} holds {self.format_name} surface data, and {atlas.path.name} is a "
+                "volume atlas. Give --atlas its surface version (.dlabel.nii, .annot or "
+                ".label.gii), or use scans in a volume."
             )
         for side, has, needs in zip(SIDES, self.own.vertices, wanted.vertices, strict=True):
             if needs and not has:
