@@ -150,8 +150,9 @@ def test_faults_of_a_gifti_pair(sheets):
     flat.save_gifti_pair(LEFT, SERIES)
     replace_in(LEFT, "GZipBase64Binary", "ExternalFileBinary")
     assert has(refusal(), "another file", "wb_command")
-    Path(LEFT).write_text("<html>Sign in</html>")
-    assert has(refusal(), LEFT, "no GIFTI file")
+    for text in ("<html>Sign in</html>", '<?xml version="1.0" encoding="UTF28"?><GIFTI/>'):
+        Path(LEFT).write_text(text)
+        assert has(refusal(), LEFT, "no GIFTI file")
 
 
 @pytest.mark.parametrize("name", [RIGHT, "a.dtseries.nii"])

@@ -4,6 +4,7 @@ Its own loader refuses published files whose pixdim is zero.
 """
 
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -34,7 +35,8 @@ def _parsing(path: Path) -> Iterator[None]:
     logger = logging.getLogger("nibabel.global")
     was_disabled, logger.disabled = logger.disabled, True
     try:
-        yield
+        with warnings.catch_warnings(action="ignore"):
+            yield
     except (VoxfcError, MemoryError):
         raise
     except Exception as error:

@@ -26,7 +26,7 @@ from voxfc_cli.inputs.sources import is_gzipped
 from voxfc_cli.inputs.tables.manifest import MAX_TR_SECONDS
 
 STRUCTURES = {"CortexLeft": 0, "CortexRight": 1}
-FAULTS = ExpatError, zlib.error, ValueError, KeyError, TypeError, AttributeError, AssertionError
+FAULTS = ExpatError, zlib.error, ValueError, LookupError, TypeError, AttributeError, AssertionError
 NO_SERIES = {
     "pointset": "a mesh, which goes to --surface",
     "triangle": "a mesh, which goes to --surface",

@@ -19,6 +19,7 @@ from voxfc_cli.inputs.images.surfaces import SIDES
 from voxfc_cli.inputs.sources import first_bytes
 
 FREESURFER_MAGIC = b"\xff\xff\xfe"
+FARTHEST_MM = 1e5
 UNTRUE_SHAPES = r"infl(ated)?(?![a-z])|spher(e|ical)|flat"
 
 
@@ -89,8 +90,8 @@ def read_mesh(path: Path) -> MeshFile:
         raise _not_a_mesh(path, "its format is unknown")
     if not len(triangles) or triangles.min() < 0 or triangles.max() >= len(points):
         raise _not_a_mesh(path, "its triangles name vertices that it lacks")
-    if not np.isfinite(points).all():
-        raise _not_a_mesh(path, "some of its points are not numbers")
+    if not (np.abs(points) < FARTHEST_MM).all():
+        raise _not_a_mesh(path, "some of its points are not numbers, or lie far outside any head")
     return MeshFile(path, Mesh.joined([Mesh(points, triangles)]), side, kind)
 
 
