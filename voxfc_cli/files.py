@@ -10,6 +10,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,12 @@ def file_name(*texts: str) -> str:
     """
     readable = re.sub(r"[^A-Za-z0-9-]+", "_", "_".join(texts)).strip("_-")[:48]
     return f"{readable or 'x'}-{fingerprint(*texts)[:8]}"
+
+
+def package_folder(name: str) -> Path | None:
+    """Where a package is installed, found without the time that importing it takes."""
+    found = find_spec(name)
+    return Path(found.origin).parent if found and found.origin else None
 
 
 def relative_path(path: Path, folder: Path) -> str:

@@ -78,15 +78,15 @@ class Geometry:
         with suppress(Damaged, FileNotFoundError):
             if self._is_ours((stored := read_distances(path))[1], label):
                 return stored
-        voxels, condensed = self.voxels_of(label), np.empty(0)
-        obstacle: str | None = "not_definite"
+        voxels = self.voxels_of(label)
+        vertices, coordinates = voxels[: self.n_vertices(label)], self.coordinates(voxels)
         try:
-            vertices, coordinates = voxels[: self.n_vertices(label)], self.coordinates(voxels)
             found = along_mesh(self.mesh.points, self.mesh.triangles, vertices, coordinates)
-            if is_always_definite(found):
-                condensed, obstacle = squareform(found, checks=False), None
+            if not is_always_definite(found):
+                raise NoGeodesics("not_definite")
+            condensed, obstacle = squareform(found, checks=False), None
         except NoGeodesics as error:
-            obstacle = error.obstacle
+            condensed, obstacle = np.empty(0), error.obstacle
         header = DistancesHeader(fingerprint=self._key, roi=label, obstacle=obstacle)
         write_distances(path, condensed, header)
         return condensed, header

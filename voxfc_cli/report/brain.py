@@ -7,8 +7,6 @@ piece, so they are read from its files and drawn as a few paths.
 import json
 from collections import defaultdict
 from functools import cache
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 
+from voxfc_cli.files import package_folder
 from voxfc_cli.model import Array
 from voxfc_cli.report.content import Content
 from voxfc_cli.report.cortex import Cortex
@@ -56,9 +55,8 @@ VIEWS = (
 @cache
 def outline(drawing: str) -> dict[tuple[str, float], curves.Path]:
     """Its curves in mm, joined by their colour and width. Empty if nilearn has moved the file."""
-    package = find_spec("nilearn")
-    folder = Path((package and package.origin) or "").parent / "plotting" / "glass_brain_files"
-    if not (file := folder / f"brain_schematics_{drawing}.json").is_file():
+    name = f"plotting/glass_brain_files/brain_schematics_{drawing}.json"
+    if not (package := package_folder("nilearn")) or not (file := package / name).is_file():
         return {}
     found: dict[tuple[str, float], list[tuple[Any, ...]]] = defaultdict(list)
     for stroke in json.loads(file.read_text())["paths"]:

@@ -5,13 +5,14 @@ import pandas as pd
 from scipy import special
 
 from voxfc_cli.analysis.findings.layout import pair_table
-from voxfc_cli.analysis.findings.part import LEVEL, Part
+from voxfc_cli.analysis.findings.part import Part
 from voxfc_cli.analysis.inference.motion import MotionEvidence
 from voxfc_cli.errors import some
 from voxfc_cli.inputs.design.matrix import Design
 from voxfc_cli.inputs.design.motion_models import MotionModels
 from voxfc_cli.model import Array
 from voxfc_cli.model.inference import benjamini_hochberg, t_test
+from voxfc_cli.report.content import FDR
 from voxfc_cli.state.selection import Selection
 from voxfc_cli.store.result_records import MotionSummary, QcFc
 
@@ -72,10 +73,10 @@ def _warning(models: MotionModels, shifts: pd.DataFrame, compared: pd.DataFrame 
     )
     if compared is not None:
         found = (
-            (compared[["q_without", "q_with"]] < LEVEL).groupby(compared.term, observed=True).sum()
+            (compared[["q_without", "q_with"]] < FDR).groupby(compared.term, observed=True).sum()
         )
         counts = (f"{found.q_without[k]:,} and {found.q_with[k]:,} for {k}" for k in shifts.term)
-        text += f" Pairs at q < {LEVEL}, without it in the model and with it: {some(counts, 4)}."
+        text += f" Pairs at q < {FDR}, without it in the model and with it: {some(counts, 4)}."
     if models.is_in_formula:
         return f"{text} The formula has it, but no term removes all of its effect."
     return f"{text} Consider '+ {column}' in the formula, or --max-mean-fd."
@@ -112,6 +113,6 @@ def motion_findings(
         chance=_by_chance(found.df),
         qcfc={m: _over_pairs(r, distance) for m, r in found.qcfc.items() if np.isfinite(r).any()},
     )
-    shifted = shifts[shifts.p < LEVEL]
+    shifted = shifts[shifts.p < FDR]
     warnings = [_warning(models, shifted, tables.get("motion_effects"))] if len(shifted) else []
     return Part(tables, {"motion": summary}, warnings=warnings)

@@ -6,8 +6,6 @@ import pandas as pd
 
 from voxfc_cli.records import Record
 
-LEVEL = 0.05
-
 
 @dataclass(frozen=True)
 class Part:

@@ -119,7 +119,7 @@ def make_results(
         selection, design, plan, evidence, tables.coefficients, lead.method, min_distance, further
     )
     notes = notes + design.notes + left_out_notes(frames["left_out"], design)
-    notes += describe_straight(context.straight)
+    notes += describe_straight(context.straight) + [text for part in parts for text in part.notes]
     summary = Summary(
         n_pairs=len(selection.pairs),
         n_participants=design.n_participants,
@@ -132,16 +132,15 @@ def make_results(
         references=design.references,
         terms=design.terms_of_interest,
         bootstrap="refitted" if plan.refit else "linearised",
-        notes=notes + [text for part in parts for text in part.notes],
+        notes=notes,
         used_fits=bool(selection.fits),
         primary=lead,
         warnings=copies_warning(identical_scans(grouping.headers.values())) + cautions,
+        straight_regions=list(context.straight),
         misfits=[(unit.group, unit.roi) for unit in evidence.misfits],
     )
     for part in parts:
         summary = summary.with_(**part.summary)
     if dependent := count_dependent(design, plan):
         summary = summary.with_(dependent=dependent)
-    if context.straight:
-        summary = summary.with_(straight_regions=list(context.straight))
     return Results(frames, tables.matrices(), summary, _surface_regions(selection))

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from voxfc_cli.analysis.findings.part import LEVEL
+from voxfc_cli.report.content import FDR
 
 COLUMNS = [
     *("roi_a", "roi_b", "roi_a_name", "roi_b_name", "network_a", "network_b", "method", "term"),
@@ -15,7 +15,7 @@ def significant_table(
     leading: pd.DataFrame, terms: list[str], networks: dict[int, str]
 ) -> pd.DataFrame:
     """By term and then by p. `leading` has the primary method's coefficients."""
-    rows = leading[leading.term.isin(terms) & ((leading.q < LEVEL) | (leading.p_fwer < LEVEL))]
+    rows = leading[leading.term.isin(terms) & ((leading.q < FDR) | (leading.p_fwer < FDR))]
     rows = rows.assign(
         network_a=rows.roi_a.map(networks).astype("string"),
         network_b=rows.roi_b.map(networks).astype("string"),

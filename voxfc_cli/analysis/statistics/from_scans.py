@@ -50,11 +50,10 @@ class _Layout:
     ) -> None:
         self.grid, self._voxels, self._region_of = geometry.grid, voxels, region_of
         self._points = geometry.coordinates(voxels)
+        sizes = np.bincount(region_of, minlength=len(labels))
+        by_region = np.split(voxels, np.cumsum(sizes)[:-1])
         self.stencil = Stencil(
-            self._points,
-            np.bincount(region_of, minlength=len(labels)),
-            d,
-            lambda region: geometry.distances(int(labels[region]), voxels[region_of == region]),
+            self._points, sizes, d, lambda k: geometry.distances(int(labels[k]), by_region[k])
         )
         self._place = np.zeros(np.prod(self.grid.shape), dtype=np.int32)
         self._place[voxels] = np.arange(len(voxels))

@@ -48,19 +48,19 @@ class SurfaceAtlas(Atlas):
         return Parcels(self.surface, self.places[order].astype(np.int32), self.labels[order], {})
 
 
-def _standard_mesh(placed: Placed, surface: Surface, sides: list[int]) -> tuple[Mesh, str, str]:
+def _standard_mesh(path: Path, surface: Surface, sides: list[int]) -> tuple[Mesh, str, str]:
     """The mesh, its name and its family."""
-    template = template_for(surface.vertices, template_in(placed.path.name))
+    template = template_for(surface.vertices, template_in(path.name))
     parts = [midthickness(template, side) for side in sides] if template else [None]
     if template and all(parts):
         return Mesh.joined(list(filter(None, parts))), template.name, template.family
     fetch = template and f"Run `voxfc fetch --surface {template.name}` with a network, or give"
     error = NoMesh(
-        f"{placed.path} has {density(max(surface.vertices))} in a hemisphere, and there is no "
+        f"{path} has {density(max(surface.vertices))} in a hemisphere, and there is no "
         f"mesh for it here to give their distances. {fetch or 'Give'} "
         "--surface with each hemisphere's midthickness mesh."
     )
-    error.placed = placed
+    error.placed = Placed(path, surface, 0)
     raise error
 
 
@@ -73,7 +73,7 @@ def _coherence(mesh: Mesh, labels: NDArray[Any]) -> float:
 
 def _spacing(mesh: Mesh, surface: Surface) -> float:
     if not surface.n_vertices:
-        return float(np.linalg.norm(np.array(surface.box_affine)[:3, :3], axis=0).min())
+        return float(min(surface.voxel_sizes))
     ends = mesh.points[mesh.edges]
     return round(float(np.median(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1))), 3)
 
@@ -108,7 +108,7 @@ def read_surface_atlas(path: Path, table: Path | None, meshes: Sequence[Path]) -
         name = " and ".join(file.path.name for file in given.values())
         family = family or template_in(name)
     elif sides:
-        mesh, name, family = _standard_mesh(Placed(path, surface, 0), surface, sides)
+        mesh, name, family = _standard_mesh(path, surface, sides)
     if _coherence(mesh, found.labels) < LEAST_COHERENCE:
         doubt = (
             f"The regions of {path} fall to pieces on {name}, so the atlas seems made for another "

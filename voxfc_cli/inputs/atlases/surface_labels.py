@@ -36,7 +36,6 @@ class SurfaceLabels:
 
 @dataclass(frozen=True)
 class _Part:
-    path: Path
     labels: NDArray[Any]
     names: dict[int, str]
     warnings: list[str] = field(default_factory=list)
@@ -80,10 +79,10 @@ def _part(path: Path, values: NDArray[Any], table: dict[int, str], none: int = 0
     if 0 in names and (labels == 0).any():
         if none:
             notes.append(f"{path} starts with a region, '{names[0]}', so its labels count from 1.")
-            return _Part(path, labels, names, notes).shifted(1, labels + 1)
+            return _Part(labels, names, notes).shifted(1, labels + 1)
         notes.append(f"{path} calls label 0 '{names[0]}', but 0 is the background, and no region.")
     names.pop(0, None)
-    return _Part(path, labels.clip(0), names, notes)
+    return _Part(labels.clip(0), names, notes)
 
 
 def _one_map(path: Path, count: int) -> None:
@@ -163,7 +162,7 @@ def _from_pair(files: tuple[Path, Path]) -> tuple[Surface, _Part]:
     labels = np.concatenate([left.labels, right.labels])
     absent = {k: v for k, v in (left.names | right.names).items() if v not in used}
     names = {k: v for k, v in absent.items() if k not in labels} | own[0] | own[1]
-    whole = _Part(files[0], labels, names, left.warnings + right.warnings)
+    whole = _Part(labels, names, left.warnings + right.warnings)
     return Surface((len(left.labels), len(right.labels))), whole
 
 

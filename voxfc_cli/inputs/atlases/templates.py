@@ -2,12 +2,12 @@
 
 import os
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
 from voxfc_cli.errors import VoxfcError
+from voxfc_cli.files import package_folder
 from voxfc_cli.inputs.atlases.schaefer import cache_roots
 from voxfc_cli.inputs.images.meshes import Mesh, read_mesh
 from voxfc_cli.inputs.images.surfaces import SIDES, density
@@ -66,8 +66,8 @@ def cache_folder() -> Path:
 def find_files(template: Template, side: int) -> list[Path]:
     """Nothing, unless all the layers are on this machine. TemplateFlow's placeholders are empty."""
     places = []
-    if template.name == "fsaverage5" and (package := find_spec("nilearn")):
-        shipped = Path(package.origin or "").parent / "datasets" / "data" / "fsaverage5"
+    if template.name == "fsaverage5" and (package := package_folder("nilearn")):
+        shipped = package / "datasets" / "data" / "fsaverage5"
         places.append([shipped / f"{layer}_{SIDES[side]}.gii.gz" for layer in template.layers])
     flow = os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow")
     for root in (*(root / FOLDER for root in cache_roots()), Path(flow)):

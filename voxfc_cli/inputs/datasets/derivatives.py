@@ -74,10 +74,6 @@ class Found:
     warnings: list[str]
 
 
-def space_label(scan: Derivative) -> str:
-    return scan.entities.get("space", "none")
-
-
 def find_scans(folder: Path, tools: tuple[str, ...], endings: tuple[str, ...]) -> list[Derivative]:
     """Only the tool's own places are searched, so work folders and earlier outputs never match."""
     below = (folder / above / tool for above in ("", "derivatives") for tool in tools)

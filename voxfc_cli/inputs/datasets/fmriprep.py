@@ -3,30 +3,23 @@
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, some
-from voxfc_cli.inputs.datasets.derivatives import (
-    Choices,
-    Derivative,
-    Found,
-    find_scans,
-    select,
-    space_label,
-)
+from voxfc_cli.inputs.datasets.derivatives import Choices, Derivative, Found, find_scans, select
 from voxfc_cli.inputs.images.formats import partner
 from voxfc_cli.inputs.tables.values import bare_id
 
 VOLUMES = ("desc-preproc_bold.nii", "desc-preproc_bold.nii.gz")
 SURFACES = ("bold.dtseries.nii", "bold.func.gii")
+MASKS = ("_desc-brain_mask.nii.gz", "_desc-brain_mask.nii")
 CONFOUNDS = ("_desc-confounds_timeseries.tsv", "_desc-confounds_regressors.tsv")
 
 
 def _files(scan: Derivative) -> dict[str, Path | None]:
-    masks = scan.beside("_desc-brain_mask.nii.gz", "_desc-brain_mask.nii", in_its_space=True)
-    mask = {} if scan.is_surface else {"mask": masks}
+    mask = {} if scan.is_surface else {"mask": scan.beside(*MASKS, in_its_space=True)}
     return mask | {"confounds": scan.beside(*CONFOUNDS)}
 
 
 def _spaces(scans: list[Derivative]) -> list[str]:
-    return sorted({space_label(scan) for scan in scans})
+    return sorted({scan.entities.get("space", "none") for scan in scans})
 
 
 def _wants_surfaces(volumes: list[Derivative], choices: Choices) -> bool:
@@ -40,6 +33,14 @@ def _lacking_side(scan: Derivative, names: set[str]) -> str:
     if other is None or other.name in names:
         return ""
     return "right" if scan.entities.get("hemi") == "L" else "left"
+
+
+def _describe_halves(halves: dict[Derivative, str]) -> list[str]:
+    if not halves:
+        return []
+    (scan, why), *others = halves.items()
+    text = f"{scan.bold.name} is left out: {why}. Copy it, and make the manifest again."
+    return [text + f" The same goes for {len(others):,} more." * bool(others)]
 
 
 def find_fmriprep(folder: Path, choices: Choices) -> Found:
@@ -67,10 +68,4 @@ def find_fmriprep(folder: Path, choices: Choices) -> Found:
         s: f"its {side} hemisphere is missing" for s in scans if (side := _lacking_side(s, names))
     }
     cells = {scan: _files(scan) for scan in scans if scan not in halves}
-    warnings = [
-        f"{scan.bold.name} is left out: {why}. Copy it, and make the manifest again."
-        for scan, why in list(halves.items())[:1]
-    ]
-    if len(halves) > 1:
-        warnings[0] += f" The same goes for {len(halves) - 1:,} more."
-    return Found(every, dict(cells), halves, notes, warnings)
+    return Found(every, cells, halves, notes, _describe_halves(halves))

@@ -18,14 +18,14 @@ from nibabel import cifti2
 from numpy.typing import NDArray
 
 from voxfc_cli.errors import VoxfcError, some
-from voxfc_cli.inputs.images.nifti import stream
+from voxfc_cli.inputs.images.nifti import MAX_GRID_VOXELS, stream
 from voxfc_cli.inputs.images.surface_image import SurfaceImage
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.inputs.sources import is_gzipped
 
 CORTICES = ("CIFTI_STRUCTURE_CORTEX_LEFT", "CIFTI_STRUCTURE_CORTEX_RIGHT")
 EXTENSION_CODE = 32
-MOST_VERTICES, MOST_VOXELS = 2_000_000, 200_000_000
+MOST_VERTICES = 2_000_000
 BYTES_AT_ONCE = 1 << 24
 
 
@@ -76,7 +76,7 @@ def _places(path: Path, models: Any) -> tuple[Surface, NDArray[Any]]:
     if is_voxel.any():
         affine = tuple(map(tuple, np.round(models.affine, 5).tolist()))
         surface = Surface((left, right), tuple(map(int, models.volume_shape)), affine)
-        if np.linalg.matrix_rank(affine) < 4 or np.prod(surface.box, dtype=float) > MOST_VOXELS:
+        if np.linalg.matrix_rank(affine) < 4 or np.prod(surface.box, dtype=float) > MAX_GRID_VOXELS:
             raise ValueError("its volume is impossible")
     places = np.full(len(models), -1)
     for name, first, count in zip(CORTICES, (0, left), (left, right), strict=True):

@@ -115,10 +115,14 @@ class Surface:
         return found
 
     @property
+    def voxel_sizes(self) -> list[float]:
+        return list(np.linalg.norm(np.array(self.box_affine)[:3, :3], axis=0))
+
+    @property
     def voxels_in_words(self) -> str:
-        sizes = np.linalg.norm(np.array(self.box_affine)[:3, :3], axis=0)
+        sizes = " × ".join(f"{size:.4g}" for size in self.voxel_sizes)
         corner = ", ".join(f"{row[3]:g}" for row in self.box_affine[:3])
-        return f"voxels of {' × '.join(f'{size:.4g}' for size in sizes)} mm from ({corner})"
+        return f"voxels of {sizes} mm from ({corner})"
 
     def __str__(self) -> str:
         parts = ["{:,} + {:,} vertices".format(*self.vertices)] * bool(self.n_vertices)
