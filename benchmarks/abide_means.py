@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.calibration import DATA
-from voxfc_cli.simulation.writing import write_image
+from voxfc_cli.simulation.folder import write_image
 
 VOXEL_MM = 5
 

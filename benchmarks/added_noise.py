@@ -18,23 +18,23 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from benchmarks.calibration import DATA
+from tests.helpers import read_regions
 from voxfc_cli import api
+from voxfc_cli.connectivity.far_pairs import Stencil
+from voxfc_cli.connectivity.summary import ScanTotals, ScanVoxels
 from voxfc_cli.files import seed_of
-from voxfc_cli.model.covariance.correlogram import contradicted, measure_gaps
-from voxfc_cli.model.covariance.fit import fit_covariance
-from voxfc_cli.model.covariance.joint import JointGroup
-from voxfc_cli.model.covariance.region import RegionData
-from voxfc_cli.model.covariance.temporal import Timing
-from voxfc_cli.model.inference import t_test
-from voxfc_cli.model.inference.bootstrap import Signals
-from voxfc_cli.model.methods import METHODS
-from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.statistics.far_pairs import Stencil
-from voxfc_cli.model.statistics.pairs import pair_statistics, reduce_region
-from voxfc_cli.model.statistics.scan_totals import ScanTotals, ScanVoxels
+from voxfc_cli.glm.bootstrap import Signals
+from voxfc_cli.glm.methods import METHODS
+from voxfc_cli.glm.plan import Plan
+from voxfc_cli.latent.correlogram import contradicted, measure_gaps
+from voxfc_cli.latent.fit import fit_covariance
+from voxfc_cli.latent.joint import JointGroup
+from voxfc_cli.latent.pair_statistic import pair_statistics, reduce_region
+from voxfc_cli.latent.region import RegionData
+from voxfc_cli.latent.temporal import Timing
 from voxfc_cli.parallel import run_tasks
-from voxfc_cli.simulation.lattice import Lattice
-from voxfc_cli.store.scans import read_regions
+from voxfc_cli.significance import t_test
+from voxfc_cli.simulation.draw import Lattice
 
 DISTANCES = (6, 9)
 NOISE_VARIANCE = 0.5  # as a share of the scan's own
@@ -44,7 +44,7 @@ EFFECT_VARIANCE = 0.2
 
 
 @dataclass(frozen=True)
-class Pool:
+class NetworkDefinition:
     """Every voxel that some scan has, region after region."""
 
     coordinates: np.ndarray
@@ -57,7 +57,7 @@ class Pool:
         parts = np.concatenate(np.split(self.series, count, axis=2))
         valid = np.tile(self.valid, (count, 1))
         moving = ((np.ptp(parts, axis=2) > 0) == valid).all(axis=1)
-        return Pool(self.coordinates, self.region_of, valid[moving], parts[moving])
+        return NetworkDefinition(self.coordinates, self.region_of, valid[moving], parts[moving])
 
 
 def sherlock_pool(folder, data=DATA):
@@ -80,7 +80,7 @@ def sherlock_pool(folder, data=DATA):
             places = np.flatnonzero(region_of == k)[np.searchsorted(voxels[k], own)]
             valid[number, places], series[number, places] = True, values
     coordinates = header.grid.coordinates(np.concatenate(voxels))
-    return Pool(coordinates, region_of, valid, series)
+    return NetworkDefinition(coordinates, region_of, valid, series)
 
 
 class Trial:

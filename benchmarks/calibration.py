@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from voxfc_cli.model.effects import estimate_effects
-from voxfc_cli.model.inference import benjamini_hochberg, t_test
-from voxfc_cli.model.inference.permutation import family_wise_p
-from voxfc_cli.model.plan import Plan
+from benchmarks.effects import estimate_effects
+from voxfc_cli.glm.permutation import family_wise_p
+from voxfc_cli.glm.plan import Plan
 from voxfc_cli.parallel import run_tasks
+from voxfc_cli.significance import benjamini_hochberg, t_test
 
 DATA = Path(os.environ.get("VOXFC_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SPLITS = ((20, 20), (50, 50), (15, 85), (250, 250))
@@ -60,7 +60,7 @@ def random_labels(sites, split, site_term, rng, resamples=1000, permutations=999
     return people, Plan(
         design=design,
         included=np.ones(len(people), dtype=bool),
-        functionals=np.eye(design.shape[1])[:1],
+        contrasts=np.eye(design.shape[1])[:1],
         groups=groups,
         resamples=resamples,
         seed=int(rng.integers(2**62)),

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli import api
-from voxfc_cli.inputs.confounds.choice import SETS
+from voxfc_cli.inputs.confounds.cleaning import SETS
 from voxfc_cli.simulation.draw import autoregress
 
 PEOPLE, VOLUMES = 1500, 160

@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from voxfc_cli.files import seed_of
-from voxfc_cli.model.inference import t_test
-from voxfc_cli.model.inference.verdicts import Verdict
-from voxfc_cli.model.methods import METHODS
-from voxfc_cli.model.plan import Plan
+from voxfc_cli.glm.effects import Status
+from voxfc_cli.glm.methods import METHODS
+from voxfc_cli.glm.plan import Plan
 from voxfc_cli.parallel import run_tasks
-from voxfc_cli.simulation.draw import autoregress
-from voxfc_cli.simulation.lattice import Lattice
-from voxfc_cli.simulation.replicate import StepOne
+from voxfc_cli.significance import t_test
+from voxfc_cli.simulation.draw import Lattice, autoregress
+from voxfc_cli.simulation.replicate import SampleFits
 from voxfc_cli.simulation.scenarios import SCENARIOS, Scenario, draw_sample, find_scenario
 
 SHARES = (0.1, 0.3, 0.6)
@@ -113,7 +112,7 @@ def one_cohort(condition, seed):
     sample = regress_out(sample, condition.confounds, rng) if condition.confounds else sample
     sample = upsample(sample) if condition.upsampled else sample
     n = len(sample.design)
-    first = StepOne(sample, np.arange(n) % condition.sites, cleaned=condition.confounds > 0)
+    first = SampleFits(sample, np.arange(n) % condition.sites, cleaned=condition.confounds > 0)
     plan = Plan(sample.design, np.ones(n, dtype=bool), np.eye(2), first.groups, 500, seed, False)
     signals = first.signals("fitted")
     rows = []
@@ -121,7 +120,7 @@ def one_cohort(condition, seed):
         found = [
             METHODS[m].estimate(first.statistics, given, plan) for m in ("latent", "univariate")
         ]
-        ok = np.array([one.verdict[0] == Verdict.OK for one in found])
+        ok = np.array([one.status[0] == Status.OK for one in found])
         reach = np.array([t_test(one.estimate, one.se, one.df)[1][0] for one in found])
         error = np.array([one.estimate[0] - sample.scenario.beta for one in found])
         rows.append([ok, ok & (np.abs(error) <= reach)])

@@ -15,14 +15,14 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.calibration import DATA
+from benchmarks.effects import estimate_effects
 from voxfc_cli import api
-from voxfc_cli.model.effects import estimate_effects
-from voxfc_cli.model.inference import t_test
-from voxfc_cli.model.inference.bootstrap import Signals
-from voxfc_cli.model.inference.permutation import family_wise_p
-from voxfc_cli.model.plan import Plan
+from voxfc_cli.glm.bootstrap import Signals
+from voxfc_cli.glm.permutation import family_wise_p
+from voxfc_cli.glm.plan import Plan
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.settings import DesignName
+from voxfc_cli.significance import t_test
 from voxfc_cli.simulation.designs import LARGEST_FAMILY, draw_schedule
 
 DESIGNS = get_args(DesignName)
@@ -30,7 +30,7 @@ METHODS = ("roi-mean", "disattenuated", "voxel", "latent")
 
 
 @dataclass(frozen=True)
-class Pool:
+class NetworkDefinition:
     method: str
     arrays: dict  # pairs × people × rows
     sites: np.ndarray
@@ -54,7 +54,9 @@ def abide_pool(parts, data=DATA):
     present = np.isfinite(z)
     z = np.where(present, z, 0)
     sites = pd.factorize(table.SITE_ID[list(series)])[0]
-    return Pool("roi-mean", {"mean_z": z, "volumes": present * 1.0}, sites, z.mean(axis=(0, 2)))
+    return NetworkDefinition(
+        "roi-mean", {"mean_z": z, "volumes": present * 1.0}, sites, z.mean(axis=(0, 2))
+    )
 
 
 def simulated_pool(method, folder, people=200):
@@ -83,7 +85,7 @@ def simulated_pool(method, folder, people=200):
         fits = pd.read_parquet(run / "covariance.parquet").set_index("roi").lambda2
         signals = np.array([fits[cube(side)[:, 0, 0]] for side in ("roi_a", "roi_b")])
     sites = pd.factorize(cube("group")[0, :, 0])[0]
-    return Pool(method, arrays, sites, arrays["y"].mean(axis=(0, 2)), signals)
+    return NetworkDefinition(method, arrays, sites, arrays["y"].mean(axis=(0, 2)), signals)
 
 
 def people_in(design, clusters):
@@ -112,7 +114,7 @@ def random_study(pool, design, clusters, rng):
     naive = Plan(
         design=schedule.design,
         included=np.ones(len(who), dtype=bool),
-        functionals=np.eye(size)[1:],
+        contrasts=np.eye(size)[1:],
         groups=np.unique(pool.sites[who], return_inverse=True)[1],
         resamples=1000,
         seed=int(rng.integers(2**62)),
@@ -124,7 +126,7 @@ def random_study(pool, design, clusters, rng):
 def one_draw(pool, design, clusters, rng):
     """By term: the edges' coverage, any p_fwer ≤ 0.05, coverage without the flags, no estimate."""
     schedule, arrays, signals, naive = random_study(pool, design, clusters, rng)
-    permuted = [*range(len(naive.functionals))]
+    permuted = [*range(len(naive.contrasts))]
     plan = replace(schedule.declared(naive), permuted=permuted, n_permutations=999)
     found, ignored = (estimate_effects(pool.method, arrays, signals, own) for own in (plan, naive))
     p, naive_p = (pd.DataFrame(t_test(e.estimate, e.se, e.df)[0]) for e in (found, ignored))

@@ -12,9 +12,8 @@ from benchmarks.dependence import DESIGNS, people_in
 from voxfc_cli.files import seed_of
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.settings import StudySettings
-from voxfc_cli.simulation.batches import configure
 from voxfc_cli.simulation.replicate import run_replicate
-from voxfc_cli.simulation.summary import summarise
+from voxfc_cli.simulation.study import configure, summarise_replicates
 
 SCENARIOS = {"latent": "baseline-standardised", "disattenuated": "smooth-noise"}
 
@@ -26,7 +25,7 @@ def cell(method, design, clusters, replicates):
     found = pd.DataFrame(
         row for seed in seeds for row in run_replicate(scenario, [method], 1000, False, seed)
     )
-    return summarise(found.assign(scenario=name))
+    return summarise_replicates(found.assign(scenario=name))
 
 
 def main():

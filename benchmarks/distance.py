@@ -11,10 +11,10 @@ import pandas as pd
 
 from voxfc_cli.files import seed_of
 from voxfc_cli.parallel import run_tasks
-from voxfc_cli.simulation.lattice import Lattice
+from voxfc_cli.simulation.draw import Lattice
 from voxfc_cli.simulation.replicate import run_replicate
 from voxfc_cli.simulation.scenarios import SCENARIOS
-from voxfc_cli.simulation.summary import summarise
+from voxfc_cli.simulation.study import summarise_replicates
 
 BASE = replace(SCENARIOS["smooth-noise"], participants=60, voxels=125)
 CONDITIONS = {
@@ -50,7 +50,7 @@ def measure(name, scenario, replicates):
     ]
     cells = [
         " / ".join(f"{value:.3f}" for value in own[column])
-        for _, own in summarise(pd.DataFrame(rows)).groupby("method")
+        for _, own in summarise_replicates(pd.DataFrame(rows)).groupby("method")
         for column in ("bias", "coverage", "rejection_rate")
     ]
     return f"| {name} | {' | '.join(cells)} |"

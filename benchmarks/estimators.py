@@ -4,21 +4,21 @@ import numpy as np
 
 from benchmarks import dense
 from benchmarks.measure import row, timed
-from voxfc_cli.model.covariance.fit import fit_covariance
-from voxfc_cli.model.covariance.likelihood import deviance
-from voxfc_cli.model.covariance.region import RegionData
-from voxfc_cli.model.covariance.temporal import Timing
-from voxfc_cli.model.equations import solve
-from voxfc_cli.model.methods import METHODS
-from voxfc_cli.model.plan import Plan
+from voxfc_cli.glm.equations import solve
+from voxfc_cli.glm.methods import METHODS
+from voxfc_cli.glm.plan import Plan
+from voxfc_cli.latent.fit import fit_covariance
+from voxfc_cli.latent.likelihood import deviance
+from voxfc_cli.latent.region import RegionData
+from voxfc_cli.latent.temporal import Timing
 from voxfc_cli.simulation.draw import autoregress, draw_region
-from voxfc_cli.simulation.replicate import StepOne, groups_of
+from voxfc_cli.simulation.replicate import SampleFits, groups_of
 from voxfc_cli.simulation.scenarios import SCENARIOS, draw_sample
 
 
 def both_steps(sample):
     """β̂ from the raw series, without a bootstrap, which the dense side lacks too."""
-    first, n = StepOne(sample, groups_of(sample, "none")), len(sample.design)
+    first, n = SampleFits(sample, groups_of(sample, "none")), len(sample.design)
     plan = Plan(sample.design, np.ones(n, dtype=bool), np.eye(2), first.groups, 0, 0, False)
     problem = METHODS["latent"].problem(first.statistics, first.signals("fitted"), plan)
     return solve(problem, plan.basis).beta[0] @ plan.rows.T

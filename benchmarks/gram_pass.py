@@ -14,9 +14,10 @@ from dataclasses import replace
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import voxfc
-from voxfc_cli.state.cohort import Cohort
-from voxfc_cli.store.artifacts import read_header
-from voxfc_cli.store.scans import ScanHeader, read_regions
+from tests.helpers import read_regions
+from voxfc_cli.run.artifacts import read_header
+from voxfc_cli.run.cohort import Cohort
+from voxfc_cli.run.scans import ScanHeader
 
 
 def series_of(cohort, scan):

@@ -12,17 +12,15 @@ import pandas as pd
 
 from benchmarks import calibration, dependence
 from benchmarks.calibration import DATA
-from voxfc_cli.model.effects import estimate_effects
-from voxfc_cli.model.inference import benjamini_hochberg
-from voxfc_cli.model.inference.components import find_components
-from voxfc_cli.model.inference.networks import network_effects, omnibus
-from voxfc_cli.model.inference.tally import Pool
-from voxfc_cli.model.methods import METHODS
-from voxfc_cli.model.motion import motion_shifts
-from voxfc_cli.model.sites import among, inconsistency
-from voxfc_cli.model.statistics import Statistics
+from benchmarks.effects import estimate_effects
+from voxfc_cli.checks.motion import motion_shifts
+from voxfc_cli.checks.sites import among, inconsistency
+from voxfc_cli.connectivity.statistics import Statistics
+from voxfc_cli.glm.methods import METHODS
+from voxfc_cli.glm.networks import NetworkDefinition, find_components, network_effects, omnibus
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.settings import NBS_THRESHOLD
+from voxfc_cli.significance import benjamini_hochberg
 
 SPLITS = ((20, 20), (6, 34), (100, 100), (30, 170))
 CLUSTERED = (("crossover", 20), ("longitudinal", 40), ("longitudinal", 100), ("twins", 100))
@@ -42,19 +40,19 @@ def abide_motion(data=DATA):
         return table.func_mean_fd[list(series)].to_numpy()
 
 
-def findings(arrays, plan, functional, regions, sets, method="roi-mean", signals=None):
+def findings(arrays, plan, contrast, regions, sets, method="roi-mean", signals=None):
     """The share of network pairs with p ≤ 0.05, and whether each family has any at 0.05."""
-    pool = Pool([functional], np.arange(len(sets)), sets, NBS_THRESHOLD)
+    pool = NetworkDefinition([contrast], np.arange(len(sets)), sets, NBS_THRESHOLD)
     effects = estimate_effects(method, arrays, signals, plan, pool)
-    networks = network_effects(effects, pool.tally, functional, sets, plan)
-    components = find_components(pool.tally.passed[functional], regions, plan.n_permutations)
+    networks = network_effects(effects, pool.network_sums, contrast, sets, plan)
+    components = find_components(pool.network_sums.passed[contrast], regions, plan.n_permutations)
     return {
         "network p": (networks.p <= 0.05).sum() / max(np.isfinite(networks.p).sum(), 1),
         "network p_fwer": (networks.p_fwer <= 0.05).any(),
         "network q": (benjamini_hochberg(networks.p) <= 0.05).any(),
         "NBS": any(one.p_fwer <= 0.05 for one in components),
-        "omnibus": omnibus(effects, pool.tally, functional)[2] <= 0.05,
-        "untested": functional not in pool.tally.totals,
+        "omnibus": omnibus(effects, pool.network_sums, contrast)[2] <= 0.05,
+        "untested": contrast not in pool.network_sums.totals,
     }
 
 
@@ -89,7 +87,7 @@ def clustered(design, clusters, draws):
     pool, found = dependence.abide_pool(3 if design == "longitudinal" else 2), []
     for _ in range(draws):
         schedule, arrays, _, naive = dependence.random_study(pool, design, clusters, rng)
-        last = len(naive.functionals) - 1
+        last = len(naive.contrasts) - 1
         plan = replace(schedule.declared(naive), permuted=[last], n_permutations=999)
         found.append(findings(arrays, plan, last, *edges))
     return _row(f"{design}, {clusters} clusters", found)

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.parallel import run_tasks
+from voxfc_cli.run.artifacts import write_json
 from voxfc_cli.settings import CohortSettings
 from voxfc_cli.simulation import cohorts
+from voxfc_cli.simulation.cohorts import draw_visits
 from voxfc_cli.simulation.folder import make_world, write_scans, write_the_rest
-from voxfc_cli.simulation.people import draw_visits
-from voxfc_cli.store.artifacts import write_json
-from voxfc_cli.store.truth import TruthRecord
+from voxfc_cli.simulation.truth import TruthRecord
 
 CENSOR_FD = 0.5
 DISCARDED = 10

@@ -6,9 +6,9 @@ resamples, which its pairs share.
 
 import numpy as np
 
-from voxfc_cli.model.effects import estimate_effects
-from voxfc_cli.model.inference import t_test
-from voxfc_cli.model.plan import Plan
+from benchmarks.effects import estimate_effects
+from voxfc_cli.glm.plan import Plan
+from voxfc_cli.significance import t_test
 
 PEOPLE, SITES, PAIRS, COHORTS = 340, 17, 100, 400
 
@@ -22,7 +22,7 @@ def one_cohort(resamples, seed, pairs=PAIRS):
     plan = Plan(
         design=design,
         included=np.ones(PEOPLE, dtype=bool),
-        functionals=np.eye(SITES + 1),
+        contrasts=np.eye(SITES + 1),
         groups=sites,
         resamples=resamples,
         seed=seed,

@@ -13,12 +13,12 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from benchmarks.gram_pass import gram_seconds, series_of
-from voxfc_cli.analysis.statistics.from_scans import ensure_scan_statistics
-from voxfc_cli.analysis.statistics.rows import Rows
 from voxfc_cli.parallel import keep_freed_memory
+from voxfc_cli.run.cohort import Cohort
+from voxfc_cli.run.fit_statistics import Rows
+from voxfc_cli.run.state import RunState
+from voxfc_cli.run.summaries import ensure_scan_statistics
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
-from voxfc_cli.state.cohort import Cohort
-from voxfc_cli.state.run_state import RunState
 
 
 def main(run, count):

@@ -15,7 +15,7 @@ import pandas as pd
 from benchmarks.calibration import DATA
 from benchmarks.measure import row, voxfc
 from tests import sheets
-from voxfc_cli.inputs.atlases.surface_labels import read_surface_labels
+from voxfc_cli.inputs.atlases.surface_atlas import read_surface_labels
 
 CLEANING = ("--confounds=motion24", "--high-pass=0.01", "--censor-fd=0.5")
 

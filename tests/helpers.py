@@ -20,9 +20,9 @@ import pytest
 
 from voxfc_cli.cli.main import app
 from voxfc_cli.files import fingerprint
-from voxfc_cli.store.artifacts import read_header
-from voxfc_cli.store.run import RunFolder
-from voxfc_cli.store.scans import ScanHeader
+from voxfc_cli.run.artifacts import read_header
+from voxfc_cli.run.folder import RunFolder
+from voxfc_cli.run.scans import ScanHeader, ScanPart
 
 ROOT = Path(__file__).parents[1]
 VOXFC = str(Path(sys.executable).with_name("voxfc"))
@@ -83,6 +83,12 @@ def status(run="run", *flags):
 
 def header_of(scan="sub-0001"):
     return read_header(RunFolder(Path("run")).scan_file(scan), ScanHeader)
+
+
+def read_regions(path, labels):
+    """Those of these regions that a stored scan has, and its header."""
+    header = read_header(path, ScanHeader)
+    return ScanPart.of(path, header, labels).read(), header
 
 
 def edit_header(path, change):

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -105,10 +105,15 @@ def write_bytes(path: Path, content: bytes) -> None:
         temporary.write_bytes(content)
 
 
+def free_name(path: Path) -> Path:
+    """Return this path if nothing has it, or else the first of PATH-2, PATH-3 … that is free."""
+    others = (path.with_name(f"{path.name}-{number}") for number in count(2))
+    return next(option for option in chain([path], others) if not os.path.lexists(option))
+
+
 def keep_as(path: Path, ending: str) -> Path:
     """Move a file out of the way of its replacement, to a name that nothing has."""
-    names = (f"{path.name}.{ending}{f'-{k}' * (k > 1)}" for k in count(1))
-    kept = next(free for free in map(path.with_name, names) if not os.path.lexists(free))
+    kept = free_name(path.with_name(f"{path.name}.{ending}"))
     with writing(kept):
         path.rename(kept)
     return kept

@@ -1,6 +1,7 @@
 """Every setting, declared once. Flags, config keys and provenance are all made from these."""
 
 import re
+from numbers import Real
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
@@ -117,6 +118,15 @@ class ExtractSettings(Settings):
     @property
     def reads_confounds(self) -> bool:
         return bool(self.confounds or self.censor_fd or self.censor_outliers)
+
+
+class ConnectivitySettings(Settings):
+    """What `api.connectivity` takes beside the settings of `extract`."""
+
+    min_distance: Annotated[
+        tuple[Annotated[float, Field(ge=0, le=MAX_DISTANCE_MM)], ...] | None,
+        BeforeValidator(lambda value: [value] if isinstance(value, Real) else value),
+    ] = None
 
 
 class CovarianceSettings(Settings):
@@ -239,6 +249,11 @@ class RegressSettings(Settings):
     )
     name: str = Field("default", description="The results go to RUN/results/NAME.")
     seed: Seed = DEFAULT_SEED
+
+    @property
+    def methods(self) -> list[str]:
+        """The methods in the order given, each once."""
+        return list(dict.fromkeys(self.method))
 
     @property
     def networks_table(self) -> Path | None:

@@ -35,7 +35,7 @@ def test_extract_loads_neither_the_model_nor_data_frames():
     code = "import sys, voxfc_cli.stages.extract; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "nibabel" in loaded
-    assert not {"pandas", "scipy.optimize", "voxfc_cli.model.methods"} & set(loaded)
+    assert not {"pandas", "scipy.optimize", "voxfc_cli.glm.methods"} & set(loaded)
 
 
 def test_extract_of_a_cached_atlas_loads_no_library_that_it_does_not_use(here, data, schaefer):

@@ -10,8 +10,7 @@ from PIL import Image
 
 from voxfc_cli.parallel import ahead
 from voxfc_cli.report import brain
-from voxfc_cli.report.rendering import as_svg
-from voxfc_cli.report.style import EFFECT_COLOURS
+from voxfc_cli.report.style import EFFECT_COLOURS, as_svg
 
 
 @pytest.mark.parametrize(("drawing", "direction"), [("side", "x"), ("back", "y"), ("top", "z")])

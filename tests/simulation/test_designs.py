@@ -10,7 +10,7 @@ import pytest
 from benchmarks.dependence import abide_pool, one_draw
 from tests.helpers import has, voxfc
 from voxfc_cli.settings import CohortSettings
-from voxfc_cli.simulation.people import draw_visits
+from voxfc_cli.simulation.cohorts import draw_visits
 
 
 def summary(out="out"):

@@ -1,8 +1,7 @@
 import pandas as pd
 
 from benchmarks.presets import CENSOR_FD, Preset
-from tests.helpers import voxfc
-from voxfc_cli.store.scans import read_regions
+from tests.helpers import read_regions, voxfc
 
 
 def test_the_censored_preset_looks_like_real_scans(here):

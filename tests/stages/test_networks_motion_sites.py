@@ -24,8 +24,8 @@ from tests.helpers import (
     voxfc,
 )
 from voxfc_cli import api
-from voxfc_cli.analysis.inference import pooling
-from voxfc_cli.store.result_files import HEADINGS
+from voxfc_cli.analysis import networks as pooling
+from voxfc_cli.run.results import HEADINGS
 
 TERM = "diagnosis[T.autism]"
 MEANS = f"regress run --method roi-mean {QUICK} --overwrite --formula"

@@ -9,7 +9,7 @@ import pytest
 
 from tests.helpers import ANALYSE, has, table, voxfc
 from voxfc_cli import api
-from voxfc_cli.inputs.atlases.atlas import read_atlas
+from voxfc_cli.inputs.atlases.choice import read_atlas
 from voxfc_cli.inputs.images.formats import open_image
 
 PARAMETERS = ["lambda2", "sigma2", "tau2", "psi_mm", "phi"]

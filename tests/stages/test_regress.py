@@ -20,7 +20,7 @@ from tests.helpers import (
     table,
     voxfc,
 )
-from voxfc_cli.analysis.inference import blocks
+from voxfc_cli.glm import edges as blocks
 
 KEYS = ["roi_a", "roi_b", "method", "term"]
 

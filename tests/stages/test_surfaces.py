@@ -12,12 +12,21 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from tests import sheets as flat
-from tests.helpers import flip_a_bit, has, mend, same_results, stamps, status, table, voxfc
+from tests.helpers import (
+    flip_a_bit,
+    has,
+    mend,
+    read_regions,
+    same_results,
+    stamps,
+    status,
+    table,
+    voxfc,
+)
 from tests.sheets import FORMULA, MESHES, ON_SHEETS
 from voxfc_cli import api
-from voxfc_cli.inputs.atlases.atlas import read_atlas
-from voxfc_cli.store.run import RunFolder
-from voxfc_cli.store.scans import read_regions
+from voxfc_cli.inputs.atlases.choice import read_atlas
+from voxfc_cli.run.folder import RunFolder
 
 EVERY_METHOD = "latent disattenuated voxel roi-mean univariate full-mle".replace(" ", " --method ")
 

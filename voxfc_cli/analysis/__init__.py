@@ -1,1 +1,1 @@
-"""The steps between a run's artifacts and the model. Each is handed what it needs, and no more."""
+"""One analysis, from its statistics to its tables and warnings. It needs no run folder."""

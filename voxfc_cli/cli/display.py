@@ -8,12 +8,13 @@ from typing import Any
 import pandas as pd
 
 from voxfc_cli.errors import VoxfcError, command, counted, some
+from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.messages import printable, warn
-from voxfc_cli.model.methods import METHODS
-from voxfc_cli.report.content import FDR, interval, number, p_is, p_value, short_name
-from voxfc_cli.store.artifacts import read_json
-from voxfc_cli.store.results import ResultsFolder
-from voxfc_cli.store.truth import TruthRecord
+from voxfc_cli.report.content import interval, number, p_is, p_value, short_name
+from voxfc_cli.results import FDR
+from voxfc_cli.run.artifacts import read_json
+from voxfc_cli.run.results import ResultsFolder
+from voxfc_cli.simulation.truth import TruthRecord
 
 # The closing summary is held to about one screen.
 MOST_LINES = 16
@@ -23,7 +24,7 @@ MOST_TERMS = 4
 MOST_WARNINGS = 3
 LONGEST_NAME = 22
 
-Truth = dict[tuple[int, int, str], float]
+TrueValues = dict[tuple[int, int, str], float]
 
 
 def _table_lines(rows: list[dict[str, str]], left: int) -> Iterator[str]:
@@ -52,7 +53,7 @@ def _estimates(row: Any) -> dict[str, str]:
     }
 
 
-def _read_truth(path: Path | None) -> tuple[str | None, Truth]:
+def _read_truth(path: Path | None) -> tuple[str | None, TrueValues]:
     """The method whose estimand the truth is, and the effects that are not zero."""
     if path is None:
         return None, {}
@@ -67,7 +68,7 @@ def _pair(row: Any, named: bool) -> str:
     return f"{row.roi_a}:{row.roi_b}" + names * named
 
 
-def _tally(term: str, rows: pd.DataFrame, primary: str, truth: Truth) -> list[str]:
+def _tally(term: str, rows: pd.DataFrame, primary: str, truth: TrueValues) -> list[str]:
     """What the primary method found for a term, and how far the others agree."""
     own = rows[rows.method == primary]
     found = set(zip(*(own[own.q < FDR][side] for side in ("roi_a", "roi_b")), strict=True))
@@ -142,7 +143,7 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     lines = [
         f"Primary method: {primary}, {METHODS[primary].meaning}.",
         f"Why: {record.lead.reason}.",
-        f"Effects on 2·artanh(r), from {record.units}:",
+        f"Effects on {METHODS[primary].scale.name}, from {record.units}:",
         *_effects(table, terms[:MOST_TERMS], primary, truth_file, further),
         *[f"Not shown: {some(terms[MOST_TERMS:], 4)}."] * (len(terms) > MOST_TERMS),
     ]
@@ -153,7 +154,11 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
         warn(text)
     run, name = folder.path.parents[1], folder.path.name
     make = command("report", run, *["--name", name] * (name != "default"))
-    page = str(folder.report_file) if folder.report_record() else f"run `{make}`"
+    page = (
+        str(folder.report_file)
+        if folder.report_record() and folder.report_file.exists()
+        else f"run `{make}`"
+    )
     every = f"Every pair, term and method: {folder.path / 'coefficients.tsv'}"
     print(printable(f"{every}; in short, significant.tsv"))
     print(printable(f"The report, with every warning: {page}"))

@@ -8,9 +8,8 @@ from typing import Any
 from pydantic import Field
 
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.sources import locate
-from voxfc_cli.inputs.tables.reading import column_name
-from voxfc_cli.inputs.text import read_text
+from voxfc_cli.inputs.sources import locate, read_text
+from voxfc_cli.inputs.tables import column_name
 from voxfc_cli.settings import (
     CovarianceSettings,
     ExtractSettings,

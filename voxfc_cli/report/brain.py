@@ -16,8 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.files import package_folder
-from voxfc_cli.model import Array
 from voxfc_cli.report.content import Content
 from voxfc_cli.report.cortex import Cortex
 from voxfc_cli.report.style import EFFECT_COLOURS, SCALE, add_scale, largest_size, place

@@ -7,8 +7,9 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from voxfc_cli.report.content import FDR, Content
+from voxfc_cli.report.content import Content
 from voxfc_cli.report.style import METHOD_COLOURS, PALETTE, SCALE, largest_size, name_rows, place
+from voxfc_cli.results import FDR
 
 MOST_POINTS = 800  # more are drawn as a density
 MOST_TERMS_COMPARED = 4

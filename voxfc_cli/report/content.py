@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from voxfc_cli.arrays import Array
+from voxfc_cli.glm.methods import from_statistics
 from voxfc_cli.inputs.atlases.networks import network_in_name
 from voxfc_cli.inputs.confounds.denoised import Denoising
-from voxfc_cli.model.methods import from_statistics
 from voxfc_cli.report.cortex import Cortex
-from voxfc_cli.store.result_records import AnalysisRecord
-from voxfc_cli.store.run import Region, SurfaceRecord
+from voxfc_cli.results import LEADING_PAIRS, MOST_PAIRS_IN_A_FOREST
+from voxfc_cli.run.folder import Region, SurfaceRecord
+from voxfc_cli.run.results import AnalysisRecord
 
-FDR = 0.05
-MOST_PAIRS_IN_A_FOREST = 21
 MOST_FEATURED_REGIONS = 12
-LEADING_PAIRS = 4  # of each term, which are shown by site
 ABSENT = "–"
 
 
@@ -60,10 +58,10 @@ class Coverage:
     On a surface the grid is the subcortex's, and may be empty.
     """
 
-    atlas: NDArray[Any]
-    share: NDArray[Any]
-    affine: NDArray[Any]
-    share_by_vertex: NDArray[Any]
+    atlas: Array
+    share: Array
+    affine: Array
+    share_by_vertex: Array
     n_scans: int
     n_scans_on_any_grid: int
 

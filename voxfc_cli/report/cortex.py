@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.inputs.images.meshes import Mesh
-from voxfc_cli.model import Array
 
 PIXELS = 260  # along the cortex's longest side
 SHADES = np.linspace(0.62, 1, 7)  # few, so that a picture fits a palette

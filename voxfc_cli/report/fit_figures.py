@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from voxfc_cli.model import Array
+from voxfc_cli.arrays import Array
 from voxfc_cli.report.content import Coverage, RunContent
 from voxfc_cli.report.style import PALETTE, largest_size, name_rows, place
 

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from voxfc_cli.errors import counted
 from voxfc_cli.report import check_figures, effect_figures, fit_figures, surface_figures
 from voxfc_cli.report.content import Content, RunContent
-from voxfc_cli.report.paired_figures import paired_lines
-from voxfc_cli.report.rendering import as_png, as_svg
+from voxfc_cli.report.effect_figures import paired_lines
+from voxfc_cli.report.style import as_png, as_svg
 
 MOST_TERMS_DRAWN = 8
 ON_THE_BRAIN = (

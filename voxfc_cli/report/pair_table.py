@@ -12,8 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from voxfc_cli.model import Array
-from voxfc_cli.report.content import FDR, Content, p_value
+from voxfc_cli.arrays import Array
+from voxfc_cli.report.content import Content, p_value
+from voxfc_cli.results import FDR
 
 SMALLEST_P = 1e-31
 

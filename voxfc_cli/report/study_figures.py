@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.files import write_bytes
-from voxfc_cli.report.rendering import as_png
-from voxfc_cli.report.style import PALETTE, new_figure, style
+from voxfc_cli.report.style import PALETTE, as_png, new_figure, style
 
 PANELS = (
     ("bias", "bias_se", 0.0, "Mean estimate less the true effect on ρ"),

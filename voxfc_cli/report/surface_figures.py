@@ -9,10 +9,11 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from voxfc_cli.model import Array
-from voxfc_cli.report.content import FDR, Content
+from voxfc_cli.arrays import Array
+from voxfc_cli.report.content import Content
 from voxfc_cli.report.cortex import Cortex, Sight
 from voxfc_cli.report.style import EFFECT_COLOURS, largest_size, place
+from voxfc_cli.results import FDR
 
 VIEWS = {
     "left, lateral": ("left", 0),

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from formulaic import model_matrix
 
-from voxfc_cli.inputs.design.within import Within
-from voxfc_cli.model import Array
-from voxfc_cli.model.clusters import Clusters
-from voxfc_cli.model.person_means import PersonMeans
-from voxfc_cli.model.plan import Plan
+from voxfc_cli.arrays import Array
+from voxfc_cli.design.dependence import Within
+from voxfc_cli.glm.clusters import Clusters
+from voxfc_cli.glm.person_means import PersonMeans
+from voxfc_cli.glm.plan import Plan
 from voxfc_cli.settings import DesignName
 
 # The formula of each design. Its last term is the one that a study gives an effect.

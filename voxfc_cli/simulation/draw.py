@@ -1,9 +1,15 @@
-"""Voxel series drawn from the paper's model."""
+"""Voxel series drawn from the paper's model.
+
+Two regions on a voxel lattice, with local noise of a chosen shape.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from voxfc_cli.model import Array
+from voxfc_cli.arrays import Array
 
 
 def autoregress(noise: Array, phi: Array | float) -> Array:
@@ -42,3 +48,54 @@ def draw_region(signal: Array, coordinates: Array, theta: Array, rng: np.random.
     values += np.sqrt(tau2) * rng.standard_normal(values.shape)
     values += np.sqrt(lambda2) * signal[:, :, None]
     return values
+
+
+VOXEL_MM = 3.0
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Compact regions of 3 mm voxels. Where they touch, the noise crosses their border."""
+
+    kernel: Literal["gaussian", "exponential", "matern-3/2", "matern-5/2"] = "gaussian"
+    width_mm: float = 4.0  # for gaussian, the FWHM of the smoothing; else the kernel's range
+    signal: float = 0.3  # the regional signal's share of a voxel's variance
+    white: float = 0.1  # the share of the noise that is white
+    phi: float = 0.3
+    touching: bool = True
+
+    def correlation(self, distance: Array) -> Array:
+        h = distance / self.width_mm
+        if self.kernel == "gaussian":
+            return np.exp(-2 * np.log(2) * h**2)
+        if self.kernel == "exponential":
+            return np.exp(-h)
+        if self.kernel == "matern-3/2":
+            return (1 + np.sqrt(3) * h) * np.exp(-np.sqrt(3) * h)
+        return (1 + np.sqrt(5) * h + 5 * h**2 / 3) * np.exp(-np.sqrt(5) * h)
+
+    def draw(
+        self, signals: Array, voxels: int, noise: Array, rng: np.random.Generator
+    ) -> tuple[list[Array], list[Array]]:
+        """Each region's coordinates and participants × volumes × voxels.
+
+        `noise` multiplies each participant's noise variance.
+        """
+        side = int(np.ceil(voxels ** (1 / 3) - 1e-9))
+        cube = VOXEL_MM * np.argwhere(np.ones((side, side, side)))[:voxels]
+        shift = np.ptp(cube[:, 0]) + VOXEL_MM if self.touching else 1e4
+        coordinates = [cube, cube + np.array([shift, 0, 0])]
+        both = np.vstack(coordinates)
+        values, vectors = np.linalg.eigh(self.correlation(cdist(both, both)))
+        root = vectors * np.sqrt(np.maximum(values, 0) * (1 - self.white))
+        _, people, volumes = signals.shape
+        field = autoregress(rng.standard_normal((volumes, people, len(both))), self.phi)
+        series = field.transpose(1, 0, 2) @ root.T
+        if self.white:
+            series += np.sqrt(self.white) * rng.standard_normal(series.shape)
+        series *= np.sqrt((1 - self.signal) * noise)[:, None, None]
+        regions = np.split(series, 2, axis=2)
+        return coordinates, [
+            region + np.sqrt(self.signal) * signal[:, :, None]
+            for region, signal in zip(regions, signals, strict=True)
+        ]

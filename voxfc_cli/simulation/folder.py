@@ -1,21 +1,50 @@
-"""A simulated cohort's folder: which world it is drawn from, and its files."""
+"""Writing simulated images one volume at a time.
+
+A simulated cohort's folder: which world it is drawn from, and its files.
+"""
 
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import tomli_w
+from isal import igzip
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.files import write_text
-from voxfc_cli.inputs.atlases.atlas import read_atlas
+from voxfc_cli.files import atomic, write_text
+from voxfc_cli.inputs.atlases.choice import read_atlas
 from voxfc_cli.inputs.images.grids import Grid, stored_positions
 from voxfc_cli.settings import CohortSettings
 from voxfc_cli.simulation import cohorts
-from voxfc_cli.simulation.cohorts import ModelWorld, SmoothWorld, World
-from voxfc_cli.simulation.people import Visit
-from voxfc_cli.simulation.writing import write_image
-from voxfc_cli.store.spreadsheets import write_spreadsheet
+from voxfc_cli.simulation.cohorts import ModelWorld, SmoothWorld, Visit, World
+from voxfc_cli.spreadsheets import write_spreadsheet
+
+TR_SECONDS = 2.0
+
+
+def write_image(path: Path, values: Array, mask: Array, affine: Array) -> None:
+    """Write volumes × masked voxels as .nii.gz, zero outside the mask. One volume gives 3D."""
+    header = nib.Nifti1Header()
+    header.set_data_shape((*mask.shape, len(values)) if len(values) > 1 else mask.shape)
+    header.set_data_dtype(np.float32)
+    header.set_sform(affine, "mni")
+    header.set_qform(affine, "mni")
+    header.set_xyzt_units("mm", "sec")
+    header["pixdim"][4], header["vox_offset"] = TR_SECONDS, header.single_vox_offset
+    places = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+    volume = np.zeros(mask.size, dtype=np.float32)
+    with (
+        atomic(path) as temporary,
+        temporary.open("wb") as raw,
+        igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file,
+    ):
+        file.write(header.binaryblock + bytes(4))
+        for row in values:
+            volume[places] = row
+            file.write(volume.data)
+
 
 BESIDE_THE_SCANS = ("manifest.csv", "config.toml", "atlas.nii.gz", "labels.tsv")
 ARTEFACT_PER_MM = 2.0  # the SD of motion's series in all voxels, over that of a voxel

@@ -7,25 +7,24 @@ from typing import Literal
 
 import numpy as np
 
-from voxfc_cli.model import Array
-from voxfc_cli.model.covariance.correlogram import contradicted, measure_gaps
-from voxfc_cli.model.covariance.diagnostics import homogeneity
-from voxfc_cli.model.covariance.fit import CovarianceFit, fit_covariance
-from voxfc_cli.model.covariance.heterogeneity import corrected_signal, shrink_signals
-from voxfc_cli.model.covariance.joint import JointGroup
-from voxfc_cli.model.covariance.region import RegionData
-from voxfc_cli.model.homogeneity import homogeneity_shifts
-from voxfc_cli.model.inference import t_test
-from voxfc_cli.model.inference.bootstrap import Signals
-from voxfc_cli.model.inference.effects import Effects
-from voxfc_cli.model.methods import METHODS
-from voxfc_cli.model.plan import Plan
-from voxfc_cli.model.statistics import Statistics
-from voxfc_cli.model.statistics.far_pairs import Stencil
-from voxfc_cli.model.statistics.pairs import STATISTICS, pair_statistics, reduce_region
+from voxfc_cli.arrays import Array
+from voxfc_cli.checks.noise import homogeneity_shifts
+from voxfc_cli.connectivity.far_pairs import Stencil, attenuation
+from voxfc_cli.connectivity.statistics import Statistics
+from voxfc_cli.glm.bootstrap import Signals
+from voxfc_cli.glm.effects import Effects
+from voxfc_cli.glm.methods import METHODS
+from voxfc_cli.glm.plan import Plan
+from voxfc_cli.latent.correlogram import contradicted, homogeneity, measure_gaps
+from voxfc_cli.latent.fit import CovarianceFit, fit_covariance
+from voxfc_cli.latent.heterogeneity import corrected_signal, shrink_signals
+from voxfc_cli.latent.joint import JointGroup
+from voxfc_cli.latent.pair_statistic import STATISTICS, pair_statistics, reduce_region
+from voxfc_cli.latent.region import RegionData
+from voxfc_cli.significance import t_test
 from voxfc_cli.simulation.scenarios import Sample, Scenario, draw_sample
 
-Grouping = Literal["none", "group", "participant"]
+GroupBy = Literal["none", "group", "participant"]
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Variant:
     method: str
     plug_in: bool = False
     signal: str = "fitted"
-    grouping: Grouping | None = None  # by default, by group where the groups differ in noise
+    grouping: GroupBy | None = None  # by default, by group where the groups differ in noise
 
     @property
     def takes_a_design(self) -> bool:
@@ -70,7 +69,7 @@ class Finding:
     seconds: float  # of CPU time, Step 1 included
 
 
-def groups_of(sample: Sample, grouping: Grouping) -> Array:
+def groups_of(sample: Sample, grouping: GroupBy) -> Array:
     n = len(sample.design)
     by = {"none": np.zeros(n), "group": sample.group, "participant": np.arange(n)}
     return by[grouping].astype(int)
@@ -81,25 +80,26 @@ class ScansAlone:
 
     def __init__(self, sample: Sample) -> None:
         started, sizes = time.process_time(), np.array([len(c) for c in sample.coordinates])
-        stencil = Stencil(np.vstack(sample.coordinates), sizes, sample.scenario.min_distance)
+        stencil = Stencil(np.vstack(sample.coordinates), sizes, [sample.scenario.min_distance])
         centred = [series - series.mean(axis=1, keepdims=True) for series in sample.series]
-        voxels = np.concatenate(centred, axis=2, dtype=np.float32).transpose(2, 0, 1)
-        far = stencil.measure(voxels, slice(None), np.array([[0, 1]]))
+        voxels = np.concatenate(centred, axis=2, dtype=np.float32).swapaxes(1, 2)
+        [far] = stencil.measure(np.ascontiguousarray(voxels), np.ones(sizes.sum(), dtype=bool))
+        s = attenuation(far.signal_share, np.array([0]), np.array([1]))
         first, second = (series.mean(axis=2) for series in centred)
         norms = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
         volumes = np.full(far.c.T.shape, sample.scenario.volumes)
         self.statistics = Statistics(
-            c=far.c.T,
-            s=far.s.T,
+            c=np.nan_to_num(far.c.T),
+            s=np.nan_to_num(s.T),
             mean_z=2 * np.arctanh((first * second).sum(axis=1) / norms)[None],
             volumes=volumes,
             own_volumes=volumes,
-            far_volumes=volumes * far.usable,
+            far_volumes=volumes * np.isfinite(far.c.T),
         )
         self.seconds = time.process_time() - started
 
 
-class StepOne:
+class SampleFits:
     """Both regions fitted in each group of a sample, and the pair's statistics."""
 
     def __init__(self, sample: Sample, groups: Array, cleaned: bool = False) -> None:
@@ -154,7 +154,7 @@ class StepOne:
         return result
 
 
-def estimate(variant: Variant, first: StepOne | ScansAlone, plan: Plan) -> Effects:
+def estimate(variant: Variant, first: SampleFits | ScansAlone, plan: Plan) -> Effects:
     if isinstance(first, ScansAlone):
         return METHODS[variant.method].estimate(first.statistics, None, plan)
     signals = first.signals(variant.signal)
@@ -170,7 +170,7 @@ def run_replicate(
 ) -> list[Finding]:
     sample = draw_sample(scenario, np.random.default_rng([seed, 0]))
     n, size = sample.design.shape
-    step_one = cache(lambda grouping: StepOne(sample, groups_of(sample, grouping)))
+    step_one = cache(lambda grouping: SampleFits(sample, groups_of(sample, grouping)))
     scans_alone = cache(lambda: ScansAlone(sample))
     rows = []
     for name in methods:
@@ -181,7 +181,7 @@ def run_replicate(
         plan = Plan(
             design=sample.design,
             included=np.ones(n, dtype=bool),
-            functionals=np.eye(size),
+            contrasts=np.eye(size),
             groups=groups_of(sample, "none" if own_fits else grouping),
             resamples=resamples,
             seed=seed,
@@ -194,7 +194,7 @@ def run_replicate(
         seconds = first.seconds + time.process_time() - started
         p, half_width = t_test(effects.estimate[0], effects.se[0], effects.df[0])
         warned = np.full(size, np.nan)
-        if name == "voxel" and isinstance(first, StepOne):
+        if name == "voxel" and isinstance(first, SampleFits):
             warned[1:] = homogeneity_shifts(first.homogeneity(), plan)[:, 1:].any(axis=0)
         for k, (term, truth) in enumerate(sample.truth.items()):
             rows.append(

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError, suggestion
-from voxfc_cli.model import Array
-from voxfc_cli.model.covariance.region import Centering, RegionData
-from voxfc_cli.model.covariance.temporal import Timing
+from voxfc_cli.latent.region import Centering, RegionData
+from voxfc_cli.latent.temporal import Timing
 from voxfc_cli.simulation.designs import DESIGN_TERMS, Schedule, StudyDesign, draw_schedule
-from voxfc_cli.simulation.draw import correlated_pair, deviated, draw_region
-from voxfc_cli.simulation.lattice import Lattice
+from voxfc_cli.simulation.draw import Lattice, correlated_pair, deviated, draw_region
 
 # (λ², σ², τ², ψ, φ) of the two regions
 THETAS = np.array([[0.4, 0.3, 0.3, 1.0, 0.3], [0.4, 0.3, 0.3, 5.0, 0.3]])

@@ -9,13 +9,13 @@ from urllib.parse import quote
 from voxfc_cli.errors import VoxfcError, WorkFailed, counted
 from voxfc_cli.files import keep_as
 from voxfc_cli.inputs.atlases.schaefer import fetch_schaefer, schaefer_files
-from voxfc_cli.inputs.atlases.templates import TEMPLATES, cache_folder, find_files
+from voxfc_cli.inputs.atlases.templates import TEMPLATES, find_files, mesh_cache_folder
 from voxfc_cli.inputs.datasets.abide import PAPER_STRATEGY, TABLE_NAME, agreed_strategy, server_path
 from voxfc_cli.inputs.datasets.download import download
 from voxfc_cli.inputs.images.formats import open_image
+from voxfc_cli.inputs.manifest import read_manifest
 from voxfc_cli.inputs.sources import is_pointer, locate
-from voxfc_cli.inputs.tables.manifest import read_manifest
-from voxfc_cli.inputs.tables.reading import read_table
+from voxfc_cli.inputs.tables import read_table
 from voxfc_cli.messages import progress, say, warn
 from voxfc_cli.settings import FetchSettings
 
@@ -56,7 +56,7 @@ def _meshes(settings: FetchSettings) -> Iterator[tuple[str, Path, Check]]:
         for side in (0, 1):
             names, paths = template.files(side), find_files(template, side)
             if not paths or not all(_is_good(path, template.read) for path in paths):
-                paths = [cache_folder() / name for name in names]
+                paths = [mesh_cache_folder() / name for name in names]
             for name, path in zip(names, paths, strict=True):
                 yield _url(settings.surface_url, name), path, template.read
 

@@ -8,8 +8,8 @@ from voxfc_cli.errors import command, counted, some
 from voxfc_cli.files import relative_path
 from voxfc_cli.inputs.datasets import abide
 from voxfc_cli.messages import say, warn
+from voxfc_cli.run.manifests import write_manifest
 from voxfc_cli.settings import AbideSettings, Strategy
-from voxfc_cli.store.manifests import write_manifest
 
 
 def abide_manifest(

@@ -1,46 +1,54 @@
-"""`regress`: Step 2, for every chosen pair and method."""
+"""`regress`: from a run's summaries and fits to a folder of results."""
 
 from pathlib import Path
 
 import numpy as np
 
-from voxfc_cli.analysis.covariance.tables import collect
-from voxfc_cli.analysis.findings.results import Context, make_results
-from voxfc_cli.analysis.geometry import ensure_distances
-from voxfc_cli.analysis.inference.evidence import gather_evidence
-from voxfc_cli.analysis.inference.planning import make_plan, places_of, saved_pairs
-from voxfc_cli.analysis.inference.pooling import plan_pooling
-from voxfc_cli.analysis.limits import require_few_enough_pairs
-from voxfc_cli.analysis.statistics.rows import Rows
-from voxfc_cli.errors import command, counted
-from voxfc_cli.inputs.atlases.networks import Networks
-from voxfc_cli.inputs.design.covariates import Covariates
-from voxfc_cli.inputs.design.matrix import Design, build_design
-from voxfc_cli.inputs.design.motion_models import motion_models
+from voxfc_cli.analysis.effects import Analysis, Measurements, analyse
+from voxfc_cli.connectivity.statistics import ScanStatistics
+from voxfc_cli.design.matrix import Design, build_design
+from voxfc_cli.errors import command, counted, some
+from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
+from voxfc_cli.inputs.atlases.geometry import describe_straight
+from voxfc_cli.inputs.images.sidecars import declared_smoothing
+from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import default_jobs, one_blas_thread
+from voxfc_cli.results import Caution, LeftOut
+from voxfc_cli.run.cohort import Cohort
+from voxfc_cli.run.fit_statistics import Rows, read_step_one
+from voxfc_cli.run.fit_tables import UNSHARED, collect
+from voxfc_cli.run.fitting import find_misfits
+from voxfc_cli.run.folder import describe_run
+from voxfc_cli.run.geometry import ensure_distances, surface_geometry
+from voxfc_cli.run.groups import FitKey
+from voxfc_cli.run.pconn import SurfaceRegions
+from voxfc_cli.run.provenance import networks_of, provenance
+from voxfc_cli.run.recording import keep_others_files, protect_results, record_manifest
+from voxfc_cli.run.results import AnalysisRecord, ResultsFolder, ScansUsed
+from voxfc_cli.run.scans import copies_warning, identical_scans
+from voxfc_cli.run.selection import Selection
+from voxfc_cli.run.state import RunState, discarding_damage
+from voxfc_cli.run.summaries import read_scan_statistics
 from voxfc_cli.settings import Execution, RegressSettings
-from voxfc_cli.state.cohort import Cohort
-from voxfc_cli.state.context import networks_of
-from voxfc_cli.state.damage import discarding_damage
-from voxfc_cli.state.recording import keep_edited_files, protect_results, record_manifest
-from voxfc_cli.state.results import provenance
-from voxfc_cli.state.run_state import RunState
-from voxfc_cli.state.scans import copies_warning, identical_scans
-from voxfc_cli.state.selection import Selection
-from voxfc_cli.store.description import describe_run
-from voxfc_cli.store.results import ResultsFolder
 
 
 def regress(path: Path, settings: RegressSettings, execution: Execution) -> ResultsFolder:
-    """Estimate the effects, unless they are up to date. The caller shows the record's warnings."""
+    """Estimate the effects, unless they are up to date. The caller shows the record's warnings.
+
+    Args:
+        path: The run folder.
+        settings: The formula, pairs and methods.
+        execution: The number of jobs, and whether other results may be replaced.
+    """
     state = RunState.as_recorded(Cohort.open(path))
     cohort, folder = state.cohort, state.folder(settings.name)
     selection = state.select(settings)
     record_manifest(state)
     covariates, networks = state.covariates(settings), networks_of(cohort, settings)
-    design = build_design(settings, covariates, list(selection.grouping.participants))
-    require_few_enough_pairs(len(selection.pairs), settings.method, len(design.questions))
+    groups, edges = selection.grouping.participants, selection.edges
+    design = build_design(settings, covariates, list(groups))
+    edges.require_few_enough(settings.method, len(design.contrasts))
     if not execution.overwrite:
         protect_results(state, settings)
     collect(state, execution.overwrite, selection.fits)
@@ -48,73 +56,173 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
         warn(text)
     for text in design.describe_groups():
         say(text)
+    state.run.sweep("parcels", "scans", "summaries", "distances", "fits", "pairs", "results")
 
-    state.run.sweep("parcels", "scans", "distances", "fits", "pairs", "results")
     if state.holds(settings):
         folder.recover()
         say(f"regress: {folder.path} is up to date.")
     else:
         selection.require_an_answer(settings.primary)
-        with (
-            one_blas_thread(),
-            discarding_damage(state, command("regress", path, *settings.flags())),
-        ):
-            _compute(state, selection, covariates, design, networks, settings, execution.jobs)
-        say(f"regress: {counted(len(selection.pairs), 'pair')} in {folder.path}.")
+        edges.saved(settings.save_y)  # a slip in it should not wait for the long work
+        centres, own_fits = np.array(cohort.centres(edges.labels)), selection.grouping.own_fits
+        analysis = Analysis(
+            settings, edges, covariates, design, networks, centres, groups, own_fits
+        )
+        again = command("regress", path, *settings.flags())
+        with one_blas_thread(), discarding_damage(state, again):
+            _compute(state, selection, analysis, execution)
+        say(f"regress: {counted(len(edges.pairs), 'pair')} in {folder.path}.")
 
     record = folder.finished_record()
-    for text in (text for text in record.notes if text not in cohort.notes):
-        say(text)
+    for text in record.notes:
+        if text not in cohort.notes:
+            say(text)
     copies = copies_warning(identical_scans(selection.grouping.headers.values()))
     for text in copies + design.dependence.unheeded:
-        if text not in record.warnings:  # an earlier voxfc did not look for them
+        if text not in record.warnings:  # it has arisen since the results were made
             warn(text)
     return folder
 
 
 def _compute(
-    state: RunState,
-    selection: Selection,
-    covariates: Covariates,
-    design: Design,
-    networks: Networks,
-    settings: RegressSettings,
-    jobs: int | None,
+    state: RunState, selection: Selection, analysis: Analysis, execution: Execution
 ) -> None:
-    """The one place where the settings are taken apart. No step looks back up for more."""
-    cohort = state.cohort
-    made_from = provenance(cohort, state.covariance, settings, selection, design.columns, networks)
-    saved = saved_pairs(settings.save_y, selection.pairs, cohort.names)
-    plan = make_plan(
-        selection,
-        design,
-        resamples=settings.bootstrap,
-        permutations=settings.permutations,
-        plug_in=settings.plug_in,
-        seed=settings.seed,
+    """Read the statistics, analyse them, and write the results folder."""
+    grouping, methods, jobs = selection.grouping, selection.methods, execution.jobs
+    made_from = provenance(state.cohort, state.covariance, selection, analysis)
+    measured, misfits = _measure(state, selection, analysis, jobs)
+    straight = {}
+    if at_a_distance(methods) or measured.step_one:
+        straight = ensure_distances(grouping, selection.edges.labels, jobs)
+
+    results = analyse(analysis, measured, jobs)
+
+    overview = results.overview.with_(
+        notes=state.cohort.notes + results.overview.notes + describe_straight(straight),
+        warnings=copies_warning(identical_scans(grouping.headers.values()))
+        + results.overview.warnings,
     )
-    context = Context(
-        plan_pooling(selection, design, plan, networks, settings.nbs_threshold),
-        np.array(cohort.centres(selection.labels)),
-        *motion_models(settings, covariates, design),
-        places_of(settings.pair, selection.pairs, cohort.names),
-        ensure_distances(selection.grouping, selection.labels, jobs),
-    )
-    rows, pool = Rows(design.observations), context.pooling.pool
-    evidence = gather_evidence(selection, rows, plan, pool, settings.min_distance, saved, jobs)
-    results = make_results(
-        selection,
-        design,
-        plan,
-        evidence,
-        context,
-        primary=settings.primary,
-        min_distance=settings.min_distance,
-        named=state.left_out(),
-        notes=cohort.notes,
-        jobs=jobs,
-    )
-    folder = state.folder(settings.name)
-    keep_edited_files(folder, "analysis", "report")
+    scans = _scans_used(selection, analysis.design, list(straight), misfits)
+    record = AnalysisRecord(**dict(made_from), **dict(overview), **dict(scans), files={})
+    folder = state.folder(analysis.settings.name)
+    keep_others_files(folder, "analysis", "report")
     describe_run(state.run)
-    folder.write(results, made_from, jobs or default_jobs())
+    surface, threads = _surface_regions(selection), jobs or default_jobs()
+    folder.write(results, record, surface, threads, execution.overwrite)
+
+
+def _measure(
+    state: RunState, selection: Selection, analysis: Analysis, jobs: int | None
+) -> tuple[Measurements, list[FitKey]]:
+    """Gather the statistics that the methods need, and the fits that the data contradict."""
+    grouping, methods, design = selection.grouping, selection.methods, analysis.design
+    rows, scans, step_one, misfits, smoothing = Rows(design.observations), None, None, [], {}
+    min_distance = None
+    if at_a_distance(methods):
+        min_distance = analysis.settings.min_distance
+        widths = {scan.name: declared_smoothing(scan.bold) for scan in grouping.scans}
+        smoothing = {name: width for name, width in widths.items() if width is not None}
+    if drawing_on("scans", methods):
+        scans = read_scan_statistics(selection, rows.of_scan, min_distance, jobs)
+    if drawing_on("fits", methods) and (selection.fits or not selection.lacking):
+        if any(METHODS[method].uses_signals for method in methods):
+            misfits = find_misfits(grouping, selection.numeric_fits, jobs)
+        sites = np.unique(list(design.sites.values()), return_inverse=True)[1]
+        step_one = read_step_one(selection, rows, sites, misfits, jobs)
+    left_out = _named_left_out(state) + _left_out_of_regions(selection, scans)
+    return Measurements(
+        scans, step_one, smoothing, left_out, _step_one_warnings(selection)
+    ), misfits
+
+
+def _named_left_out(state: RunState) -> list[LeftOut]:
+    rows = []
+    for scan, failure in state.left_out().items():
+        reason = "named in --leave-out"
+        if failure:
+            reason += f"; extract failed: {failure}"
+        rows.append(LeftOut(scan.participant, scan.run, None, reason))
+    return rows
+
+
+def _left_out_of_regions(selection: Selection, scans: ScanStatistics | None) -> list[LeftOut]:
+    """List each scan that some or all of the methods go without in one region, and why."""
+    grouping, methods, kept = selection.grouping, selection.methods, set(selection.kept_keys)
+    by_name, too_small = {scan.name: scan for scan in grouping.scans}, set()
+    if scans:
+        names = list(by_name)
+        too_small = {(names[k], scans.labels[own]) for k, own in np.argwhere(scans.is_too_small)}
+    small = (
+        "under a tenth of its voxel pairs lie beyond --min-distance, so "
+        f"{some(at_a_distance(methods))} lacks it"
+    )
+    unshared = UNSHARED
+    if on_scans := drawing_on("scans", methods):
+        unshared += f", so only {some(on_scans)} can use it"
+
+    rows = []
+    for key in selection.fit_keys:
+        reasons = list(grouping.uncovered(key).items())
+        is_thin = key in selection.fits and selection.fits[key].fit.status == "too_few_voxels"
+        for scan in key.scans:
+            if is_thin:
+                reasons.append((scan.name, unshared))
+            if (scan.name, key.roi) in too_small:
+                reasons.append((scan.name, small))
+            if key not in kept:
+                reasons.append((scan.name, "its fit is named in --leave-out-fit"))
+        for name, reason in reasons:
+            rows.append(LeftOut(by_name[name].participant, by_name[name].run, key.roi, reason))
+    return rows
+
+
+def _step_one_warnings(selection: Selection) -> list[Caution]:
+    """Say which fits are lacking, and where the scans break what Step 1 assumes."""
+    grouping, fitted = selection.grouping, drawing_on("fits", selection.methods)
+    scaled, found = [method for method in fitted if METHODS[method].uses_signals], []
+    if selection.lacking:
+        text = (
+            f"{some(fitted)} {'have' if fitted[1:] else 'has'} no estimate for "
+            f"{selection.lacking_pairs.sum():,} of {counted(len(selection.edges.pairs), 'pair')}. "
+            f"{selection.why_lacking()}"
+        )
+        found.append(Caution(selection.methods, text))
+    if not selection.fits:
+        return found
+    if scaled and grouping.is_low_passed:
+        text = (
+            "The scans were low-pass filtered, but λ² rests on the regional signal being white in "
+            f"time. Do not read {some(scaled)} here; disattenuated makes no such assumption."
+        )
+        found.append(Caution(scaled, text))
+    if scaled and grouping.own_fits:
+        text = (
+            f"A single participant's λ² is noisy, which can bias {some(scaled)}. Prefer grouping "
+            "by site with --signal corrected."
+        )
+        found.append(Caution(scaled, text))
+    return found + [Caution(fitted, text) for text in grouping.warnings]
+
+
+def _scans_used(
+    selection: Selection, design: Design, straight: list[int], misfits: list[FitKey]
+) -> ScansUsed:
+    headers = selection.grouping.headers
+    used = [headers[scan.name] for found in design.analysed for scan in found.scans]
+    lengths = [len(header.volumes) for header in used]
+    return ScansUsed(
+        n_scans=len(used),
+        n_censored=sum(header.n_censored for header in used),
+        removed_cosines=any(name.startswith("cosine") for h in used for name in h.confounds),
+        volumes=(min(lengths), max(lengths)),
+        used_fits=bool(selection.fits),
+        straight_regions=straight,
+        misfits=[(key.group, key.roi) for key in misfits],
+    )
+
+
+def _surface_regions(selection: Selection) -> SurfaceRegions | None:
+    if (geometry := surface_geometry(selection.grouping)) is None:
+        return None
+    assert isinstance(geometry.grid, Surface)
+    return SurfaceRegions(geometry.grid, [geometry.voxels_of(k) for k in selection.edges.labels])

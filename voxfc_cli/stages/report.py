@@ -1,23 +1,126 @@
-"""`report`: one self-contained page, and its figures as files."""
+"""Gathering what a report shows, from the results and the run around them.
 
+`report`: one self-contained page, and its figures as files.
+"""
+
+from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from voxfc_cli.analysis.covariance.tables import collect
-from voxfc_cli.analysis.findings.content import report_content, results_content
+import numpy as np
+import pandas as pd
+
+from voxfc_cli.design.matrix import build_design
 from voxfc_cli.errors import VoxfcError, command, suggestion
 from voxfc_cli.files import sweep
+from voxfc_cli.inputs.datasets.abide import is_abide_scan
+from voxfc_cli.inputs.datasets.derivatives import generated_by
+from voxfc_cli.inputs.images.grids import Grid, turned
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import ahead
-from voxfc_cli.state.damage import discarding_damage
-from voxfc_cli.state.recording import keep_edited_files, record_manifest, refuse_foreign_files
-from voxfc_cli.state.results import regress_command, unchecked_table
-from voxfc_cli.state.run_state import RunState
-from voxfc_cli.state.watching import Watch
-from voxfc_cli.store.result_records import AnalysisRecord
+from voxfc_cli.report.content import Content, Coverage, RunContent
+from voxfc_cli.report.cortex import Cortex
+from voxfc_cli.run.artifacts import Checked, is_foreign, read_frame
+from voxfc_cli.run.cohort import Cohort
+from voxfc_cli.run.fit_tables import collect
+from voxfc_cli.run.geometry import read_stored_mesh
+from voxfc_cli.run.groups import Grouping
+from voxfc_cli.run.older_releases import has_checks, upgrade_results
+from voxfc_cli.run.provenance import asked_settings, regress_command, unchecked_table
+from voxfc_cli.run.recording import keep_others_files, record_manifest
+from voxfc_cli.run.results import AnalysisRecord
+from voxfc_cli.run.scans import copies_warning, identical_scans, read_parcels
+from voxfc_cli.run.state import RunState, Snapshot, discarding_damage
+
+
+def _coverage(grouping: Grouping) -> tuple[Coverage, list[str]]:
+    """How many scans have each atlas voxel, on the commonest grid; and that grid's warnings."""
+    headers = grouping.headers.values()
+    key, count = Counter(header.parcels for header in headers).most_common(1)[0]
+    voxels, labels, stored = read_parcels(grouping.run.parcels_file(key))
+    grid = stored.grid
+    atlas, share = np.zeros(grid.shape, dtype=int), np.full(grid.shape, np.nan)
+    atlas.flat[voxels] = labels
+    having = sum(h.valid_voxels(len(voxels)).astype(int) for h in headers if h.parcels == key)
+    share.flat[voxels] = having / count
+    if isinstance(grid, Grid):
+        return Coverage(
+            atlas, share, grid.matrix, np.empty(0), count, len(headers)
+        ), stored.warnings
+    box, affine = (grid.box, np.array(grid.box_affine)) if grid.box else ((0, 0, 0), np.eye(4))
+    atlas, inner = (turned(own[grid.n_vertices :].reshape(box), affine) for own in (atlas, share))
+    outer, affine = share[: grid.n_vertices], Grid.of(box, affine).matrix
+    return Coverage(atlas, inner, affine, outer, count, len(headers)), stored.warnings
+
+
+def _cortex(cohort: Cohort) -> Cortex | None:
+    if cohort.record.surface is None or not (grid := cohort.record.surface.grid).n_vertices:
+        return None
+    key, labels = cohort.parcels_key(grid), np.zeros(grid.shape, dtype=int)
+    voxels, own, _ = read_parcels(cohort.run.parcels_file(key))
+    labels[voxels] = own
+    return Cortex(
+        read_stored_mesh(cohort.run.mesh_file(key)), grid.vertices[0], labels[: grid.n_vertices]
+    )
+
+
+def _unheeded(state: RunState, name: str, record: AnalysisRecord) -> list[str]:
+    """Signs of repeated or related rows, which an earlier voxfc did not look for."""
+    settings = asked_settings(record.settings, state.run, name)
+    try:
+        return build_design(settings, state.covariates(settings)).dependence.unheeded
+    except VoxfcError:  # the run may have moved away from its table
+        return []
+
+
+def results_content(state: RunState, name: str, record: AnalysisRecord, outdated: str) -> Content:
+    """`outdated` says why the results should not be used, if that is so."""
+    wanted = [file.removesuffix(".parquet") for file in record.files if file.endswith(".parquet")]
+    terms = record.terms and [*record.terms, "Intercept"]  # most rows are of sites
+    tables = {
+        table: state.folder(name).skim(table, terms if table == "coefficients" else ())
+        for table in wanted
+        if table not in ("participants", "significant")
+    }
+    record, tables["coefficients"] = upgrade_results(record, tables["coefficients"], outdated)
+    regions = {region.label: region for region in state.cohort.record.regions}
+    return Content(name, record, tables, regions, _cortex(state.cohort))
+
+
+def report_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -> RunContent:
+    run, cohort, grouping = state.run, state.cohort, state.grouping()
+    coverage, warnings = _coverage(grouping)
+    own = results_content(state, name, results.record, results.reason)
+    covariance, diagnostics = (
+        read_frame(file)
+        if file.exists() and not is_foreign(file)
+        else pd.DataFrame(columns=["roi"])
+        for file in (run.covariance_file, run.diagnostics_file)
+    )
+    doubts = copies_warning(identical_scans(grouping.headers.values()))
+    doubts += [] if has_checks(own.record) else _unheeded(state, name, own.record)
+    return RunContent(
+        name=name,
+        record=own.record.with_(warnings=list(dict.fromkeys(doubts + own.record.warnings))),
+        tables=own.tables,
+        regions=own.regions,
+        cortex=own.cortex,
+        surface=cohort.record.surface,
+        denoising=list(
+            dict.fromkeys(h.denoising for h in grouping.headers.values() if h.denoising)
+        ),
+        preprocessed_by=generated_by(grouping.scans[0].bold),
+        is_abide=all(is_abide_scan(scan.bold) for scan in grouping.scans),
+        covariance=covariance,
+        diagnostics=diagnostics,
+        atlas_file=cohort.record.sources["atlas"].file,
+        site_of=cohort.manifest.sites if grouping.own_fits else None,
+        coverage=coverage,
+        input_warnings=own.record.input_warnings + warnings,
+    )
+
 
 if TYPE_CHECKING:
     from voxfc_cli.report.gallery import Picture
@@ -28,8 +131,8 @@ MANY_PAIRS = 500  # with fewer, checking the run is too quick to draw meanwhile
 
 def report(path: Path, name: str, overwrite: bool = False, jobs: int | None = None) -> Path:
     """Write the page of an analysis whose results are up to date, unless it is there already."""
-    watch = Watch(path)
-    run, folder = watch.state.run, watch.state.folder(name)
+    state = Snapshot.as_recorded(Cohort.open(path))
+    run, folder = state.run, state.folder(name)
     if name not in run.result_names():
         hint = f" {suggestion(name, run.result_names())}" if run.result_names() else ""
         raise VoxfcError(
@@ -38,8 +141,8 @@ def report(path: Path, name: str, overwrite: bool = False, jobs: int | None = No
         )
     record = folder.record()
     is_due = record and record.n_pairs >= MANY_PAIRS and not folder.report_record()
-    with ahead(partial(_draw, watch.state, name, record), jobs if is_due else 1) as ready:
-        _write(watch, name, overwrite, lambda: ready() if folder.record() == record else None)
+    with ahead(partial(_draw, state, name, record), jobs if is_due else 1) as ready:
+        _write(state, name, overwrite, lambda: ready() if folder.record() == record else None)
     return folder.report_file
 
 
@@ -52,8 +155,9 @@ def _draw(state: RunState, name: str, record: AnalysisRecord | None) -> Pictures
         return of_results(results_content(state, name, record, outdated=""))
 
 
-def _write(watch: Watch, name: str, overwrite: bool, ready: Callable[[], Pictures | None]) -> None:
-    state = watch.state
+def _write(
+    state: RunState, name: str, overwrite: bool, ready: Callable[[], Pictures | None]
+) -> None:
     run, folder, results = state.run, state.folder(name), state.results(name)
     if not results.is_done and not results.is_readable:
         raise VoxfcError(
@@ -69,17 +173,13 @@ def _write(watch: Watch, name: str, overwrite: bool, ready: Callable[[], Picture
         say(f"report: {folder.report_file} is up to date.")
         return
 
-    from voxfc_cli.report.page import write_page
+    from voxfc_cli.report.page import render_page
 
-    if not overwrite:
-        refuse_foreign_files(folder, "report", otherwise="")
     sweep(folder.path)
     collect(state, overwrite)
     with discarding_damage(state, command("report", run.path, "--name", name)):
         content = report_content(state, name, results)
-    keep_edited_files(folder, "report")
-    files = write_page(content, ready, folder.report_file, folder.figures_folder)
-    folder.finish_report(name, results.record.fingerprint, files)
+    files = render_page(content, ready)
+    keep_others_files(folder, "report")
+    folder.write_report(results.record.fingerprint, files, overwrite)
     say(f"report: wrote {folder.report_file}.")
-    with suppress(VoxfcError):  # the run may be finished now, and `status` then answers at once
-        watch.judge_and_remember(folder)

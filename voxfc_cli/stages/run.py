@@ -3,20 +3,25 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from voxfc_cli.analysis import foresight
 from voxfc_cli.cluster.shards import parse_shard
 from voxfc_cli.errors import VoxfcError, suggestion
 from voxfc_cli.inputs.config import Config
 from voxfc_cli.messages import each_warning_once, say, warn
+from voxfc_cli.run.cohort import Cohort, plan_cohort
+from voxfc_cli.run.folder import RunFolder
+from voxfc_cli.run.groups import CannotFit
+from voxfc_cli.run.recording import (
+    agree_on_step_one,
+    record_covariance,
+    record_manifest,
+    refuse_other_extract,
+    refuse_other_regress,
+)
+from voxfc_cli.run.results import ResultsFolder
+from voxfc_cli.run.state import RunState
 from voxfc_cli.settings import CovarianceShare, Execution, ExtractShare
+from voxfc_cli.stages import preflight as preflight
 from voxfc_cli.stages.extract import extract_planned
-from voxfc_cli.state.cohort import Cohort, plan_cohort
-from voxfc_cli.state.configs import agree_on_step_one, refuse_other_extract, refuse_other_regress
-from voxfc_cli.state.grouping import CannotFit
-from voxfc_cli.state.recording import record_covariance, record_manifest
-from voxfc_cli.state.run_state import RunState
-from voxfc_cli.store.results import ResultsFolder
-from voxfc_cli.store.run import RunFolder
 
 STAGES = ("extract", "estimate-cov", "regress", "report")
 
@@ -26,8 +31,8 @@ def _extract(config: Config, stages: Collection[str], share: ExtractShare) -> No
     cohort, atlas = plan_cohort(config.manifest, config.out, config.extract)
     try:
         if parse_shard(share.shard)[0] == 1:
-            foresight.foresee_regress(config, cohort)
-            foresight.foresee_step_one(config, cohort, atlas)
+            preflight.check_regress(config, cohort)
+            preflight.check_step_one(config, cohort, atlas)
     except VoxfcError as error:
         if "regress" in stages:
             raise
@@ -40,22 +45,22 @@ def _pass_over_extract(path: Path, config: Config, stages: Collection[str]) -> N
     state = RunState(Cohort.open(config.out, config.manifest), config.estimate_cov)
     refuse_other_extract(path, state.cohort, config.extract)
     if "regress" in stages:
-        foresight.foresee_regress(config, state.cohort)
+        preflight.check_regress(config, state.cohort)
     if state.cohort.earlier_manifest:
         state.grouping()
         record_manifest(state)
 
 
 def _estimate_cov(config: Config, share: CovarianceShare) -> None:
-    from voxfc_cli.analysis.covariance.fitting import FitsFailed
+    from voxfc_cli.run.fitting import FitsFailed
     from voxfc_cli.stages.estimate_cov import estimate_cov
 
     settings = config.regress
-    if not foresight.wants_step_one(settings.method):
+    if not preflight.wants_step_one(settings.method):
         say("estimate-cov: skipped, since no method of the config needs it.")
     else:
         names = Cohort.open(config.out).names
-        if len(labels := foresight.step_one_regions(settings, names)) < len(names):
+        if len(labels := preflight.step_one_regions(settings, names)) < len(names):
             say(f"estimate-cov: only the {len(labels):,} regions of the config's pairs are fitted.")
             share = share.model_copy(update={"roi": tuple(map(str, labels))})
         try:
@@ -64,7 +69,7 @@ def _estimate_cov(config: Config, share: CovarianceShare) -> None:
         except (FitsFailed, CannotFit) as error:
             if isinstance(error, FitsFailed) and set(error.names) <= set(settings.leave_out_fit):
                 return
-            foresight.go_on_without_fits(error, settings.method)
+            preflight.go_on_without_fits(error, settings.method)
     # regress takes its groups, and those to leave out, from this record.
     record_covariance(RunFolder(config.out), config.estimate_cov, share.overwrite)
 
@@ -88,7 +93,7 @@ def run(
     if "estimate-cov" in stages:
         _estimate_cov(config, CovarianceShare(**how))
     elif "regress" in stages or "report" in stages:
-        is_wanted = foresight.wants_step_one(config.regress.method)
+        is_wanted = preflight.wants_step_one(config.regress.method)
         agree_on_step_one(path, folder, config.estimate_cov, is_wanted, execution.overwrite)
     if "regress" in stages:
         from voxfc_cli.stages.regress import regress

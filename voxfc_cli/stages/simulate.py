@@ -7,19 +7,12 @@ from voxfc_cli.errors import VoxfcError, command, counted
 from voxfc_cli.files import fingerprint, sweep
 from voxfc_cli.messages import say
 from voxfc_cli.parallel import run_tasks
+from voxfc_cli.run.artifacts import intact_json, is_foreign, write_json
+from voxfc_cli.run.recording import refuse_other_settings
 from voxfc_cli.settings import CohortSettings, Execution
-from voxfc_cli.simulation.cohorts import with_growth
-from voxfc_cli.simulation.folder import (
-    BESIDE_THE_SCANS,
-    make_world,
-    write_scans,
-    write_the_rest,
-)
-from voxfc_cli.simulation.people import draw_visits
-from voxfc_cli.state.recording import refuse_other_settings
-from voxfc_cli.store.artifacts import intact_json, write_json
-from voxfc_cli.store.ownership import is_foreign
-from voxfc_cli.store.truth import Simulation, TruthRecord
+from voxfc_cli.simulation.cohorts import draw_visits, with_growth
+from voxfc_cli.simulation.folder import BESIDE_THE_SCANS, make_world, write_scans, write_the_rest
+from voxfc_cli.simulation.truth import Simulation, TruthRecord
 
 # participants, sites and volumes
 DEFAULTS = {"model": (120, 3, 110), "abide-like": (538, 9, 60)}

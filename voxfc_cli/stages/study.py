@@ -9,14 +9,21 @@ from voxfc_cli.errors import VoxfcError, suggestion
 from voxfc_cli.files import fingerprint, sweep
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import run_tasks
+from voxfc_cli.run.artifacts import refuse_to_replace
 from voxfc_cli.settings import Execution, StudySettings
-from voxfc_cli.simulation.batches import BATCH, configure, header_of, run_batch
 from voxfc_cli.simulation.replicate import VARIANTS
 from voxfc_cli.simulation.scenarios import ALL, TERMS
-from voxfc_cli.simulation.summary import summarise
-from voxfc_cli.state.studies import clear_other_settings, has_batch
-from voxfc_cli.store.ownership import refuse_to_replace
-from voxfc_cli.store.studies import StudyFolder, StudyHeader
+from voxfc_cli.simulation.study import (
+    BATCH,
+    StudyFolder,
+    StudyHeader,
+    clear_other_settings,
+    configure,
+    has_batch,
+    header_of,
+    run_batch,
+    summarise_replicates,
+)
 
 
 def study(
@@ -48,7 +55,7 @@ def study(
         pass
 
     replicates, used = folder.read_all()
-    summary = summarise(replicates)
+    summary = summarise_replicates(replicates)
     for row in summary[summary.failed > 0].drop_duplicates(["scenario", "method"]).itertuples():
         warn(f"{row.scenario}: {row.method} gave no estimate in {row.failed} replicates.")
     folder.write_summary(summary, StudyHeader(settings=used, fingerprint=fingerprint(used)))

@@ -3,25 +3,24 @@
 import sys
 from pathlib import Path
 
-from voxfc_cli.analysis.foresight import (
-    foresee_regress,
-    foresee_step_one,
-    step_one_regions,
-    wants_step_one,
-)
 from voxfc_cli.cluster.shards import share_out
 from voxfc_cli.cluster.slurm import Job, sbatch, still_queued
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import write_text
+from voxfc_cli.glm.methods import drawing_on
 from voxfc_cli.inputs.config import Config, read_config
 from voxfc_cli.messages import say, warn
-from voxfc_cli.model.methods import drawing_on
-from voxfc_cli.state.cohort import plan_cohort
-from voxfc_cli.state.recording import protect_results, record_covariance, record_run
-from voxfc_cli.state.run_state import RunState
-from voxfc_cli.store.artifacts import intact_json, write_json
-from voxfc_cli.store.ownership import is_foreign, refuse_to_replace, start_of
-from voxfc_cli.store.run import Submitted
+from voxfc_cli.run.artifacts import intact_json, is_foreign, refuse_to_replace, start_of, write_json
+from voxfc_cli.run.cohort import plan_cohort
+from voxfc_cli.run.folder import Submitted
+from voxfc_cli.run.recording import protect_results, record_covariance, record_run
+from voxfc_cli.run.state import RunState
+from voxfc_cli.stages.preflight import (
+    check_regress,
+    check_step_one,
+    step_one_regions,
+    wants_step_one,
+)
 
 
 def _pending(config: Config, state: RunState, words: list[str]) -> list[Job]:
@@ -36,9 +35,11 @@ def _pending(config: Config, state: RunState, words: list[str]) -> list[Job]:
         grouping = state.grouping()
         if not drawing_on("scans", settings.method):
             grouping.require_one_grid()
-        units = grouping.units(step_one_regions(settings, grouping.names))
-        finished = state.finished_fits(units)
-        parts = share_out(units, [unit.cost for unit in units], slurm.estimate_cov.tasks)
+        fit_keys = grouping.fit_keys(step_one_regions(settings, grouping.names))
+        finished = state.finished_fits(fit_keys)
+        parts = share_out(
+            fit_keys, [fit_key.cost for fit_key in fit_keys], slurm.estimate_cov.tasks
+        )
         waiting = [k for k, part in enumerate(parts, 1) if not finished.keys() >= set(part)]
     if waiting and wants_step_one(settings.method):
         jobs.append(
@@ -63,8 +64,8 @@ def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
     config = read_config(path)
     cohort, atlas = plan_cohort(config.manifest, config.out, config.extract)
     state = RunState(cohort, config.estimate_cov)
-    foresee_regress(config, cohort)
-    foresee_step_one(config, cohort, atlas)
+    check_regress(config, cohort)
+    check_step_one(config, cohort, atlas)
     words = [
         sys.executable,
         "-P",  # or a select.py in the working folder would stand in for Python's own

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from nilearn.datasets import get_data_dirs
 
-from voxfc_cli.inputs.atlases.atlas import read_atlas
+from voxfc_cli.inputs.atlases.choice import read_atlas
 from voxfc_cli.inputs.atlases.schaefer import BUNDLED, FOLDER, IMAGE, TABLE, cache_roots
 
 

@@ -10,8 +10,8 @@ import pytest
 from tests import sheets as flat
 from tests.helpers import has
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.atlases.atlas import read_atlas
-from voxfc_cli.inputs.atlases.surface_labels import read_surface_labels
+from voxfc_cli.inputs.atlases.choice import read_atlas
+from voxfc_cli.inputs.atlases.surface_atlas import read_surface_labels
 
 pytestmark = pytest.mark.usefixtures("here")
 

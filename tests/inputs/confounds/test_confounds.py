@@ -11,14 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import interpolate, signal
 
-from tests.helpers import has, header_of, save_image, voxfc
+from tests.helpers import has, header_of, read_regions, save_image, voxfc
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.confounds.choice import read_confounds
-from voxfc_cli.inputs.confounds.cleaning import clean
+from voxfc_cli.inputs.confounds.cleaning import clean, read_confounds
 from voxfc_cli.inputs.confounds.reading import MOTION
+from voxfc_cli.run.folder import RunFolder
 from voxfc_cli.settings import ExtractSettings
-from voxfc_cli.store.run import RunFolder
-from voxfc_cli.store.scans import read_regions
 
 VOLUMES = 70
 RNG = np.random.default_rng

@@ -16,7 +16,7 @@ import pytest
 from tests.helpers import ROOT, has, make, save_image, table, voxfc
 from tests.sheets import cortex_models, save_dlabel, save_mesh, sheet
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.atlases.atlas import read_atlas
+from voxfc_cli.inputs.atlases.choice import read_atlas
 from voxfc_cli.inputs.atlases.schaefer import FOLDER, IMAGE, TABLE
 from voxfc_cli.inputs.datasets.abide import TABLE_NAME, server_path
 

@@ -11,10 +11,9 @@ import pandas as pd
 import pytest
 from scipy import signal
 
-from tests.helpers import ROOT, has, header_of, replace_in, save_image, table, voxfc
-from voxfc_cli.inputs.confounds.choice import SETS
-from voxfc_cli.store.run import RunFolder
-from voxfc_cli.store.scans import read_regions
+from tests.helpers import ROOT, has, header_of, read_regions, replace_in, save_image, table, voxfc
+from voxfc_cli.inputs.confounds.cleaning import SETS
+from voxfc_cli.run.folder import RunFolder
 
 MANIFEST = "manifest fmriprep derivatives --task rest --space MNI152NLin6Asym"
 FIRST = "extract manifest.csv --atlas atlas.nii.gz --out run --discard 0 --participant sub-01:ses-1"

@@ -26,7 +26,7 @@ from tests.helpers import (
     voxfc,
 )
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.atlases.atlas import read_atlas
+from voxfc_cli.inputs.atlases.choice import read_atlas
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Grid
 from voxfc_cli.inputs.images.sidecars import repetition_time

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from voxfc_cli.inputs.images.smoothing import UNKNOWN_WIDTH, declared_smoothing
+from voxfc_cli.inputs.images.sidecars import UNKNOWN_WIDTH, declared_smoothing
 
 
 @pytest.mark.parametrize(

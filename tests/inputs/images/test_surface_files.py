@@ -18,8 +18,8 @@ from tests import sheets as flat
 from tests.helpers import has, header_of, replace_in, voxfc
 from tests.sheets import MESHES, SIZE
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.atlases.atlas import read_atlas
-from voxfc_cli.inputs.atlases.surface_labels import read_surface_labels
+from voxfc_cli.inputs.atlases.choice import read_atlas
+from voxfc_cli.inputs.atlases.surface_atlas import read_surface_labels
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.spaces import Placed
 

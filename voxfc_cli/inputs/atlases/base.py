@@ -5,11 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.errors import some
 from voxfc_cli.inputs.atlases.labels import LabelColumns, read_label_columns, read_labels
 from voxfc_cli.inputs.images.grids import Space
@@ -21,10 +20,10 @@ class Parcels:
     """The labelled voxels of one grid, sorted by label and then by row-major index."""
 
     grid: Space
-    voxels: NDArray[Any]
-    labels: NDArray[Any]
+    voxels: Array
+    labels: Array
     beyond_view: dict[int, float]  # the share of a region that lies outside the grid
-    elsewhere: NDArray[Any] | None = None  # the voxels of the regions that were not chosen
+    elsewhere: Array | None = None  # the voxels of the regions that were not chosen
 
     def spans(self) -> dict[int, slice]:
         found, starts, sizes = np.unique(self.labels, return_index=True, return_counts=True)
@@ -51,7 +50,7 @@ class Parcels:
 class Atlas(ABC):
     placed: Placed
     table: Path | None
-    labels: NDArray[Any]  # one for each voxel that has any
+    labels: Array  # one for each voxel that has any
     names: dict[int, str]
     warnings: list[str]
     companions: dict[str, Path]  # the other files of the user's that it was read from, by role

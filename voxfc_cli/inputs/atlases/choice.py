@@ -1,11 +1,37 @@
-"""The regions of an atlas that a run uses, and how well they fit on a grid."""
+"""The atlas that --atlas, --labels and --surface name.
 
-from collections.abc import Iterable
+The regions of an atlas that a run uses, and how well they fit on a grid.
+"""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.inputs.atlases.base import Atlas, Parcels
 from voxfc_cli.inputs.atlases.labels import find_region
+from voxfc_cli.inputs.atlases.schaefer import SCHAEFER, schaefer_files
+from voxfc_cli.inputs.atlases.surface_atlas import is_surface_atlas, read_surface_atlas
+from voxfc_cli.inputs.atlases.volume_atlas import read_volume_atlas
 from voxfc_cli.inputs.images.grids import Space
+
+
+def read_atlas(name: str, table: Path | None, meshes: Sequence[Path] = ()) -> Atlas:
+    path = Path(name)
+    if name.casefold() == SCHAEFER:
+        path, own_table = schaefer_files()
+        table = table or own_table
+    elif not path.suffix and not path.exists():
+        raise VoxfcError(f"The atlas '{name}' is not a file. Give a label image, or {SCHAEFER}.")
+    if is_surface_atlas(path):
+        return read_surface_atlas(path, table, meshes)
+    atlas = read_volume_atlas(path, table)
+    if meshes:
+        raise VoxfcError(
+            f"--surface is for surface scans, and {name} is a volume atlas. Give --atlas its "
+            "surface version (.dlabel.nii, .annot or .label.gii), or leave --surface out."
+        )
+    return atlas
+
 
 MAX_REGIONS = 2000
 MAX_REGION_VOXELS = 6000

@@ -6,10 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, some, suggestion
-from voxfc_cli.inputs.atlases.label_layouts import integer, plain_heading
-from voxfc_cli.inputs.atlases.labels import LABEL_COLUMNS, LabelColumns
-from voxfc_cli.inputs.tables.reading import Table, read_table
-from voxfc_cli.inputs.tables.values import MISSING_AMONG_NUMBERS, fold, levels
+from voxfc_cli.inputs.atlases.labels import LABEL_COLUMNS, LabelColumns, integer, plain_heading
+from voxfc_cli.inputs.tables import MISSING_AMONG_NUMBERS, Table, fold, levels, read_table
 from voxfc_cli.settings import as_table, is_table
 
 NETWORK_COLUMNS = ("network", "networks", "network_name", "network_label", "community")

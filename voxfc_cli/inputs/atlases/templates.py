@@ -58,7 +58,7 @@ def template_for(vertices: tuple[int, int], family: str | None) -> Template | No
     return next(fitting, None)
 
 
-def cache_folder() -> Path:
+def mesh_cache_folder() -> Path:
     """Where `fetch` puts them: in the first of nilearn's folders that is the user's own."""
     return cache_roots(shared=False)[0] / FOLDER
 

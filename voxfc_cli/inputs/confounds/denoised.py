@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.inputs.confounds.reading import read_confound_table
 from voxfc_cli.inputs.images.sidecars import read_sidecar, sidecar_of
+from voxfc_cli.inputs.manifest import Manifest, Scan
 from voxfc_cli.inputs.sources import is_readable
-from voxfc_cli.inputs.tables.manifest import Manifest, Scan
-from voxfc_cli.inputs.tables.values import numbers
+from voxfc_cli.inputs.tables import numbers
 from voxfc_cli.records import Record
 from voxfc_cli.settings import ExtractSettings, flag
 
@@ -30,7 +30,7 @@ class Denoising(Record):
     fwhm_mm: float | None = None
 
 
-def read_flags(path: Path) -> NDArray[Any]:
+def read_flags(path: Path) -> Array:
     """For each volume that was acquired, whether it is an outlier."""
     table = read_confound_table(path)
     column = next(iter(table.columns)) if len(table.columns) == 1 else FLAGS
@@ -69,15 +69,15 @@ def _require_uncensored(scan: Scan, volumes: int) -> None:
 
 
 @dataclass(frozen=True)
-class Timeline:
+class Acquisition:
     """The volumes as they were acquired. A file has the censored ones interpolated, or deleted."""
 
     length: int
-    censored: NDArray[Any]
+    censored: Array
     are_deleted: bool = False
 
     @classmethod
-    def of(cls, scan: Scan, volumes: int) -> "Timeline":
+    def of(cls, scan: Scan, volumes: int) -> "Acquisition":
         if scan.outliers is None:
             if scan.denoised_by:
                 _require_uncensored(scan, volumes)
@@ -91,7 +91,7 @@ class Timeline:
             )
         return cls(len(flags), np.flatnonzero(flags), volumes < len(flags))
 
-    def stored(self, volumes: NDArray[Any]) -> NDArray[Any]:
+    def stored(self, volumes: Array) -> Array:
         """Where the file has these volumes, none of which is censored."""
         return volumes - np.searchsorted(self.censored, volumes) if self.are_deleted else volumes
 

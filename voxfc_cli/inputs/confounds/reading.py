@@ -7,10 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.sources import first_bytes
-from voxfc_cli.inputs.tables.reading import ZIP_MAGIC, Table, column_name, read_table
-from voxfc_cli.inputs.tables.values import is_number, numbers
-from voxfc_cli.inputs.text import read_text
+from voxfc_cli.inputs.sources import first_bytes, read_text
+from voxfc_cli.inputs.tables import ZIP_MAGIC, Table, column_name, is_number, numbers, read_table
 
 SHIFTS, TURNS = ([f"{kind}_{axis}" for axis in "xyz"] for kind in ("trans", "rot"))
 MOTION = SHIFTS + TURNS

@@ -9,9 +9,8 @@ from typing import Any, get_args
 
 from voxfc_cli.errors import VoxfcError, some, suggestion
 from voxfc_cli.files import seed_of
-from voxfc_cli.inputs.tables.manifest import Manifest
-from voxfc_cli.inputs.tables.reading import read_table
-from voxfc_cli.inputs.tables.values import bare_id, levels, numbers
+from voxfc_cli.inputs.manifest import Manifest
+from voxfc_cli.inputs.tables import bare_id, levels, numbers, read_table
 from voxfc_cli.settings import AbideSettings, Strategy
 
 TABLE_NAME = "Phenotypic_V1_0b_preprocessed1.csv"

@@ -10,7 +10,7 @@ from pathlib import Path
 from voxfc_cli.errors import VoxfcError, some, suggestion
 from voxfc_cli.inputs.bids import FORMS, acquisition, differing, entities
 from voxfc_cli.inputs.images.sidecars import read_sidecar
-from voxfc_cli.inputs.tables.values import bare_id
+from voxfc_cli.inputs.tables import bare_id
 
 # Two values of one of these are different kinds of data, never repeats of one.
 MUST_AGREE = ("task", "space", "res", "den", "cohort")

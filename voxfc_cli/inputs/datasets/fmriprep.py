@@ -5,7 +5,7 @@ from pathlib import Path
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.inputs.datasets.derivatives import Choices, Derivative, Found, find_scans, select
 from voxfc_cli.inputs.images.formats import partner
-from voxfc_cli.inputs.tables.values import bare_id
+from voxfc_cli.inputs.tables import bare_id
 
 VOLUMES = ("desc-preproc_bold.nii", "desc-preproc_bold.nii.gz")
 SURFACES = ("bold.dtseries.nii", "bold.func.gii")

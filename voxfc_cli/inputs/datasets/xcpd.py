@@ -14,7 +14,7 @@ from voxfc_cli.inputs.datasets.derivatives import (
     generated_by,
     select,
 )
-from voxfc_cli.inputs.tables.manifest import Manifest
+from voxfc_cli.inputs.manifest import Manifest
 
 NAME = "XCP-D"
 PLAIN, SMOOTHED = "denoised", "denoisedSmoothed"

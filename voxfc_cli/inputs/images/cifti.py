@@ -15,11 +15,11 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nibabel import cifti2
-from numpy.typing import NDArray
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError, some
+from voxfc_cli.inputs.images.base import SurfaceImage
 from voxfc_cli.inputs.images.nifti import MAX_GRID_VOXELS, stream
-from voxfc_cli.inputs.images.surface_image import SurfaceImage
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.inputs.sources import is_gzipped
 
@@ -69,7 +69,7 @@ def _read_header(path: Path) -> tuple[Any, Any, Any]:
     return header, *axes
 
 
-def _places(path: Path, models: Any) -> tuple[Surface, NDArray[Any]]:
+def _places(path: Path, models: Any) -> tuple[Surface, Array]:
     """The file's surface, and each row's place on it: −1 on a mesh that is not of the cortex."""
     left, right = (int(models.nvertices.get(name, 0)) for name in CORTICES)
     surface, is_voxel = Surface((left, right)), models.volume_mask
@@ -105,7 +105,7 @@ class Cifti(SurfaceImage):
     label_tables: list[dict[int, str]]  # one for each map of a .dlabel.nii
 
     @cached_property
-    def _row_of(self) -> NDArray[Any]:
+    def _row_of(self) -> Array:
         """By place, with −1 for those that are absent and at the end.
 
         The header is parsed again, so that `check` need not keep this for thousands of scans.
@@ -133,7 +133,7 @@ class Cifti(SurfaceImage):
             if not file.read():
                 raise EOFError
 
-    def read_places(self, places: NDArray[Any], volumes: NDArray[Any]) -> NDArray[Any]:
+    def read_places(self, places: Array, volumes: Array) -> Array:
         rows = self._row_of[places]
         order = np.argsort(rows)[np.count_nonzero(rows < 0) :]
         most = max(1, BYTES_AT_ONCE // self._row_bytes)

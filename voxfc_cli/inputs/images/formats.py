@@ -4,13 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.images.base import Image
+from voxfc_cli.inputs.images.base import Image, SurfaceImage
 from voxfc_cli.inputs.images.cifti import open_cifti
-from voxfc_cli.inputs.images.gifti import open_gifti
-from voxfc_cli.inputs.images.headers import IsCifti, other_half
-from voxfc_cli.inputs.images.hemispheres import opposite
-from voxfc_cli.inputs.images.nifti import open_nifti
-from voxfc_cli.inputs.images.surface_image import SurfaceImage
+from voxfc_cli.inputs.images.gifti import open_gifti, opposite
+from voxfc_cli.inputs.images.nifti import IsCifti, open_nifti, other_half
 from voxfc_cli.inputs.sources import first_bytes
 
 AnyImage = Image | SurfaceImage

@@ -1,6 +1,10 @@
-"""GIFTI files, parsed by nibabel one array at a time, and a pair of them as a scan."""
+"""Surface files come in pairs, and the name of one gives that of the other.
+
+GIFTI files, parsed by nibabel one array at a time, and a pair of them as a scan.
+"""
 
 import os
+import re
 import warnings
 import zlib
 from collections.abc import Callable
@@ -15,15 +19,79 @@ from nibabel.gifti import GiftiDataArray, GiftiImage
 from nibabel.gifti.parse_gifti_fast import GiftiImageParser
 from nibabel.gifti.util import gifti_encoding_codes
 from nibabel.nifti1 import intent_codes
-from numpy.typing import NDArray
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.images.hemispheres import both_sides, require_side
+from voxfc_cli.inputs.images.base import SurfaceImage
 from voxfc_cli.inputs.images.nifti import stream
-from voxfc_cli.inputs.images.surface_image import SurfaceImage
-from voxfc_cli.inputs.images.surfaces import Surface
+from voxfc_cli.inputs.images.surfaces import SIDES, Surface
+from voxfc_cli.inputs.manifest import MAX_TR_SECONDS
 from voxfc_cli.inputs.sources import is_gzipped
-from voxfc_cli.inputs.tables.manifest import MAX_TR_SECONDS
+
+# The surest marks come first.
+MARKS = (
+    ("hemi-L", "hemi-R"),
+    ("lh", "rh"),
+    ("L", "R"),
+    ("left", "right"),
+    ("Left", "Right"),
+    ("LH", "RH"),
+    ("LEFT", "RIGHT"),
+)
+
+
+def _mark(name: str) -> tuple[int, str] | None:
+    """The side that a name shows, and the name of the other side."""
+    for pair in MARKS:
+        found = list(re.finditer(rf"(?<![^._-])({pair[0]}|{pair[1]})(?![^._-])", name))
+        if found:
+            last = found[-1]
+            side = pair.index(last[0])
+            return side, name[: last.start()] + pair[1 - side] + name[last.end() :]
+    return None
+
+
+def side_of(path: Path) -> int | None:
+    """0 for the left and 1 for the right.
+
+    >>> [side_of(Path(n)) for n in ("lh.aparc.annot", "a_dir-LR_hemi-R_bold.func.gii", "all.gii")]
+    [0, 1, None]
+    """
+    return found[0] if (found := _mark(path.name)) else None
+
+
+def opposite(path: Path) -> Path | None:
+    return path.with_name(found[1]) if (found := _mark(path.name)) else None
+
+
+def both_sides(path: Path) -> tuple[Path, Path]:
+    """The files of the left and the right hemisphere, given the left's."""
+    side, other = side_of(path), opposite(path)
+    if other is None:
+        raise VoxfcError(
+            f"{path} holds one hemisphere, and its name does not lead to the other. Name the two "
+            "alike but for hemi-L and hemi-R, or lh. and rh., and give the left."
+        )
+    if side:
+        raise VoxfcError(
+            f"{path} is of the right hemisphere. Give the left one alone, {other.name}; the right "
+            "is found by its name."
+        )
+    if path.exists() and not other.exists() and not other.is_symlink():
+        raise VoxfcError(
+            f"{path} lacks its right hemisphere: {other} does not exist. Put it beside the left."
+        )
+    return path, other
+
+
+def require_side(path: Path, stated: int | None, expected: int) -> None:
+    """Swapped hemispheres have the same size, so nothing else would show it."""
+    if stated not in (None, expected):
+        raise VoxfcError(
+            f"{path} is used as the {SIDES[expected]} hemisphere, but its header says that it is "
+            f"the {SIDES[1 - expected]}. Check whether the two files were swapped, and rename them."
+        )
+
 
 STRUCTURES = {"CortexLeft": 0, "CortexRight": 1}
 FAULTS = ExpatError, zlib.error, ValueError, LookupError, TypeError, AttributeError, AssertionError
@@ -90,7 +158,7 @@ def stated_side(image: GiftiImage) -> int | None:
     return STRUCTURES.get(stated(image, "AnatomicalStructurePrimary"))
 
 
-def _as_columns(array: GiftiDataArray) -> NDArray[Any]:
+def _as_columns(array: GiftiDataArray) -> Array:
     """Vertices × volumes. Most files have an array for each volume, and some one for all."""
     if array.data is None or not array.data.size:
         raise ValueError("an array is empty")
@@ -115,9 +183,7 @@ class GiftiPair(SurfaceImage):
                 if b"</GIFTI>" not in end:
                     raise EOFError
 
-    def _read_side(
-        self, side: int, places: NDArray[Any], volumes: NDArray[Any], values: NDArray[Any]
-    ) -> None:
+    def _read_side(self, side: int, places: Array, volumes: Array, values: Array) -> None:
         path, size, done = self.files[side], self.own.vertices[side], 0
         vertices = places - side * self.own.vertices[0]
         own = np.flatnonzero((vertices >= 0) & (vertices < size))
@@ -139,7 +205,7 @@ class GiftiPair(SurfaceImage):
                 f"{path} holds {done} volumes, and its header says {self.volumes}. Make it again."
             )
 
-    def read_places(self, places: NDArray[Any], volumes: NDArray[Any]) -> NDArray[Any]:
+    def read_places(self, places: Array, volumes: Array) -> Array:
         values = np.zeros((len(volumes), len(places)), dtype=self.dtype)
         for side in (0, 1):
             self._read_side(side, places, volumes, values)
@@ -148,7 +214,7 @@ class GiftiPair(SurfaceImage):
 
 class _Start(NamedTuple):
     image: GiftiImage  # as far as its first array
-    data: NDArray[Any]
+    data: Array
     volumes: int  # in the whole file
 
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from nibabel import orientations
-from numpy.typing import NDArray
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.images.surfaces import Surface
 
@@ -20,7 +19,7 @@ class Grid:
     affine: tuple[tuple[float, ...], ...]
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], affine: NDArray[Any]) -> "Grid":
+    def of(cls, shape: tuple[int, ...], affine: Array) -> "Grid":
         turn = orientations.io_orientation(affine)
         turned = affine @ orientations.inv_ornt_aff(turn, shape)
         # Rounding hides what single-precision headers do to one grid stored in two ways.
@@ -29,11 +28,11 @@ class Grid:
         return cls(sizes, tuple(map(tuple, (turned + 0.0).tolist())))
 
     @property
-    def matrix(self) -> NDArray[Any]:
+    def matrix(self) -> Array:
         return np.array(self.affine)
 
     @property
-    def voxel_mm(self) -> NDArray[Any]:
+    def voxel_mm(self) -> Array:
         return np.linalg.norm(self.matrix[:3, :3], axis=0)
 
     @property
@@ -45,7 +44,7 @@ class Grid:
             return False
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=2e-3)
 
-    def _corner_in(self, other: "Grid") -> NDArray[Any]:
+    def _corner_in(self, other: "Grid") -> Array:
         """Where this grid's first voxel lies on another's axes."""
         return np.linalg.solve(other.matrix, self.matrix[:, 3])[:3]
 
@@ -57,7 +56,7 @@ class Grid:
         same_steps = np.allclose(self.matrix[:3, :3], other.matrix[:3, :3], atol=1e-4)
         return same_steps and np.allclose(corner, np.rint(corner), atol=5e-3)
 
-    def renumbered(self, voxels: NDArray[Any], whole: "Space") -> NDArray[Any]:
+    def renumbered(self, voxels: Array, whole: "Space") -> Array:
         """Row-major indices as those of an enclosing grid. Their order stays the same."""
         if self.shape == whole.shape or not isinstance(whole, Grid):
             return voxels
@@ -65,7 +64,7 @@ class Grid:
         indices = np.array(np.unravel_index(voxels, self.shape)) + corner[:, None]
         return np.ravel_multi_index(tuple(indices), whole.shape)
 
-    def coordinates(self, voxels: NDArray[Any]) -> NDArray[Any]:
+    def coordinates(self, voxels: Array) -> Array:
         """The centres, in mm, of voxels given by their row-major index."""
         indices = np.column_stack(np.unravel_index(voxels, self.shape))
         return indices @ self.matrix[:3, :3].T + self.matrix[:3, 3]
@@ -103,14 +102,12 @@ def lattices(grids: Iterable[Space]) -> dict[Space, Space]:
     return {grid: whole[first] for first, same in found.items() for grid in same}
 
 
-def turned(data: NDArray[Any], affine: NDArray[Any]) -> NDArray[Any]:
+def turned(data: Array, affine: Array) -> Array:
     """A view of a stored array with the axes of its `Grid`."""
     return orientations.apply_orientation(data, orientations.io_orientation(affine))
 
 
-def stored_positions(
-    voxels: NDArray[Any], shape: tuple[int, ...], affine: NDArray[Any]
-) -> NDArray[Any]:
+def stored_positions(voxels: Array, shape: tuple[int, ...], affine: Array) -> Array:
     """Where a `Grid`'s voxels lie in one volume of a file with this shape and affine."""
     turn = orientations.io_orientation(affine)
     indices = np.unravel_index(voxels, Grid.of(shape, affine).shape)

@@ -6,15 +6,20 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from nibabel.freesurfer import read_geometry
-from numpy.typing import NDArray
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.images.gifti import read_gifti, stated, stated_side
-from voxfc_cli.inputs.images.hemispheres import opposite, require_side, side_of
+from voxfc_cli.inputs.images.gifti import (
+    opposite,
+    read_gifti,
+    require_side,
+    side_of,
+    stated,
+    stated_side,
+)
 from voxfc_cli.inputs.images.surfaces import SIDES
 from voxfc_cli.inputs.sources import first_bytes
 
@@ -25,8 +30,8 @@ UNTRUE_SHAPES = r"infl(ated)?(?![a-z])|spher(e|ical)|flat"
 
 @dataclass(frozen=True)
 class Mesh:
-    points: NDArray[Any]  # in mm
-    triangles: NDArray[Any]
+    points: Array  # in mm
+    triangles: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Mesh"]) -> "Mesh":
@@ -38,7 +43,7 @@ class Mesh:
         )
 
     @property
-    def edges(self) -> NDArray[Any]:
+    def edges(self) -> Array:
         """Each triangle's three, so most are there twice."""
         return self.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
 

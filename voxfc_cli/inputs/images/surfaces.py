@@ -2,12 +2,11 @@
 
 import re
 from dataclasses import astuple, dataclass
-from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
-from numpy.typing import NDArray
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.files import fingerprint
 
 SIDES = ("left", "right")
@@ -63,7 +62,7 @@ class Surface:
         return (self.n_vertices + (int(np.prod(self.box)) if self.box else 0),)
 
     @property
-    def voxel_mm(self) -> NDArray[Any]:
+    def voxel_mm(self) -> Array:
         return np.array([self.spacing_mm])
 
     @property
@@ -75,14 +74,14 @@ class Surface:
 
     shares_lattice = matches
 
-    def renumbered(self, voxels: NDArray[Any], whole: object) -> NDArray[Any]:
+    def renumbered(self, voxels: Array, whole: object) -> Array:
         return voxels
 
-    def indices(self, places: NDArray[Any]) -> NDArray[Any]:
+    def indices(self, places: Array) -> Array:
         """Subcortical places as rows of i, j and k."""
         return np.column_stack(np.unravel_index(places - self.n_vertices, self.box))
 
-    def coordinates(self, places: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+    def coordinates(self, places: Array, points: Array) -> Array:
         """In mm. `points` are those of the mesh."""
         found, is_vertex = np.empty((len(places), 3)), places < self.n_vertices
         found[is_vertex] = points[places[is_vertex]]
@@ -90,7 +89,7 @@ class Surface:
             found[~is_vertex] = apply_affine(self.box_affine, self.indices(places[~is_vertex]))
         return found
 
-    def _into_box_of(self, other: "Surface") -> NDArray[Any]:
+    def _into_box_of(self, other: "Surface") -> Array:
         return np.linalg.solve(other.box_affine, self.box_affine)
 
     def shares_voxels(self, other: "Surface") -> bool:
@@ -99,7 +98,7 @@ class Surface:
         steps = np.abs(np.rint(mapping[:3, :3]))
         return np.allclose(mapping, np.rint(mapping), atol=5e-3) and steps.sum() == 3
 
-    def places_in(self, other: "Surface", places: NDArray[Any]) -> NDArray[Any]:
+    def places_in(self, other: "Surface", places: Array) -> Array:
         """The same vertices and voxels as another surface numbers them, or −1 where it cannot."""
         found = np.full(len(places), -1)
         left, subcortical = places < self.vertices[0], places >= self.n_vertices

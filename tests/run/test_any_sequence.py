@@ -1,0 +1,256 @@
+"""After any edits, moves, deletions, kills and reruns: a fresh run's result, or a remedy.
+
+Set VOXFC_SEQUENCES for a longer search.
+"""
+
+import json
+import os
+import re
+import shutil
+import tomllib
+from contextlib import chdir
+from functools import cache
+from itertools import count
+from pathlib import Path
+
+import pandas as pd
+import tomli_w
+from hypothesis import HealthCheck, Phase, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
+
+from tests.helpers import ANALYSE, edit_image, edit_manifest, flip_a_bit, has, killed, table, voxfc
+from voxfc_cli.inputs.config import read_config
+from voxfc_cli.run.artifacts import intact_json
+from voxfc_cli.run.folder import RunRecord
+
+SETTINGS = [
+    ("extract", "discard", [10, 12]),
+    ("extract", "roi", [[], ["1", "2"]]),
+    ("estimate_cov", "group_by", ["site", "none"]),
+    ("estimate_cov", "leave_out", [[], ["sub-0003"]]),
+    ("regress", "formula", ["diagnosis + age", "age + site"]),
+    ("regress", "method", [["disattenuated", "voxel"], ["disattenuated"]]),
+    ("regress", "min_distance", [4, 5]),
+]
+ARTIFACTS = [
+    *("run.json", "covariance.json", "covariance.parquet", "parcels/*", "scans/*.parquet"),
+    *("fits/*/*", "pairs/*/*", "results/*/analysis.json", "results/*/coefficients.*"),
+    "results/*/matrices/*.tsv",
+]
+COMMANDS = [
+    *(ANALYSE, f"{ANALYSE} --overwrite", "run config.toml --stage regress --overwrite"),
+    "run config.toml --stage estimate-cov --stage regress --overwrite",
+    *("run config.toml --stage extract --shard 2/2", "run config.toml --stage estimate-cov"),
+]
+REMEDY = r"Run `voxfc|--overwrite|Correct the paths|or run `voxfc|run the same command again"
+NOTES = Path("run/results/default/notes.txt")
+choices = st.integers(0, 11)
+commands = st.sampled_from(COMMANDS)
+
+
+def edit_config(section, key, value):
+    config = tomllib.loads(Path("config.toml").read_text())
+    (config.setdefault(section, {}) if section else config)[key] = value
+    Path("config.toml").write_text(tomli_w.dumps(config))
+
+
+def manifest():
+    return tomllib.loads(Path("config.toml").read_text())["manifest"]
+
+
+def matrices(run="run"):
+    return sorted(path.name for path in Path(run).glob("results/default/matrices/*.tsv"))
+
+
+def machine(start, work):
+    numbers, rows = count(), pd.read_csv(start / "manifest.csv", dtype=str)
+
+    @cache
+    def fresh(_inputs):
+        """What the present inputs give in a new folder."""
+        own = work / f"fresh-{next(numbers)}"
+        with chdir(shutil.copytree(".", own, ignore=shutil.ignore_patterns("run"))):
+            voxfc(ANALYSE)
+            return table(), matrices()
+
+    def expected():
+        files = sorted(p for p in Path().rglob("*.*") if p.parts[0] != "run")
+        return fresh(hash(tuple((path, path.read_bytes()) for path in files)))
+
+    def assert_fresh(run="run", said=""):
+        found, (right, names) = table(run=run), expected()
+        if "voxfc estimate-cov" in said:  # it went on without some fits, and named the remedy
+            kept = found.estimate.notna()
+            found, right = (
+                t.loc[kept, ["roi_a", "roi_b", "estimate", "se"]] for t in (found, right)
+            )
+        else:
+            assert matrices(run) == names
+        pd.testing.assert_frame_equal(found, right, rtol=1e-9)
+
+    class Sequence(RuleBasedStateMachine):
+        """Each step changes something, and then runs some command."""
+
+        def __init__(self):
+            super().__init__()
+            os.chdir(shutil.copytree(start, work / f"study-{next(numbers)}"))
+            self.scans = "scans"
+            self.settled = Path("config.toml").read_text()  # while the results are this config's
+
+        @property
+        def is_lost(self):
+            return not Path(pd.read_csv(manifest()).bold[0]).exists()
+
+        def attempt(self, line):
+            config = Path("config.toml").read_text()
+            self.settled = config if self.settled == config else None
+            if self.settled and not (found := voxfc("status run --json", code=None)).code:
+                stages = json.loads(found.out)["stages"]
+                if not any(stage["problems"] for stage in stages[:3]):  # so they must be right
+                    assert not self.is_lost
+                    assert_fresh()
+            done = voxfc(line, code=None)
+            if done.code:
+                assert re.search(REMEDY, done.err.partition("Error: ")[2]), done.err
+            elif "regress" in line:
+                assert not self.is_lost, done.err
+                assert_fresh(said=done.err)
+                self.settled = config
+            return done
+
+        @rule(column=st.sampled_from(["diagnosis", "age", "site"]), k=choices, line=commands)
+        def edit_a_covariate(self, column, k, line):
+            def change(frame):
+                frame[column] = frame[column].to_numpy()[(frame.index + k + 1) % len(frame)]
+
+            edit_manifest(change, manifest())
+            self.attempt(line)
+
+        @rule(line=commands)
+        def drop_or_add_someone(self, line):
+            def change(frame):
+                if len(frame) == len(rows):
+                    return frame[:-1]
+                folder = Path(frame.bold[0]).parent.name
+                return pd.concat([frame, rows[-1:].replace("^scans/", f"{folder}/", regex=True)])
+
+            edit_manifest(change, manifest())
+            self.attempt(line)
+
+        @rule(k=choices, line=commands)
+        def edit_a_scan(self, k, line):
+            def change(values, _):
+                values[0, 0, 0] = values[0, 0, 0, ::-1].copy()
+
+            edit_image(f"{self.scans}/sub-{k + 1:04d}_bold.nii.gz", change)
+            self.attempt(line)
+
+        @rule(of_names=st.booleans(), line=commands)
+        def edit_the_atlas(self, of_names, line):
+            if of_names:
+                Path("labels.tsv").write_text(Path("labels.tsv").read_text().replace("_1", "_1b"))
+            else:
+                edit_image("atlas.nii.gz", lambda v, _: v.__setitem__((1, 0, 0), 1 - v[1, 0, 0]))
+            self.attempt(line)
+
+        @rule(setting=st.sampled_from(SETTINGS), line=commands)
+        def change_a_setting(self, setting, line):
+            section, key, values = setting
+            now = (
+                tomllib.loads(Path("config.toml").read_text()).get(section, {}).get(key, values[0])
+            )
+            edit_config(section, key, values[now == values[0]])
+            self.attempt(line)
+
+        @rule(line=commands)
+        def name_another_manifest(self, line):
+            other = shutil.copy(manifest(), f"manifest-{next(numbers)}.csv")
+            edit_manifest(lambda frame: frame.assign(age=frame.age[::-1].to_numpy()), other)
+            edit_config("", "manifest", other)
+            self.attempt(line)
+
+        def point_at(self, folder):
+            edit_manifest(
+                lambda f: f.assign(bold=f.bold.str.replace(r"^.*/", f"{folder}/", regex=True)),
+                manifest(),
+            )
+
+        @rule(is_there=st.booleans(), line=commands)
+        def give_the_scans_new_paths(self, is_there, line):
+            folder = f"scans-{next(numbers)}"
+            if is_there:
+                self.scans = Path(self.scans).rename(folder).name
+            self.point_at(folder)
+            if is_there or intact_json(Path("run/run.json"), RunRecord):
+                self.attempt(line)
+            else:  # with no record of the old paths, the new ones can only be called unchecked
+                done, self.settled = voxfc(line, code=None), None
+                assert has(done.err, folder) if not done.code else re.search(REMEDY, done.err)
+            self.point_at(self.scans)
+
+        @rule(pattern=st.sampled_from(ARTIFACTS), k=choices, how=st.integers(0, 2), line=commands)
+        def harm_an_artifact(self, pattern, k, how, line):
+            if files := sorted(p for p in Path("run").glob(pattern) if p.stat().st_size):
+                path = files[k % len(files)]
+                (Path.unlink, flip_a_bit, lambda p: os.truncate(p, p.stat().st_size // 2))[how](
+                    path
+                )
+            self.attempt(line)
+
+        @rule(folder=st.sampled_from(["scans", "fits", "pairs", "parcels"]), line=commands)
+        def delete_a_folder(self, folder, line):
+            shutil.rmtree(f"run/{folder}", ignore_errors=True)
+            self.attempt(line)
+
+        @rule(line=commands)
+        def move_the_study(self, line):
+            os.chdir(Path.cwd().rename(work / f"study-{next(numbers)}"))
+            self.attempt(line)
+
+        @rule(k=choices)
+        def correct_and_move_the_run_alone(self, k):
+            edit_manifest(
+                lambda frame: frame.assign(age=(frame.age.astype(float) + k) % 30), manifest()
+            )
+            if not self.attempt("run config.toml --stage regress --overwrite").code:
+                away = shutil.copytree("run", work / f"away-{next(numbers)}" / "run")
+                flags = read_config(Path("config.toml")).regress.flags()
+                shutil.rmtree(away / "results")
+                done = voxfc("regress", away, *flags, code=None)
+                if done.code:
+                    assert re.search(REMEDY, done.err), done.err
+                else:
+                    assert_fresh(away, done.err)
+
+        @rule(at=st.integers(1, 220), setting=st.sampled_from(SETTINGS), line=commands)
+        def change_a_setting_and_kill_the_run(self, at, setting, line):
+            section, key, values = setting
+            edit_config(section, key, values[at % 2])
+            killed(f"{ANALYSE} --overwrite", at)
+            self.attempt(line)
+
+        def teardown(self):
+            """Running everything mends everything, one damaged file at a time."""
+            assert any(not self.attempt(f"{ANALYSE} --overwrite").code for _ in range(8))
+            assert NOTES.read_text() == "mine"
+
+    return Sequence
+
+
+def test_any_sequence_gives_a_fresh_runs_result_or_a_remedy(here):
+    voxfc("simulate --participants 13 --sites 2 --volumes 30 --regions 3 --effect 1.5 --out start")
+    with chdir("start"):
+        for section, key, values in SETTINGS[4:]:
+            edit_config(section, key, values[0])
+        edit_config("regress", "bootstrap", 20)
+        edit_config("regress", "permutations", 20)
+        voxfc(ANALYSE)
+        NOTES.write_text("mine")
+    search = settings(
+        max_examples=int(os.environ.get("VOXFC_SEQUENCES", 20)),
+        stateful_step_count=8,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    run_state_machine_as_test(machine(here / "start", here), settings=search)

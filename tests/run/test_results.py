@@ -1,0 +1,172 @@
+"""A results folder is whole or absent, and what other people wrote is left alone."""
+
+import json
+import os
+import shlex
+import shutil
+import subprocess
+from itertools import count
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.helpers import ANALYSE, EXTRACT, QUICK, REGRESS, VOXFC, has, killed, status, voxfc
+from voxfc_cli.run.results import ResultsFolder
+
+RESULTS = Path("run/results/default")
+OTHER = f"regress run --method roi-mean --pair 1:2 {QUICK} --overwrite --formula"
+
+
+def contents(folder=RESULTS):
+    return {p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file()}
+
+
+def listed():
+    return {"analysis.json", *json.loads((RESULTS / "analysis.json").read_text())["files"]}
+
+
+def test_a_kill_at_any_point_leaves_one_analysis_whole_or_none_and_loses_no_file(finished):
+    voxfc(OTHER, "1")
+    killable = f"{OTHER} '0 + age' --permutations 0"  # each further file adds three points
+    (RESULTS / "matrices/mine.txt").write_text("mine")
+    seen = set()
+    for at in count(1):
+        if not killed(killable, at):
+            break
+        seen.add(status()["regress"]["done"] if RESULTS.exists() else None)
+        if RESULTS.exists():
+            assert contents() == listed() | {"matrices/mine.txt"}
+        voxfc(OTHER, "1")
+        assert contents() == listed() | {"matrices/mine.txt"}
+        assert os.listdir("run/results") == ["default"]
+    assert seen == {1, None}
+
+
+def test_writers_at_the_same_time_leave_the_whole_of_one_analysis(finished):
+    (RESULTS / "mine.txt").write_text("mine")
+    lines = [[VOXFC, *shlex.split(OTHER), formula] for formula in ("age", "sex", "site")]
+    for task in [
+        subprocess.Popen(w, stdout=subprocess.PIPE, stderr=subprocess.PIPE) for w in lines
+    ]:
+        assert b"Traceback" not in task.communicate()[1]
+    assert contents() == listed() | {"mine.txt"}
+    assert status()["regress"]["done"] == 1
+
+
+def test_a_writer_that_is_overtaken_still_leaves_its_own_whole(finished, original, monkeypatch):
+    def rename(source, target, real=os.rename):
+        if Path(target) == RESULTS and not overtaken:
+            overtaken.append(shutil.copytree(original / RESULTS, RESULTS))
+            (RESULTS / "theirs.txt").write_text("theirs")
+        real(source, target)
+
+    overtaken = []
+    monkeypatch.setattr(os, "rename", rename)
+    voxfc(OTHER, "age")
+    assert contents() == listed() | {"theirs.txt"}
+    assert os.listdir("run/results") == ["default"]
+
+
+def test_the_folder_itself_is_kept_even_behind_a_link(finished):
+    RESULTS.rename("elsewhere")
+    RESULTS.symlink_to("../../elsewhere")
+    before = os.stat("elsewhere").st_ino
+    voxfc(OTHER, "age")
+    assert RESULTS.is_symlink()
+    assert os.stat("elsewhere").st_ino == before
+    assert contents(Path("elsewhere")) == listed()
+
+
+def test_files_that_no_record_lists_do_not_outlive_their_analysis(finished):
+    """An earlier release could be killed between its files and their record."""
+    voxfc("report run")
+    written = contents()
+    for name in ("analysis.json", "report.json"):
+        (RESULTS / name).unlink()
+    folder = ResultsFolder(RESULTS)
+    known = folder.unlisted_files("analysis", own=True) + folder.unlisted_files("report", own=True)
+    assert set(known) == written - {"analysis.json", "report.json"}
+    voxfc(OTHER.replace("--overwrite", ""), "age")
+    assert contents() == listed()
+
+
+def test_matrices_of_another_analysis_are_found_among_finished_results(finished, original):
+    voxfc(OTHER, "age")
+    shutil.copy(original / RESULTS / "matrices/latent_age_p.tsv", RESULTS / "matrices")
+    assert has(status()["regress"]["problems"][0]["reason"], "another analysis", "latent_age_p")
+    voxfc(OTHER, "age")
+    assert contents() == listed()
+
+
+def test_an_edited_table_or_page_is_kept_beside_its_replacement(finished):
+    voxfc("report run")
+    for name, line in (("report.html", "report run"), ("coefficients.tsv", REGRESS)):
+        with (RESULTS / name).open("a") as file:
+            file.write("my remark")
+        assert has(voxfc(line).err, f"kept as {name}.edited")
+        assert (RESULTS / f"{name}.edited").read_text().endswith("my remark")
+        assert "my remark" not in (RESULTS / name).read_text()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("run.json", "covariance.json", "covariance.parquet", "coverage.parquet"),
+        *("results/default/analysis.json", "results/default/coefficients.tsv"),
+        *("results/default/fitted.parquet", "results/default/matrices/latent_age_p.tsv"),
+    ],
+)
+def test_no_stage_replaces_someone_elses_file_unless_told_to(cohort, name):
+    path = Path("run", name)
+    path.parent.mkdir(parents=True)
+    pd.DataFrame({"a": [1]}).to_parquet(path) if "parquet" in name else path.write_text('{"a": 1}')
+    content = path.read_bytes()
+    assert has(voxfc(ANALYSE, code=2).err, str(path), "not written by voxfc", "--overwrite")
+    assert path.read_bytes() == content
+    voxfc(ANALYSE, "--overwrite")
+    assert path.read_bytes() != content
+
+
+@pytest.mark.parametrize("name", ["report.html", "report.json", "figures/coverage.png"])
+def test_nor_does_the_report(finished, name):
+    (RESULTS / name).parent.mkdir(exist_ok=True)
+    (RESULTS / name).write_text("mine")
+    assert has(voxfc("report run", code=2).err, name, "Move it away")
+    voxfc(OTHER, "age")
+    assert (RESULTS / name).read_text() == "mine"
+
+
+def test_a_foreign_table_of_step_one_is_passed_by_where_there_are_no_fits(cohort):
+    voxfc(EXTRACT)
+    Path("run/covariance.parquet").write_text("mine")
+    voxfc(OTHER, "age")
+    voxfc("report run")
+    assert Path("run/covariance.parquet").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("simulate --participants 4 --out out", "out/truth.json"),
+        ("simulate --participants 4 --out out", "out/scans/sub-0002_bold.nii.gz"),
+        ("study n300 --replicates 2 --out out", "out/summary.tsv"),
+        ("study n300 --replicates 2 --out out", "out/figures/group.png"),
+        ("submit config.toml", "run/jobs/extract.sh"),
+        ("manifest fmriprep prep --out new.csv", "new_excluded.tsv"),
+    ],
+)
+def test_nor_does_any_other_command(cohort, line, name):
+    for path in map(Path, (name, "prep/sub-1/func/sub-1_task-a_desc-preproc_bold.nii")):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("mine")
+    assert has(voxfc(line, code=2).err, name)
+    assert Path(name).read_text() == "mine"
+
+
+def test_simulate_replaces_only_the_file_that_is_missing(cohort):
+    config = Path("config.toml").read_text()
+    os.remove("labels.tsv")
+    voxfc("simulate --participants 24 --sites 2 --volumes 50 --effect 1.5 --out .")
+    assert Path("labels.tsv").exists()
+    assert Path("config.toml").read_text() == config

@@ -1,0 +1,195 @@
+"""The methods that take their statistics from the scans alone."""
+
+import json
+import shutil
+import tracemalloc
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pyarrow
+import pytest
+
+from benchmarks import dense
+from tests.helpers import (
+    ANALYSE,
+    EXTRACT,
+    QUICK,
+    REGRESS,
+    edit_image,
+    edit_manifest,
+    has,
+    off_lattice,
+    replace_in,
+    same_results,
+    status,
+    table,
+    voxfc,
+)
+from voxfc_cli.run.cohort import Cohort
+from voxfc_cli.run.fit_statistics import Rows
+from voxfc_cli.run.state import RunState
+from voxfc_cli.run.summaries import ensure_scan_statistics
+from voxfc_cli.settings import CovarianceSettings, RegressSettings
+
+TWO = ("--method", "disattenuated", "--method", "roi-mean")
+FIRST = "scans/sub-0001_bold.nii.gz"
+
+
+def blank(place):
+    return lambda values, _: values.__setitem__(place, 0)
+
+
+def of_scans(frame):
+    kept = frame[frame.method.isin(TWO)].drop(columns="primary")
+    return kept.reset_index(drop=True)
+
+
+@pytest.mark.parametrize("center", ["voxel", "roi"])
+def test_disattenuated_equals_the_dense_formulas_on_the_images(cohort, center):
+    """With censoring, voxels that one scan lacks, and a person with runs of two lengths."""
+    rng, people = np.random.default_rng(0), pd.read_csv("manifest.csv")
+    edit_image(FIRST, blank(np.s_[0, 0]))
+    edit_image(people.bold[4], lambda values, affine: (values[..., :31], affine))
+    people.loc[4, ["participant_id", "sex"]] = people.participant_id[0], people.sex[0]
+    people["run"], people["confounds"] = people.index, [f"{k}.tsv" for k in people.index]
+    atlas, found = nib.load("atlas.nii.gz").get_fdata(), []
+    for row in people.itertuples():
+        values = nib.load(row.bold).get_fdata()
+        moved = rng.random(values.shape[3]) < 0.15
+        pd.DataFrame({"framewise_displacement": moved * 1.0}).to_csv(row.confounds, index=False)
+        values = values[..., ~moved & (np.arange(len(moved)) >= 10)]
+        own = [(atlas == k) & (values.std(axis=3) > 0) for k in (1, 2)]
+        places = [3 * np.argwhere(voxels) for voxels in own]
+        found.append(
+            [*dense.far_pair_statistics([values[v].T for v in own], places, 5), values.shape[3]]
+        )
+    people.to_csv("manifest.csv", index=False)
+    voxfc(f"{EXTRACT} --censor-fd 0.5 --center {center}")
+    voxfc(f"regress run --formula diagnosis --method disattenuated --min-distance 5 {QUICK}")
+
+    c, s, volumes = np.transpose(found)
+    sums = people.assign(c=c * volumes, s=s * volumes, t=volumes).groupby("participant_id")
+    c, s = (sums[name].sum() / sums.t.sum() for name in "cs")
+    own = table("participants").query("roi_b == 2").set_index("participant_id").sort_index()
+    np.testing.assert_allclose(own[["c", "s"]], np.column_stack([c, s]), atol=1e-5)
+    design = np.column_stack([np.ones(23), sums.diagnosis.first() == "autism"])
+    expected = dense.disattenuated(c.to_numpy(), s.to_numpy(), design)
+    np.testing.assert_allclose(table().query("roi_b == 2").estimate, expected, atol=1e-4)
+
+
+def test_they_run_straight_after_extract_and_step_one_changes_none_of_their_numbers(cohort):
+    edit_image(FIRST, blank(np.s_[0, 0]))
+    voxfc(EXTRACT)
+    assert "Step 1" not in voxfc(REGRESS, *TWO).err
+    assert has(Path(voxfc("report run").out.strip()).read_text(), "Step 1 has not been run")
+    assert json.loads(voxfc("status run --json").out)["complete"]
+    assert not {"fits", "covariance.parquet"} & {path.name for path in Path("run").iterdir()}
+    voxfc("estimate-cov run")
+    assert status()["regress"]["done"] == 1
+    voxfc(REGRESS, "--name", "all")
+    pd.testing.assert_frame_equal(of_scans(table()), of_scans(table(results="all")))
+    voxfc(REGRESS, "--method", "voxel", "--name", "fits")
+    own = [table("participants", results=name).roi_mean_r for name in ("default", "fits")]
+    np.testing.assert_allclose(*own, atol=1e-12)
+
+
+def test_the_defaults_go_on_without_step_one_and_are_redone_once_it_is_there(cohort, original):
+    voxfc(EXTRACT)
+    assert has(voxfc(REGRESS, "--primary", "latent", code=2).err, "lacks 8 Step 1 fits")
+    shown = voxfc(REGRESS)
+    assert has(shown.err, "latent, voxel have no estimate", "Run `voxfc estimate-cov run`")
+    assert has(shown.out, "Primary method: disattenuated")
+    assert table().estimate.notna().equals(table().method.isin(TWO))
+    assert has(table().query("method == 'latent'").message.iloc[0], "Step 1 fit", "missing")
+    voxfc("report run")
+    voxfc("estimate-cov run")
+    assert status()["regress"]["stale"] == 1
+    assert has(voxfc(REGRESS).out, "Primary method: latent")
+    assert same_results("run", original / "run")
+
+
+def test_results_outlive_their_fits(finished, original):
+    shutil.rmtree("run/fits")
+    assert has(voxfc(REGRESS).err, "is up to date")
+    assert same_results("run", original / "run")
+    voxfc("report run")
+
+
+def test_a_config_of_them_skips_step_one_and_still_leaves_out(cohort):
+    settings = '[estimate_cov]\nleave_out = ["sub-0001"]\n[regress]\nmethod = ["disattenuated"]'
+    replace_in("config.toml", "[regress]", settings)
+    assert "estimate-cov" not in voxfc("submit config.toml --dry-run").out
+    assert has(voxfc(ANALYSE).err, "estimate-cov: skipped")
+    assert not Path("run/fits").exists()
+    assert set(table().n) == {23}
+
+
+def test_people_need_not_share_a_grid(cohort, original):
+    edit_image(FIRST, off_lattice)
+    assert has(voxfc("check config.toml").out, "Warning: Group 'site1' mixes grids")
+    assert has(voxfc("run config.toml").err, "latent, voxel have no estimate", "mixes grids")
+    pd.testing.assert_frame_equal(of_scans(table()), of_scans(table(run=original / "run")))
+
+
+def test_a_group_that_shares_no_voxels_is_lost_to_roi_mean_alone(cohort):
+    for person, place in ((1, np.s_[0]), (3, np.s_[1]), (5, np.s_[2])):
+        edit_image(f"scans/sub-000{person}_bold.nii.gz", blank((place, slice(3), slice(3))))
+    voxfc(EXTRACT)
+    voxfc(f"regress run --formula diagnosis --pair 1:2 {QUICK}", *TWO)
+    assert table().groupby("method").n.max().to_dict() == {"disattenuated": 24, "roi-mean": 12}
+    assert len(table("left_out")) == 12
+    assert has(table("left_out").reason[0], "fewer than 3 valid voxels", "only disattenuated")
+
+
+def test_regions_too_small_for_the_distance_get_a_status(finished):
+    shown = voxfc(REGRESS, "--min-distance", 9, "--primary", "disattenuated", "--name", "far")
+    assert has(shown.err, "disattenuated is not identified for 6 of 6 pairs", "too small")
+    assert has(shown.out, "0 of 0 estimated pairs")
+    found = table(results="far")
+    assert found.estimate.isna().equals(found.method == "disattenuated")
+    assert has(Path(voxfc("report run --name far").out.strip()).read_text(), "too small")
+
+
+def test_a_scan_whose_region_is_too_small_is_listed(cohort):
+    edit_image(FIRST, blank(np.s_[0, :3, :3]))
+    edit_image(FIRST, blank(np.s_[:3, 0, :3]))
+    voxfc(EXTRACT, "--min-coverage", 0.4)
+    voxfc(REGRESS, "--method", "disattenuated", "--min-distance", 7)
+    assert set(table().query("roi_a == 1").set_index(["n", "status"]).index) == {(23, "weak")}
+    assert table("left_out")[["participant_id", "roi"]].to_numpy().tolist() == [["sub-0001", 1]]
+
+
+@pytest.mark.parametrize(
+    ("distance", "warning"),
+    [(6, "show smoothing of 5 mm"), (7.5, None), (1, "show smoothing of 5 mm")],
+)
+def test_declared_smoothing_asks_for_a_longer_distance(cohort, distance, warning):
+    Path(FIRST).rename("scans/one_fwhm5.nii.gz")
+    replace_in("manifest.csv", FIRST, "scans/one_fwhm5.nii.gz")
+    voxfc(EXTRACT)
+    shown = voxfc(REGRESS, *TWO, "--min-distance", distance).err
+    assert has(shown, warning, "--min-distance 8") if warning else "smooth" not in shown
+
+
+def test_a_distance_under_the_voxel_size_is_warned_of(finished):
+    shown = voxfc(REGRESS, *TWO, "--min-distance", 0.006, "--overwrite")
+    assert has(shown.err, "under the voxels' spacing of 3 mm")
+
+
+def test_memory_does_not_grow_with_the_scans(here):
+    voxfc("simulate --participants 24 --sites 1 --volumes 400 --regions 27 --out .")
+    voxfc(EXTRACT)
+    peaks = []
+    for count in (24, 3):
+        edit_manifest(lambda frame, count=count: frame[:count])
+        state = RunState(Cohort.open(Path("run")), CovarianceSettings())
+        selection = state.select(RegressSettings(formula="1"))
+        before = pyarrow.total_allocated_bytes()
+        tracemalloc.start()
+        ensure_scan_statistics(selection, Rows.by_participant(selection.grouping.scans), 6.0, 1)
+        peaks.append(tracemalloc.get_traced_memory()[1] + pyarrow.total_allocated_bytes() - before)
+        tracemalloc.stop()
+    one_scan = 27 * 27 * 390 * 4
+    assert peaks[0] - peaks[1] < one_scan

@@ -1,1 +1,0 @@
-"""From effects to the tables, warnings and summary that people read."""

@@ -1,1 +1,0 @@
-"""Step 2: from those statistics to every method's effects."""

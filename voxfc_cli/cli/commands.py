@@ -1,0 +1,282 @@
+"""The commands that take scans to results.
+
+The commands that find, download or simulate data.
+
+The commands that look ahead, look back, or hand the work to a cluster.
+"""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
+from typer import Argument, Exit, Option
+
+from voxfc_cli.errors import counted
+from voxfc_cli.messages import printable
+from voxfc_cli.settings import (
+    AbideSettings,
+    CohortSettings,
+    CovarianceSettings,
+    CovarianceShare,
+    Execution,
+    ExtractSettings,
+    ExtractShare,
+    FetchSettings,
+    FmriprepSettings,
+    RegressSettings,
+    StudySettings,
+    XcpdSettings,
+    validated,
+)
+
+Run = Annotated[Path, Argument(metavar="RUN", help="The run folder that extract made.")]
+ConfigFile = Annotated[Path, Argument(metavar="CONFIG.toml", help="The settings of every stage.")]
+
+
+def run(
+    config: ConfigFile,
+    execution: Execution,
+    stage: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="Run only extract, estimate-cov, regress or report. May be repeated.",
+        ),
+    ] = None,
+    shard: Annotated[str | None, Option(help="Do part I of N of that one stage.")] = None,
+) -> None:
+    """Run every stage from one config file."""
+    from voxfc_cli.inputs.config import read_config
+    from voxfc_cli.stages.run import run as run_stages
+
+    settings = read_config(config)
+    if results := run_stages(config, settings, stage or (), shard, execution):
+        from voxfc_cli.cli.display import show_results
+
+        show_results(results, settings.truth)
+
+
+def extract(
+    manifest: Annotated[Path, Argument(metavar="MANIFEST", help="A table with one row per scan.")],
+    out: Annotated[Path, Option(metavar="RUN", help="The run folder to write to.")],
+    settings: ExtractSettings,
+    share: ExtractShare,
+) -> None:
+    """Parcellate scans into standardised voxel series."""
+    from voxfc_cli.stages.extract import extract as stage
+
+    stage(manifest, out, settings, share)
+
+
+def estimate_cov(run: Run, settings: CovarianceSettings, share: CovarianceShare) -> None:
+    """Fit each region's covariance in each group (Step 1)."""
+    from voxfc_cli.stages.estimate_cov import estimate_cov as stage
+
+    stage(run, settings, share)
+
+
+def regress(run: Run, settings: RegressSettings, execution: Execution) -> None:
+    """Estimate covariate effects on connectivity (Step 2)."""
+    from voxfc_cli.cli.display import show_results
+    from voxfc_cli.stages.regress import regress as stage
+
+    show_results(stage(run, settings, execution))
+
+
+def report(run: Run, name: Annotated[str, Option(help="Which results.")] = "default") -> None:
+    """Write the results as one HTML page, with figures."""
+    from voxfc_cli.stages.report import report as stage
+
+    print(stage(run, name))
+
+
+Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
+ManifestOut = Annotated[Path, Option(metavar="MANIFEST", help="The .csv or .tsv file to write.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace a manifest with other content.")]
+Participants = Annotated[
+    Path | None,
+    Option(help="The covariates. Default: participants.tsv in FOLDER or up to two above."),
+]
+SCENARIOS = (
+    "baseline, n500, n300, long, more-voxels, heterogeneous-0.05, heterogeneous-0.1, "
+    "heterogeneous-0.2, realistic, noisier-group, smooth-noise, or all. Add -standardised to a "
+    "name to standardise its data as extract does."
+)
+
+
+def simulate(out: Folder, settings: CohortSettings, execution: Execution) -> None:
+    """Write a cohort with a known truth as NIfTI files."""
+    from voxfc_cli.stages.simulate import simulate as stage
+
+    stage(out, settings, execution)
+
+
+def study(
+    scenarios: Annotated[list[str], Argument(metavar="SCENARIO...", help=SCENARIOS)],
+    out: Folder,
+    settings: StudySettings,
+    execution: Execution,
+) -> None:
+    """Measure bias, coverage and power by simulation."""
+    from voxfc_cli.cli.display import show_study
+    from voxfc_cli.stages.study import study as stage
+
+    show_study(stage(scenarios, out, settings, execution))
+
+
+def fetch(
+    settings: FetchSettings,
+    manifest: Annotated[
+        Path | None, Argument(metavar="[MANIFEST]", help="An ABIDE manifest whose scans to get.")
+    ] = None,
+) -> None:
+    """Download ABIDE's table and scans, or a surface template's meshes."""
+    from voxfc_cli.stages.fetch import fetch as stage
+
+    stage(manifest, settings)
+
+
+def abide(
+    folder: Annotated[
+        Path,
+        Argument(
+            metavar="FOLDER",
+            help="Where the scans are, or will be: the server's layout, nilearn's cache, or flat.",
+        ),
+    ],
+    settings: AbideSettings,
+    phenotypes: Annotated[
+        Path | None, Option(help="The phenotype table. Default: the one in FOLDER.")
+    ] = None,
+    out: ManifestOut = Path("manifest.csv"),
+    overwrite: Overwrite = False,
+) -> None:
+    """From ABIDE's phenotype table and a folder."""
+    from voxfc_cli.stages.manifest_abide import abide_manifest
+
+    abide_manifest(folder, phenotypes, out, settings, overwrite)
+
+
+def fmriprep(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="fMRIPrep's derivatives folder.")],
+    settings: FmriprepSettings,
+    participants: Participants = None,
+    out: ManifestOut = Path("manifest.csv"),
+    overwrite: Overwrite = False,
+) -> None:
+    """From fMRIPrep's derivatives and participants.tsv."""
+    from voxfc_cli.stages.manifest_bids import fmriprep_manifest
+
+    fmriprep_manifest(folder, participants, out, settings, overwrite)
+
+
+def xcpd(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="XCP-D's derivatives folder.")],
+    settings: XcpdSettings,
+    participants: Participants = None,
+    out: ManifestOut = Path("manifest.csv"),
+    overwrite: Overwrite = False,
+) -> None:
+    """From XCP-D's denoised scans, with their censoring."""
+    from voxfc_cli.stages.manifest_bids import xcpd_manifest
+
+    xcpd_manifest(folder, participants, out, settings, overwrite)
+
+
+STATES = ("done", "missing", "stale", "failed", "damaged")
+
+
+class OptionalAtlas(ExtractSettings):
+    atlas: str = Field("", description="The atlas that extract will get.")
+
+
+def check(
+    manifest: Annotated[
+        Path,
+        Argument(metavar="MANIFEST", help="A manifest, or a CONFIG.toml in place of all flags."),
+    ],
+    extract: OptionalAtlas,
+    covariance: CovarianceSettings,
+    formula: Annotated[str | None, Option(help="The formula that regress will get.")] = None,
+    covariates: Annotated[Path | None, Option(help="The table that regress will get.")] = None,
+    repeated: Annotated[str | None, Option(help="The column of visits for regress.")] = None,
+    cluster: Annotated[str | None, Option(help="The column of families for regress.")] = None,
+    networks: Annotated[str | None, Option(help="The networks that regress will get.")] = None,
+    motion: Annotated[str | None, Option(help="The column of motion for regress.")] = None,
+    max_mean_fd: Annotated[float | None, Option(help="The limit on motion for regress.")] = None,
+    out: Annotated[Path, Option(metavar="RUN", help="Where the run will go.")] = Path(),
+) -> None:
+    """List what would go wrong, from headers and tables alone."""
+    from voxfc_cli.inputs.config import read_config
+    from voxfc_cli.stages.check import check as stage
+
+    if manifest.suffix.lower() == ".toml":
+        config = read_config(manifest)
+        found = stage(
+            config.manifest, config.extract, config.estimate_cov, config.regress, config.out
+        )
+    else:
+        design = {"covariates": covariates, "repeated": repeated, "cluster": cluster}
+        context = {"networks": networks, "motion": motion, "max_mean_fd": max_mean_fd}
+        given = {"formula": formula, **design, **context}
+        regress = validated(RegressSettings, given) if formula else None
+        found = stage(manifest, extract, covariance, regress, out)
+    lines = [
+        *found.facts,
+        *(f"Warning: {t}" for t in found.warnings),
+        *(f"Error: {t}" for t in found.errors),
+    ]
+    lines.append(
+        f"{counted(len(found.errors), 'error')}, {counted(len(found.warnings), 'warning')}."
+    )
+    print(printable("\n".join(lines)))
+    if found.errors:
+        raise Exit(2)
+
+
+def status(
+    run: Run,
+    as_json: Annotated[bool, Option("--json", help="Print JSON, with every problem.")] = False,
+    verify: Annotated[
+        bool, Option("--verify", help="Read every input and artifact in full.")
+    ] = False,
+) -> None:
+    """Show what is done or not, and the command that mends it."""
+    from voxfc_cli.stages.status import status as stage
+
+    found = stage(run, verify)
+    if as_json:
+        print(json.dumps(found.as_json(), indent=1))
+        return
+    lines = [note for note in found.notes if not any(note in t for t in found.not_checked)]
+    for part in found.stages:
+        title = part.stage + (f" ({part.name})" if part.name else "")
+        counts = {state: getattr(part, state) for state in STATES}
+        lines.append(f"{title}: " + ", ".join(f"{n:,} {state}" for state, n in counts.items() if n))
+        lines += ["  no result of this run needs them"] * (not part.needed)
+        spare = part.needed and sum(counts.values()) > part.done + len(part.problems)
+        lines += ["  fits of regions that are in no analysis's pairs are not needed"] * spare
+        problems = sorted(part.problems, key=lambda problem: problem.state == "missing")
+        lines += [f"  {p.item} is {p.state}: {p.reason}" for p in problems[:5]]
+        lines += [f"  and {len(problems) - 5:,} more"] * (len(problems) > 5)
+        lines += [f"  run: {part.command}"] * bool(problems)
+    lines += [f"left out, as asked: {', '.join(found.left_out)}"] * bool(found.left_out)
+    lines += ["not checked:", *(f"  {t}" for t in found.not_checked)] * bool(found.not_checked)
+    print(printable("\n".join(lines)))
+
+
+def submit(
+    config: ConfigFile,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Print the scripts and submit nothing.")
+    ] = False,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace work made with other settings.")
+    ] = False,
+) -> None:
+    """Submit the unfinished stages as dependent Slurm job arrays."""
+    from voxfc_cli.stages.submit import submit as stage
+
+    for text in stage(config, dry_run, overwrite):
+        print(text)

@@ -1,0 +1,114 @@
+"""Distances along a mesh within one region, where the covariance model can use them."""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial.distance import cdist
+
+from voxfc_cli.arrays import Array
+
+# Exact paths between all pairs cost about the 2.5th power of the vertices.
+MOST_VERTICES = 1000
+LANDMARKS = 24
+MARGIN_RINGS = 2
+
+
+class NoGeodesics(Exception):
+    def __init__(self, obstacle: str) -> None:
+        self.obstacle = obstacle
+
+
+def is_always_definite(distances: Array) -> bool:
+    """Whether exp(−D/ψ) is positive definite for every ψ, with room for rounding.
+
+    By Schoenberg's theorem that is so where −D is positive definite on vectors that sum to zero.
+    """
+    nearest, means = distances[distances > 0].min(), distances.mean(axis=0)
+    centred = means[:, None] + means - means.mean() - distances
+    return bool(np.linalg.eigvalsh(centred + nearest)[0] > 1e-3 * nearest)
+
+
+def _edge_graph(points: Array, triangles: Array) -> csr_array:
+    a, b = triangles.ravel(), triangles[:, [1, 2, 0]].ravel()
+    graph = csr_array((np.ones(len(a)), (a, b)), shape=(len(points),) * 2)
+    ends = np.repeat(np.arange(len(points)), np.diff(graph.indptr)), graph.indices
+    graph.data = np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1) + 1e-9
+    return graph.maximum(graph.T)
+
+
+def _landmarks(points: Array) -> list[int]:
+    """Some of these points, each as far as can be from those before it."""
+    chosen, gaps = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
+    for _ in range(min(LANDMARKS, len(points))):
+        chosen.append(int(gaps.argmax()))
+        gaps = cdist(points, points[chosen]).min(axis=1)
+    return chosen
+
+
+def _patch(points: Array, triangles: Array, graph: csr_array, vertices: Array) -> Array:
+    """The triangles that shortest paths may cross, which need not stay within the region.
+
+    They are those near the region, or near a short walk along edges between two of its landmarks.
+    """
+    marks = vertices[_landmarks(points[vertices])]
+    reach = 2 * dijkstra(graph, indices=marks[0])[marks].max()
+    walks, slack = dijkstra(graph, indices=marks, limit=reach + 1), np.median(graph.data) / 2
+    near = np.flatnonzero(np.isfinite(walks).all(axis=0))
+    inside, there = np.zeros(len(points), dtype=bool), walks[:, near]
+    for first, between in zip(there, walks[:, marks], strict=True):
+        inside[near] |= (first + there <= between[:, None] + slack).any(axis=0)
+    inside[vertices] = True
+    for _ in range(MARGIN_RINGS):
+        inside[triangles[inside[triangles].any(axis=1)]] = True
+    return np.asarray(triangles[inside[triangles].all(axis=1)])
+
+
+def _require_sound(points: Array, triangles: Array) -> None:
+    """The search unfolds each triangle into the next, so each needs an area, and one neighbour."""
+    edges = np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2))
+    a, b, c = points[triangles.T]
+    areas = np.linalg.norm(np.cross(b - a, c - a), axis=1)
+    if (
+        np.unique(edges, axis=0, return_counts=True)[1].max() > 2
+        or areas.min() < 1e-7 * areas.max()
+    ):
+        raise NoGeodesics("faulty_mesh")
+
+
+def _within_piece(points: Array, triangles: Array, vertices: Array) -> Array:
+    import igl
+
+    used, corners = np.unique(triangles, return_inverse=True)
+    points, triangles = points[used], corners.reshape(-1, 3).astype(np.int64)
+    _require_sound(points, triangles)
+    own, found = np.searchsorted(used, vertices), np.zeros((len(vertices),) * 2)
+    # A search stops at its last target, so the outermost vertices are done with first.
+    order = np.argsort(-np.linalg.norm(points[own] - points[own].mean(axis=0), axis=1))
+    for done, source in enumerate(order[:-1], 1):
+        targets = order[done:]
+        found[source, targets] = igl.exact_geodesic(
+            points, triangles, VS=own[[source]], VT=own[targets]
+        )
+    return found + found.T
+
+
+def along_mesh(points: Array, triangles: Array, vertices: Array, coordinates: Array) -> Array:
+    """The exact geodesic distances in a region (Mitchell, Mount and Papadimitriou's method).
+
+    `coordinates` are of its `vertices`, and then of any voxels. Those, and pieces that the mesh
+    does not join, such as two hemispheres, are a straight line apart.
+    """
+    if len(vertices) > MOST_VERTICES:
+        raise NoGeodesics("too_large")
+    points, distances = points.astype(float), cdist(coordinates, coordinates)
+    graph = _edge_graph(points, triangles)
+    piece_of = connected_components(graph, directed=False)[1][vertices]
+    for piece in np.unique(piece_of):
+        if len(own := np.flatnonzero(piece_of == piece)) > 1:
+            patch = _patch(points, triangles, graph, vertices[own])
+            found = _within_piece(points, patch, vertices[own])
+            straight = distances[np.ix_(own, own)]
+            if not ((found >= straight * (1 - 1e-4)) & (found < 1e6)).all():
+                raise NoGeodesics("faulty_mesh")
+            distances[np.ix_(own, own)] = np.maximum(found, straight)
+    return distances

@@ -1,0 +1,185 @@
+"""From the scans' summaries to each row's statistics of each pair of regions.
+
+A row of an analysis is a participant, or with --repeated one of their visits. Its statistics are
+means over its scans, weighted by their volumes.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from voxfc_cli.arrays import Array
+from voxfc_cli.connectivity.far_pairs import attenuation
+from voxfc_cli.connectivity.summary import ScanSummary
+
+MAX_CORRELATION = 1 - 1e-12
+
+
+def twice_fisher_z(correlation: Array) -> Array:
+    """Return 2 artanh r, which is kept finite at r = ±1."""
+    return np.asarray(2 * np.arctanh(np.clip(correlation, -MAX_CORRELATION, MAX_CORRELATION)))
+
+
+def _absent() -> Array:
+    return np.empty((0, 0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statistics:
+    """What a method is fitted to. Each array is pairs × rows, or empty if its source lacks it.
+
+    Attributes:
+        volumes: The sum of T′ over the row's scans, and 0 where it lacks the pair. T′ is a scan's
+            volumes, less one if each voxel's mean was removed.
+        mean_z: 2 artanh of the correlation of the region means.
+        c: From the summaries, the correlation of far voxel pairs, such that E c ≈ sρ.
+        s: From the summaries, the factor by which noise shrinks c.
+        far_volumes: From the summaries, the volumes behind c and s.
+        own_volumes: The same, with the scans in which a region is too small for the distance.
+        y: From the Step 1 fits, the correlation of a voxel in one region with one in the other.
+        v0: From the fits, T′ times the variance that y has when the regions are unrelated.
+        mean_cov: From the fits, the covariance of the region means.
+    """
+
+    y: Array = field(default_factory=_absent)
+    v0: Array = field(default_factory=_absent)
+    volumes: Array
+    mean_z: Array = field(default_factory=_absent)
+    mean_cov: Array = field(default_factory=_absent)
+    c: Array = field(default_factory=_absent)
+    s: Array = field(default_factory=_absent)
+    far_volumes: Array = field(default_factory=_absent)
+    own_volumes: Array = field(default_factory=_absent)
+
+    def given(self) -> dict[str, Array]:
+        """Return the arrays that are not empty, by name."""
+        return {name: values for name, values in vars(self).items() if values.shape != (0, 0)}
+
+    def each(self, change: Callable[[Array], Array]) -> "Statistics":
+        """Return these statistics with one change made to every array."""
+        return replace(self, **{name: change(values) for name, values in self.given().items()})
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Statistics"]) -> "Statistics":
+        """Join the statistics that several sets of rows have of the same pairs."""
+        return cls(**{k: np.hstack([getattr(part, k) for part in parts]) for k in parts[0].given()})
+
+
+@dataclass(frozen=True)
+class ScanStatistics:
+    """What the scans' summaries hold of the analysed pairs. Every array starts with the scans.
+
+    Make one with `empty`, `enter` each scan, and `read` the rows' statistics a few pairs at a time.
+
+    Attributes:
+        labels: The regions' labels, in rising order.
+        pairs: Pairs × 2 places among those regions, the lower first.
+        rows: The row that each scan belongs to.
+        min_distance: That of the far pairs in mm, or None if no method uses them.
+        is_centred: Whether each voxel's mean was removed, which costs one volume.
+        is_used: Scans × regions, whether the scan counts for the region.
+    """
+
+    labels: Array
+    pairs: Array
+    rows: Array
+    min_distance: float | None
+    is_centred: bool
+    is_used: Array
+    volumes: Array
+    mean_z: Array  # scans × pairs
+    c: Array  # scans × pairs, or scans × 0 with no distance
+    signal_share: Array  # scans × 3 × regions
+    homogeneity: Array  # scans × regions
+    smoothness_mm: Array
+    spacing_mm: Array
+
+    @classmethod
+    def empty(
+        cls, pairs: Array, rows: Sequence[int], min_distance: float | None, is_centred: bool = True
+    ) -> "ScanStatistics":
+        """Make room for one scan for each of `rows`. `pairs` is pairs × 2 labels."""
+        labels, scans = np.unique(pairs), len(rows)
+        return cls(
+            labels=labels,
+            pairs=np.searchsorted(labels, pairs),
+            rows=np.array(rows, dtype=int),
+            min_distance=min_distance,
+            is_centred=is_centred,
+            is_used=np.zeros((scans, len(labels)), dtype=bool),
+            volumes=np.zeros(scans),
+            mean_z=np.zeros((scans, len(pairs))),
+            c=np.zeros((scans, 0 if min_distance is None else len(pairs)), dtype=np.float32),
+            signal_share=np.zeros((scans, 3, len(labels)), dtype=np.float32),
+            homogeneity=np.full((scans, len(labels)), np.nan),
+            smoothness_mm=np.zeros(scans),
+            spacing_mm=np.zeros(scans),
+        )
+
+    def enter(self, scan: int, summary: ScanSummary, used: Sequence[int] | None = None) -> None:
+        """Copy in a scan's summary. It counts for the regions in `used`, by default all."""
+        own = np.searchsorted(summary.labels, self.labels)
+        a, b = own[self.pairs.T]
+        self.is_used[scan] = summary.n_voxels[own] > 0
+        if used is not None:
+            self.is_used[scan] &= np.isin(self.labels, used)
+        self.volumes[scan] = len(summary.series)
+        self.mean_z[scan] = twice_fisher_z(summary.correlation[a, b])
+        self.homogeneity[scan] = summary.homogeneity[own]
+        self.smoothness_mm[scan], self.spacing_mm[scan] = summary.smoothness_mm, summary.spacing_mm
+        if self.min_distance is not None:
+            far = summary.far_pairs[self.min_distance]
+            self.c[scan] = far.c[a * (2 * len(summary.labels) - a - 3) // 2 + b - 1]
+            self.signal_share[scan] = far.signal_share[:, own]
+
+    def enter_correlations(self, scan: int, correlations: Array) -> None:
+        """Copy in a scan that is known only by each pair's correlation, or NaN. All weigh alike."""
+        self.is_used[scan], self.volumes[scan] = True, 1 + self.is_centred
+        self.mean_z[scan] = twice_fisher_z(correlations)
+
+    def take(self, places: Array | slice) -> "ScanStatistics":
+        """Return the statistics of the pairs at these places."""
+        c = self.c if self.min_distance is None else self.c[:, places]
+        return replace(self, pairs=self.pairs[places], mean_z=self.mean_z[:, places], c=c)
+
+    def _sum_by_row(self, values: Array) -> Array:
+        """Add up scans × columns over each row's scans, and return columns × rows."""
+        scans = np.arange(len(self.rows))
+        membership = csr_array((np.ones(len(scans)), (self.rows, scans)))
+        return np.ascontiguousarray((membership @ values).T)
+
+    def _mean_by_row(self, values: Array, weights: Array) -> Array:
+        totals = self._sum_by_row(np.where(weights > 0, values * weights, 0))
+        return np.asarray(totals / np.maximum(self._sum_by_row(weights), 1))
+
+    def read(self) -> Statistics:
+        """Average each row's scans."""
+        (a, b), volumes = self.pairs.T, self.volumes[:, None]
+        has_pair = self.is_used[:, a] & self.is_used[:, b] & np.isfinite(self.mean_z)
+        weights = has_pair * (volumes - self.is_centred)
+        found = Statistics(
+            volumes=self._sum_by_row(weights), mean_z=self._mean_by_row(self.mean_z, weights)
+        )
+        if self.min_distance is None:
+            return found
+        weights = (has_pair & np.isfinite(self.c)) * volumes
+        return replace(
+            found,
+            c=self._mean_by_row(self.c, weights),
+            s=self._mean_by_row(attenuation(self.signal_share, a, b), weights),
+            far_volumes=self._sum_by_row(weights),
+            own_volumes=self._sum_by_row(has_pair * volumes),
+        )
+
+    def homogeneity_by_row(self) -> Array:
+        """Return the mean correlation of two voxels as regions × rows, and NaN where absent."""
+        known = (self.is_used & np.isfinite(self.homogeneity)).astype(float)
+        means = self._mean_by_row(self.homogeneity, known)
+        return np.where(self._sum_by_row(known) > 0, means, np.nan)
+
+    @property
+    def is_too_small(self) -> Array:
+        """Scans × regions: whether a region that is used has too few far pairs."""
+        return np.asarray(self.is_used & np.isnan(self.signal_share[:, 2]))

@@ -1,0 +1,318 @@
+"""Each observation's covariates, from the manifest and an optional second table."""
+
+import difflib
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import combinations
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from voxfc_cli.design.observations import CovariateRows, Observation, observations_of, with_sessions
+from voxfc_cli.errors import VoxfcError, counted, some, suggestion
+from voxfc_cli.inputs.confounds.reading import mean_displacement
+from voxfc_cli.inputs.manifest import Manifest, Scan
+from voxfc_cli.inputs.tables import (
+    MISSING_AMONG_NUMBERS,
+    Table,
+    column_name,
+    fold,
+    levels,
+    looks_numeric,
+    match_ids,
+    numbers,
+    read_table,
+    respelled,
+)
+
+if TYPE_CHECKING:  # formulaic brings pandas, which grouping scans does not need
+    from voxfc_cli.design.formula import ParsedFormula
+
+ID_COLUMNS = (
+    *("participant_id", "participant", "subject_id", "sub_id", "subject", "id"),
+    *("participantid", "subjectid", "subj_id", "subjid", "subid", "scandir_id", "src_subject_id"),
+)
+SITE_COLUMNS = ("site_id", "site_name", "siteid", "center", "centre", "scanner", "scanner_id")
+CATEGORY_NAMES = r"(^|_)(dx|diagnosis|group|site|scanner|cent(er|re)|race|ethnicity|arm)(_|$)"
+SENTINELS = {-999.0, -99.0, 999.0, 9999.0}
+MAX_CODE = 6
+MEAN_FD = "mean_fd"
+# voxfc's own name, ABIDE's, MRIQC's, and others that tables use
+MOTION_COLUMNS = (MEAN_FD, "func_mean_fd", "fd_mean", "meanfd", "mean_framewise_displacement")
+
+
+def id_column(table: Table, people: Collection[str]) -> tuple[str, dict[str, str]]:
+    """The first column of ids that names any of these people, and each one's id there."""
+    names = [name for name in ID_COLUMNS if name in table.columns]
+    for name in names:
+        if matches := match_ids(people, filter(None, table.columns[name]), table.path):
+            return name, matches
+    return names[0], {}
+
+
+def _look_like_codes(name: str, distinct: list[float], people: int) -> bool:
+    if len(distinct) < 2 or distinct in ([0, 1], [-1, 1]) or any(v % 1 for v in distinct):
+        return False
+    if len(distinct) <= MAX_CODE and distinct == [*range(1, len(distinct) + 1)]:
+        return True
+    are_digits = len(distinct) <= MAX_CODE and max(map(abs, distinct)) < 10
+    return people > len(distinct) and (are_digits or bool(re.search(CATEGORY_NAMES, name)))
+
+
+def displacement_in_table(scan: Scan) -> float | None:
+    return mean_displacement(scan.confounds)
+
+
+@dataclass
+class Covariates:
+    """Cells are interpreted only when asked for, so an unused row or column can hold anything."""
+
+    manifest: Manifest
+    left_out: Collection[Scan] = ()
+    repeated: str | None = None  # the column whose values keep a participant's scans apart
+    matched: CovariateRows | None = None  # of the second table
+    averaged: dict[str, list[str]] = field(default_factory=dict)  # numbers that vary, and in whom
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    displacement: Callable[[Scan], float | None] = displacement_in_table
+
+    @classmethod
+    def read(
+        cls,
+        manifest: Manifest,
+        path: Path | None,
+        leave_out: Collection[str] = (),
+        repeated: str | None = None,
+    ) -> "Covariates":
+        """`leave_out` names participants or scans, as --leave-out does."""
+        found = cls(manifest, manifest.named(leave_out), repeated and column_name(repeated))
+        if path is None:
+            return found
+        table = read_table(path, ID_COLUMNS)
+        key, matches = id_column(table, manifest.sites)
+        if not matches:
+            raise VoxfcError(
+                f"No id in {path} ({some(table.columns[key], 3)}) is in the manifest "
+                f"({some(manifest.sites, 3)}). Use the manifest's participant_id."
+            )
+        owner = {given: own for own, given in matches.items()}
+        owners = [owner.get(text) for text in table.columns[key]]
+        found.matched = CovariateRows.matched(table, owners, manifest, found.scans, found.repeated)
+        found.notes += respelled(matches, path)
+        return found
+
+    @cached_property
+    def scans(self) -> list[Scan]:
+        left_out = set(self.left_out)
+        return [scan for scan in self.manifest.scans if scan not in left_out]
+
+    @cached_property
+    def _by_person(self) -> list[CovariateRows]:
+        own = CovariateRows.of_manifest(with_sessions(self.manifest), self.manifest, self.scans)
+        return [own, *filter(None, [self.matched])]
+
+    @cached_property
+    def observations(self) -> list[Observation]:
+        if self.repeated is None:
+            return observations_of(dict.fromkeys(self.scans), None)
+        source = self._by_person[self._place_of(self.repeated, "--repeated: there")]
+        return observations_of(source.level_by_scan(self.repeated), self.repeated)
+
+    @cached_property
+    def sources(self) -> list[CovariateRows]:
+        """The manifest's rows, and then the second table's, by observation."""
+        owners = {scan: found.name for found in self.observations for scan in found.scans}
+        return [replace(rows, owners=owners) for rows in self._by_person]
+
+    @property
+    def column_names(self) -> list[str]:
+        stated = [self.manifest.table, *(rows.table for rows in self._by_person[1:])]
+        return list(dict.fromkeys(name for table in stated for name in table.columns))
+
+    def is_derived(self, name: str) -> bool:
+        """Whether this is the mean displacement, which the confounds give where no table does."""
+        is_lacking = column_name(name) == MEAN_FD and MEAN_FD not in self.column_names
+        return is_lacking and any(scan.confounds for scan in self.scans)
+
+    def _displacements(self) -> dict[str, float]:
+        runs = {
+            found.name: [mm for mm in map(self.displacement, found.scans) if mm is not None]
+            for found in self.observations
+        }
+        if not any(runs.values()):
+            tables = some((scan.confounds for scan in self.scans if scan.confounds), 1)
+            raise VoxfcError(
+                f"No confounds table ({tables}) can be read for a framewise_displacement of each "
+                f"volume. Give {self.manifest.table.path} a column '{MEAN_FD}'."
+            )
+        return {name: math.fsum(own) / len(own) for name, own in runs.items() if own}
+
+    def _place_of(self, name: str, opening: str = "There") -> int:
+        """The second table wins, but for the column of --repeated, by which it was matched."""
+        having = [k for k, rows in enumerate(self._by_person) if name in rows.table.columns]
+        if having:
+            return having[
+                0 if name == self.repeated and name in self.manifest.table.columns else -1
+            ]
+        places = " or ".join(str(rows.table.path) for rows in self._by_person)
+        hint = suggestion(name, self.column_names)
+        raise VoxfcError(f"{opening} is no column '{name}' in {places}. {hint}")
+
+    def _source(self, name: str) -> CovariateRows:
+        return self.sources[self._place_of(name)]
+
+    def path_of(self, name: str) -> Path:
+        return self._source(name).table.path
+
+    def identifiers(self, name: str) -> dict[str, list[str]]:
+        """Each participant's different values of a column of ids; normally one."""
+        if name == "site":
+            cells = [(found.participant, self.sites[found.name]) for found in self.observations]
+        else:
+            source = self._by_person[self._place_of(name, "--cluster: there")]
+            column = levels(source.table.columns[name], MISSING_AMONG_NUMBERS)
+            cells = [
+                (person, column[k] or "")
+                for person, every in source.every.items()
+                for k in [k for k in source.scanned[person] if column[k]] or every
+            ]
+        found: dict[str, list[str]] = defaultdict(list)
+        for person, label in dict.fromkeys(cells):
+            found[person] += [label] * bool(label)
+        return found
+
+    def advice_on(self, name: str) -> str:
+        """How to keep apart the scans between which a column differs."""
+        if self.repeated:
+            return "To keep those runs apart, give --repeated a column that differs between them."
+        return (
+            f"To compare runs within people, add --repeated {name}, or --repeated with the column "
+            "that names the visits."
+        )
+
+    def averaging_warnings(self) -> list[str]:
+        unit = "row" if self.repeated else "participant"
+        return [
+            f"'{name}' differs between the runs of {counted(len(owners), unit)} "
+            f"({some(sorted(owners), 3)}), so their mean is used. That hides the effect within "
+            f"people, and can even reverse it. {self.advice_on(name)}"
+            for name, owners in self.averaged.items()
+        ]
+
+    def _values(self, name: str, read: Callable[[Table, list[int]], list[Any]]) -> dict[str, Any]:
+        """Each observation's values, one for each scan, as `read` makes them of some rows."""
+        source, found = self._source(name), defaultdict(list)
+        rows, borrowers = source.filled(name)
+        text = (
+            f"{source.table.path}: {some(borrowers)} have no '{name}' for the session or run that "
+            "was scanned, so that of another row is used."
+        )
+        self.warnings += [text] * (bool(borrowers) and text not in self.warnings)
+        owners = [person for person, places in rows.items() for _ in places]
+        values = read(source.table, [k for places in rows.values() for k in places])
+        for owner, value in zip(owners, values, strict=True):
+            if value is not None:
+                found[owner].append(value)
+        return found
+
+    def _first_levels(self, name: str) -> dict[str, str]:
+        source = self._source(name)
+        cells = source.table.columns[name]
+        places = [(p, k) for p, every in source.every.items() for k in source.scanned[p] or every]
+        found = zip(places, levels(cells[k] for _, k in places), strict=True)
+        return {person: level for (person, _), level in reversed(list(found)) if level}
+
+    @cached_property
+    def sites(self) -> dict[str, str]:
+        """Each observation's site: the second table's where it gives one, else the manifest's."""
+        own = {found.name: found.scans[0].site for found in self.observations}
+        return own | (self._first_levels("site") if self._has_extra_sites else {})
+
+    @property
+    def _has_extra_sites(self) -> bool:
+        return self.matched is not None and "site" in self.matched.table.columns
+
+    def site_columns(self) -> dict[str, dict[str, str]]:
+        """The sites by the name of their column. With only one, columns that are named alike."""
+        if len(set(self.sites.values())) > 1:
+            return {"site": self.sites}
+        return {
+            name: self._first_levels(name) for name in SITE_COLUMNS if name in self.column_names
+        }
+
+    def variable(self, name: str, formula: "ParsedFormula") -> dict[str, str] | dict[str, float]:
+        """A column as levels or as numbers, by what it holds and how the formula uses it."""
+        key = column_name(name)
+        if name in formula.categorical or key == "site":
+            return self.factor(name, explicit=True)
+        if self.is_derived(key):
+            return self._displacements()
+        source = self._source(key)
+        cells = [source.table.columns[key][k] for r in source.filled(key)[0].values() for k in r]
+        if name in formula.computed or looks_numeric(cells):
+            return self.number(name, explicit=name not in formula.plain)
+        return self.factor(name)
+
+    def factor(self, name: str, explicit: bool = False, advice: str = "") -> dict[str, str]:
+        """The level of each observation that has one. `explicit` trusts look-alike levels.
+
+        `advice` is for a level that differs between runs, where --repeated would not help.
+        """
+        name = column_name(name)
+        if name == "site" and not self._has_extra_sites:
+            return self.sites
+        table = self._source(name).table
+        found = self._values(name, lambda _, rows: levels(table.columns[name][k] for k in rows))
+        for person, values in found.items():
+            if len(set(values)) > 1:
+                raise VoxfcError(
+                    f"{table.path}: '{name}' differs between the runs of {person} "
+                    f"({some(values)}). {advice or self.advice_on(name)}"
+                )
+        for a, b in combinations(sorted({v[0] for v in found.values()}, key=fold)[:50], 2):
+            text = (
+                f"{table.path}: column '{name}' has both '{a}' and '{b}'. "
+                "If they mean the same, spell them alike"
+            )
+            if (
+                not explicit
+                and a.isalpha()
+                and len(a) == 1
+                and len(b) > 2
+                and fold(b[0]) == fold(a)
+            ):
+                raise VoxfcError(f"{text}; if not, write C({name}) in the formula.")
+            if not re.search(r"\d", a + b) and difflib.SequenceMatcher(None, a, b).ratio() > 0.82:
+                self.warnings.append(f"{text}.")
+        return {person: values[0] for person, values in found.items()}
+
+    def number(self, name: str, explicit: bool = False) -> dict[str, float]:
+        """The value of each observation that has one. `explicit` trusts what look like codes."""
+        name = column_name(name)
+        if self.is_derived(name):
+            return self._displacements()
+
+        def read(table: Table, rows: list[int]) -> list[float | None]:
+            column = numbers(table, name, f"; if these are categories, write C({name})", rows)
+            return [None if math.isnan(value) else value for value in column]
+
+        found = self._values(name, read)
+        distinct = sorted({value for values in found.values() for value in values})
+        where = f"{self._source(name).table.path}: column '{name}'"
+        if varying := [owner for owner, values in found.items() if len(set(values)) > 1]:
+            self.averaged[name] = varying
+        if not explicit and _look_like_codes(name, distinct, len(found)):
+            text = (
+                f"{where} holds only {some(f'{v:g}' for v in distinct)}, which look like codes; as "
+                f"a number its effect is per step of the code. Write C({name}) for categories, or "
+                f"I({name}) for a number."
+            )
+            if distinct == [1, 2] and name != self.repeated:
+                raise VoxfcError(text + f" {self.advice_on(name)}" * bool(varying))
+            self.warnings.append(text)
+        for value in SENTINELS.intersection(distinct[:1] + distinct[-1:]):
+            self.warnings.append(f"{where} holds {value:g}. If that means missing, empty the cell.")
+        return {person: math.fsum(values) / len(values) for person, values in found.items()}

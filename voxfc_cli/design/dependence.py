@@ -1,0 +1,236 @@
+"""Who is related to whom: the ids of --cluster, and columns that look as if they should be.
+
+Which terms of a design vary within people, and what a typical person's row of it would be.
+
+How the rows of a design depend on each other, as --repeated and --cluster declare it.
+"""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voxfc_cli.arrays import Array
+from voxfc_cli.design.contrasts import FUNCTIONS
+from voxfc_cli.design.covariates import Covariates
+from voxfc_cli.design.formula import words_in
+from voxfc_cli.errors import VoxfcError, counted, some
+from voxfc_cli.inputs.tables import bare_id, fold
+
+FEWEST_CLUSTERS = 4
+ENOUGH_CLUSTERS = 20
+_KIN = "fam|family|twin|twin_?pair|pair|sib|sibling|sibship|household|pedigree|kinship|dyad|couple"
+FAMILY_NAME = re.compile(rf"fid|{_KIN}|(.*_)?({_KIN}|mother|father|parent)_?(id|no|nr|num|number)")
+LARGEST_TYPICAL_FAMILY = 8
+# What tables hold for people who have no relative in the study.
+NOBODY = {"0", "-1", "-9", "-99", "-999", "999", "9999", "no", "unknown", "unrelated", "singleton"}
+
+
+def cluster_ids(
+    covariates: Covariates, column: str, people: list[str]
+) -> tuple[dict[str, str], list[str]]:
+    """The cluster of each of these participants, and warnings about the ids."""
+    found, path = covariates.identifiers(column), covariates.path_of(column)
+    if lacking := [person for person in people if not found.get(person)]:
+        raise VoxfcError(
+            f"{path}: '{column}' is missing for {some(lacking)}, and --cluster needs it for "
+            "everyone. Give each person who has no relative in the study an id of their own."
+        )
+    if torn := [person for person in people if len(found[person]) > 1]:
+        raise VoxfcError(
+            f"{path}: '{column}' differs between the rows of {some(torn)} "
+            f"({some(found[torn[0]])}), but a person belongs to one cluster. Correct it; or, if "
+            f"it names visits, use --repeated {column}."
+        )
+    ids = {person: found[person][0] for person in people}
+    sizes, spellings = Counter(ids.values()), defaultdict(list)
+    for label in sizes:
+        spellings[bare_id(label)].append(label)
+    warnings = [
+        f"{path}: in '{column}', {some(alike)} are taken as different clusters. If they are one, "
+        "write the id one way."
+        for alike in spellings.values()
+        if alike[1:]
+    ][:3]
+    (largest, most), *others = sizes.most_common(2)
+    if most == 1:
+        warnings.append(
+            f"No two participants share a value of '{column}', so --cluster joins nobody. Check "
+            "the column."
+        )
+    elif fold(largest) in NOBODY and others and most > others[0][1]:
+        warnings.append(
+            f"{path}: {most} participants have '{largest}' in '{column}', and are taken as one "
+            "cluster. If it means that they have no relatives, give each an id of their own."
+        )
+    return ids, warnings
+
+
+def few_clusters(count: int, column: str | None, source: object) -> list[str]:
+    """Refuses, or warns of, a design with few independent units."""
+    units = (
+        f"{counted(count, 'cluster')} of '{column}'" if column else counted(count, "participant")
+    )
+    if count < FEWEST_CLUSTERS:
+        remedy = (
+            f"Add data; or, if these are sites or groups, put '{column}' in the formula in place "
+            "of --cluster"
+            if column
+            else "Add participants"
+        )
+        raise VoxfcError(
+            f"In {source} the analysis has {units}. That is too few clusters: standard errors "
+            f"come from how clusters differ, and need at least {FEWEST_CLUSTERS}. {remedy}."
+        )
+    return [
+        f"There are only {units}. With so few clusters (under {ENOUGH_CLUSTERS}) intervals and "
+        "p_fwer are rougher, so read borderline results with care."
+    ] * (count < ENOUGH_CLUSTERS)
+
+
+def unheeded_families(covariates: Covariates, cluster_of: dict[str, str]) -> list[str]:
+    """A warning if a column looks like a family id, and joins people of different clusters."""
+    for column in filter(FAMILY_NAME.fullmatch, covariates.column_names):
+        members = defaultdict(list)
+        for person, labels in covariates.identifiers(column).items():
+            if person in cluster_of and labels:
+                members[labels[0]].append(person)
+        split = [own for own in members.values() if len({cluster_of[p] for p in own}) > 1]
+        # A bare 'twin' or 'family' with few values says yes or no, and is no id.
+        named = sum(map(len, members.values()))
+        is_id = column.endswith("id") or len(members) >= max(3, named / LARGEST_TYPICAL_FAMILY)
+        if split and is_id:
+            return [
+                f"'{column}' looks like a family id, and {sum(map(len, split)):,} participants "
+                "share theirs with someone. Related people are not independent, so these "
+                f"standard errors and p-values may be too small. Add --cluster {column}."
+            ]
+    return []
+
+
+class Within:
+    """`matrix` is formulaic's, made from `frame`, whose rows belong to `people`."""
+
+    def __init__(self, frame: pd.DataFrame, matrix: Any, people: Sequence[str]) -> None:
+        self._frame, self._spec, self._x = frame, matrix.model_spec, matrix.to_numpy(float)
+        self._names, self._people = list(matrix.columns), np.array(people, dtype=object)
+        most = frame.groupby(self._people).nunique().max()
+        self.variables: list[str] = [name for name in frame if most[name] > 1]
+
+    def _used_by(self, factor: Any) -> list[str]:
+        return [name for name in self._frame if name in words_in(factor)]
+
+    def terms(self) -> dict[str, list[str]]:
+        """The variables of each coefficient that varies within people, such variables first."""
+        found: dict[str, list[str]] = {}
+        for term, places in self._spec.term_indices.items():
+            used = dict.fromkeys(name for factor in term.factors for name in self._used_by(factor))
+            ranked = sorted(used, key=lambda name: name not in self.variables)
+            found |= {self._names[k]: ranked for k in places if self._varying[k]}
+        return found
+
+    @cached_property
+    def _centred(self) -> Array:
+        means = pd.DataFrame(self._x).groupby(self._people).transform("mean").to_numpy()
+        return (self._x - means) / np.linalg.norm(self._x, axis=0)
+
+    @cached_property
+    def _varying(self) -> Array:
+        return np.asarray(np.linalg.norm(self._centred, axis=0) > 1e-8)
+
+    def _crossed(self, moved: list[str], others: Array, own: Array) -> Array:
+        """The design of the rows `own`, with the variables `moved` taken from the rows `others`."""
+        mixed = pd.DataFrame(
+            {k: v.array[others if k in moved else own] for k, v in self._frame.items()}
+        )
+        return np.asarray(self._spec.get_model_matrix(mixed, context=FUNCTIONS, na_action="ignore"))
+
+    def typical(self) -> Array:
+        """Each row's mean, were what varies within people spread as in the whole sample.
+
+        A column is a part that belongs to the person times one that belongs to the visit, so its
+        values along one person and along one visit give all the rest.
+        """
+        factors = [self._used_by(f) for term in self._spec.terms for f in term.factors]
+        moved = [name for used in factors if set(used) & set(self.variables) for name in used]
+        result, every, pivots = self._x.copy(), np.arange(len(self._x)), np.abs(self._x).argmax(0)
+        for pivot in np.unique(pivots[varying := self._varying]):
+            columns, same = varying & (pivots == pivot), np.full(len(every), pivot)
+            with np.errstate(all="ignore"):  # a transform that is not of these columns may fail
+                people, visits = (
+                    self._crossed(moved, same, every),
+                    self._crossed(moved, every, same),
+                )
+            share = visits[:, columns].mean(axis=0) / self._x[pivot, columns]
+            result[:, columns] = people[:, columns] * share
+        return np.where(np.isfinite(result), result, self._x.mean(axis=0))
+
+    def warnings(self) -> list[str]:
+        """Of terms that change within people, yet are fixed only by how people differ."""
+        _, sizes, directions = np.linalg.svd(self._centred, False)
+        constant = directions[sizes < 1e-8]
+        every = np.tile(np.arange(len(self._x)), 4)
+        with np.errstate(all="ignore"):
+            shuffled = self._crossed(
+                self.variables, np.random.default_rng(0).permutation(every), every
+            )
+        change = np.nan_to_num(shuffled - self._x[every], posinf=0, neginf=0)
+        change /= np.linalg.norm(self._x, axis=0)
+        _, sizes, mixtures = np.linalg.svd(change @ constant.T, False)
+        involved = np.abs(mixtures[sizes > 1e-6] @ constant).max(axis=0, initial=0) > 1e-6
+        names = np.array(self._names)[involved & (np.abs(change).max(axis=0) > 1e-8)]
+        return [
+            f"The changes within people do not determine {some(names)}: terms change in step, or "
+            "nobody in a group was seen twice. These estimates compare different people. For "
+            "time, use the age at the first visit and the time since then."
+        ] * bool(len(names))
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Of the rows that are analysed."""
+
+    repeated: str | None
+    cluster: str | None
+    cluster_of: dict[str, str]  # by participant; their own id without --cluster
+    values: pd.DataFrame  # of the formula's variables, by observation
+    within: dict[str, list[str]]  # the coefficients that vary within people, and their variables
+    typical: Array | None  # see `Within.typical`; None if nothing varies
+    unheeded: list[str]  # warnings of dependence that no flag declares
+    warnings: list[str]
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that declare it. With none, the rows are taken as independent."""
+        return [name for name in (self.repeated, self.cluster) if name]
+
+
+def find_dependence(
+    covariates: Covariates, cluster: str | None, frame: pd.DataFrame, matrix: Any, owners: list[str]
+) -> Dependence:
+    """`matrix` is formulaic's, made from `frame`, whose rows belong to `owners`."""
+    repeated, rows = covariates.repeated, Counter(owners)
+    warnings: list[str] = []
+    cluster_of, terms, typical = {person: person for person in rows}, {}, None
+    if cluster:
+        cluster_of, warnings = cluster_ids(covariates, cluster, list(rows))
+    if cluster or repeated:
+        count = len(set(cluster_of.values()))
+        warnings += few_clusters(count, cluster, covariates.manifest.table.path)
+    if repeated and max(rows.values()) == 1:
+        warnings.append(
+            f"Nobody has analysed scans with two values of '{repeated}', so --repeated keeps "
+            "nothing apart, and every term compares different people. Check the column, and that "
+            "a person has one participant_id at all visits."
+        )
+    elif repeated and (within := Within(frame, matrix, owners)).variables:
+        terms = within.terms()
+        typical = within.typical() if terms else None
+        warnings += within.warnings()
+    unheeded = covariates.averaging_warnings() + unheeded_families(covariates, cluster_of)
+    return Dependence(repeated, cluster, cluster_of, frame, terms, typical, unheeded, warnings)

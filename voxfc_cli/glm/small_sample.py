@@ -1,0 +1,76 @@
+"""Small-sample corrections of a bootstrap variance, and its degrees of freedom."""
+
+import numpy as np
+
+from voxfc_cli.arrays import Array
+from voxfc_cli.glm.equations import Basis
+
+# A participant who is fitted exactly has no residual, so their share of the variance is unseen.
+MAX_UNSEEN_SHARE = 0.05
+
+
+class SmallSample:
+    """Corrections for a batch of weighted regressions on one design, trusting the weights."""
+
+    def __init__(self, basis: Basis, weights: Array, null_space: Array) -> None:
+        self._basis, self._weights = basis, weights
+        self._inverse = basis.invert(weights, null_space)
+        self._leverage = weights * basis.quadratic(self._inverse)
+        self._exact = self._leverage > 1 - 1e-7
+        self._inflated = np.where(self._exact, 0, weights / np.maximum(1 - self._leverage, 1e-7))
+
+    def variance_factors(self, rows: Array, strata: list[Array]) -> Array:
+        """Each functional's true variance over the expected value of its bootstrap variance.
+
+        The bootstrap falls short twice: residuals are smaller than errors, and drawing within a
+        stratum hides that stratum's mean. With one stratum and equal leverages this is N/(N − p).
+        """
+        directions = rows @ self._inverse
+
+        def form(matrices: Array, vectors: Array = directions) -> Array:
+            return np.einsum("bka,bka->bk", vectors @ matrices, vectors)
+
+        true = form(self._basis.gram(self._weights))
+        expected = true - form(self._basis.gram(self._weights * self._leverage))
+        for members in strata:
+            gram = self._basis.gram(self._weights, members)
+            expected -= (form(gram) - form(self._inverse, directions @ gram)) / len(members)
+        return true / np.maximum(expected, 1e-12 * true + 1e-300)
+
+    def degrees(self, rows: Array) -> Array:
+        """Bell–McCaffrey degrees of freedom of one functional, or of several tested together.
+
+        For several, a Wishart's total variance is matched. NaN where the estimate leans on a
+        participant who is fitted exactly.
+        """
+        x, size = self._basis.x, len(rows)
+        directions = rows @ self._inverse
+        values, vectors = np.linalg.eigh(directions @ rows.T)
+        whitening = vectors / np.sqrt(np.maximum(values, 1e-300))[:, None, :]
+        directions = whitening.transpose(0, 2, 1) @ directions
+        g = [directions[:, s] @ x.T for s in range(size)]
+        variance, unseen = np.zeros(len(directions)), np.zeros(len(directions))
+        diagonal = 1 - 2 * self._leverage
+        for s in range(size):
+            unseen += np.einsum("bi,bi,bi->b", g[s], g[s], self._weights * self._exact)
+            scaled = g[s] * self._inflated
+            for t in range(s + 1):
+                a = scaled * g[t]
+                inner = self._basis.gram(a * self._weights) @ self._inverse
+                squares = np.einsum("bi,bi->b", a * a, diagonal)
+                squares += np.einsum("bij,bji->b", inner, inner)
+                variance += squares * (2 if s == t else 4)
+        degrees = size * (size + 1) * (1 - unseen / size) ** 2 / np.maximum(variance, 1e-300)
+        return np.where(unseen > MAX_UNSEEN_SHARE, np.nan, degrees)
+
+
+def with_resampling_error(df: Array, resamples: Array) -> Array:
+    """The degrees of freedom of a covariance that was itself estimated from so many resamples.
+
+    The two errors are independent, so their relative variances, 2/df each, add.
+
+    >>> with_resampling_error(np.array([100.0]), np.array([101])).tolist()
+    [50.0]
+    """
+    own = np.maximum(resamples - 1, 1)
+    return df * own / (df + own)

@@ -1,1 +1,0 @@
-"""From covariates and a formula to a design matrix and its questions."""

@@ -1,0 +1,325 @@
+"""Tables as people save them, read into cells of text. Nothing is guessed about types here.
+
+Cells of text as numbers, factor levels and participant ids.
+"""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from voxfc_cli.errors import VoxfcError, some, suggestion
+from voxfc_cli.inputs.sources import first_bytes, read_text
+
+SEPARATORS = "\t,;| "
+HEADER_WITHIN_ROWS = 30
+ZIP_MAGIC, OLD_EXCEL_MAGIC = OFFICE_MAGICS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells by column, under normalised names, with the line that each row came from."""
+
+    path: Path
+    columns: dict[str, list[str]]
+    lines: list[int]
+    separator: str = ","
+
+    def require(self, *names: str) -> None:
+        for name in names:
+            if name not in self.columns:
+                raise VoxfcError(
+                    f"{self.path} has no column '{name}'. Add it, or rename one. "
+                    f"{suggestion(name, self.columns)}"
+                )
+
+    def rows(self) -> Iterator[dict[str, str]]:
+        for cells in zip(*self.columns.values(), strict=True):
+            yield dict(zip(self.columns, cells, strict=True))
+
+
+def column_name(text: str) -> str:
+    """A header without differences of case, spaces and hyphens.
+
+    >>> column_name(" Participant  ID ")
+    'participant_id'
+    """
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFC", text).strip().casefold())
+
+
+def _tidy(cell: str) -> str:
+    """Trim a cell, and undo the ways of protecting text from a spreadsheet."""
+    cell = cell.strip()
+    if cell[:1] in ("=", "'"):
+        cell = re.sub(r"^'(?=[=+\-@\d])", "", re.sub(r'^="(.*)"$', r"\1", cell))
+    return cell
+
+
+def readings(path: Path, text: str = "") -> Iterator[tuple[str, list[Row]]]:
+    """Each way to cut the file into non-empty rows: one per separator, or one per sheet."""
+    start = first_bytes(path)
+    if start.startswith(OLD_EXCEL_MAGIC):
+        raise VoxfcError(f"{path} is an old or protected Excel file. Save it as .xlsx or CSV.")
+    if start.startswith(ZIP_MAGIC):
+        yield from (("sheet", rows) for rows in _sheets(path))
+        return
+    text = text or read_text(path)
+    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+    for separator in declared[1] if declared else SEPARATORS:
+        content = text.replace("\t", " ") if separator == " " else text
+        reader = csv.reader(io.StringIO(content), delimiter=separator, skipinitialspace=True)
+        rows: list[Row] = []
+        try:
+            for cells in reader:
+                if any(tidy := [_tidy(cell) for cell in cells]):
+                    rows.append((reader.line_num, tidy))
+        except csv.Error:
+            continue
+        yield separator, rows[1:] if declared else rows
+
+
+def _sheets(path: Path) -> list[list[Row]]:
+    from openpyxl import load_workbook
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            content = path.read_bytes()
+            book, formulas = (
+                load_workbook(io.BytesIO(content), data_only=d) for d in (True, False)
+            )
+    except Exception as error:  # openpyxl raises many kinds for a damaged or foreign zip file
+        raise VoxfcError(
+            f"{path} is not a readable .xlsx file. Save it again, or as CSV."
+        ) from error
+    sheets = []
+    for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
+        rows = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows()]
+        for row in formulas[sheet.title].iter_rows():
+            for cell in row:
+                saved = sheet[cell.coordinate]
+                if cell.data_type == "f" and saved.value is None and saved.data_type == "n":
+                    raise VoxfcError(
+                        f"{path}: cell {cell.coordinate} holds a formula with no saved value. "
+                        "Open the file in a spreadsheet program and save it again."
+                    )
+        for merged in sheet.merged_cells.ranges:
+            for line in range(merged.min_row, min(merged.max_row, len(rows))):
+                rows[line][merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]
+        sheets.append([(line, cells) for line, cells in enumerate(rows, 1) if any(cells)])
+    return sheets
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return "" if value is None else _tidy(unicodedata.normalize("NFC", str(value)))
+    if value == int(value):
+        digits = len(cell.number_format) if re.fullmatch("0+", cell.number_format) else 0
+        return str(int(value)).zfill(digits)
+    return repr(value)
+
+
+def read_table(path: Path, keys: Collection[str] = (), text: str = "") -> Table:
+    """Read a table whose header is the first row that holds one of `keys`, or else the first.
+
+    `text` is the file's, where the caller has read that already.
+    """
+    found, widest, is_cut = [], [""], False
+    for separator, rows in readings(path, text):
+        if separator == " " and is_cut:  # its spaces are within cells, as in 'Subject ID'
+            continue
+        widths = {len(cells) for _, cells in rows}
+        is_cut |= len(widths) == 1 and min(widths) > 1
+        for place, (_, cells) in enumerate(rows[:HEADER_WITHIN_ROWS]):
+            names = [column_name(cell) for cell in cells]
+            if len(names) > len(widest) and separator != " ":
+                widest = names
+            if not keys or any(name in keys for name in names):
+                found.append((0 if separator == " " else len(names), separator, rows[place:]))
+                break
+    if not found:
+        key = next(iter(keys), "header")
+        raise VoxfcError(
+            f"{path} has no column '{key}'. Add it to the header row. {suggestion(key, widest)}"
+        )
+    if len(found) > 1 and found[0][1] == "sheet":
+        raise VoxfcError(f"{path} has several sheets that could be the table. Keep one of them.")
+    # A header that only spaces can split is one wide cell to every other separator.
+    _, separator, rows = max(found, key=lambda reading: reading[0])
+    return _assemble(path, separator, rows)
+
+
+def _assemble(path: Path, separator: str, rows: list[Row]) -> Table:
+    names = [column_name(cell) for cell in rows[0][1]]
+    repeated = sorted({name for name in names if name and names.count(name) > 1})
+    if repeated:
+        raise VoxfcError(f"{path} has two columns called {some(repeated)}. Rename or remove one.")
+    width = max(place for place, name in enumerate(names) if name) + 1
+    body = []
+    for line, cells in rows[1:]:
+        is_comment = cells[0].startswith("#") and not any(cells[1:])
+        if is_comment or (
+            column_name(cells[width - 1] if len(cells) >= width else "") == names[width - 1]
+            and [column_name(c) for c in cells] == names
+        ):
+            continue
+        swallowed = any(
+            cell.count(separator) >= max(width - 1, 1) and "\n" in cell for cell in cells
+        )
+        if swallowed:
+            raise VoxfcError(
+                f"{path} has an unclosed quote before line {line}. Close or remove it."
+            )
+        if any(cells[width:]) or (separator == " " and len(cells) < width):
+            raise VoxfcError(
+                f"{path}, line {line}: {len(cells)} cells stand under {width} column names. Name "
+                "every column, and put quotes around cells that hold the separator (a decimal "
+                "comma, say)."
+            )
+        body.append((line, cells + [""] * (width - len(cells))))
+    if not body:
+        raise VoxfcError(f"{path} has a header but no rows. Add them.")
+    columns = {name: [cells[k] for _, cells in body] for k, name in enumerate(names) if name}
+    return Table(path, columns, [line for line, _ in body], separator)
+
+
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "-9999", "-9999.0", "-9999,0"}
+# Among words these could be real levels, as in medication: none.
+MISSING_AMONG_NUMBERS = MISSING | {"none", "missing", ".", "-", "--", "–", "—", "?"}
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands} '’\xa0\u202f]\d{{3}})+)"
+    return re.compile(rf"[+\-−]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?")
+
+
+PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def _number(cell: str, decimal: str) -> float | None:
+    if not PATTERNS[decimal].fullmatch(cell):
+        return None
+    digits = re.sub(rf"[^\deE+\-{decimal}]", "", cell.replace("−", "-"))
+    return float(digits.replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in PATTERNS.values())
+
+
+def looks_numeric(cells: list[str]) -> bool:
+    """Whether at least half of the filled cells are numbers, with or without a unit."""
+    filled = [cell for cell in cells if cell.casefold() not in MISSING_AMONG_NUMBERS]
+    return 2 * sum(map(is_number, filled)) >= len(filled)
+
+
+def _decimal_mark(table: Table) -> str | None:
+    """The decimal mark that the table's unambiguous numbers use, or its kind suggests."""
+    seen = set()
+    for cell in {cell for cells in table.columns.values() for cell in cells}:
+        fitting = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(cell)]
+        if len(fitting) == 1:
+            seen.add(fitting[0])
+    return seen.pop() if len(seen) == 1 else None
+
+
+def numbers(
+    table: Table, name: str, advice: str = "", rows: Iterable[int] | None = None
+) -> list[float]:
+    """A column as numbers, with NaN where a value is missing. `advice` is for stray words.
+
+    With `rows`, only those are read, so what the others hold cannot matter.
+    """
+    places = range(len(table.lines)) if rows is None else list(rows)
+    cells = [table.columns[name][k] for k in places]
+    filled = {cell for cell in cells if cell.casefold() not in MISSING_AMONG_NUMBERS}
+    stray = [
+        (table.lines[k], c)
+        for k, c in zip(places, cells, strict=True)
+        if c in filled and not is_number(c)
+    ]
+    if stray and not any(map(is_number, filled)):
+        raise VoxfcError(
+            f"{table.path}: column '{name}' must hold numbers here, but holds "
+            f"{some((repr(cell) for cell in sorted(filled)), 4)}. Write plain numbers{advice}."
+        )
+    if stray:
+        words = some(f"'{cell}' (line {line})" for line, cell in sorted(set(stray)))
+        raise VoxfcError(
+            f"{table.path}: column '{name}' holds numbers, but also {words}. Write a number "
+            f"there or leave the cell empty{advice}."
+        )
+    by_mark = {mark: {cell: _number(cell, mark) for cell in filled} for mark in PATTERNS}
+    fitting = [mark for mark in by_mark if None not in by_mark[mark].values()]
+    if len(fitting) == 2 and by_mark["."] != by_mark[","]:
+        point_is_safe = table.separator != ";" and not any("," in cell for cell in filled)
+        mark = _decimal_mark(table) or ("." if point_is_safe else None)
+        fitting = [mark] if mark else []
+    if not fitting:
+        marked = some((f"'{cell}'" for cell in sorted(filled) if re.search("[.,]", cell)), 4)
+        raise VoxfcError(
+            f"{table.path}: in column '{name}' the decimal mark cannot be told from a thousands "
+            f"separator ({marked}). Use one decimal mark, and no thousands separators."
+        )
+    values = [by_mark[fitting[0]].get(cell) for cell in cells]
+    return [math.nan if value is None or value == -9999 else value for value in values]
+
+
+def fold(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
+
+
+def levels(cells: Iterable[str], missing: Iterable[str] = MISSING) -> list[str | None]:
+    """Cells with case and spaces folded to their commonest spelling, and None where missing.
+
+    >>> levels(["M", "m ", "m", "n/a", "1.0"])
+    ['m', 'm', 'm', None, '1']
+    """
+    texts = [re.sub(r"^(\d+)[.,]0$", r"\1", " ".join(cell.split())) for cell in cells]
+    ranked = sorted(Counter(texts).items(), key=lambda item: (item[1], item[0]))
+    spelling = {fold(text): text for text, _ in ranked if fold(text) not in missing}
+    return [spelling.get(fold(text)) for text in texts]
+
+
+def bare_id(text: str) -> str:
+    """An id without what tables and spreadsheets add or lose.
+
+    >>> {bare_id(text) for text in ("0050002", "50002", "50002.0", "sub-0050002")}
+    {'50002'}
+    """
+    return re.sub(r"^(sub[-_])?0*(?=.)|(?<=\d)[.,]0+$", "", text.casefold())
+
+
+def match_ids(wanted: Iterable[str], offered: Iterable[str], source: object) -> dict[str, str]:
+    """For each wanted id, the offered id that is the same person, where there is one."""
+    wanted, offered = set(wanted), set(offered)
+    matches = {text: text for text in wanted & offered}
+    sides: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
+    for side, texts in enumerate((wanted - offered, offered - wanted)):
+        for text in sorted(texts):
+            sides[bare_id(text)][side].append(text)
+    for left, right in sides.values():
+        if left and right:
+            if len(left) + len(right) > 2:
+                raise VoxfcError(
+                    f"{source}: {some(right)} cannot be matched to {some(left)} without guessing. "
+                    "Write these ids the same way in both places."
+                )
+            matches[left[0]] = right[0]
+    return matches
+
+
+def respelled(matches: dict[str, str], source: object) -> list[str]:
+    """A note on the ids that matched only once their spelling was set aside."""
+    differing = [f"{given} = {own}" for own, given in sorted(matches.items()) if own != given]
+    return [f"{source}: joined ids that are written differently: {some(differing, 3)}."] * bool(
+        differing
+    )

@@ -1,0 +1,1 @@
+"""The paper's model: Step 1, the pair statistic and the full likelihood, on arrays."""

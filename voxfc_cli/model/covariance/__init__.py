@@ -1,1 +1,0 @@
-"""Step 1: a region's covariance, its likelihood, and checks of the fit."""

@@ -1,0 +1,1 @@
+"""The run folder: its artifacts, and which of them are up to date."""

@@ -1,0 +1,325 @@
+"""Versioned parquet and JSON files that say how they were made and show when they are damaged.
+
+Data frames as parquet files that people open.
+
+Telling voxfc's own files, damaged ones among them, from other people's under the same name.
+
+The verdict on one artifact, and the one way in which it is reached.
+"""
+
+import errno
+import json
+import os
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pydantic import Field, JsonValue, PlainSerializer, ValidationError
+
+from voxfc_cli import __version__
+from voxfc_cli.arrays import Array
+from voxfc_cli.errors import VoxfcError, some
+from voxfc_cli.files import atomic, fingerprint, write_text
+from voxfc_cli.records import Record
+
+FORMAT_VERSION = 1
+METADATA_KEY = b"voxfc"
+# Settings are stored with their defaults, unlike a record's own fields.
+WHOLE = PlainSerializer(lambda settings: settings.model_dump(mode="json", exclude={"name"}))
+# Some settings only, by name, to be compared and shown but not acted on.
+Flags = dict[str, JsonValue]
+
+
+class Artifact(Record):
+    """A JSON file's content, or a parquet file's header."""
+
+    voxfc_version: str = Field(__version__, exclude=True)
+
+
+Kind = TypeVar("Kind", bound=Artifact)
+
+
+class Damaged(VoxfcError):
+    """An artifact that is cut off, altered or not voxfc's."""
+
+    def __init__(self, path: Path, remedy: str = "Delete it and run its stage again.") -> None:
+        super().__init__(f"{path} is damaged or was edited. {remedy}")
+        self.path, self.remedy = path, remedy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Damaged, (self.path, self.remedy)
+
+
+def _seal(record: Artifact) -> dict[str, Any]:
+    content = {"format_version": FORMAT_VERSION, "voxfc_version": __version__} | record.as_json()
+    return content | {"checksum": fingerprint(content)}
+
+
+def _unseal(path: Path, text: bytes, kind: type[Kind]) -> Kind:
+    try:
+        content = json.loads(text)
+        version, checksum = content["format_version"], content.pop("checksum", None)
+        newer = version > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError):
+        raise Damaged(path) from None
+    if newer:
+        raise VoxfcError(
+            f"{path} has format version {version}, and this voxfc reads up to {FORMAT_VERSION}. "
+            "Upgrade voxfc to open it."
+        )
+    if checksum != fingerprint(content):
+        raise Damaged(path)
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        if any(fault["type"] == "missing" for fault in error.errors()):
+            raise Damaged(path) from None  # another artifact, under this one's name
+        raise VoxfcError(
+            f"{path} was written by a later voxfc, with settings that this one lacks. Upgrade "
+            "voxfc to open it."
+        ) from None
+
+
+def write_json(path: Path, record: Artifact, keep_existing: bool = False) -> None:
+    write_text(path, json.dumps(_seal(record), indent=1, ensure_ascii=False) + "\n", keep_existing)
+
+
+def read_json(path: Path, kind: type[Kind]) -> Kind | None:
+    """The record, or None if there is no such file."""
+    try:
+        return _unseal(path, path.read_bytes(), kind)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def intact_json(path: Path, kind: type[Kind]) -> Kind | None:
+    """The record of a file that is there and undamaged."""
+    try:
+        return read_json(path, kind)
+    except Damaged:
+        return None
+
+
+def _local(path: Path, mode: str) -> pa.OSFile:
+    """Given a bare path, pyarrow takes one with a colon for a URI, and a leading ~ for a home."""
+    return pa.OSFile(os.fsencode(path.absolute()), mode)
+
+
+def write_parquet(
+    path: Path, groups: Iterable[pa.Table], header: Artifact, plain: bool = False
+) -> None:
+    """Write each table as a row group. `plain` suits floats, which do not compress."""
+    options = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+    tables = iter(groups)
+    first = next(tables)
+    schema = first.schema.with_metadata({METADATA_KEY: json.dumps(_seal(header))})
+    with (
+        atomic(path) as temporary,
+        _local(temporary, "w") as file,
+        pa.BufferedOutputStream(file, 1 << 20) as sink,
+        pq.ParquetWriter(
+            sink, schema, write_page_checksum=True, **(options if plain else {})
+        ) as writer,
+    ):
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+@contextmanager
+def open_unchecked(path: Path, check_pages: bool = False) -> Iterator[pq.ParquetFile]:
+    """For a reader with checksums of its own. A fault met while reading is raised as `Damaged`."""
+    try:
+        with (
+            _local(path, "r") as source,
+            pq.ParquetFile(
+                source, page_checksum_verification=check_pages, pre_buffer=False
+            ) as file,
+        ):
+            yield file
+    except FileNotFoundError:  # pyarrow's does not say which file
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path)) from None
+    except (PermissionError, MemoryError):
+        raise
+    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
+        raise Damaged(path) from error
+
+
+@contextmanager
+def open_parquet(path: Path, kind: type[Kind]) -> Iterator[tuple[pq.ParquetFile, Kind]]:
+    """Open a file and its header. The header, and each page that is read, is checked."""
+    with open_unchecked(path, check_pages=True) as file:
+        yield file, _unseal(path, file.metadata.metadata[METADATA_KEY], kind)
+
+
+def read_header(path: Path, kind: type[Kind], verify: bool = False) -> Kind | None:
+    """The header, or None if there is no such file. `verify` checks every page too."""
+    try:
+        with open_parquet(path, kind) as (file, header):
+            for group in range(file.num_row_groups if verify else 0):
+                file.read_row_group(group, use_threads=False)
+            return header
+    except FileNotFoundError:
+        return None
+
+
+def intact_header(path: Path, kind: type[Kind], verify: bool = False) -> Kind | None:
+    """The header of a file that is there and undamaged."""
+    try:
+        return read_header(path, kind, verify)
+    except Damaged:
+        return None
+
+
+def read_parquet(path: Path, kind: type[Kind]) -> tuple[pa.Table, Kind]:
+    with open_parquet(path, kind) as (file, header):
+        return file.read(use_threads=False), header
+
+
+def to_arrow(values: Array) -> pa.Array:
+    """Wrap numbers without a copy, and without `pa.array`, which imports pandas."""
+    flat = np.ascontiguousarray(values).ravel()
+    return pa.Array.from_buffers(
+        pa.from_numpy_dtype(flat.dtype), len(flat), [None, pa.py_buffer(flat)]
+    )
+
+
+def from_arrow(column: pa.ChunkedArray, dtype: Any) -> Array:
+    """The numbers of a column of fixed-width values, flat."""
+    parts = []
+    for chunk in column.chunks:
+        each = chunk.type.byte_width // np.dtype(dtype).itemsize
+        start = chunk.offset * chunk.type.byte_width
+        parts.append(np.frombuffer(chunk.buffers()[1], dtype, len(chunk) * each, start))
+    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, dtype), *parts])
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _plain_schema(table: pa.Table) -> pa.Schema:
+    """Return the table's schema, with text for categories and for columns that are all null."""
+    is_text = (pa.types.is_dictionary(f.type) or pa.types.is_null(f.type) for f in table.schema)
+    fields = zip(table.schema, is_text, strict=True)
+    return pa.schema([pa.field(f.name, pa.string()) if text else f for f, text in fields])
+
+
+def as_stored(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """Return a table with the types that it would have after `write_frame` and `read_frame`."""
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    return table.cast(_plain_schema(table)).to_pandas()
+
+
+def write_frame(path: Path, frame: "pd.DataFrame", header: Artifact) -> None:
+    """Write a table for people to open. Categories become plain text, and NaN becomes null."""
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    starts, schema = range(0, max(len(table), 1), 200_000), _plain_schema(table)
+    write_parquet(path, (table.slice(start, 200_000).cast(schema) for start in starts), header)
+
+
+def read_frame(path: Path) -> "pd.DataFrame":
+    return read_parquet(path, Artifact)[0].to_pandas()
+
+
+def skim_frame(path: Path, terms: Collection[str]) -> "pd.DataFrame":
+    """A table of results without the regions' names, and with only these terms if any are given."""
+    import pyarrow.compute as pc
+
+    with open_parquet(path, Artifact) as (file, _):
+        table = file.read([name for name in file.schema_arrow.names if not name.endswith("_name")])
+    return (table.filter(pc.is_in(table["term"], pa.array(terms))) if terms else table).to_pandas()
+
+
+JSON_START = b'{\n "format_version": '
+PARQUET_MAGIC = b"PAR1"
+
+
+def start_of(path: Path) -> bytes | None:
+    """A file's first bytes, or None if it cannot be read as one."""
+    try:
+        with path.open("rb") as file:
+            return file.read(2048)
+    except OSError:
+        return None
+
+
+def _has_own_header(path: Path) -> bool:
+    """Without a readable footer, a parquet file is no use to anyone else either."""
+    try:
+        with path.open("rb") as file:
+            return METADATA_KEY in (pq.read_metadata(file).metadata or {})
+    except (pa.ArrowException, OSError):
+        return True
+
+
+def is_foreign(path: Path) -> bool:
+    """Whether something that voxfc did not write has the name of a JSON or parquet artifact."""
+    if not os.path.lexists(path):
+        return False
+    if (start := start_of(path)) is None:
+        return True
+    if not start.strip(b"\0"):  # as a crash of the machine leaves it
+        return False
+    if path.suffix == ".parquet":
+        return not (start.startswith(PARQUET_MAGIC) and _has_own_header(path))
+    is_own = b'"voxfc_version"' in start or JSON_START.startswith(start)
+    return not (is_own or (start.startswith(JSON_START) and b"voxfc" in start))
+
+
+def refuse_to_replace(paths: Iterable[Path], otherwise: str = "add --overwrite") -> None:
+    """Stop if there are any such files. `otherwise` is a remedy besides moving them, if any."""
+    if found := list(paths):
+        were, them = ("were", "them") if found[1:] else ("was", "it")
+        raise VoxfcError(
+            f"{some(found, 3)} {were} not written by voxfc, and would be replaced. Move {them} "
+            f"away{f', or {otherwise}' * bool(otherwise)}."
+        )
+
+
+State = Literal["done", "missing", "stale", "failed", "damaged"]
+
+
+@dataclass(frozen=True)
+class Checked(Generic[Kind]):
+    """An artifact's state, the reason if it is not done, and its record if that could be read."""
+
+    state: State
+    reason: str = ""
+    found: Kind | None = None
+    is_readable: bool = False  # stale only for the way in which it was made
+
+    @property
+    def is_done(self) -> bool:
+        return self.state == "done"
+
+    @property
+    def record(self) -> Kind:
+        assert self.found is not None, self.reason
+        return self.found
+
+
+def judge(
+    path: Path,
+    kind: type[Kind],
+    why_stale: Callable[[Kind], str],
+    verify: bool = False,
+    if_missing: str = "not written yet",
+) -> Checked[Kind]:
+    """`why_stale` holds a record against what it should be made from. `verify` reads every page."""
+    try:
+        record = (
+            read_json(path, kind) if path.suffix == ".json" else read_header(path, kind, verify)
+        )
+    except Damaged:
+        cause = "was not written by voxfc" if is_foreign(path) else "is damaged"
+        return Checked("damaged", f"{path} {cause}")
+    if record is None:
+        return Checked("missing", if_missing)
+    reason = why_stale(record)
+    return Checked("stale" if reason else "done", reason, record)

@@ -1,0 +1,214 @@
+"""What a run is made from: its manifest, its atlas's regions, and the settings of `extract`."""
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from voxfc_cli.errors import VoxfcError, command
+from voxfc_cli.files import fingerprint, relative_path
+from voxfc_cli.inputs.atlases.base import Atlas
+from voxfc_cli.inputs.atlases.choice import chosen_labels, read_atlas
+from voxfc_cli.inputs.atlases.schaefer import SCHAEFER
+from voxfc_cli.inputs.atlases.surface_atlas import NoMesh, SurfaceAtlas
+from voxfc_cli.inputs.images.formats import open_image
+from voxfc_cli.inputs.images.grids import Space
+from voxfc_cli.inputs.manifest import (
+    FILE_COLUMNS,
+    Manifest,
+    manifest_faults,
+    parse_manifest,
+    read_manifest,
+)
+from voxfc_cli.inputs.scans import cohort_warnings
+from voxfc_cli.inputs.sources import Source, describe, is_readable
+from voxfc_cli.inputs.tables import Table
+from voxfc_cli.run.artifacts import Flags, intact_json
+from voxfc_cli.run.folder import ManifestCopy, Region, RunFolder, RunRecord, SurfaceRecord
+from voxfc_cli.settings import ExtractSettings
+
+# These say which atlas, and what to do after extraction. The rest say how a scan is read.
+NOT_OF_SCANS = {"atlas", "labels", "surface", "roi", "min_coverage"}
+
+
+def scan_settings(settings: ExtractSettings) -> Flags:
+    """The settings that decide a scan's values. Defaults are left out: new ones stale nothing."""
+    unused = NOT_OF_SCANS | ({"seed"} if settings.window is None else set())
+    return settings.model_dump(mode="json", exclude=unused, exclude_defaults=True)
+
+
+def beside(run: RunFolder, stored: str | Path) -> Path:
+    """A path that a run stored relative to itself, as seen from the working folder."""
+    whole = os.path.normpath(run.path.resolve() / stored)
+    return Path(whole if run.path.is_absolute() else os.path.relpath(whole))
+
+
+def _table(run: RunFolder, copy: ManifestCopy) -> Table:
+    return Table(beside(run, copy.path), copy.columns, copy.lines, copy.separator)
+
+
+def _copy(run: RunFolder, table: Table) -> ManifestCopy:
+    return ManifestCopy(**vars(table) | {"path": relative_path(table.path, run.path)})
+
+
+def _fingerprint(table: Table, sources: dict[str, Source]) -> str:
+    return fingerprint(table.columns, [source.digest for source in sources.values()])
+
+
+def _atlas_sources(run: RunFolder, atlas: Atlas, settings: ExtractSettings) -> dict[str, Source]:
+    """Schaefer's own files get no path, since that is another on each machine."""
+    files = {"atlas": atlas.path, "labels": atlas.table, **atlas.companions}
+    cached = {"atlas": settings.atlas.casefold() == SCHAEFER, "labels": not settings.labels}
+    return {
+        role: describe(path)
+        if cached.get(role)
+        else describe(path).with_(path=relative_path(path, run.path))
+        for role, path in files.items()
+        if path
+    }
+
+
+@dataclass(frozen=True)
+class Cohort:
+    run: RunFolder
+    record: RunRecord  # as it should be, with the present manifest
+    manifest: Manifest
+    stored: RunRecord | None  # as the run folder has it
+
+    @classmethod
+    def open(cls, path: Path, manifest_path: Path | None = None) -> "Cohort":
+        """The manifest is read afresh where it can be found, so that edits to it take effect."""
+        run = RunFolder(path)
+        stored = run.record()
+        kept = _table(run, stored.manifest)
+        is_same = manifest_path is None or manifest_path.resolve() == kept.path.resolve()
+        if is_same and not kept.path.exists():
+            return cls(run, stored, parse_manifest(kept), stored)
+        manifest = read_manifest(manifest_path or kept.path)
+        present = stored.with_(
+            manifest=_copy(run, manifest.table),
+            fingerprint=_fingerprint(manifest.table, stored.sources),
+        )
+        return cls(run, present, manifest, stored)
+
+    @property
+    def settings(self) -> ExtractSettings:
+        return self.record.settings
+
+    @cached_property
+    def names(self) -> dict[int, str]:
+        """The name of each extracted region."""
+        return {region.label: region.name for region in self.record.regions}
+
+    def centres(self, labels: Iterable[int]) -> list[list[float]]:
+        """In mm, and NaN for a region that the atlas's image lacks."""
+        known = {region.label: region.centre_mm for region in self.record.regions}
+        return [known[label] or [math.nan] * 3 for label in labels]
+
+    @cached_property
+    def atlas_files(self) -> dict[str, Path]:
+        """Those of a user's own atlas, by their role."""
+        sources = self.record.sources.items()
+        return {role: beside(self.run, source.path) for role, source in sources if source.path}
+
+    @property
+    def meshes(self) -> list[Path]:
+        """As --surface named them."""
+        return [beside(self.run, path) for path in self.settings.surface]
+
+    @property
+    def is_away(self) -> bool:
+        """Whether the manifest is out of reach, so that the run's own copy stands for it."""
+        return not self.manifest.table.path.exists()
+
+    @property
+    def notes(self) -> list[str]:
+        text = f"{self.manifest.table.path} is not there, so the run's own copy of it is used."
+        return [text] * self.is_away
+
+    @cached_property
+    def earlier_manifest(self) -> Manifest | None:
+        """The run's copy, if the manifest has changed since that was taken."""
+        if self.stored is None or self.stored.manifest == self.record.manifest:
+            return None
+        return manifest_faults(_table(self.run, self.stored.manifest))[0]
+
+    @cached_property
+    def new_paths(self) -> set[Path]:
+        """The files that the manifest names in other places than the run's copy does.
+
+        Unchanged cells of a manifest that has moved count only while the old place exists.
+        """
+        earlier, found = self.earlier_manifest, set()
+        if earlier is None:
+            return set()
+        before = {scan.name: scan for scan in earlier.scans}
+        for scan in (scan for scan in self.manifest.scans if scan.name in before):
+            for role in FILE_COLUMNS:
+                new, old = getattr(scan, role), getattr(before[scan.name], role)
+                if new and old and os.path.realpath(new) != os.path.realpath(old):
+                    cell = earlier.table.columns[role][before[scan.name].row]
+                    if cell != self.manifest.table.columns[role][scan.row] or old.exists():
+                        found.add(new)
+        return found
+
+    @cached_property
+    def scan_fingerprint(self) -> str:
+        sources = self.record.sources.items()
+        atlas = "".join(source.digest for role, source in sources if role.startswith("atlas"))
+        atlas += self.record.surface.grid.mesh if self.record.surface else ""
+        return fingerprint(scan_settings(self.settings), atlas, list(self.names))
+
+    def parcels_key(self, grid: Space) -> str:
+        return fingerprint(self.scan_fingerprint, grid.key)
+
+    @property
+    def extract_command(self) -> str:
+        paths = {k: str(path) for k, path in self.atlas_files.items() if k in ("atlas", "labels")}
+        given = self.settings.model_dump() | paths | {"surface": self.meshes}
+        flags = ExtractSettings.model_validate(given).flags()
+        return command("extract", self.manifest.table.path, *flags, "--out", self.run.path)
+
+
+def _atlas_for(manifest: Manifest, settings: ExtractSettings) -> Atlas:
+    try:
+        return read_atlas(settings.atlas, settings.labels, settings.surface)
+    except NoMesh as error:  # nobody should be sent for the mesh of an atlas that will not fit
+        for path in filter(is_readable, (scan.bold for scan in manifest.scans[:1])):
+            open_image(path).on(error.placed)
+        raise
+
+
+def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tuple[Cohort, Atlas]:
+    """The run that these inputs and settings would make. Nothing is written."""
+    atlas = _atlas_for(manifest := read_manifest(manifest_path), settings)
+    if out.exists() and not out.is_dir():
+        raise VoxfcError(f"{out} is a file. Name a folder for --out.")
+    run, centres = RunFolder(out), atlas.centres()
+    sources = _atlas_sources(run, atlas, settings)
+    paths = {k: sources[k].path for k in ("atlas", "labels") if k in sources and sources[k].path}
+    regions = [
+        Region(label=label, name=atlas.names[label], centre_mm=centres.get(label))
+        for label in chosen_labels(atlas, settings.roi)
+    ]
+    meshes = {"surface": [relative_path(path, out) for path in settings.surface]}
+    record = RunRecord(
+        settings=ExtractSettings.model_validate(settings.model_dump() | paths | meshes),
+        fingerprint=_fingerprint(manifest.table, sources),
+        sources=sources,
+        warnings=atlas.warnings + manifest.lookalikes() + cohort_warnings(manifest, settings),
+        regions=regions,
+        label_columns={
+            heading: [cells.get(region.label, "") for region in regions]
+            for heading, cells in (atlas.label_columns() if settings.labels else {}).items()
+        },
+        manifest=_copy(run, manifest.table),
+    )
+    if isinstance(atlas, SurfaceAtlas):
+        family = atlas.placed.meshes
+        record = record.with_(
+            surface=SurfaceRecord(grid=atlas.surface, mesh=atlas.mesh_name, family=family)
+        )
+    return Cohort(run, record, manifest, intact_json(run.record_file, RunRecord)), atlas

@@ -1,0 +1,136 @@
+"""A surface run's own copy of its mesh, and the distances that have been measured on it.
+
+Where a run's voxels lie, and on a surface how far apart they are along it.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from voxfc_cli.arrays import Array
+from voxfc_cli.errors import counted
+from voxfc_cli.inputs.atlases.geometry import Geometry
+from voxfc_cli.inputs.images.grids import Space
+from voxfc_cli.inputs.images.meshes import Mesh
+from voxfc_cli.inputs.images.surfaces import Surface
+from voxfc_cli.messages import say
+from voxfc_cli.parallel import run_tasks
+from voxfc_cli.run.artifacts import (
+    Artifact,
+    Damaged,
+    from_arrow,
+    intact_header,
+    read_parquet,
+    to_arrow,
+    write_parquet,
+)
+from voxfc_cli.run.folder import RunFolder
+from voxfc_cli.run.groups import Grouping
+from voxfc_cli.run.scans import ParcelsHeader, read_parcels
+
+
+class DistancesHeader(Artifact):
+    fingerprint: str  # the key of the parcels
+    roi: int
+    obstacle: str | None  # what left the region with straight lines, and the file empty
+
+
+def write_mesh(path: Path, mesh: Mesh, header: ParcelsHeader) -> None:
+    """One row, with each array as its bytes."""
+    columns = {name: [values.tobytes()] for name, values in vars(mesh).items()}
+    write_parquet(path, [pa.table(columns)], header, plain=True)
+
+
+def read_stored_mesh(path: Path) -> Mesh:
+    table = read_parquet(path, ParcelsHeader)[0]
+    points, triangles = (table[name][0].as_py() for name in ("points", "triangles"))
+    return Mesh(
+        np.frombuffer(points, "<f4").reshape(-1, 3), np.frombuffer(triangles, "<i4").reshape(-1, 3)
+    )
+
+
+def write_distances(path: Path, condensed: Array, header: DistancesHeader) -> None:
+    """A row for each pair of the region's voxels, in the order of scipy's `squareform`."""
+    write_parquet(path, [pa.Table.from_arrays([to_arrow(condensed)], ["mm"])], header, plain=True)
+
+
+def read_distances(path: Path) -> tuple[Array, DistancesHeader]:
+    table, header = read_parquet(path, DistancesHeader)
+    return from_arrow(table["mm"], np.float64), header
+
+
+REGIONS_PER_TASK = 4
+# Below this many pairs of vertices, starting workers takes longer than the work.
+SMALL_WORK = 100_000
+
+
+class StoredGeometry(Geometry):
+    """The geometry of a run's parcels, which keeps each region's geodesics in `distances/`.
+
+    Args:
+        run: The run folder.
+        key: That of the parcels.
+        grid: Another grid on the same lattice, if the voxels asked about are numbered on that.
+    """
+
+    def __init__(self, run: RunFolder, key: str, grid: Space | None = None) -> None:
+        voxels, labels, header = read_parcels(run.parcels_file(key))
+        mesh = read_stored_mesh(run.mesh_file(key)) if isinstance(header.grid, Surface) else None
+        super().__init__(grid or header.grid, voxels, labels, mesh)
+        self._run, self.key = run, key
+
+    def _is_ours(self, header: DistancesHeader | None, label: int) -> bool:
+        return header is not None and (header.fingerprint, header.roi) == (self.key, label)
+
+    def stored_header(self, label: int) -> DistancesHeader | None:
+        """Return the header of a region's stored geodesics, if they are there."""
+        header = intact_header(self._run.distances_file(self.key, label), DistancesHeader)
+        return header if self._is_ours(header, label) else None
+
+    def knows_distances(self, labels: Iterable[int]) -> bool:
+        """Return whether none of these regions has geodesics still to be measured."""
+        return all(self.n_vertices(label) < 2 or self.stored_header(label) for label in labels)
+
+    def geodesics(self, label: int) -> tuple[Array, str | None]:
+        """Read a region's geodesics. If they are missing or damaged, measure and store them."""
+        path = self._run.distances_file(self.key, label)
+        with suppress(Damaged, FileNotFoundError):
+            condensed, header = read_distances(path)
+            if self._is_ours(header, label):
+                return condensed, header.obstacle
+        condensed, obstacle = super().geodesics(label)
+        header = DistancesHeader(fingerprint=self.key, roi=label, obstacle=obstacle)
+        write_distances(path, condensed, header)
+        return condensed, obstacle
+
+
+def _measure(run: RunFolder, key: str, labels: list[int]) -> dict[int, str | None]:
+    geometry = StoredGeometry(run, key)
+    return {label: geometry.geodesics(label)[1] for label in labels}
+
+
+def surface_geometry(grouping: Grouping) -> StoredGeometry | None:
+    """Return the one geometry that all scans of a surface run share, or None for volumes."""
+    first = next(iter(grouping.headers.values()), None)
+    if first is None or not isinstance(first.grid, Surface):
+        return None
+    return StoredGeometry(grouping.run, first.parcels)
+
+
+def ensure_distances(grouping: Grouping, labels: Iterable[int], jobs: int | None) -> dict[int, str]:
+    """Measure the geodesics that these regions lack, and return the obstacle of any without."""
+    if (geometry := surface_geometry(grouping)) is None:
+        return {}
+    sizes = {label: size for label in labels if (size := geometry.n_vertices(label)) > 1}
+    obstacles = {k: header.obstacle for k in sizes if (header := geometry.stored_header(k))}
+    if waiting := [label for label in sizes if label not in obstacles]:
+        say(f"Measuring distances along the surface in {counted(len(waiting), 'region')}.")
+    starts = range(0, len(waiting), REGIONS_PER_TASK)
+    tasks = [(grouping.run, geometry.key, waiting[k : k + REGIONS_PER_TASK]) for k in starts]
+    is_small = sum(sizes[label] ** 2 for label in waiting) < SMALL_WORK
+    for made in run_tasks(_measure, tasks, 1 if is_small else jobs, "distances"):
+        obstacles |= made
+    return {label: obstacle for label, obstacle in sorted(obstacles.items()) if obstacle}

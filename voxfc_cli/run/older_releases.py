@@ -1,0 +1,411 @@
+"""All that voxfc knows of its older releases.
+
+What they stored still opens. A correction that changes numbers raises one of the revisions below,
+and adds a rule here that finds the older artifacts which it touches, so that only those turn stale.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, lru_cache
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from voxfc_cli.arrays import Array
+from voxfc_cli.design.covariates import MEAN_FD, MOTION_COLUMNS, Covariates
+from voxfc_cli.design.observations import SESSION_COLUMNS, VISIT_COLUMNS, with_sessions
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.files import fingerprint
+from voxfc_cli.inputs.atlases.labels import LabelColumns, read_label_columns
+from voxfc_cli.inputs.atlases.volume_atlas import read_label_image
+from voxfc_cli.inputs.confounds.cleaning import COMPONENTS, asked_for
+from voxfc_cli.inputs.confounds.reading import read_confound_table
+from voxfc_cli.inputs.images.grids import lattices
+from voxfc_cli.inputs.images.spaces import MNI, Placed, check_space
+from voxfc_cli.inputs.manifest import Manifest, Scan
+from voxfc_cli.inputs.scans import input_files, named_files, plan_scan
+from voxfc_cli.inputs.sources import has_changed, is_readable
+from voxfc_cli.inputs.tables import column_name
+from voxfc_cli.run.artifacts import Damaged
+from voxfc_cli.run.cohort import Cohort
+from voxfc_cli.run.fits import FitHeader
+from voxfc_cli.run.groups import Grouping
+from voxfc_cli.run.results import AnalysisRecord
+from voxfc_cli.run.scans import ScanHeader, read_parcels
+from voxfc_cli.run.selection import Selection, on_fits
+from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Scans stored without this number are held against today's rules, one by one.
+SCAN_REVISION = 1
+# Fits stored without this number come from a search that could end anywhere along a ridge.
+FIT_REVISION = 1
+# Results with no number took the bootstrap's covariance as exact. Those with 1 may come from a
+# later manifest than the run's copy of it. Up to 2, roi-mean used the voxels that a group shared,
+# and the fingerprint listed where values could come from.
+RESULTS_REVISION = 3
+
+EARLIER = "an earlier voxfc "
+
+
+def now_refused(error: VoxfcError) -> str:
+    return f"accepted what is now refused: {error}".rstrip(".")
+
+
+# Scans
+
+
+def _earlier_columns(path: Path, settings: ExtractSettings) -> set[str]:
+    """Those that were regressed out: CompCor's first six, and a final * as the only pattern."""
+    columns, found = read_confound_table(path).columns, set()
+    for text in asked_for(settings):
+        if text == "acompcor":
+            found |= {f"a_comp_cor_{number:02d}" for number in range(COMPONENTS)}
+        elif text.endswith("*"):
+            found |= {name for name in columns if name.startswith(text[:-1])}
+        else:
+            found.add(text)
+    return found
+
+
+@lru_cache(maxsize=4)
+def _require_orientation(atlas: Path, _changed_at: int) -> None:
+    read_label_image(atlas)
+
+
+def _by_header(header: ScanHeader, settings: ExtractSettings) -> str:
+    volumes = header.volumes
+    if settings.filters and volumes[-1] - volumes[0] >= len(volumes):
+        return "let censored volumes into the filter"
+    if settings.confounds and volumes[0] == 0 and volumes[1] > 1:
+        return "took the first volume's confounds from a censored one"
+    if settings.center != settings.centering:
+        return "took cleaned series to have kept their voxel means"
+    return ""
+
+
+def _by_files(scan: Scan, header: ScanHeader, settings: ExtractSettings, atlas: Placed) -> str:
+    plan = plan_scan(scan, settings, atlas)
+    if plan.kept.tolist() != header.volumes:
+        return "kept non-steady-state volumes"
+    if settings.filters and plan.tr != header.tr:
+        return "filtered by another TR than the inherited sidecar's"
+    table = scan.confounds if settings.confounds else None
+    if table and set(plan.confounds.names) != _earlier_columns(table, settings):
+        return "regressed out other CompCor or cosine columns"
+    return ""
+
+
+def recorded_files(cohort: Cohort, scan: Scan, header: ScanHeader) -> dict[str, Path]:
+    """Return a scan's input files by their role, less those that its release never recorded."""
+    files = input_files(scan, cohort.settings)
+    if header.revision:
+        return files
+    known = {*header.sources, *named_files(scan, cohort.settings), "sidecar"}
+    return {role: path for role, path in files.items() if role in known}
+
+
+def knows_motion(header: ScanHeader) -> bool:
+    """Return whether the release that extracted a scan looked for its mean displacement."""
+    return "mean_fd" in header.model_fields_set
+
+
+def lost_motion(grouping: Grouping) -> bool:
+    """Return whether some scan's motion is only in a confounds table that is out of reach."""
+    early = (scan for scan in grouping.scans if not knows_motion(grouping.headers[scan.name]))
+    return any(scan.confounds and not scan.confounds.exists() for scan in early)
+
+
+def outdated_scan(cohort: Cohort, scan: Scan, header: ScanHeader) -> str:
+    """Say why a scan would come out differently today, or return nothing.
+
+    What needs files that are out of reach is not checked.
+    """
+    if header.revision:
+        return ""
+    settings = cohort.settings
+    atlas = cohort.atlas_files.get("atlas") or Path(cohort.record.sources["atlas"].file)
+    grid, reason = header.grid, _by_header(header, settings)
+    try:
+        if atlas.suffix.lower() in (".hdr", ".img", ".mgh", ".mgz") and is_readable(atlas):
+            _require_orientation(atlas.absolute(), atlas.stat().st_mtime_ns)
+        placed = Placed(atlas, grid, 0)
+        if all(map(is_readable, named_files(scan, settings).values())):
+            reason = reason or _by_files(scan, header, settings, placed)
+        else:
+            check_space(Placed(scan.bold, grid, MNI), placed)
+    except VoxfcError as error:
+        reason = now_refused(error)
+    return reason and EARLIER + reason
+
+
+# Fits and label tables
+
+
+def outdated_fit(header: FitHeader) -> str:
+    """Say why an early fit is to be made again: it failed, or its λ² is arbitrary."""
+    fit = header.fit
+    if header.revision or not fit.has_parameters:
+        return ""
+    if fit.status == "not_converged" or (fit.phi < 0.05 and fit.psi_mm > 300):
+        return EARLIER + "stopped on a ridge of the likelihood"
+    return ""
+
+
+def lost_label_table(cohort: Cohort) -> bool:
+    """Return whether a run kept only its regions' names, and their table is out of reach."""
+    path = cohort.atlas_files.get("labels")
+    return cohort.record.label_columns is None and path is not None and not path.exists()
+
+
+def reread_label_columns(cohort: Cohort) -> LabelColumns:
+    """Read the label table's other columns, for a run that kept only the regions' names."""
+    path = cohort.atlas_files.get("labels")
+    present = [region.label for region in cohort.record.regions if region.centre_mm]
+    return read_label_columns(path, present, cohort.names) if path else {}
+
+
+# Results: their settings
+
+EARLIER_DEFAULT_METHODS = ("latent", "voxel", "roi-mean")
+
+
+def _had_no_primary(stored: RegressSettings) -> bool:
+    return "primary" not in stored.model_fields_set
+
+
+def as_asked_today(stored: RegressSettings) -> RegressSettings:
+    """Stored settings, with the earlier default methods standing for today's."""
+    if not (_had_no_primary(stored) and stored.method == EARLIER_DEFAULT_METHODS):
+        return stored
+    return stored.model_copy(update={"method": RegressSettings.model_fields["method"].default})
+
+
+def with_added_method(stored: RegressSettings, methods: tuple[str, ...]) -> RegressSettings:
+    """Stored settings, where adding `disattenuated` to earlier results counts as no change."""
+    others = tuple(name for name in methods if name != "disattenuated")
+    is_added = _had_no_primary(stored) and others == stored.method
+    return stored.model_copy(update={"method": methods}) if is_added else stored
+
+
+# Results: whether their inputs have changed
+
+
+def _visits_stamp(manifest: Manifest, columns: list[str], settings: RegressSettings) -> str:
+    """Hash what ties each scan to its covariates, in the manifest and in a second table."""
+    has_table, stated = settings.covariates is not None, manifest.table.columns
+    names = [*columns, *SESSION_COLUMNS, *VISIT_COLUMNS] if has_table else columns
+    cells = [stated[name] for name in names if name in stated]
+    implied = (set(columns) & set(SESSION_COLUMNS)) - set(stated)
+    if implied and (settings.repeated or not has_table):  # else the second table may have them
+        sessions = with_sessions(manifest).columns
+        cells += [sessions[name] for name in sorted(implied) if name in sessions]
+    return fingerprint([(s.name, [c[s.row] for c in cells]) for s in manifest.scans])
+
+
+def _inputs_stamp(
+    manifest: Manifest, covariance: CovarianceSettings, selection: Selection, columns: list[str]
+) -> str:
+    table = manifest.table.columns
+    cells = [table[name] for name in ("participant_id", "site", *columns) if name in table]
+    return fingerprint(
+        [(key.name, key.fingerprint) for key in selection.fit_keys],
+        [selection.grouping.names[label] for label in selection.edges.labels],
+        covariance.model_dump(exclude_defaults=True),
+        sorted(zip(*cells, strict=True)),
+    )
+
+
+def _motion_stamp(manifest: Manifest, grouping: Grouping, settings: RegressSettings) -> str:
+    asked = [column_name(settings.motion)] if settings.motion else MOTION_COLUMNS
+    columns = {k: manifest.table.columns[k] for k in asked if k in manifest.table.columns}
+    rows = []
+    for scan in grouping.scans if asked != ["none"] else ():
+        header = grouping.headers[scan.name]
+        table = header.sources.get("confounds")
+        measured = header.mean_fd if knows_motion(header) else table and table.digest
+        rows.append((scan.name, measured, [cells[scan.row] for cells in columns.values()]))
+    return fingerprint(list(columns), rows)
+
+
+def _why_other_manifest(
+    manifest: Manifest, covariance: CovarianceSettings, selection: Selection, record: AnalysisRecord
+) -> str:
+    if record.visits not in (None, _visits_stamp(manifest, record.columns, record.settings)):
+        return f"the scans or the covariates in {manifest.table.path} changed"
+    if record.inputs != _inputs_stamp(manifest, covariance, selection, record.columns):
+        return f"a scan, a region, a site or a {'group' if record.visits else 'covariate'} changed"
+    return ""
+
+
+def why_other_inputs(
+    cohort: Cohort,
+    covariance: CovarianceSettings,
+    selection: Selection,
+    settings: RegressSettings,
+    record: AnalysisRecord,
+) -> str:
+    """Hold results from before `used` against the hashes that they have in its place."""
+    if record.inputs is None:
+        return ""
+    if reason := _why_other_manifest(cohort.manifest, covariance, selection, record):
+        return reason
+    table, source = settings.covariates, record.covariates_source
+    if table and source and has_changed(table, source):
+        return f"{table} changed"
+    motion = _motion_stamp(cohort.manifest, selection.grouping, settings)
+    return "" if record.motion_stamp in (None, motion) else "the head motion changed"
+
+
+def values_used(record: AnalysisRecord) -> dict[str, str]:
+    """Return a record's `used`. Of its hashes, older results have at most the networks'."""
+    return {"networks": record.networks_stamp} if record.networks_stamp else record.used
+
+
+def has_checks(record: AnalysisRecord) -> bool:
+    """Return whether results come from a release that looked at networks, motion and sites."""
+    return "networks" in values_used(record)
+
+
+def may_outdate_copy(
+    cohort: Cohort, record: AnalysisRecord, select: Callable[[CovarianceSettings], Selection]
+) -> bool:
+    """Return whether results used an edit of the manifest that the run's copy never got.
+
+    `select` gives their pairs and fits under the settings of `estimate-cov` that they had.
+    """
+    if not cohort.is_away or (record.revision or 0) >= 2:
+        return False
+    if record.extract_settings.flags() != cohort.settings.flags():
+        return False  # extract has been run since, and has always renewed the copy
+    try:
+        selection = select(record.covariance_settings)
+    except VoxfcError:
+        return False
+    return bool(_why_other_manifest(cohort.manifest, record.covariance_settings, selection, record))
+
+
+# Results: which of them were wrong
+
+
+def _masks_differ(selection: Selection) -> bool:
+    """Return whether two scans of a group had different voxels in an analysed region."""
+    grouping = selection.grouping
+    parcels = cache(lambda key: read_parcels(grouping.run.parcels_file(key))[:2])
+    for group, keys in groupby(selection.kept_keys, lambda key: key.group):
+        lattice_of, used = lattices(grouping.grids(group).values()), defaultdict(list)
+        first_seen: dict[object, Array] = {}
+        for key in keys:
+            for scan in key.scans:
+                used[scan.name].append(key.roi)
+        headers = (grouping.headers[name] for name in used)
+        for header in {(h.parcels, h.valid): h for h in headers}.values():
+            (voxels, labels), lattice = parcels(header.parcels), lattice_of[header.grid]
+            valid = header.valid_voxels(len(voxels))
+            voxels, labels = header.grid.renumbered(voxels[valid], lattice), labels[valid]
+            for label in used[header.scan]:
+                own = voxels[slice(*np.searchsorted(labels, [label, label + 1]))]
+                if not np.array_equal(own, first_seen.setdefault((lattice, label), own)):
+                    return True
+    return False
+
+
+def _took_unrecorded_motion(
+    manifest: Manifest, settings: RegressSettings, record: AnalysisRecord
+) -> bool:
+    """Return whether the formula took mean_fd from the confounds, and no hash covers that."""
+    if MEAN_FD not in record.columns or (settings.motion or "").casefold() != "none":
+        return False
+    return Covariates.read(manifest, settings.covariates).is_derived(MEAN_FD)
+
+
+def _changed_design(manifest: Manifest, settings: RegressSettings, record: AnalysisRecord) -> str:
+    from voxfc_cli.design.formula import with_powers
+    from voxfc_cli.design.matrix import build_design
+
+    leave_out = record.covariance_settings.leave_out
+    covariates = Covariates.read(manifest, settings.covariates, leave_out)
+    design = build_design(settings, covariates)
+    changes = {
+        "dropped a power from the formula": with_powers(settings.formula) != settings.formula,
+        "took the bootstrap's covariance as exact in joint tests": bool(design.joint),
+        "used covariates of sessions or runs that are not analysed": any(
+            rows.has_other_values(name) for rows in covariates.sources for name in design.columns
+        ),
+        "did not use the sites of --covariates": not (
+            design.sites.items() <= manifest.sites.items()
+        ),
+        "counted the sites of people who were left out": design.n_sites != record.n_sites,
+    }
+    return next((reason for reason, holds in changes.items() if holds), "")
+
+
+def outdated_results(
+    manifest: Manifest, selection: Selection, settings: RegressSettings, record: AnalysisRecord
+) -> str:
+    """Say why results whose inputs are unchanged may be wrong all the same, or return nothing."""
+    if (record.revision or 0) >= 3:
+        return ""
+    with suppress(Damaged, FileNotFoundError):  # `status` lists the parcels under `extract`
+        if "roi-mean" in settings.method and _masks_differ(selection):
+            return EARLIER + "gave roi-mean only the voxels that all scans of a group shared"
+    if settings.covariates and not settings.covariates.exists():
+        return ""  # the run has moved away from its table, so its design cannot be made again
+    try:
+        if _took_unrecorded_motion(manifest, settings, record):
+            return EARLIER + "did not notice when the confounds behind mean_fd changed"
+        reason = "" if record.revision else _changed_design(manifest, settings, record)
+    except VoxfcError as error:
+        reason = now_refused(error)
+    return reason and EARLIER + reason
+
+
+def needs_no_rerun(record: AnalysisRecord) -> bool:
+    """Return whether `regress` would add nothing to these results, if they are up to date."""
+    return bool(record.revision) and has_checks(record)
+
+
+# Results: as the report reads them
+
+ENOUGH_RESAMPLES = 1000
+UNCHECKED = (
+    "These results were made before voxfc had disattenuated or checked latent against the "
+    "correlogram. Run the regress command again; it needs no new extract or estimate-cov."
+)
+_WITHDRAWN_ADVICE = re.compile(r" (Use|Compare with) voxel[^.]*\.|; use voxel")
+
+
+def _doubts(record: AnalysisRecord, outdated: str) -> list[str]:
+    if outdated:
+        return [f"Do not use these results: {outdated}. Run the regress command again."]
+    resamples = record.settings.bootstrap
+    if record.revision or resamples >= ENOUGH_RESAMPLES:
+        return []
+    return [
+        f"These p-values and intervals do not allow for there being only {resamples} resamples, "
+        "so they are slightly too small. Run the regress command again."
+    ]
+
+
+def upgrade_results(
+    record: AnalysisRecord, coefficients: "pd.DataFrame", outdated: str
+) -> tuple[AnalysisRecord, "pd.DataFrame"]:
+    """They gain a primary method and any doubts, and lose the advice to take `voxel` for ρ."""
+    from voxfc_cli.analysis.tables import choose_primary
+
+    warnings = _doubts(record, outdated) + record.warnings
+    if record.primary:
+        return record.with_(warnings=warnings), coefficients
+    upgraded = record.with_(
+        primary=choose_primary(coefficients, record.terms, "auto"),
+        warnings=[UNCHECKED, *(_WITHDRAWN_ADVICE.sub("", text) for text in warnings)],
+        used_fits=bool(on_fits(record.settings.method)),
+    )
+    messages = coefficients.message.str.replace(_WITHDRAWN_ADVICE, "", regex=True)
+    return upgraded, coefficients.assign(message=messages)

@@ -1,0 +1,268 @@
+"""Recording a stage's settings and inputs, unless that would cost finished work.
+
+Whether the stages that `run --stage` passes over were run as the config now says.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from voxfc_cli.errors import VoxfcError, command, counted, some
+from voxfc_cli.files import fingerprint, keep_as
+from voxfc_cli.inputs.atlases.labels import find_region
+from voxfc_cli.inputs.atlases.schaefer import SCHAEFER
+from voxfc_cli.inputs.sources import Source, has_changed
+from voxfc_cli.messages import say, warn
+from voxfc_cli.run.artifacts import (
+    Flags,
+    intact_header,
+    intact_json,
+    is_foreign,
+    refuse_to_replace,
+    write_json,
+)
+from voxfc_cli.run.cohort import Cohort, scan_settings
+from voxfc_cli.run.folder import CovarianceRecord, RunFolder, RunRecord
+from voxfc_cli.run.older_releases import with_added_method
+from voxfc_cli.run.provenance import stored_settings
+from voxfc_cli.run.results import Part, ResultsFolder
+from voxfc_cli.run.scans import ScanHeader, lost_paths
+from voxfc_cli.run.state import RunState
+from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings, flag
+
+
+def differences(old: Mapping[str, object], new: Mapping[str, object]) -> str:
+    """How two sets of settings differ, as flags.
+
+    >>> differences({"roi": [1, 2]}, {"seed": 3})
+    '--roi was 1, 2, now the default; --seed was the default, now 3'
+    """
+
+    def shown(value: object) -> str:
+        if value is None or value == []:
+            return "the default"
+        return some(value) if isinstance(value, list) else str(value)
+
+    return "; ".join(
+        f"{flag(name)} was {shown(old.get(name))}, now {shown(new.get(name))}"
+        for name in sorted({*old, *new})
+        if old.get(name) != new.get(name)
+    )
+
+
+def refuse_other_settings(
+    old: Mapping[str, object], new: Mapping[str, object], what: str, other: str
+) -> None:
+    if changes := differences(old, new):
+        raise VoxfcError(
+            f"{what} with other settings ({changes}). Add --overwrite to replace that work, or "
+            f"{other}."
+        )
+
+
+def _protect(run: RunFolder, old: RunRecord, new: RunRecord) -> None:
+    """An edited atlas and added regions are new input. Anything else is another analysis."""
+    before, now = (
+        scan_settings(r.settings) | {"min_coverage": r.settings.min_coverage} for r in (old, new)
+    )
+    first, second = old.sources["atlas"], new.sources["atlas"]
+    if first.digest != second.digest and first.path != second.path:
+        before["atlas"], now["atlas"] = old.settings.atlas, new.settings.atlas
+    if old.surface and new.surface and old.surface.grid.mesh != new.surface.grid.mesh:
+        before |= old.settings.model_dump(mode="json", include={"surface"})
+        now |= new.settings.model_dump(mode="json", include={"surface"})
+    had, has = ({region.label for region in record.regions} for record in (old, new))
+    if new.settings.roi and had - has:
+        before["roi"], now["roi"] = [*sorted(had)], [*sorted(has)]
+    refuse_other_settings(before, now, f"{run.path} was extracted", "choose another --out")
+
+
+def _refuse_lost_paths(state: RunState) -> None:
+    """Once they were in the run's copy, they could not be told from scans that were put away."""
+    cohort, lost = state.cohort, []
+    for scan in cohort.manifest.without(state.covariance.leave_out) if cohort.new_paths else ():
+        if paths := lost_paths(cohort, scan):
+            header = intact_header(state.run.scan_file(scan.name), ScanHeader)
+            known = [source.file for source in header.sources.values()] if header else []
+            lost += [path for path in paths if path.name in known][:1]
+    if lost:
+        raise VoxfcError(
+            f"{cohort.manifest.table.path} now gives {counted(len(lost), 'extracted scan')} a path "
+            f"that does not exist: {some(lost, 2)}. Correct the paths, or put the earlier ones "
+            "back to keep what was extracted from those."
+        )
+
+
+def _tell_of_edits(cohort: Cohort) -> None:
+    if (earlier := cohort.earlier_manifest) is None:
+        return
+    now = {scan.name: scan for scan in cohort.manifest.scans}
+    if dropped := [scan.name for scan in earlier.scans if scan.name not in now]:
+        warn(f"{some(dropped)} left the manifest, and will no longer be analysed.")
+    rows = [(scan.row, now[scan.name].row) for scan in earlier.scans if scan.name in now]
+    old, new = earlier.table.columns, cohort.manifest.table.columns
+    if edited := [k for k in old if k in new and any(old[k][a] != new[k][b] for a, b in rows)]:
+        say(f"{cohort.manifest.table.path} has other values than last time in: {some(edited)}.")
+
+
+def record_manifest(state: RunState) -> None:
+    """Bring the run's copy of the manifest up to date, since a run that is moved lives on it."""
+    if state.cohort.earlier_manifest is not None:
+        _refuse_lost_paths(state)
+        write_json(state.run.record_file, state.cohort.record)
+        _tell_of_edits(state.cohort)
+
+
+def record_run(state: RunState, overwrite: bool) -> None:
+    """Record a planned cohort. The first task to start wins."""
+    run, record = state.run, state.cohort.record
+    refuse_to_replace(filter(is_foreign, [run.record_file] * (not overwrite)))
+    is_new = not run.record_file.exists()
+    if not overwrite and state.cohort.stored is None:  # if it was lost, the scans remember
+        headers = (intact_header(path, ScanHeader) for path in run.scan_files())
+        if finished := next(filter(None, headers), None):
+            what, wanted = f"{run.path} was extracted", scan_settings(record.settings)
+            refuse_other_settings(finished.settings, wanted, what, "choose another --out")
+    if is_new:
+        write_json(run.record_file, record, keep_existing=True)
+    old = intact_json(run.record_file, RunRecord)
+    if old and old.as_json() == record.as_json():
+        return
+    has_scans = any(intact_header(path, ScanHeader) for path in run.scan_files())
+    if old and not overwrite and (is_new or has_scans):
+        _protect(run, old, record)
+    _refuse_lost_paths(state)
+    write_json(run.record_file, record)
+    _tell_of_edits(state.cohort)
+
+
+def record_covariance(run: RunFolder, settings: CovarianceSettings, overwrite: bool) -> None:
+    """Record Step 1's settings. Leaving out more is no change."""
+    path = run.covariance_record_file
+    record = CovarianceRecord(
+        settings=settings, fingerprint=fingerprint(settings.model_dump(mode="json"))
+    )
+    refuse_to_replace(filter(is_foreign, [path] * (not overwrite)))
+    is_new = not path.exists()
+    if is_new:
+        write_json(path, record, keep_existing=True)
+    old = intact_json(path, CovarianceRecord)
+    if old and old.fingerprint == record.fingerprint:
+        return
+    if old and not overwrite and (is_new or run.has_fits()):
+        before, now = (
+            {"group_by": s.group_by.casefold(), "signal": s.signal}
+            for s in (old.settings, settings)
+        )
+        refuse_other_settings(before, now, f"{run.path} was fitted", "copy the run folder first")
+    write_json(path, record)
+    if back := [k for k in old.settings.leave_out if k not in settings.leave_out] if old else []:
+        warn(f"--leave-out no longer names {some(back)}, who will be analysed again.")
+
+
+def protect_results(state: RunState, settings: RegressSettings) -> None:
+    """Stop unless these settings may write their results without --overwrite."""
+    folder = state.folder(settings.name)
+    if folder.path.exists() and not folder.path.is_dir():
+        refuse_to_replace([folder.path], "choose another --name")
+    if old := folder.record():
+        # Leaving out a failed fit is a way to go on, not another analysis.
+        unheeded = {"name", "leave_out_fit"}
+        now = stored_settings(settings, state.run).model_dump(mode="json", exclude=unheeded)
+        before = with_added_method(old.settings, settings.method).model_dump(
+            mode="json", exclude=unheeded, exclude_unset=True
+        )
+        what = f"{folder.path} holds results"
+        unstored = {k: None for k, field in type(settings).model_fields.items() if field.exclude_if}
+        refuse_other_settings(now | unstored | before, now, what, "keep both with --name")
+    for name in state.run.result_names() if state.cohort.is_away else ():
+        if (record := state.folder(name).record()) and state.may_outdate_copy(name, record):
+            raise VoxfcError(
+                f"{state.cohort.manifest.table.path} is not there, and the run's own copy of it "
+                f"is not what the results '{name}' were made from, so it may lack a correction. "
+                "Put the manifest back, or add --overwrite to use the copy."
+            )
+
+
+def keep_others_files(folder: ResultsFolder, *parts: Part) -> None:
+    """Move what may be someone's own work out of the way of new results, and say so."""
+    for part in parts:
+        for name in folder.altered_files(part):
+            if not name.endswith(".parquet"):
+                kept = keep_as(folder.path / name, "edited")
+                warn(f"{folder.path / name} was edited or damaged, and is kept as {kept.name}.")
+        if strays := folder.stray_files(part):
+            warn(
+                f"No record lists {some(strays, 3)}, which may be of another analysis. They are "
+                f"now in {folder.put_away(strays)}, which you may delete."
+            )
+
+
+def _is_same_file(asked: str | Path | None, stored: Path | None, source: Source | None) -> bool:
+    """By content, where there is a file on both sides. An edit in place is the run's own matter."""
+    is_cached = asked is None or str(asked).casefold() == SCHAEFER
+    if is_cached or source is None:
+        return is_cached and stored is None
+    path = Path(str(asked))
+    return bool(stored and path.resolve() == stored.resolve()) or not has_changed(path, source)
+
+
+def _has_same_meshes(cohort: Cohort, asked: tuple[Path, ...]) -> bool:
+    stored = {k: path for k, path in cohort.atlas_files.items() if k.startswith("surface")}
+    sources = cohort.record.sources
+    known = (
+        path.resolve() in map(Path.resolve, cohort.meshes)
+        or any(_is_same_file(path, own, sources[role]) for role, own in stored.items())
+        for path in asked
+    )
+    return all(known) and bool(asked) == bool(cohort.meshes)
+
+
+def _has_same_regions(cohort: Cohort, asked: tuple[str, ...]) -> bool:
+    if not asked or asked == cohort.settings.roi:
+        return asked == cohort.settings.roi
+    try:
+        return {find_region(text, cohort.names) for text in asked} == set(cohort.names)
+    except VoxfcError:
+        return False
+
+
+def _refuse(changes: str, config: Path, stage: str) -> None:
+    if changes:
+        raise VoxfcError(
+            f"{config} has other settings for {stage} than its run was made with ({changes}). "
+            f"Run `{command('run', config)}` with no --stage, or change the config back."
+        )
+
+
+def refuse_other_extract(config: Path, cohort: Cohort, asked: ExtractSettings) -> None:
+    sides = cohort.settings, asked
+    old, new = (scan_settings(s) | {"min_coverage": s.min_coverage} for s in sides)
+    others = ["roi"] * (not _has_same_regions(cohort, asked.roi))
+    for role in ("atlas", "labels"):
+        stored, source = cohort.atlas_files.get(role), cohort.record.sources.get(role)
+        others += [role] * (not _is_same_file(getattr(asked, role), stored, source))
+    others += ["surface"] * (not _has_same_meshes(cohort, asked.surface))
+    shown: list[Flags] = [s.model_dump(mode="json", include=set(others)) for s in sides]
+    paths = {role: str(path) for role, path in cohort.atlas_files.items() if role in others}
+    _refuse(differences({**old, **shown[0], **paths}, new | shown[1]), config, "extract")
+
+
+def agree_on_step_one(
+    config: Path, run: RunFolder, asked: CovarianceSettings, is_wanted: bool, overwrite: bool
+) -> None:
+    """Other settings are taken up where no fits answer to the old ones, and else refused."""
+    record = run.covariance_record()
+    old, new = (
+        s.model_dump() | {"group_by": s.group_by.casefold(), "leave_out": sorted(s.leave_out)}
+        for s in (record.settings if record else CovarianceSettings(), asked)
+    )
+    if is_wanted and run.has_fits():
+        _refuse(differences(old, new), config, "estimate-cov")
+    elif old != new:
+        record_covariance(run, asked, overwrite)
+
+
+def refuse_other_regress(config: Path, run: RunFolder, asked: RegressSettings) -> None:
+    if record := ResultsFolder(run.results_folder(asked.name)).record():
+        sides = with_added_method(record.settings, asked.method), stored_settings(asked, run)
+        _refuse(differences(*(s.model_dump(mode="json") for s in sides)), config, "regress")

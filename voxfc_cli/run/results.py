@@ -1,0 +1,381 @@
+"""One analysis's folder, which is there whole or not at all.
+
+`analysis.json` and `report.json` say what the results were made from, and list each file that
+voxfc wrote with its CRC. Those lists alone decide what voxfc may delete or replace.
+"""
+
+import errno
+import os
+import re
+import shutil
+from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, get_args
+
+from isal import isal_zlib
+
+from voxfc_cli.errors import WorkFailed
+from voxfc_cli.files import (
+    file_name,
+    fingerprint,
+    free_name,
+    is_abandoned,
+    private_name,
+    write_bytes,
+    writing,
+)
+from voxfc_cli.inputs.sources import Source
+from voxfc_cli.records import Record
+from voxfc_cli.results import Overview, Results
+from voxfc_cli.run.artifacts import (
+    WHOLE,
+    Artifact,
+    Flags,
+    intact_json,
+    is_foreign,
+    read_frame,
+    refuse_to_replace,
+    skim_frame,
+    start_of,
+    write_frame,
+    write_json,
+)
+from voxfc_cli.run.columns import matrix_sidecar, table_sidecar
+from voxfc_cli.settings import CovarianceSettings, ExtractSettings, MethodName, RegressSettings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from voxfc_cli.run.pconn import SurfaceRegions
+
+StoredSettings = Annotated[RegressSettings, WHOLE]  # less the name, which is the folder's
+
+
+class TableHeader(Artifact):
+    settings: StoredSettings
+    fingerprint: str
+
+
+class Provenance(Artifact):
+    """Paths are relative to the run folder, but for those in `commands`."""
+
+    settings: StoredSettings
+    columns: list[str]  # the covariates that the formula uses
+    used: dict[str, str] = {}  # a hash of each kind of value that went in
+    fits: str | None = None
+    lacking_fits: list[str] = []
+    revision: int | None = None
+    fingerprint: str
+    extract_settings: Annotated[ExtractSettings, WHOLE]
+    covariance_settings: Annotated[CovarianceSettings, WHOLE]
+    input_warnings: list[str]
+    commands: list[str]
+    versions: dict[str, str]
+    # Older releases stored these in place of `used`.
+    inputs: str | None = None
+    covariates_source: Source | None = None
+    visits: str | None = None
+    networks_stamp: str | None = None
+    motion_stamp: str | None = None
+
+
+class ScansUsed(Record):
+    """What the report says of the scans and fits behind an analysis."""
+
+    n_scans: int
+    n_censored: int | None = None
+    removed_cosines: bool | None = None
+    volumes: tuple[int, int]  # the fewest and the most in a scan
+    used_fits: bool = True
+    straight_regions: list[int] = []  # cortical ones whose distances are not geodesic
+    misfits: list[tuple[str, int]] = []  # the groups and regions that the correlogram contradicts
+
+
+class AnalysisRecord(ScansUsed, Overview, Provenance):
+    files: dict[str, int]  # the CRC of each
+
+
+class ReportRecord(Artifact):
+    settings: Flags
+    fingerprint: str  # that of the results
+    files: dict[str, int]
+
+
+Part = Literal["analysis", "report"]
+PAGE_MARK = b"<title>voxfc: "
+MATRIX_NAME = re.compile(rf"matrices/({'|'.join(get_args(MethodName))})_[\w-]+\.tsv")
+
+
+def matrix_files(keys: Collection[tuple[str, ...]]) -> list[str]:
+    """A readable name for each matrix, or one with a hash where that would be long or shared."""
+    names = [" ".join(key) for key in keys]
+    stems = [re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_") for name in names]
+    folded, files = [stem.lower() for stem in stems], []
+    for name, stem in zip(names, stems, strict=True):
+        is_clear = folded.count(stem.lower()) == 1 and len(stem) < 100
+        files.append(f"matrices/{stem if is_clear else file_name(name)}.tsv")
+    return files
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 22):
+            checksum = isal_zlib.crc32(block, checksum)
+    return checksum
+
+
+def _beside_tables(
+    results: Results, surface: "SurfaceRegions | None"
+) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and content of each sidecar, and for a surface of each CIFTI matrix."""
+    for name, frame in results.tables.items():
+        yield f"{name}.json", table_sidecar(name, frame.columns, results.scales).encode()
+    pconn = None
+    for file, key in zip(matrix_files(results.matrices), results.matrices, strict=True):
+        frame, stem = results.matrices[key], file.removesuffix(".tsv")
+        regions = list(frame.columns[1:])
+        yield f"{stem}.json", matrix_sidecar(*key, regions, results.scales[key[0]]).encode()
+        if surface:
+            from voxfc_cli.run.pconn import PconnFiles
+
+            pconn = pconn or PconnFiles(surface, regions)
+            yield f"{stem}.pconn.nii", pconn.of(frame.iloc[:, 1:].to_numpy(float))
+
+
+def _move_files(source: Path, target: Path, names: Collection[str]) -> None:
+    for name in names:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        os.replace(source / name, target / name)
+
+
+def _files_in(folder: Path) -> list[str]:
+    paths = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    return [path.relative_to(folder).as_posix() for path in paths]
+
+
+@dataclass(frozen=True)
+class ResultsFolder:
+    path: Path
+
+    @property
+    def report_file(self) -> Path:
+        return self.path / "report.html"
+
+    def record_file(self, part: Part) -> Path:
+        return self.path / f"{part}.json"
+
+    def record(self) -> AnalysisRecord | None:
+        return intact_json(self.record_file("analysis"), AnalysisRecord)
+
+    def finished_record(self) -> AnalysisRecord:
+        """That of results which have just been made or found up to date."""
+        if (record := self.record()) is None:
+            raise WorkFailed(f"Another command is replacing {self.path}. Run this one again.")
+        return record
+
+    def report_record(self) -> ReportRecord | None:
+        return intact_json(self.record_file("report"), ReportRecord)
+
+    def read(self, name: str) -> "pd.DataFrame":
+        return read_frame(self.path / f"{name}.parquet")
+
+    def skim(self, name: str, terms: Collection[str] = ()) -> "pd.DataFrame":
+        return skim_frame(self.path / f"{name}.parquet", terms)
+
+    def listed(self, part: Part) -> dict[str, int]:
+        """The files of a part's record. Any that would lie outside the folder are not believed."""
+        record = self.record() if part == "analysis" else self.report_record()
+        files, inside = record.files if record else {}, self.path.resolve()
+        return {k: v for k, v in files.items() if inside in (self.path / k).resolve().parents}
+
+    def missing_files(self, part: Part) -> list[str]:
+        return [name for name in self.listed(part) if not (self.path / name).is_file()]
+
+    def altered_files(self, part: Part) -> list[str]:
+        there = {k: v for k, v in self.listed(part).items() if (self.path / k).is_file()}
+        return [name for name, value in there.items() if _checksum(self.path / name) != value]
+
+    def _unlisted(self, part: Part) -> list[str]:
+        """Return the folder's files that this part's record does not list."""
+        names, listed = _files_in(self.path), self.listed(part)
+        known = {*listed, self.record_file(part).name} if listed else set()
+        return sorted(set(names) - known)
+
+    def stray_files(self, part: Part) -> list[str]:
+        """Return the files that seem to be voxfc's, though no record lists them.
+
+        A lost record leaves such files. They could be taken for results, but cannot be known to
+        be voxfc's, so they are moved away and never deleted.
+        """
+        had_record, names = self.listed(part), self._unlisted(part)
+        record = self.record_file(part).name
+        is_damaged = record in names and not is_foreign(self.path / record)
+        if had_record or self.listed(part):  # another writer may be exchanging the folder
+            matrices = filter(MATRIX_NAME.fullmatch, names) if part == "analysis" else ()
+            return [k for k in matrices if (start_of(self.path / k) or b"").startswith(b"roi_name")]
+        if part == "report":
+            is_lost = is_damaged or PAGE_MARK in (start_of(self.report_file) or b"")
+            own, folder = {record, self.report_file.name}, "figures/"
+        else:
+            stems = [path.stem for path in self.path.glob("*.parquet") if not is_foreign(path)]
+            is_lost, folder = is_damaged or bool(stems), "matrices/"
+            own = {record} | {f"{k}.{kind}" for k in stems for kind in ("parquet", "tsv", "json")}
+        return [name for name in names if is_lost and (name in own or name.startswith(folder))]
+
+    def put_away(self, names: Collection[str]) -> Path:
+        """Move these files to a new folder inside this one, and return that."""
+        target = free_name(self.path / "unlisted")
+        with writing(target):
+            # What shows the others to be voxfc's goes last, in case of a kill.
+            last = (".parquet", ".html")
+            _move_files(self.path, target, sorted(names, key=lambda name: name.endswith(last)))
+        return target
+
+    def _refuse_to_replace(self, part: Part, names: Collection[str], otherwise: str) -> None:
+        in_the_way = (self.path / name for name in self._unlisted(part) if name in names)
+        refuse_to_replace(filter(os.path.lexists, in_the_way), otherwise)
+
+    def _delete(self, part: Part) -> None:
+        """Delete what a record lists, and then the record, so that a kill leaves no stray file."""
+        if listed := self.listed(part):
+            for name in [*listed, self.record_file(part).name]:
+                (self.path / name).unlink(missing_ok=True)
+
+    def _fill(
+        self,
+        results: Results,
+        record: AnalysisRecord,
+        surface: "SurfaceRegions | None",
+        threads: int,
+        taken: Collection[str],
+    ) -> None:
+        """Write every file into this empty folder, but no sidecar whose name is `taken`."""
+        from voxfc_cli.spreadsheets import write_spreadsheet
+
+        header = TableHeader(settings=record.settings, fingerprint=record.fingerprint)
+        matrices = dict(zip(matrix_files(results.matrices), results.matrices.values(), strict=True))
+        with ThreadPoolExecutor(threads) as pool:  # Arrow does this work outside Python's lock
+            writes = []
+            for name, frame in results.tables.items():
+                path = self.path / f"{name}.parquet"
+                writes.append(pool.submit(write_frame, path, frame, header))
+                tsv = path.with_suffix(".tsv")
+                writes.append(pool.submit(write_spreadsheet, tsv, frame, "", threads))
+            for name, frame in matrices.items():
+                writes.append(pool.submit(write_spreadsheet, self.path / name, frame, "NaN"))
+        for write in writes:
+            write.result()
+        tables = [f"{name}.{kind}" for name in results.tables for kind in ("parquet", "tsv")]
+        files = {name: _checksum(self.path / name) for name in [*tables, *matrices]}
+        for name, content in _beside_tables(results, surface):
+            if not (name in taken and name.endswith(".json")):
+                with writing(self.path / name):  # the whole folder is still out of sight
+                    (self.path / name).write_bytes(content)
+                files[name] = isal_zlib.crc32(content)
+        write_json(self.record_file("analysis"), record.with_(files=files))
+
+    def write(
+        self,
+        results: Results,
+        record: AnalysisRecord,
+        surface: "SurfaceRegions | None",
+        threads: int,
+        overwrite: bool,
+    ) -> None:
+        """Replace what voxfc wrote here, out of sight, and keep whatever else the folder holds.
+
+        Args:
+            results: The tables and matrices.
+            record: What they were made from. It gains the list of files.
+            surface: For a surface run, where the regions lie, for the CIFTI matrices.
+            threads: How many files to write at once.
+            overwrite: Whether to replace someone else's file that has the name of a table.
+        """
+        staged = ResultsFolder(private_name(self._place))
+        folders = [self, *map(ResultsFolder, self.set_aside_folders())]
+        taken = {name for folder in folders for name in folder._unlisted("analysis")}
+        try:
+            staged._fill(results, record, surface, threads, taken)
+            if not overwrite:
+                self._refuse_to_replace("analysis", _files_in(staged.path), "add --overwrite")
+            with writing(self.path):
+                self._publish(staged.path)
+        finally:
+            shutil.rmtree(staged.path, ignore_errors=True)
+
+    @property
+    def _place(self) -> Path:
+        return self.path.resolve() if self.path.is_symlink() else self.path
+
+    @property
+    def _aside_ending(self) -> str:
+        return f"{fingerprint(self.path.name)}.aside"
+
+    def _set_aside(self) -> "ResultsFolder | None":
+        """Hide the folder, if there is one, and empty it of voxfc's files."""
+        aside = ResultsFolder(private_name(self._place, self._aside_ending))
+        if not self._place.is_dir():
+            return None
+        try:
+            os.rename(self._place, aside.path)
+        except FileNotFoundError:  # another writer was quicker
+            return None
+        for part in get_args(Part):
+            aside._delete(part)
+        return aside
+
+    def _publish(self, whole: Path) -> None:
+        """The folder itself is used again, so that its permissions stay, and any shell in it."""
+        if aside := self._set_aside():
+            # The record goes first, so that after a kill it shows which files are voxfc's.
+            names = sorted(_files_in(whole), key=lambda name: name != "analysis.json")
+            _move_files(whole, aside.path, names)
+            whole = aside.path
+        displaced = []
+        while True:
+            try:
+                os.rename(whole, self._place)
+                break
+            except OSError as error:
+                if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                    raise
+                displaced.append(self._set_aside())  # another writer finished meanwhile
+        for folder in filter(None, displaced):
+            self._take_back(folder)
+        self.recover()
+
+    def set_aside_folders(self) -> list[Path]:
+        """Where a killed writer left this folder, with anything of the user's that was in it."""
+        return sorted(filter(is_abandoned, self._place.parent.glob(f".*.{self._aside_ending}")))
+
+    def recover(self) -> None:
+        """Bring the user's files back from those, once there are results again."""
+        for path in self.set_aside_folders():
+            with suppress(FileNotFoundError):  # another writer is doing the same
+                self._take_back(ResultsFolder(path))
+
+    def _take_back(self, aside: "ResultsFolder") -> None:
+        for part in get_args(Part):
+            aside._delete(part)
+        names = _files_in(aside.path)
+        free = [name for name in names if not os.path.lexists(self.path / name)]
+        _move_files(aside.path, self.path, free)
+        if free == names:
+            shutil.rmtree(aside.path, ignore_errors=True)
+
+    def write_report(self, of_results: str, files: dict[str, bytes], overwrite: bool) -> None:
+        """Replace the report with these files, for the results that have this fingerprint."""
+        path = self.record_file("report")
+        if not overwrite:
+            self._refuse_to_replace("report", [path.name, *files], otherwise="")
+        self._delete("report")
+        checksums = {name: isal_zlib.crc32(content) for name, content in files.items()}
+        settings: Flags = {"name": self.path.name}
+        # The record goes first, so that after a kill it shows which files are voxfc's.
+        write_json(path, ReportRecord(settings=settings, fingerprint=of_results, files=checksums))
+        for name, content in files.items():
+            write_bytes(self.path / name, content)

@@ -1,0 +1,249 @@
+"""Extracted scans: one parquet file each, with a row per voxel and a row group per region.
+
+Whether an extracted scan still answers to its files, the atlas and the settings.
+"""
+
+import base64
+import os
+import zlib
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from isal import isal_zlib
+
+from voxfc_cli.arrays import Array
+from voxfc_cli.errors import VoxfcError, some
+from voxfc_cli.inputs.confounds.denoised import Denoising
+from voxfc_cli.inputs.images.grids import Space
+from voxfc_cli.inputs.manifest import Scan
+from voxfc_cli.inputs.scans import named_files
+from voxfc_cli.inputs.sources import Source, fails_own_checksum, has_changed, repeats
+from voxfc_cli.run.artifacts import (
+    Artifact,
+    Damaged,
+    Flags,
+    from_arrow,
+    open_unchecked,
+    read_header,
+    read_parquet,
+    to_arrow,
+    write_parquet,
+)
+from voxfc_cli.run.cohort import Cohort
+
+RegionSeries = tuple[Array, Array]  # voxels, and their series as voxels × volumes
+
+
+class Extraction(Artifact):
+    """What all the files of one extraction share."""
+
+    settings: Flags
+    fingerprint: str
+    atlas_space: str | None
+
+
+class ParcelsHeader(Extraction):
+    grid: Space
+    warnings: list[str]
+
+
+class Failure(Extraction):
+    scan: str
+    reason: str
+
+
+class ScanHeader(Extraction):
+    scan: str
+    revision: int | None = None
+    sources: dict[str, Source]  # by their role
+    grid: Space
+    parcels: str  # the key of its parcels' file
+    volumes: list[int]  # those that were kept
+    n_censored: int
+    confounds: list[str] = []
+    denoising: Denoising | None = None  # what another pipeline had done already
+    mean_fd: float | None = None  # over its whole confounds table
+    n_dropped_voxels: int
+    manifest_tr: float | None
+    tr: float | None
+    tr_source: str
+    warnings: list[str]
+    atlas_voxels: dict[int, int]
+    # These two are filled in by `write_scan`. `regions` is in the order of the row groups.
+    regions: dict[int, tuple[int, int]] = {}
+    valid: str = ""
+
+    def n_valid(self, label: int) -> int:
+        return self.regions.get(label, (0, 0))[0]
+
+    def valid_voxels(self, count: int) -> Array:
+        """Which of the `count` voxels of its parcels the scan had."""
+        packed = np.frombuffer(zlib.decompress(base64.b64decode(self.valid)), np.uint8)
+        return np.unpackbits(packed, count=count).astype(bool)
+
+
+def _rows(label: int, voxels: Array, series: Array) -> pa.Table:
+    width = pa.binary(series.shape[1] * series.itemsize)
+    columns = [
+        to_arrow(np.full(len(voxels), label, dtype=np.int32)),
+        to_arrow(voxels),
+        pa.Array.from_buffers(width, len(voxels), [None, pa.py_buffer(series)]),
+    ]
+    fields = [  # columns that cannot be null are written a third faster
+        pa.field(name, column.type, nullable=False)
+        for name, column in zip(("roi", "voxel", "series"), columns, strict=True)
+    ]
+    return pa.Table.from_arrays(columns, schema=pa.schema(fields))
+
+
+def _summary(voxels: Array, series: Array) -> tuple[int, int]:
+    return len(voxels), isal_zlib.crc32(series.data, isal_zlib.crc32(voxels.data))
+
+
+def write_scan(
+    path: Path,
+    regions: Iterable[tuple[int, Array, Array]],
+    valid: Array,
+    header: ScanHeader,
+) -> ScanHeader:
+    """The header gains each region's voxel count and checksum, and which voxels were valid."""
+    tables, summary = [], {}
+    for label, voxels, series in regions:
+        tables.append(_rows(label, voxels, series))
+        summary[label] = _summary(voxels, series)
+    if not tables:
+        tables = [_rows(0, np.empty(0, np.int32), np.empty((0, len(header.volumes)), "<f4"))]
+    packed = base64.b64encode(zlib.compress(np.packbits(valid).tobytes(), 1)).decode()
+    header = header.with_(regions=summary, valid=packed)
+    write_parquet(path, tables, header, plain=True)
+    return header
+
+
+@dataclass(frozen=True)
+class ScanPart:
+    """Some regions of a stored scan, as a header that was read earlier describes them.
+
+    Their content is held against that header's checksums, so the file's own is not parsed again.
+    """
+
+    path: Path
+    grid: Space
+    parcels: str
+    volumes: list[int]
+    regions: dict[int, tuple[int, int]]  # by label: the valid voxels and their CRC
+    row_groups: list[int]
+
+    @classmethod
+    def of(cls, path: Path, header: ScanHeader, labels: Iterable[int]) -> "ScanPart":
+        """Those of these regions that the scan has."""
+        places = {label: place for place, label in enumerate(header.regions)}
+        regions = {label: header.regions[label] for label in labels if label in places}
+        groups = [places[label] for label in regions]
+        return cls(path, header.grid, header.parcels, header.volumes, regions, groups)
+
+    def _split(self, voxels: Array, series: Array) -> dict[int, RegionSeries]:
+        found, start = {}, 0
+        for label, (count, _) in self.regions.items():
+            found[label] = voxels[start : start + count], series[start : start + count]
+            start += count
+        return found
+
+    def read_rows(self) -> RegionSeries:
+        """The regions one after another."""
+        with suppress(Damaged), open_unchecked(self.path) as file:
+            table = file.read_row_groups(self.row_groups, ["voxel", "series"], use_threads=False)
+            voxels = from_arrow(table["voxel"], np.int32)
+            series = from_arrow(table["series"], "<f4").reshape(len(voxels), len(self.volumes))
+            found = {k: _summary(*region) for k, region in self._split(voxels, series).items()}
+            if found == self.regions and len(voxels) == sum(n for n, _ in found.values()):
+                return voxels, series
+        header = read_header(self.path, ScanHeader, verify=True)
+        if header and ScanPart.of(self.path, header, self.regions) == self:
+            raise Damaged(self.path)
+        raise VoxfcError(f"{self.path} changed while in use. Run this again.")
+
+    def read(self) -> dict[int, RegionSeries]:
+        return self._split(*self.read_rows())
+
+
+def write_parcels(path: Path, voxels: Array, labels: Array, header: ParcelsHeader) -> None:
+    table = pa.Table.from_arrays([to_arrow(labels), to_arrow(voxels)], ["roi", "voxel"])
+    write_parquet(path, [table], header)
+
+
+def read_parcels(path: Path) -> tuple[Array, Array, ParcelsHeader]:
+    """The atlas on one grid: voxels, labels and the header."""
+    table, header = read_parquet(path, ParcelsHeader)
+    return from_arrow(table["voxel"], np.int32), from_arrow(table["roi"], np.int32), header
+
+
+def out_of_reach(cohort: Cohort, scan: Scan) -> list[Path]:
+    return [path for path in named_files(scan, cohort.settings).values() if not path.exists()]
+
+
+def lost_paths(cohort: Cohort, scan: Scan) -> list[Path]:
+    """New paths that lead nowhere. A link whose content was dropped is somewhere."""
+    new = cohort.new_paths and cohort.new_paths.intersection(out_of_reach(cohort, scan))
+    return sorted(path for path in new if not os.path.lexists(path))
+
+
+def why_scan_is_stale(
+    cohort: Cohort, scan: Scan, header: ScanHeader, files: dict[str, Path], verify: bool
+) -> str:
+    """Say how an extracted scan differs from its inputs and settings, or return nothing.
+
+    `files` are those that it should have been made from, by their role. `verify` reads every byte
+    of them, whatever their size and time.
+    """
+    if header.fingerprint != cohort.scan_fingerprint:
+        return "made with another atlas, other regions or other settings"
+    if header.scan != scan.name:
+        return f"its file in the run holds {header.scan}"
+    for path in lost_paths(cohort, scan):
+        return f"the manifest now names {path}, which does not exist"
+    named, sources = named_files(scan, cohort.settings), header.sources
+    if not scan.bold.exists():  # the run has moved away from its scans, and their sidecars
+        files = named
+        sources = {role: s for role, s in sources.items() if role in {*named, "mask"}}
+    if scan.tr != header.manifest_tr:
+        return "its TR in the manifest changed"
+    if scan.denoised_by != (header.denoising.by if header.denoising else ""):
+        return "its 'denoised_by' in the manifest changed"
+    for role in sorted(files.keys() - sources.keys()):
+        return f"it was extracted without {files[role]}"
+    for role in sorted(sources.keys() - files.keys()):
+        return f"it was extracted with {sources[role].file}, which is gone or no longer named"
+    for role, path in files.items():
+        if has_changed(path, sources[role], not verify and path not in cohort.new_paths):
+            return f"{path} {'changed' if path.exists() else 'does not exist'}"
+        if verify and fails_own_checksum(path):
+            return f"{path} is damaged, and has to be copied again"
+    return ""
+
+
+def copies_warning(sets: Iterable[list[str]]) -> list[str]:
+    listed = [" = ".join(names) for names in sets]
+    text = (
+        f"Some scans are identical ({some(listed, 20)}). Copies count as independent data, so "
+        "p-values come out too small. Correct the manifest, or name the copies with --leave-out."
+    )
+    return [text] * bool(listed)
+
+
+def identical_scans(headers: Iterable[ScanHeader]) -> list[list[str]]:
+    """The sets of scans that came from the same bytes, or that gave the same series."""
+    by_name = {header.scan: header for header in headers}
+    files = {
+        name: tuple(s.digest for role, s in header.sources.items() if role.startswith("bold"))
+        for name, header in by_name.items()
+    }
+    series = {name: tuple(h.regions.items()) for name, h in by_name.items() if h.regions}
+    joined: dict[str, set[str]] = {}
+    for names in repeats(files) + repeats(series):
+        together = set(names).union(*(joined.get(name, ()) for name in names))
+        joined |= dict.fromkeys(together, together)
+    return [list(names) for names in sorted({tuple(sorted(found)) for found in joined.values()})]

@@ -1,0 +1,196 @@
+"""The scans' stored summaries, from which `roi-mean` and `disattenuated` are fitted.
+
+A file has a row for each region. Its content follows from the scan and the distances in its
+folder's name, so writers that race all write the same.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from voxfc_cli.arrays import Array
+from voxfc_cli.connectivity.far_pairs import FarPairs
+from voxfc_cli.connectivity.statistics import ScanStatistics
+from voxfc_cli.connectivity.summary import STANDARD_DISTANCES, Layout, ScanSummary, summarise
+from voxfc_cli.errors import counted
+from voxfc_cli.messages import progress, say
+from voxfc_cli.parallel import run_tasks
+from voxfc_cli.run.artifacts import Damaged, from_arrow, open_parquet, to_arrow, write_parquet
+from voxfc_cli.run.folder import RunFolder
+from voxfc_cli.run.geometry import StoredGeometry, ensure_distances
+from voxfc_cli.run.scans import ScanHeader, ScanPart
+from voxfc_cli.run.selection import Selection
+
+# Below this many voxel values, starting workers takes longer than the work.
+SMALL_WORK = 50_000_000
+
+
+class SummaryHeader(ScanHeader):
+    """The scan's own header, so that a summary can stand for it, and what the rows lack."""
+
+    min_distances: list[float]
+    smoothness_mm: float
+    spacing_mm: float
+
+
+def _lists(values: Array, lengths: Array) -> pa.Array:
+    """Cut an array's values, in order, into a list of each length."""
+    offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
+    return pa.ListArray.from_arrays(to_arrow(offsets), to_arrow(values))
+
+
+def _values(column: pa.ChunkedArray) -> Array:
+    """Return all the values of a column of lists, one list after another."""
+    return from_arrow(pa.chunked_array([chunk.values for chunk in column.chunks]), np.float32)
+
+
+def write_summary(run: RunFolder, scan: ScanHeader, summary: ScanSummary) -> None:
+    """Store a scan's summary. A region's row of c has its pairs with the regions after it."""
+    count = len(summary.labels)
+    columns = {
+        "roi": to_arrow(summary.labels.astype(np.int32)),
+        "n_voxels": to_arrow(summary.n_voxels),
+        "homogeneity": to_arrow(summary.homogeneity),
+        "series": _lists(summary.series.T, np.full(count, len(summary.series))),
+    }
+    for mm, far in summary.far_pairs.items():
+        columns[f"c_{mm:g}mm"] = _lists(far.c, np.arange(count)[::-1])
+        columns[f"signal_share_{mm:g}mm"] = _lists(far.signal_share.T, np.full(count, 3))
+    header = SummaryHeader.model_validate(
+        scan.as_json()
+        | {"min_distances": list(summary.far_pairs)}
+        | {"smoothness_mm": summary.smoothness_mm, "spacing_mm": summary.spacing_mm}
+    )
+    table = pa.Table.from_arrays(list(columns.values()), list(columns))
+    write_parquet(run.summary_file(scan.scan, header.min_distances), [table], header, plain=True)
+
+
+def _is_of(header: SummaryHeader, scan: ScanHeader) -> bool:
+    """Return whether a summary was made from the very series that this header describes."""
+    same = ("scan", "parcels", "volumes", "regions")
+    return all(getattr(header, name) == getattr(scan, name) for name in same)
+
+
+def _read(path: Path, scan: ScanHeader, wanted: Sequence[float]) -> ScanSummary | None:
+    with open_parquet(path, SummaryHeader) as (file, header):
+        if not (_is_of(header, scan) and set(wanted) <= set(header.min_distances)):
+            return None
+        far = {mm: (f"c_{mm:g}mm", f"signal_share_{mm:g}mm") for mm in wanted}
+        names = ["roi", "n_voxels", "homogeneity", "series"]
+        table = file.read(names + [k for both in far.values() for k in both], use_threads=False)
+        return ScanSummary(
+            labels=from_arrow(table["roi"], np.int32),
+            series=_values(table["series"]).reshape(len(table), -1).T.copy(),
+            n_voxels=from_arrow(table["n_voxels"], np.int32),
+            homogeneity=from_arrow(table["homogeneity"], np.float32),
+            smoothness_mm=header.smoothness_mm,
+            spacing_mm=header.spacing_mm,
+            far_pairs={
+                mm: FarPairs(_values(table[c]), _values(table[share]).reshape(-1, 3).T)
+                for mm, (c, share) in far.items()
+            },
+        )
+
+
+def read_summary(run: RunFolder, scan: ScanHeader, wanted: Sequence[float]) -> ScanSummary | None:
+    """Return a scan's summary at the `wanted` distances, or None if no sound file has it."""
+    places = [run.summary_file(scan.scan, wanted)]
+    if set(wanted) <= set(STANDARD_DISTANCES):
+        places.insert(0, run.summary_file(scan.scan, STANDARD_DISTANCES))
+    for path in places:
+        with suppress(Damaged, FileNotFoundError):
+            if summary := _read(path, scan, wanted):
+                return summary
+    return None
+
+
+@lru_cache(maxsize=2)
+def _layout(folder: Path, key: str, labels: tuple[int, ...]) -> tuple[StoredGeometry, Layout]:
+    """Keep a grid's layout for the worker's next scan, since its stencil is slow to build."""
+    geometry = StoredGeometry(RunFolder(folder), key)
+    return geometry, geometry.layout(labels)
+
+
+def store_summary(
+    run: RunFolder,
+    scan: ScanHeader,
+    regions: Iterable[tuple[int, Array, Array]],
+    labels: Sequence[int],
+    wanted: Sequence[float] | None = None,
+) -> ScanSummary:
+    """Summarise a scan, and store and return the summary.
+
+    Args:
+        run: The run folder.
+        scan: The header of the extracted scan.
+        regions: Its series, as `summarise` takes them.
+        labels: Those of all the run's regions.
+        wanted: The distances in mm that are needed now. None asks for the standard ones, unless
+            the voxels are too many or a surface's geodesics are still to be measured.
+    """
+    geometry, layout = _layout(run.path.absolute(), scan.parcels, tuple(labels))
+    if wanted is None:
+        is_standard = geometry.knows_distances(labels)
+    else:
+        is_standard = bool(wanted) and set(wanted) <= set(STANDARD_DISTANCES)
+    if is_standard and layout.affords_standard_distances:
+        wanted = STANDARD_DISTANCES
+    summary = summarise(regions, len(scan.volumes), layout, wanted or ())
+    write_summary(run, scan, summary)
+    return summary
+
+
+def _summarise_stored(
+    run: RunFolder, scan: ScanHeader, labels: list[int], wanted: Sequence[float]
+) -> ScanSummary:
+    stored = ScanPart.of(run.scan_file(scan.scan), scan, labels).read()
+    regions = ((label, voxels, series) for label, (voxels, series) in stored.items())
+    return store_summary(run, scan, regions, labels, wanted)
+
+
+def read_scan_statistics(
+    selection: Selection, row_of: dict[str, int], min_distance: float | None, jobs: int | None
+) -> ScanStatistics:
+    """Read the selected pairs from every scan's summary, and make any summary that is lacking.
+
+    Args:
+        selection: The pairs, and the regions that each scan counts for.
+        row_of: The row of the design that each scan belongs to, by the scan's name.
+        min_distance: That of the far pairs in mm, or None if only the region means are needed.
+        jobs: Worker processes, or None for all the CPUs.
+
+    Returns:
+        The statistics, with the scans in the order of `selection.grouping.scans`.
+    """
+    grouping, wanted = selection.grouping, [] if min_distance is None else [min_distance]
+    headers = [grouping.headers[scan.name] for scan in grouping.scans]
+    used = defaultdict(list)
+    for key in selection.kept_keys:
+        for scan in key.scans:
+            used[scan.name].append(key.roi)
+    rows, is_centred = [row_of[header.scan] for header in headers], grouping.centering == "voxel"
+    statistics = ScanStatistics.empty(selection.edges.pairs, rows, min_distance, is_centred)
+
+    lacking = {}
+    for place, header in enumerate(progress(headers, len(headers), "summaries")):
+        if summary := read_summary(grouping.run, header, wanted):
+            statistics.enter(place, summary, used[header.scan])
+        else:
+            lacking[place] = header
+    if not lacking:
+        return statistics
+
+    if wanted:
+        ensure_distances(grouping, grouping.names, jobs)
+    say(f"regress: summarising {counted(len(lacking), 'scan')}, once for every later analysis.")
+    tasks = [(grouping.run, header, list(grouping.names), wanted) for header in lacking.values()]
+    values = sum(len(h.volumes) * sum(h.atlas_voxels.values()) for h in lacking.values())
+    made = run_tasks(_summarise_stored, tasks, 1 if values < SMALL_WORK else jobs, "summaries")
+    for (place, header), summary in zip(lacking.items(), made, strict=True):
+        statistics.enter(place, summary, used[header.scan])
+    return statistics

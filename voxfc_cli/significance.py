@@ -1,0 +1,48 @@
+"""From estimates and their errors to intervals, p and q."""
+
+import numpy as np
+from scipy import special
+
+from voxfc_cli.arrays import Array
+
+
+def t_test(estimate: Array, se: Array, df: Array) -> tuple[Array, Array]:
+    """The two-sided p, and the half-width of the 95% interval."""
+    statistic = np.abs(estimate) / np.where(se > 0, se, np.nan)
+    return 2 * special.stdtr(df, -statistic), special.stdtrit(df, 0.975) * se
+
+
+def wald_test(
+    estimate: Array, covariance: Array, df: Array, resamples: Array | float = np.inf
+) -> tuple[Array, Array, Array]:
+    """Hotelling's F, its denominator degrees of freedom and p, for batch × k estimates.
+
+    A covariance from B resamples is a Wishart draw about one that has `df` itself. Each of the two
+    costs k − 1 degrees of freedom and inflates the statistic by its own factor.
+    """
+    size = estimate.shape[1]
+    of_design, of_resamples = df - size + 1, resamples - size
+    usable = np.isfinite(covariance).all(axis=(1, 2)) & np.isfinite(estimate).all(axis=1)
+    usable &= (of_design > 0) & (of_resamples > 0)
+    usable[usable] = np.linalg.eigvalsh(covariance[usable])[:, 0] > 0
+    statistic = np.full(len(estimate), np.nan)
+    solved = np.linalg.solve(covariance[usable], estimate[usable, :, None])[:, :, 0]
+    statistic[usable] = (solved * estimate[usable]).sum(axis=1)
+    of_design, of_resamples = (np.where(usable, d, np.nan) for d in (of_design, of_resamples))
+    statistic /= size * (1 + (size - 1) / of_design) * (1 + (size - 1) / of_resamples)
+    denominator = 1 / (1 / of_design + 1 / of_resamples)
+    return statistic, denominator, special.fdtrc(size, denominator, statistic)
+
+
+def benjamini_hochberg(p: Array) -> Array:
+    """q over the first axis, among the p that exist.
+
+    >>> benjamini_hochberg(np.array([0.01, np.nan, 0.04])).tolist()
+    [0.02, nan, 0.04]
+    """
+    order = np.argsort(p, axis=0)
+    ranks = np.arange(1, len(p) + 1).reshape(-1, *[1] * (p.ndim - 1))
+    scaled = np.take_along_axis(p, order, axis=0) * np.isfinite(p).sum(axis=0) / ranks
+    q = np.empty_like(p)
+    np.put_along_axis(q, order, np.fmin.accumulate(scaled[::-1], axis=0)[::-1], axis=0)
+    return np.minimum(q, 1)

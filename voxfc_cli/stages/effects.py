@@ -1,0 +1,177 @@
+"""`api.effects`: the analysis that `regress` makes, of scans that are held in memory."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from voxfc_cli.analysis.effects import Analysis, Measurements, analyse
+from voxfc_cli.arrays import Array, as_numbers
+from voxfc_cli.connectivity.statistics import ScanStatistics
+from voxfc_cli.connectivity.summary import ScanSummary
+from voxfc_cli.design.covariates import ID_COLUMNS, Covariates
+from voxfc_cli.design.edges import Edges
+from voxfc_cli.design.matrix import Design, build_design, refuse_numbered_categories
+from voxfc_cli.errors import VoxfcError, counted, some
+from voxfc_cli.glm.methods import at_a_distance, drawing_on
+from voxfc_cli.inputs.atlases.networks import find_networks
+from voxfc_cli.inputs.frames import table_of
+from voxfc_cli.inputs.manifest import Manifest, parse_manifest
+from voxfc_cli.inputs.sources import repeats
+from voxfc_cli.messages import say, warn
+from voxfc_cli.parallel import one_blas_thread
+from voxfc_cli.run.artifacts import as_stored
+from voxfc_cli.run.groups import group_scans
+from voxfc_cli.settings import CovarianceSettings, RegressSettings
+
+Scans = list[ScanSummary] | Array
+
+
+def _correlations(given: object) -> Array:
+    matrices = as_numbers(given, "scans", "people × regions × regions").astype(float, copy=False)
+    if matrices.shape[1] != matrices.shape[2] or matrices.shape[1] < 2:
+        raise VoxfcError(
+            f"scans has the shape {matrices.shape}. Give people × regions × regions, with at least "
+            "two regions."
+        )
+    a, b = np.triu_indices(matrices.shape[1], 1)
+    for place, matrix in enumerate(matrices):
+        if (np.abs(matrix[a, b]) >= 1).any():
+            raise VoxfcError(
+                f"scans[{place}] holds values that are not between −1 and 1. Give correlations, "
+                "not Fisher's z or covariances, and NaN for a pair that is missing."
+            )
+        if not np.allclose(matrix[a, b], matrix[b, a], atol=1e-5, equal_nan=True):
+            raise VoxfcError(f"scans[{place}] is not symmetric. Give whole correlation matrices.")
+    return matrices
+
+
+def checked_scans(given: object) -> Scans:
+    """Return a list of summaries of one atlas, or an array of correlation matrices."""
+    if isinstance(given, ScanSummary):
+        raise VoxfcError("scans is a single scan. Give a list with one for each row of covariates.")
+    scans = list(given) if isinstance(given, Sequence | pd.Series) else []
+    if not any(isinstance(scan, ScanSummary) for scan in scans):
+        return _correlations(given)
+    for place, scan in enumerate(scans):
+        if not isinstance(scan, ScanSummary):
+            raise VoxfcError(
+                f"scans[{place}] is a {type(scan).__name__}. Make every scan with api.connectivity."
+            )
+        if not np.array_equal(scan.labels, scans[0].labels) or scan.names != scans[0].names:
+            raise VoxfcError(
+                f"scans[{place}] has other regions than scans[0]. Use one atlas for all of them."
+            )
+    return scans
+
+
+def default_methods(scans: Scans) -> list[str]:
+    """Return the default methods of `regress` that these scans allow."""
+    if isinstance(scans, list) and any(scan.far_pairs for scan in scans):
+        return ["disattenuated", "roi-mean"]
+    return ["roi-mean"]
+
+
+def _require_methods(scans: Scans, settings: RegressSettings) -> None:
+    if on_fits := drawing_on("fits", settings.methods):
+        raise VoxfcError(
+            f"{some(on_fits)} cannot be fitted without Step 1, which needs the voxels. Use "
+            "api.extract, api.estimate_cov and api.regress, or disattenuated here."
+        )
+    if not (far := at_a_distance(settings.methods)):
+        return
+    if not isinstance(scans, list):
+        raise VoxfcError(
+            f"{some(far)} needs more than correlations. Use roi-mean, or make the scans with "
+            "api.connectivity."
+        )
+    for place, scan in enumerate(scans):
+        if settings.min_distance not in scan.far_pairs:
+            raise VoxfcError(
+                f"scans[{place}] has no far pairs at {settings.min_distance:g} mm, which "
+                f"{some(far)} needs. Give api.connectivity min_distance={settings.min_distance:g}, "
+                "and with arrays their coordinates."
+            )
+
+
+def _manifest(covariates: object, n_scans: int, settings: RegressSettings) -> Manifest:
+    """Make the manifest that these rows would have. Without ids, each is another person."""
+    table = table_of(covariates, "covariates")
+    refuse_numbered_categories(covariates, settings.formula)
+    if len(table.lines) != n_scans:
+        raise VoxfcError(
+            f"covariates has {counted(len(table.lines), 'row')} for {counted(n_scans, 'scan')}. "
+            "Give one row for each scan, in the same order."
+        )
+    rows = [f"row {k:0{len(str(n_scans))}d}" for k in range(n_scans)]
+    ids = next((table.columns[name] for name in ID_COLUMNS if name in table.columns), None)
+    if ids is None and settings.repeated:
+        raise VoxfcError("repeated needs to know whose each scan is. Add a column participant_id.")
+    added = {"participant_id": ids or rows, "bold": rows}
+    if ids and len(set(ids)) < len(ids):
+        added["run"] = rows
+    return parse_manifest(replace(table, columns=added | table.columns))
+
+
+def _statistics(
+    scans: Scans, design: Design, edges: Edges, settings: RegressSettings
+) -> ScanStatistics:
+    """Gather the chosen pairs, and say which scans lack some of them or are copies."""
+    places = [scan.row for found in design.observations for scan in found.scans]
+    rows = [row for row, found in enumerate(design.observations) for _ in found.scans]
+    min_distance = settings.min_distance if at_a_distance(settings.methods) else None
+    statistics = ScanStatistics.empty(edges.pairs, rows, min_distance)
+    for k, place in enumerate(places):
+        if isinstance(scans, list):
+            statistics.enter(k, scans[place])
+        else:
+            statistics.enter_correlations(k, scans[place][*(edges.pairs.T - 1)])
+
+    by_place = dict(sorted(zip(places, statistics.mean_z, strict=True)))
+    if lacking := [place for place, values in by_place.items() if np.isnan(values).any()]:
+        say(f"Left out of the pairs that they lack, as n shows: scans {some(lacking)}.")
+    whole = {k: hash(v.tobytes()) for k, v in by_place.items() if np.isfinite(v).sum() > 2}
+    if copies := [" = ".join(map(str, same)) for same in repeats(whole)]:
+        warn(
+            f"Some scans are identical ({some(copies)}). Copies count as independent data, so "
+            "p-values come out too small. Keep one of each."
+        )
+    return statistics
+
+
+def effects(
+    scans: Scans, frame: object, settings: RegressSettings, jobs: int | None
+) -> pd.DataFrame:
+    """Estimate the effects, print the notes and warnings, and return the coefficients.
+
+    Args:
+        scans: From `checked_scans`.
+        frame: A data frame of covariates, with a row for each scan in the same order.
+        settings: The formula, pairs and methods.
+        jobs: Worker processes, or None for all the CPUs.
+    """
+    _require_methods(scans, settings)
+    manifest = _manifest(frame, len(scans), settings)
+    if isinstance(scans, list):
+        names = {k: scans[0].names.get(k, f"region_{k}") for k in scans[0].labels.tolist()}
+    else:
+        names = {k: f"region_{k}" for k in range(1, scans.shape[1] + 1)}
+
+    # The rows go by site, as in a run, so that both draw the same resamples.
+    by_site = group_scans(manifest, CovarianceSettings())
+    groups = {scan.participant: site for site, own in by_site.items() for scan in own}
+    covariates = Covariates.read(manifest, None, repeated=settings.repeated)
+    design, edges = build_design(settings, covariates, list(groups)), Edges.chosen(settings, names)
+    edges.require_few_enough(settings.method, len(design.contrasts))
+    networks = find_networks(settings.networks, names, dict)
+    centres = np.full((len(edges.labels), 3), np.nan)
+    analysis = Analysis(settings, edges, covariates, design, networks, centres, groups)
+    with one_blas_thread():
+        results = analyse(analysis, Measurements(_statistics(scans, design, edges, settings)), jobs)
+
+    for text in design.describe_groups() + results.overview.notes:
+        say(text)
+    for text in manifest.lookalikes() + results.overview.warnings:
+        warn(text)
+    return as_stored(results.tables["coefficients"])

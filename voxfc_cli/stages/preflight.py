@@ -1,0 +1,124 @@
+"""What the later stages refuse as too large, each from sizes alone.
+
+Meeting the later stages' refusals before the work starts, from headers and tables alone.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+
+from voxfc_cli.design.edges import Edges, regions_of
+from voxfc_cli.errors import VoxfcError, some
+from voxfc_cli.glm.methods import drawing_on
+from voxfc_cli.inputs.atlases.base import Atlas
+from voxfc_cli.inputs.atlases.choice import MAX_REGION_VOXELS
+from voxfc_cli.inputs.config import Config
+from voxfc_cli.inputs.images.formats import open_image
+from voxfc_cli.inputs.images.grids import Space
+from voxfc_cli.inputs.manifest import Manifest, Scan
+from voxfc_cli.inputs.scans import MAX_VOLUMES, plan_scan
+from voxfc_cli.messages import warn
+from voxfc_cli.run.cohort import Cohort
+from voxfc_cli.run.groups import CannotFit, group_scans
+from voxfc_cli.run.provenance import networks_of
+from voxfc_cli.run.selection import on_fits
+from voxfc_cli.run.state import RunState
+from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
+
+MAX_FIT_VALUES = 1_000_000_000
+
+
+def require_small_fits(values: Mapping[str, int]) -> None:
+    """`values` is each fit's voxels times its volumes, by its name."""
+    if large := [name for name, count in values.items() if count > MAX_FIT_VALUES]:
+        raise CannotFit(
+            f"The fit {some(large, 3)} would hold over {MAX_FIT_VALUES:,} values. Use smaller "
+            "groups (--group-by), or extract with --window."
+        )
+
+
+def require_own_fits_to_shrink(signal: str, own_fits: bool) -> None:
+    if signal == "shrunk" and not own_fits:
+        raise VoxfcError(
+            "--signal shrunk works on participants' own fits. Add --group-by participant."
+        )
+
+
+def wants_step_one(methods: Collection[str]) -> bool:
+    """A config of `roi-mean` alone has always come with Step 1's tables, and still does."""
+    return bool(on_fits(methods)) or set(methods) == {"roi-mean"}
+
+
+def step_one_regions(settings: RegressSettings, names: dict[int, str]) -> list[int]:
+    """Those that a config fits. A faulty pair is for `regress` to refuse, and stops no fit."""
+    with suppress(VoxfcError):
+        return regions_of(settings, names)
+    return list(names)
+
+
+def go_on_without_fits(error: VoxfcError, methods: Collection[str]) -> None:
+    """Fits that fail or cannot be made do not stop the methods that need none."""
+    if not (others := drawing_on("scans", methods)):
+        raise error
+    warn(f"{error} Meanwhile {some(others)} can go on.")
+
+
+def _could_be_large(scans: list[Scan], extract: ExtractSettings) -> bool:
+    """The cheapest bounds first, so that most cohorts need no file opened, or only its header."""
+    most, volumes = MAX_FIT_VALUES / MAX_REGION_VOXELS, 0
+    for scan in scans if len(scans) * (extract.window or MAX_VOLUMES) > most else ():
+        with suppress(VoxfcError):  # met again, and recorded, when the scan is extracted
+            volumes += open_image(scan.bold).volumes
+    return volumes > most
+
+
+def check_fit_sizes(
+    manifest: Manifest,
+    extract: ExtractSettings,
+    covariance: CovarianceSettings,
+    atlas: Atlas,
+    labels: list[int],
+) -> None:
+    """Raises `CannotFit` where a fit would be too large."""
+    require_own_fits_to_shrink(covariance.signal, covariance.own_fits)
+    values: Counter[str] = Counter()
+    for group, scans in group_scans(manifest, covariance).items():
+        volumes: Counter[Space] = Counter()
+        for scan in scans if _could_be_large(scans, extract) else ():
+            with suppress(VoxfcError):
+                plan = plan_scan(scan, extract, None)
+                volumes[plan.image.on(atlas.placed).grid] += len(plan.kept)
+        for grid, count in volumes.items():
+            for label, span in atlas.parcels(grid).only(labels).spans().items():
+                values[f"{group}:{label}"] += count * (span.stop - span.start)
+    require_small_fits(values)
+
+
+def check_pair_count(settings: RegressSettings, names: dict[int, str], contrasts: int) -> int:
+    """The number of pairs, if `regress` would take them."""
+    edges = Edges.chosen(settings, names)
+    edges.require_few_enough(settings.method, contrasts)
+    edges.saved(settings.save_y)
+    return len(edges.pairs)
+
+
+def check_regress(config: Config, cohort: Cohort) -> None:
+    from voxfc_cli.design.head_motion import find_motion
+    from voxfc_cli.design.matrix import build_design
+
+    settings = config.regress
+    covariates = RunState(cohort, config.estimate_cov).covariates(settings)
+    design = build_design(settings, covariates)
+    if settings.motion:
+        find_motion(settings, covariates)
+    networks_of(cohort, settings)
+    check_pair_count(settings, cohort.names, len(design.contrasts))
+
+
+def check_step_one(config: Config, cohort: Cohort, atlas: Atlas) -> None:
+    try:
+        if wants_step_one(config.regress.method):
+            labels = step_one_regions(config.regress, cohort.names)
+            check_fit_sizes(cohort.manifest, config.extract, config.estimate_cov, atlas, labels)
+    except CannotFit as error:
+        go_on_without_fits(error, config.regress.method)
