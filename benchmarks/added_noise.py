@@ -20,8 +20,8 @@ from scipy.spatial.distance import cdist
 from benchmarks.calibration import DATA
 from tests.helpers import read_regions
 from voxfc_cli import api
-from voxfc_cli.connectivity.far_pairs import Stencil
-from voxfc_cli.connectivity.summary import ScanTotals, ScanVoxels
+from voxfc_cli.connectivity.statistics import ScanStatistics
+from voxfc_cli.connectivity.summary import Layout, summarise
 from voxfc_cli.files import seed_of
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.methods import METHODS
@@ -44,7 +44,7 @@ EFFECT_VARIANCE = 0.2
 
 
 @dataclass(frozen=True)
-class NetworkDefinition:
+class Pool:
     """Every voxel that some scan has, region after region."""
 
     coordinates: np.ndarray
@@ -57,7 +57,7 @@ class NetworkDefinition:
         parts = np.concatenate(np.split(self.series, count, axis=2))
         valid = np.tile(self.valid, (count, 1))
         moving = ((np.ptp(parts, axis=2) > 0) == valid).all(axis=1)
-        return NetworkDefinition(self.coordinates, self.region_of, valid[moving], parts[moving])
+        return Pool(self.coordinates, self.region_of, valid[moving], parts[moving])
 
 
 def sherlock_pool(folder, data=DATA):
@@ -80,7 +80,7 @@ def sherlock_pool(folder, data=DATA):
             places = np.flatnonzero(region_of == k)[np.searchsorted(voxels[k], own)]
             valid[number, places], series[number, places] = True, values
     coordinates = header.grid.coordinates(np.concatenate(voxels))
-    return NetworkDefinition(coordinates, region_of, valid, series)
+    return Pool(coordinates, region_of, valid, series)
 
 
 class Trial:
@@ -92,8 +92,10 @@ class Trial:
         self.pairs = np.array(list(combinations(self.regions, 2)))
         self.has = np.array([pool.valid[:, pool.region_of == k].any(axis=1) for k in self.regions])
         self.shared = (pool.valid | ~self.has[pool.region_of].T).all(axis=0)
-        sizes = np.bincount(pool.region_of)
-        self.stencils = {d: Stencil(pool.coordinates, sizes, d) for d in DISTANCES}
+        sizes, voxels = np.bincount(pool.region_of), np.arange(len(pool.region_of))
+        self.layout = Layout(
+            np.array(self.regions), sizes, voxels, pool.coordinates, np.ones(1) * 3
+        )
         self.root = np.eye(len(pool.region_of), dtype=np.float32)
         if fwhm := ADDED[added]:
             distances = cdist(pool.coordinates, pool.coordinates)
@@ -112,14 +114,16 @@ class Trial:
         return label, series - series.mean(axis=2, keepdims=True)
 
     def from_scans(self, series, plan):
-        found = {}
-        for d, stencil in self.stencils.items():
-            totals = ScanTotals(self.pairs, len(self.regions), len(series))
-            for owner, valid in enumerate(self.pool.valid):
-                sizes = np.bincount(self.pool.region_of[valid], minlength=len(self.regions))
-                scan = ScanVoxels(series[owner, valid], sizes, self.shared[valid])
-                totals.add(owner, scan, stencil, valid, True, series.shape[2] - 1)
-            statistics = totals.statistics()
+        summaries, found = [], {}
+        for values, valid in zip(series, self.pool.valid, strict=True):
+            own = {k: np.flatnonzero(valid & (self.pool.region_of == k)) for k in self.regions}
+            regions = [(k, voxels, values[voxels]) for k, voxels in own.items() if len(voxels)]
+            summaries.append(summarise(regions, series.shape[2], self.layout, DISTANCES))
+        for d in DISTANCES:
+            scans = ScanStatistics.empty(self.pairs, range(len(series)), d)
+            for place, summary in enumerate(summaries):
+                scans.enter(place, summary)
+            statistics = scans.read()
             found[f"disattenuated, d = {d}"] = [
                 METHODS["disattenuated"].estimate(statistics, None, plan)
             ]

@@ -1,7 +1,7 @@
 """What an earlier revision and the working tree write and print, for the same commands.
 
 Run with `make compare REV=...`. Files are compared byte for byte. Where two differ, the keys of
-the header that differ are named, and whether the data do.
+the header that differ are named, with the largest difference in each column that differs.
 """
 
 import argparse
@@ -38,6 +38,11 @@ extract cohort/manifest.csv --atlas cohort/atlas.nii.gz --center roi --out poole
 estimate-cov pooled --group-by none --signal corrected
 regress pooled {FORMULA} --seed-roi 1 --plug-in --leave-out-fit all:7
 status cohort/run --json
+simulate --out visits --participants 24 --sites 2 --volumes 60 --visits 2 --family-size 2 --motion
+extract visits/manifest.csv --atlas visits/atlas.nii.gz --out visits/run
+estimate-cov visits/run
+regress visits/run --formula 'years + diagnosis' --repeated visit --cluster family_id \
+    --min-distance 4
 study baseline smooth-noise --out study --replicates 3 --participants 40 --bootstrap 50
 """
 SHERLOCK = """
@@ -48,6 +53,9 @@ regress real --formula random_group
 regress real --formula random_group --name few --pair 77:186 --pair 22:124
 report real
 report real --name few
+extract sherlock/paired.csv --atlas schaefer200 --roi 77 --roi 186 --out paired
+regress paired --formula task --repeated task --method roi-mean --method disattenuated \
+    --min-distance 9
 """.format(atlas="Schaefer2018_200Parcels_17Networks_order")
 
 
@@ -72,8 +80,8 @@ def run_commands(source, folder):
         if done.returncode:
             sys.exit(f"{line}\n{done.stdout}{done.stderr}")
         (folder / "printed" / f"{number:02d}-{line.split()[0]}.txt").write_text(done.stdout)
-        if number == 0:  # a run records when its inputs were written
-            for path in folder.glob("cohort/**/*.*"):
+        if line.startswith("simulate"):  # a run records when its inputs were written
+            for path in (folder / line.split()[2]).glob("**/*.*"):
                 os.utime(path, (1e9, 1e9))
 
 
@@ -82,6 +90,13 @@ def header_and_data(path):
         return json.loads(path.read_text()), None
     table = pq.read_table(path)
     return json.loads(table.schema.metadata[b"voxfc"]), table.to_pandas()
+
+
+def largest_difference(old, new):
+    """Between two columns of numbers that have their gaps in the same places."""
+    if old is None or new is None or old.dtype.kind != "f" or not old.isna().equals(new.isna()):
+        return "not comparable"
+    return f"{(old - new).abs().max():.1e}"
 
 
 def difference(old, new):
@@ -97,7 +112,11 @@ def difference(old, new):
     (before, first), (after, second) = header_and_data(old), header_and_data(new)
     keys = [key for key in {**before, **after} if before.get(key) != after.get(key)]
     names = [] if first is None else list(dict.fromkeys([*first, *second]))
-    columns = [n for n in names if n not in first or not first[n].equals(second.get(n))]
+    columns = {
+        name: largest_difference(first.get(name), second.get(name))
+        for name in names
+        if name not in first or not first[name].equals(second.get(name))
+    }
     return f"header keys that differ: {keys}; columns that differ: {columns}"
 
 

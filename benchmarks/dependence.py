@@ -30,7 +30,7 @@ METHODS = ("roi-mean", "disattenuated", "voxel", "latent")
 
 
 @dataclass(frozen=True)
-class NetworkDefinition:
+class Pool:
     method: str
     arrays: dict  # pairs × people × rows
     sites: np.ndarray
@@ -54,9 +54,7 @@ def abide_pool(parts, data=DATA):
     present = np.isfinite(z)
     z = np.where(present, z, 0)
     sites = pd.factorize(table.SITE_ID[list(series)])[0]
-    return NetworkDefinition(
-        "roi-mean", {"mean_z": z, "volumes": present * 1.0}, sites, z.mean(axis=(0, 2))
-    )
+    return Pool("roi-mean", {"mean_z": z, "volumes": present * 1.0}, sites, z.mean(axis=(0, 2)))
 
 
 def simulated_pool(method, folder, people=200):
@@ -85,7 +83,7 @@ def simulated_pool(method, folder, people=200):
         fits = pd.read_parquet(run / "covariance.parquet").set_index("roi").lambda2
         signals = np.array([fits[cube(side)[:, 0, 0]] for side in ("roi_a", "roi_b")])
     sites = pd.factorize(cube("group")[0, :, 0])[0]
-    return NetworkDefinition(method, arrays, sites, arrays["y"].mean(axis=(0, 2)), signals)
+    return Pool(method, arrays, sites, arrays["y"].mean(axis=(0, 2)), signals)
 
 
 def people_in(design, clusters):

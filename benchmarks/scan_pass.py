@@ -1,6 +1,6 @@
-"""The CPU time of the statistics that need no Step 1, for the first scans of a run.
+"""The CPU time of summarising a run's first scans at the three standard distances.
 
-It includes reading the scans, building the stencil and writing the statistics. The Gram pass that
+It includes reading the voxels, building the stencil and writing the summaries. The Gram pass that
 it is set against, ZᵀZ of every region in double precision, is timed on scans already in memory.
 """
 
@@ -15,9 +15,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.gram_pass import gram_seconds, series_of
 from voxfc_cli.parallel import keep_freed_memory
 from voxfc_cli.run.cohort import Cohort
-from voxfc_cli.run.fit_statistics import Rows
 from voxfc_cli.run.state import RunState
-from voxfc_cli.run.summaries import ensure_scan_statistics
+from voxfc_cli.run.summaries import read_scan_statistics
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 
 
@@ -27,10 +26,10 @@ def main(run, count):
     scans = cohort.manifest.scans[:count]
     cohort = replace(cohort, manifest=replace(cohort.manifest, scans=scans))
     selection = RunState(cohort, CovarianceSettings()).select(RegressSettings(formula="1"))
-    shutil.rmtree(run / "pairs", ignore_errors=True)
+    shutil.rmtree(run / "summaries", ignore_errors=True)
     with threadpool_limits(1):
         started = time.process_time()
-        ensure_scan_statistics(selection, Rows.by_participant(selection.grouping.scans), 6.0, 1)
+        read_scan_statistics(selection, {scan.name: k for k, scan in enumerate(scans)}, 6.0, 1)
         each = (time.process_time() - started) / len(scans)
         gram = sorted(gram_seconds(series_of(cohort, scan)) for scan in scans[:9])[4]
     print(f"{each * 1e3:.0f} ms a scan: {each / gram:.1f} Gram passes of {gram * 1e3:.0f} ms")

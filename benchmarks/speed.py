@@ -83,7 +83,7 @@ class Bench:
     def _scan_pass(self):
         for count in (30, 120):
             cost = python("-m", "benchmarks.scan_pass", self.run, count, cores=1)
-            row(f"all pairs of {count} scans", f"{cost.log.splitlines()[-1]}; {cost}")
+            row(f"summaries of {count} scans", f"{cost.log.splitlines()[-1]}; {cost}")
 
     def nilearn(self):
         cohort = self._cohort(people=60)
@@ -91,7 +91,7 @@ class Bench:
         row("nilearn, 60 scans", theirs)
         extract = self._extract(cohort)
         alone = [extract, voxfc("regress", self.run, *FORMULA, "--method=disattenuated")]
-        self._forget("pairs", "results")
+        self._forget("results")
         every = [extract, voxfc("estimate-cov", self.run), voxfc("regress", self.run, *FORMULA)]
         for title, costs in (("`disattenuated`", alone), ("every default method", every)):
             seconds, peak = sum(c.seconds for c in costs), max(c.gigabytes for c in costs)
@@ -119,6 +119,7 @@ class Bench:
         self._report()
         self._status()
         self._further_tables()
+        self._from_summaries()
 
     def _report(self):
         folder, costs = self.run / "results/default", []
@@ -136,6 +137,12 @@ class Bench:
             self._forget("results/further")
             row(f"`regress {' '.join(flags)}`, statistics stored", cost)
 
+    def _from_summaries(self):
+        methods = "--method=disattenuated", "--method=roi-mean"
+        cost = voxfc("regress", self.run, *FORMULA, *methods, "--name=summaries")
+        size = fmean(path.stat().st_size for path in self.run.glob("summaries/*/*"))
+        row("`regress` from summaries alone", f"{cost}; a summary has {size / 1e6:.2f} MB")
+
     def _discoveries(self, cohort):
         effects = json.loads((cohort / "truth.json").read_text())["effects"]
         planted = {(effect["roi_a"], effect["roi_b"]) for effect in effects}
@@ -149,13 +156,7 @@ class Bench:
             )
 
     def _status(self):
-        turns = [
-            (voxfc("status", self.run), python("-c", "import pyarrow.parquet")) for _ in range(7)
-        ]
-        ours, bare = (median(costs).seconds for costs in zip(*turns, strict=True))
-        row("`status`", f"{ours:.2f} s: {ours / bare:.1f}× importing pyarrow, {bare:.2f} s")
-        (self.run / "run.json").touch()
-        row("`status` once a file is touched", voxfc("status", self.run))
+        row("`status`, median of 7", median([voxfc("status", self.run) for _ in range(7)]))
 
     def _ceiling(self):
         """What a second core gives on this machine to work that shares nothing."""

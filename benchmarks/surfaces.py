@@ -93,7 +93,7 @@ def dense_cohort(folder, work, meshes):
     )
     words = "regress", run, "--formula=group", "--method=disattenuated", "--overwrite"
     row("`regress`, with the distances", f"{voxfc(*words)}; {_straight(run)}")
-    row("`regress`, with those stored", voxfc(*words, "--min-distance=7"))
+    row("`regress`, with those stored", voxfc(*words, "--seed=1"))
     row("`report`", voxfc("report", run))
 
 

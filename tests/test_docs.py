@@ -1,5 +1,6 @@
 """The documented commands, configs and links."""
 
+import json
 import re
 import shlex
 import shutil
@@ -90,7 +91,7 @@ def test_links_lead_somewhere():
 
 def test_a_method_and_a_format_are_added_as_documented(cohort, original):
     package = shutil.copytree(ROOT / "voxfc_cli", cohort / "copy" / "voxfc_cli")
-    files = "model/methods/fisher.py", "inputs/images/mgh.py"
+    files = "glm/methods/fisher.py", "inputs/images/mgh.py"
     for name, code in zip(files, blocks("architecture.md", "python"), strict=True):
         (package / name).write_text(code)
     replace_in(package / "settings.py", '"full-mle"]', '"full-mle", "fisher"]')
@@ -107,4 +108,11 @@ def test_a_method_and_a_format_are_added_as_documented(cohort, original):
         subprocess.run(words, cwd="copy", check=True)
     expected = table(run=original / "run").query("method == 'roi-mean'")
     np.testing.assert_allclose(2 * table().estimate, expected.estimate, atol=1e-6)
-    assert has(Path("run/results/default/report.html").read_text(), "on Fisher")
+    fitted = table("fitted", original / "run").query("method == 'roi-mean'")
+    numbers = ["correlation", "ci_low", "ci_high"]
+    np.testing.assert_allclose(table("fitted")[numbers], fitted[numbers], atol=1e-6)
+    results = Path("run/results/default")
+    assert json.loads((results / "coefficients.json").read_text())["se"]["Units"] == "artanh(r)"
+    page = (results / "report.html").read_text()
+    assert has(page, "on Fisher", "artanh(r)")
+    assert "2·artanh" not in page

@@ -325,7 +325,7 @@ def report(run: _Place, *, name: str = "default") -> Path:
     """Write an analysis's page, and return its path."""
     from voxfc_cli.stages.report import report as stage
 
-    return stage(_path(run, "run"), name)
+    return stage(_path(run, "run"), str(name))
 
 
 @_checking

@@ -100,4 +100,6 @@ def test_smoothing_is_measured_on_an_uneven_mesh(fwhm):
     kernel = np.exp(-2 * np.log(2) * squared / fwhm**2) if fwhm else np.exp(-(squared**0.5) / 8)
     series = np.linalg.cholesky(kernel + 1e-8 * np.eye(625)) @ rng.standard_normal((625, 200))
     lines = lines_on_mesh(points, np.zeros(625, dtype=int), 3.0)
-    assert smoothness_mm(series, np.arange(625), lines, [3.0]) == pytest.approx(fwhm, abs=0.6)
+    assert smoothness_mm(series, np.ones(625, dtype=bool), lines, [3.0]) == pytest.approx(
+        fwhm, abs=0.6
+    )

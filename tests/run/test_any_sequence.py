@@ -13,6 +13,7 @@ from functools import cache
 from itertools import count
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import tomli_w
 from hypothesis import HealthCheck, Phase, settings
@@ -28,14 +29,25 @@ SETTINGS = [
     ("extract", "discard", [10, 12]),
     ("extract", "roi", [[], ["1", "2"]]),
     ("estimate_cov", "group_by", ["site", "none"]),
-    ("estimate_cov", "leave_out", [[], ["sub-0003"]]),
-    ("regress", "formula", ["diagnosis + age", "age + site"]),
+    ("estimate_cov", "leave_out", [[], ["sub-0006"]]),
+    ("extract", "confounds", [[], ["csf"]]),
+    ("regress", "formula", ["diagnosis + age + mean_fd", "age + site"]),
     ("regress", "method", [["disattenuated", "voxel"], ["disattenuated"]]),
-    ("regress", "min_distance", [4, 5]),
+    ("regress", "min_distance", [6, 5]),
+    ("regress", "motion", ["none", None]),
+    ("regress", "max_mean_fd", [None, 0.33]),
+    ("regress", "repeated", [None, "visit"]),
+    ("regress", "cluster", [None, "household"]),
 ]
 ARTIFACTS = [
     *("run.json", "covariance.json", "covariance.parquet", "parcels/*", "scans/*.parquet"),
-    *("fits/*/*", "pairs/*/*", "results/*/analysis.json", "results/*/coefficients.*"),
+    *(
+        "summaries/*/*",
+        "fits/*/*",
+        "pairs/*/*",
+        "results/*/analysis.json",
+        "results/*/coefficients.*",
+    ),
     "results/*/matrices/*.tsv",
 ]
 COMMANDS = [
@@ -44,6 +56,7 @@ COMMANDS = [
     *("run config.toml --stage extract --shard 2/2", "run config.toml --stage estimate-cov"),
 ]
 REMEDY = r"Run `voxfc|--overwrite|Correct the paths|or run `voxfc|run the same command again"
+VOLUMES = 30
 NOTES = Path("run/results/default/notes.txt")
 choices = st.integers(0, 11)
 commands = st.sampled_from(COMMANDS)
@@ -51,12 +64,30 @@ commands = st.sampled_from(COMMANDS)
 
 def edit_config(section, key, value):
     config = tomllib.loads(Path("config.toml").read_text())
-    (config.setdefault(section, {}) if section else config)[key] = value
+    table = config.setdefault(section, {}) if section else config
+    table[key] = value
+    if value is None:
+        del table[key]
+    if "max_mean_fd" in table and table.get("motion") == "none":  # the two exclude each other
+        del table["motion" if key == "max_mean_fd" else "max_mean_fd"]
     Path("config.toml").write_text(tomli_w.dumps(config))
 
 
 def manifest():
     return tomllib.loads(Path("config.toml").read_text())["manifest"]
+
+
+def write_confounds(row, seed):
+    """The scans' mean displacements lie between 0.1 and 0.4."""
+    rng = np.random.default_rng([row, seed])
+    displacement = np.full(VOLUMES, 0.1 + 0.3 * ((row * 7 + seed * 5) % 17) / 17)
+    frame = pd.DataFrame({"framewise_displacement": displacement, "csf": rng.random(VOLUMES)})
+    frame.to_csv(f"confounds-{row}.tsv", sep="\t", index=False)
+
+
+def motion_terms(run="run"):
+    path = Path(run, "results/default/motion_terms.parquet")
+    return pd.read_parquet(path).estimate.round(9).tolist() if path.exists() else None
 
 
 def matrices(run="run"):
@@ -72,14 +103,15 @@ def machine(start, work):
         own = work / f"fresh-{next(numbers)}"
         with chdir(shutil.copytree(".", own, ignore=shutil.ignore_patterns("run"))):
             voxfc(ANALYSE)
-            return table(), matrices()
+            return table(), matrices(), motion_terms()
 
     def expected():
         files = sorted(p for p in Path().rglob("*.*") if p.parts[0] != "run")
         return fresh(hash(tuple((path, path.read_bytes()) for path in files)))
 
     def assert_fresh(run="run", said=""):
-        found, (right, names) = table(run=run), expected()
+        found, (right, names, motion) = table(run=run), expected()
+        assert motion_terms(run) == motion
         if "voxfc estimate-cov" in said:  # it went on without some fits, and named the remedy
             kept = found.estimate.notna()
             found, right = (
@@ -119,10 +151,39 @@ def machine(start, work):
                 self.settled = config
             return done
 
-        @rule(column=st.sampled_from(["diagnosis", "age", "site"]), k=choices, line=commands)
+        @rule(
+            column=st.sampled_from(["diagnosis", "age", "site", "household"]),
+            k=choices,
+            line=commands,
+        )
         def edit_a_covariate(self, column, k, line):
             def change(frame):
-                frame[column] = frame[column].to_numpy()[(frame.index + k + 1) % len(frame)]
+                people = frame.groupby("participant_id")[column].first()
+                rolled = pd.Series(np.roll(people.to_numpy(), k + 1), people.index)
+                frame[column] = frame.participant_id.map(rolled)
+
+            edit_manifest(change, manifest())
+            self.attempt(line)
+
+        @rule(line=commands)
+        def join_or_part_two_visits(self, line):
+            def change(frame):
+                frame.loc[1, "visit"] = "b" if frame.visit[1] == "a" else "a"
+
+            edit_manifest(change, manifest())
+            self.attempt(line)
+
+        @rule(k=choices, line=commands)
+        def edit_a_confounds_table(self, k, line):
+            write_confounds(k, next(numbers))
+            self.attempt(line)
+
+        @rule(line=commands)
+        def add_or_remove_a_column_of_motion(self, line):
+            def change(frame):
+                if "mean_fd" in frame:
+                    return frame.drop(columns="mean_fd")
+                return frame.assign(mean_fd=0.1 + frame.index * 3 % 13 / 50)
 
             edit_manifest(change, manifest())
             self.attempt(line)
@@ -133,7 +194,8 @@ def machine(start, work):
                 if len(frame) == len(rows):
                     return frame[:-1]
                 folder = Path(frame.bold[0]).parent.name
-                return pd.concat([frame, rows[-1:].replace("^scans/", f"{folder}/", regex=True)])
+                last = rows[-1:].replace("^scans/", f"{folder}/", regex=True)
+                return pd.concat([frame, last])
 
             edit_manifest(change, manifest())
             self.attempt(line)
@@ -198,7 +260,10 @@ def machine(start, work):
                 )
             self.attempt(line)
 
-        @rule(folder=st.sampled_from(["scans", "fits", "pairs", "parcels"]), line=commands)
+        @rule(
+            folder=st.sampled_from(["scans", "summaries", "fits", "pairs", "parcels"]),
+            line=commands,
+        )
         def delete_a_folder(self, folder, line):
             shutil.rmtree(f"run/{folder}", ignore_errors=True)
             self.attempt(line)
@@ -238,10 +303,25 @@ def machine(start, work):
     return Sequence
 
 
+def with_visits_and_confounds(frame):
+    """The first two scans become one person's, as do the next two. Households have two people."""
+    own = ["participant_id", "diagnosis", "age", "sex", "site"]
+    frame.loc[[1, 3], own] = frame.loc[[0, 2], own].to_numpy()
+    for row in frame.index:
+        write_confounds(row, 0)
+    return frame.assign(
+        run=frame.index,
+        visit=["b" if row in (1, 3) else "a" for row in frame.index],
+        household=[f"h{row // 2}" for row in frame.index],
+        confounds=[f"confounds-{row}.tsv" for row in frame.index],
+    )
+
+
 def test_any_sequence_gives_a_fresh_runs_result_or_a_remedy(here):
-    voxfc("simulate --participants 13 --sites 2 --volumes 30 --regions 3 --effect 1.5 --out start")
+    voxfc(f"simulate --participants 17 --sites 2 --volumes {VOLUMES} --regions 3 --out start")
     with chdir("start"):
-        for section, key, values in SETTINGS[4:]:
+        edit_manifest(with_visits_and_confounds)
+        for section, key, values in SETTINGS[5:]:
             edit_config(section, key, values[0])
         edit_config("regress", "bootstrap", 20)
         edit_config("regress", "permutations", 20)

@@ -179,11 +179,19 @@ def test_verify_reads_between_the_ends_of_a_gzipped_scan(cohort):
     assert has(reasons("extract", "--verify"), f"{FIRST} is damaged")
 
 
-@pytest.mark.parametrize(("name", "stage"), [("labels.tsv", "extract"), ("more.csv", "regress")])
-def test_small_inputs_are_always_read(finished, name, stage):
-    voxfc(REGRESS, "--covariates", shutil.copy("manifest.csv", "more.csv"), "--overwrite")
-    flip_a_bit(name, 0.9)
-    assert reasons(stage) == f"{name} changed"
+@pytest.mark.parametrize(
+    ("name", "stage", "reason"),
+    [
+        ("labels.tsv", "extract", "labels.tsv changed"),
+        ("more.csv", "regress", "the covariate age changed"),
+    ],
+)
+def test_small_inputs_are_always_read(finished, name, stage, reason):
+    Path("more.csv").write_text("id,age\n" + "".join(f"{k},{k + 10}\n" for k in range(1, 25)))
+    voxfc(REGRESS, "--covariates", "more.csv", "--overwrite")
+    size = os.path.getsize(name)
+    flip_a_bit(name, (size - 1.5) / size)  # the last character before the final newline
+    assert reasons(stage) == reason
     assert status()["extract"]["done"] == 24
 
 
@@ -228,7 +236,7 @@ def test_verify_finds_damage_in_every_kind_of_artifact_and_each_command_mends_it
             "without atlas",
         ),
         (lambda: replace_in("manifest.csv", "0001_bold", "0001_new"), "extract", "does not exist"),
-        (lambda: edit_manifest(swap_diagnoses), "regress", "the covariates in manifest.csv"),
+        (lambda: edit_manifest(swap_diagnoses), "regress", "the covariate diagnosis changed"),
         (lambda: voxfc("estimate-cov run --leave-out 3"), "regress", "estimate-cov was run with"),
         (lambda: voxfc(EXTRACT, "--detrend", "--overwrite"), "regress", "extract was run with"),
         (lambda: flip_a_bit("run/results/default/analysis.json"), "regress", "json is damaged"),

@@ -46,7 +46,9 @@ def test_a_stored_run_gains_the_new_method_from_its_old_command(stored):
     assert table().query("method == 'disattenuated'").se.count() == len(before) / 3
     after = table().query("method != 'disattenuated'").reset_index(drop=True)
     same = before.columns.difference(FROM_DF)
-    pd.testing.assert_frame_equal(after[same], before[same], rtol=1e-9)
+    means = before.method == "roi-mean"  # whose series are now stored in single precision
+    pd.testing.assert_frame_equal(after[same][~means], before[same][~means], rtol=1e-9)
+    pd.testing.assert_frame_equal(after[same][means], before[same][means], rtol=0, atol=1e-6)
     assert allows_for_resamples(after.df, before.df)
     np.testing.assert_allclose(after.p, 2 * stats.t.sf(abs(before.estimate / before.se), after.df))
     assert json.loads(voxfc("status run --json").out)["complete"]

@@ -148,6 +148,7 @@ def test_concurrent_and_duplicated_shards_equal_one_process(cohort, original):
         "covariance.parquet",
         "parcels/*",
         "scans/*",
+        "summaries/*/*",
         "fits/*/*",
         "pairs/*/*",
         "results/default/coefficients.parquet",
@@ -157,6 +158,7 @@ def test_concurrent_and_duplicated_shards_equal_one_process(cohort, original):
 def test_a_damaged_artifact_is_never_used(finished, original, pattern, harm):
     later = {
         "scans/*": ["fits", "pairs", "results"],
+        "summaries/*/*": ["results"],
         "fits/*/*": ["pairs", "results"],
         "pairs/*/*": ["results"],
     }

@@ -89,7 +89,7 @@ def test_wrong_earlier_results_are_stale_but_still_open(finished, formula, chang
     voxfc(line, formula)
 
     def change(record):
-        del record["revision"], record["visits"]
+        del record["revision"], record["used"]
         record["settings"] |= changes
 
     edit_header("run/results/default/analysis.json", change)

@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 
 from tests.helpers import ANALYSE, EXTRACT, QUICK, REGRESS, VOXFC, has, killed, status, voxfc
-from voxfc_cli.run.results import ResultsFolder
 
 RESULTS = Path("run/results/default")
 OTHER = f"regress run --method roi-mean --pair 1:2 {QUICK} --overwrite --formula"
@@ -78,17 +77,28 @@ def test_the_folder_itself_is_kept_even_behind_a_link(finished):
     assert contents(Path("elsewhere")) == listed()
 
 
-def test_files_that_no_record_lists_do_not_outlive_their_analysis(finished):
-    """An earlier release could be killed between its files and their record."""
+def test_files_that_no_record_lists_are_put_away_and_never_deleted(finished):
     voxfc("report run")
-    written = contents()
     for name in ("analysis.json", "report.json"):
         (RESULTS / name).unlink()
-    folder = ResultsFolder(RESULTS)
-    known = folder.unlisted_files("analysis", own=True) + folder.unlisted_files("report", own=True)
-    assert set(known) == written - {"analysis.json", "report.json"}
-    voxfc(OTHER.replace("--overwrite", ""), "age")
-    assert contents() == listed()
+    written = contents()
+    (RESULTS / "mine.txt").write_text("mine")
+    assert has(voxfc(OTHER.replace("--overwrite", ""), "age").err, "No record lists", "unlisted")
+    put_away = contents() - listed() - {"mine.txt"}
+    assert {name.partition("/")[0] for name in put_away} == {"unlisted", "unlisted-2"}
+    assert {name.partition("/")[2] for name in put_away} == written
+    assert (RESULTS / "mine.txt").exists()
+    assert status()["regress"]["done"] == 1
+
+
+def test_a_users_copies_of_the_results_stay_where_they_are(finished):
+    voxfc("report run")
+    copies = {"kept.parquet": "coefficients.parquet", "figures/kept.png": "figures/coverage.png"}
+    for name, source in copies.items():
+        shutil.copy(RESULTS / source, RESULTS / name)
+    assert [status()[stage]["done"] for stage in ("regress", "report")] == [1, 1]
+    voxfc(OTHER, "age")
+    assert contents() == listed() | set(copies)
 
 
 def test_matrices_of_another_analysis_are_found_among_finished_results(finished, original):
@@ -96,7 +106,7 @@ def test_matrices_of_another_analysis_are_found_among_finished_results(finished,
     shutil.copy(original / RESULTS / "matrices/latent_age_p.tsv", RESULTS / "matrices")
     assert has(status()["regress"]["problems"][0]["reason"], "another analysis", "latent_age_p")
     voxfc(OTHER, "age")
-    assert contents() == listed()
+    assert contents() == listed() | {"unlisted/matrices/latent_age_p.tsv"}
 
 
 def test_an_edited_table_or_page_is_kept_beside_its_replacement(finished):

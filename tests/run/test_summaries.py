@@ -1,6 +1,7 @@
-"""The methods that take their statistics from the scans alone."""
+"""The scans' summaries, and the methods that need nothing else."""
 
 import json
+import os
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow
 import pytest
+from nilearn.maskers import NiftiLabelsMasker
 
 from benchmarks import dense
 from tests.helpers import (
@@ -19,22 +21,25 @@ from tests.helpers import (
     REGRESS,
     edit_image,
     edit_manifest,
+    flip_a_bit,
     has,
     off_lattice,
     replace_in,
     same_results,
+    save_image,
+    stamps,
     status,
     table,
     voxfc,
 )
+from tests.sheets import FORMULA, ON_SHEETS
 from voxfc_cli.run.cohort import Cohort
-from voxfc_cli.run.fit_statistics import Rows
 from voxfc_cli.run.state import RunState
-from voxfc_cli.run.summaries import ensure_scan_statistics
+from voxfc_cli.run.summaries import read_scan_statistics
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 
 TWO = ("--method", "disattenuated", "--method", "roi-mean")
-FIRST = "scans/sub-0001_bold.nii.gz"
+FIRST, ATLAS = "scans/sub-0001_bold.nii.gz", "atlas.nii.gz"
 
 
 def blank(place):
@@ -92,7 +97,9 @@ def test_they_run_straight_after_extract_and_step_one_changes_none_of_their_numb
     pd.testing.assert_frame_equal(of_scans(table()), of_scans(table(results="all")))
     voxfc(REGRESS, "--method", "voxel", "--name", "fits")
     own = [table("participants", results=name).roi_mean_r for name in ("default", "fits")]
-    np.testing.assert_allclose(*own, atol=1e-12)
+    # The fits' region means are over the voxels that a site shares, which all of site2 has.
+    at_site2 = table("participants").group == "site2"
+    np.testing.assert_allclose(own[0][at_site2], own[1][at_site2], atol=1e-6)
 
 
 def test_the_defaults_go_on_without_step_one_and_are_redone_once_it_is_there(cohort, original):
@@ -133,14 +140,122 @@ def test_people_need_not_share_a_grid(cohort, original):
     pd.testing.assert_frame_equal(of_scans(table()), of_scans(table(run=original / "run")))
 
 
-def test_a_group_that_shares_no_voxels_is_lost_to_roi_mean_alone(cohort):
+def test_a_group_that_shares_no_voxels_is_lost_only_to_the_methods_of_step_one(cohort):
     for person, place in ((1, np.s_[0]), (3, np.s_[1]), (5, np.s_[2])):
         edit_image(f"scans/sub-000{person}_bold.nii.gz", blank((place, slice(3), slice(3))))
     voxfc(EXTRACT)
-    voxfc(f"regress run --formula diagnosis --pair 1:2 {QUICK}", *TWO)
-    assert table().groupby("method").n.max().to_dict() == {"disattenuated": 24, "roi-mean": 12}
+    voxfc(f"regress run --formula diagnosis --pair 1:2 {QUICK} --name two", *TWO)
+    assert set(table(results="two").n) == {24}
+    assert table("left_out", results="two").empty
+    voxfc("estimate-cov run")
+    voxfc(f"regress run --formula diagnosis --pair 1:2 {QUICK} --method voxel", *TWO)
+    used = table().groupby("method").n.max().to_dict()
+    assert used == {"disattenuated": 24, "roi-mean": 24, "voxel": 12}
     assert len(table("left_out")) == 12
-    assert has(table("left_out").reason[0], "fewer than 3 valid voxels", "only disattenuated")
+    assert has(table("left_out").reason[0], "fewer than 3 valid voxels", "disattenuated, roi-mean")
+
+
+def test_roi_mean_equals_nilearn_with_each_scans_own_mask(cohort):
+    rng, people, atlas = np.random.default_rng(0), pd.read_csv("manifest.csv"), nib.load(ATLAS)
+    people["mask"], expected = [f"mask{k}.nii" for k in people.index], []
+    for row in people.itertuples():
+        save_image(row.mask, (rng.random(atlas.shape) < 0.85).astype(np.uint8), atlas.affine)
+        masker = NiftiLabelsMasker(atlas, mask_img=row.mask, standardize=None)
+        expected.append(np.corrcoef(masker.fit_transform(row.bold)[10:].T)[0, 1])
+    people.to_csv("manifest.csv", index=False)
+    voxfc(EXTRACT)
+    voxfc(f"regress run --formula diagnosis --pair 1:2 --method roi-mean {QUICK}")
+    own = table("participants").set_index("participant_id").roi_mean_r[people.participant_id]
+    np.testing.assert_allclose(own, expected, atol=1e-5)
+    z = (2 * np.arctanh(pd.Series(expected))).groupby(people.diagnosis).mean()
+    assert table().estimate[1] == pytest.approx(z["autism"] - z["control"], abs=1e-5)
+
+
+def test_a_summary_depends_on_its_own_scan_alone(cohort):
+    edit_image("scans/sub-0003_bold.nii.gz", blank(np.s_[0, 0]))
+    voxfc(EXTRACT, "--shard", "1/2")
+    edit_manifest(lambda frame: frame[:1])
+    voxfc(EXTRACT.replace("--out run", "--out alone"))
+    [path] = Path("alone/summaries").glob("*/*")
+    assert path.parent.name == "6-9-12mm"
+    assert path.read_bytes() == Path("run", *path.parts[1:]).read_bytes()
+    assert len(stamps("run/summaries")) == 12
+
+
+def test_they_read_summaries_alone_whatever_the_formula_pairs_or_rows(here):
+    voxfc("simulate --participants 8 --sites 1 --volumes 40 --visits 2 --out .")
+    voxfc(EXTRACT)
+    shutil.copytree("run", "whole")
+    shutil.rmtree("run/scans")
+    before = stamps("run/summaries")
+    for flags in ("diagnosis", "age --pair 2:4 --min-distance 9", "years --repeated visit"):
+        for run in ("run", "whole"):
+            voxfc(f"regress {run} {QUICK} --overwrite --formula {flags}", *TWO)
+        assert same_results("run", "whole", 0)
+    assert stamps("run/summaries") == before
+    assert not Path("run/pairs").exists()
+    voxfc("report run")
+    assert [status()[stage]["done"] for stage in ("extract", "regress")] == [0, 1]
+    assert has(voxfc("estimate-cov run", code=2).err, "lacks 16 scans", "Run `voxfc extract")
+    other = f"regress run {QUICK} --name other --formula age --min-distance 5"
+    assert has(voxfc(other, *TWO, code=1).err, "is missing", "Run `voxfc extract")
+
+
+def test_a_summary_does_not_stand_for_a_scan_that_has_changed(finished):
+    shutil.rmtree("run/scans")
+    edit_image(FIRST, blank(np.s_[0, 0]))
+    assert has(voxfc(REGRESS, code=2).err, "lacks 1 scan", "sub-0001 is missing")
+
+
+@pytest.mark.parametrize(
+    "harm", [Path.unlink, flip_a_bit, lambda path: os.truncate(path, 99), None]
+)
+def test_a_lost_damaged_or_misplaced_summary_is_made_again_from_the_voxels(
+    finished, original, harm
+):
+    path, other = sorted(Path("run/summaries").glob("*/*"))[:2]
+    content = path.read_bytes()
+    harm(path) if harm else shutil.copy(other, path)
+    shutil.rmtree("run/results")
+    assert has(voxfc(REGRESS).err, "summarising 1 scan")
+    assert path.read_bytes() == content
+    assert same_results("run", original / "run", 0)
+
+
+def test_another_distance_is_summarised_once_and_again_when_a_scan_changes(finished):
+    line = f"{REGRESS} --method disattenuated --min-distance 4.5 --name"
+    assert has(voxfc(line, "first").err, "summarising 24 scans")
+    assert "summarising" not in voxfc(line, "second").err
+    edit_image(FIRST, blank(np.s_[0, 0]))
+    voxfc(EXTRACT)
+    assert has(voxfc(line, "second").err, "summarising 1 scan")
+    assert not table(results="first").estimate.equals(table(results="second").estimate)
+
+
+def test_voxels_too_many_to_pair_unasked_are_paired_at_the_distance_needed(
+    cohort, original, monkeypatch
+):
+    monkeypatch.setattr("voxfc_cli.connectivity.summary.MOST_NEAR_PAIRS", 10)
+    voxfc(EXTRACT)
+    assert os.listdir("run/summaries") == ["means"]
+    voxfc(REGRESS, *TWO)
+    assert sorted(os.listdir("run/summaries")) == ["6mm", "means"]
+    pd.testing.assert_frame_equal(of_scans(table()), of_scans(table(run=original / "run")))
+
+
+def test_a_surface_gets_geodesics_only_for_a_method_that_needs_them(sheets):
+    before = table()
+    shutil.rmtree("run")
+    voxfc(ON_SHEETS)
+    voxfc(f"regress run {FORMULA} --name means --method roi-mean")
+    voxfc("report run --name means")
+    assert os.listdir("run/summaries") == ["means"]
+    assert not Path("run/distances").exists()
+    voxfc(f"regress run {FORMULA}", *TWO)
+    pd.testing.assert_frame_equal(of_scans(table()), of_scans(before))
+    shutil.rmtree("run/scans"), shutil.rmtree("run/summaries")
+    voxfc(ON_SHEETS)
+    assert os.listdir("run/summaries") == ["6-9-12mm"]
 
 
 def test_regions_too_small_for_the_distance_get_a_status(finished):
@@ -186,9 +301,11 @@ def test_memory_does_not_grow_with_the_scans(here):
         edit_manifest(lambda frame, count=count: frame[:count])
         state = RunState(Cohort.open(Path("run")), CovarianceSettings())
         selection = state.select(RegressSettings(formula="1"))
+        rows = {scan.name: k for k, scan in enumerate(selection.grouping.scans)}
+        shutil.rmtree("run/summaries")
         before = pyarrow.total_allocated_bytes()
         tracemalloc.start()
-        ensure_scan_statistics(selection, Rows.by_participant(selection.grouping.scans), 6.0, 1)
+        read_scan_statistics(selection, rows, 6.0, 1)
         peaks.append(tracemalloc.get_traced_memory()[1] + pyarrow.total_allocated_bytes() - before)
         tracemalloc.stop()
     one_scan = 27 * 27 * 390 * 4

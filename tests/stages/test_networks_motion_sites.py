@@ -25,11 +25,14 @@ from tests.helpers import (
 )
 from voxfc_cli import api
 from voxfc_cli.analysis import networks as pooling
-from voxfc_cli.run.results import HEADINGS
 
 TERM = "diagnosis[T.autism]"
 MEANS = f"regress run --method roi-mean {QUICK} --overwrite --formula"
 RESULTS = Path("run/results/default")
+LATER_TABLES = (
+    *("significant", "regions", "networks", "components", "component_edges", "omnibus", "sites"),
+    *("motion", "motion_effects", "motion_terms", "motion_people"),
+)
 MOTION = np.random.default_rng(0).uniform(0.05, 0.3, 24).round(3)
 
 
@@ -225,8 +228,8 @@ def test_earlier_results_stay_done_and_gain_the_new_tables_when_asked_again(fini
     edit_header("run/run.json", lambda header: header.pop("label_columns"))
 
     def change(header):
-        del header["networks_stamp"], header["motion_stamp"]
-        for name in [k for k in header["files"] if Path(k).stem in HEADINGS]:
+        del header["used"]
+        for name in [k for k in header["files"] if Path(k).stem in LATER_TABLES]:
             del header["files"][name]
             (RESULTS / name).unlink()
 
@@ -238,8 +241,7 @@ def test_earlier_results_stay_done_and_gain_the_new_tables_when_asked_again(fini
     (RESULTS / "sites.tsv").unlink()
     voxfc(REGRESS)
     np.testing.assert_allclose(sorted(table("motion_people").motion), sorted(MOTION))
-    for name, heading in HEADINGS.items():
-        assert (RESULTS / f"{name}.tsv").read_bytes().startswith(heading)
+    assert {f"{name}.tsv" for name in LATER_TABLES} <= record()["files"].keys()
 
 
 def test_abides_diagnosis_effect_equals_numpy_on_the_real_means(data, here):
