@@ -1,4 +1,4 @@
-"""From estimates and their errors to intervals, p and q."""
+"""Significance tests: from estimates and their errors to intervals, p and q."""
 
 import numpy as np
 from scipy import special
@@ -7,7 +7,10 @@ from voxfc_cli.arrays import Array
 
 
 def t_test(estimate: Array, se: Array, df: Array) -> tuple[Array, Array]:
-    """The two-sided p, and the half-width of the 95% interval."""
+    """Return the two-sided p of t = estimate/se, and the half-width of the 95% interval.
+
+    The arrays are broadcast together. p is NaN where the SE is not positive.
+    """
     statistic = np.abs(estimate) / np.where(se > 0, se, np.nan)
     return 2 * special.stdtr(df, -statistic), special.stdtrit(df, 0.975) * se
 
@@ -15,10 +18,22 @@ def t_test(estimate: Array, se: Array, df: Array) -> tuple[Array, Array]:
 def wald_test(
     estimate: Array, covariance: Array, df: Array, resamples: Array | float = np.inf
 ) -> tuple[Array, Array, Array]:
-    """Hotelling's F, its denominator degrees of freedom and p, for batch × k estimates.
+    """Test whether k estimates are all zero, by Hotelling's test.
 
     A covariance from B resamples is a Wishart draw about one that has `df` itself. Each of the two
-    costs k − 1 degrees of freedom and inflates the statistic by its own factor.
+    costs k − 1 degrees of freedom and inflates the statistic by its own factor. With m = df − k + 1
+    and n = B − k, the Wald statistic over k(1 + (k − 1)/m)(1 + (k − 1)/n) is taken as F with k and
+    1/(1/m + 1/n) degrees of freedom.
+
+    Args:
+        estimate: Batch × k.
+        covariance: Batch × k × k.
+        df: For each test of the batch, the covariance's degrees of freedom under the design.
+        resamples: B, for each test or for all. It is infinite if nothing was resampled.
+
+    Returns:
+        For each test, F, its denominator degrees of freedom, and p. They are NaN where an input is
+        not finite, m or n is not positive, or the covariance is not positive definite.
     """
     size = estimate.shape[1]
     of_design, of_resamples = df - size + 1, resamples - size
@@ -35,7 +50,7 @@ def wald_test(
 
 
 def benjamini_hochberg(p: Array) -> Array:
-    """q over the first axis, among the p that exist.
+    """Return Benjamini and Hochberg's (1995) q over the first axis, leaving out any p that is NaN.
 
     >>> benjamini_hochberg(np.array([0.01, np.nan, 0.04])).tolist()
     [0.02, nan, 0.04]

@@ -13,7 +13,7 @@ from scipy import linalg, stats
 
 from benchmarks.effects import estimate_effects
 from tests.samples import plan_of, seeds
-from voxfc_cli.glm import permutation as sign_flips
+from voxfc_cli.glm import permutation
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.clusters import ClusterCorrection, Clusters
 from voxfc_cli.glm.effects import Status
@@ -31,7 +31,7 @@ def declared(schedule, **changes):
 def exactly(plan):
     """The plan with the sandwich in place of resampling."""
     plan = replace(plan, resamples=2 * 10**9)
-    vars(plan).update(spread=np.eye(len(plan.clusters)), strata=[])
+    vars(plan).update(counts_root=np.eye(len(plan.clusters)), strata=[])
     return plan
 
 
@@ -104,7 +104,7 @@ def test_weighted_joint_degrees_of_freedom_match_the_dense_formula(seed):
     p = [root @ part[1:] for part in dense_influences(white, labels)]
     variance = sum(np.trace(m := a @ b.T) ** 2 + np.trace(m @ m) for a, b in product(p, p))
     correction = ClusterCorrection(plan.basis, weights[None], np.zeros((1, 4, 4)), plan.clusters)
-    assert correction.together(plan.rows[1:])[0] == pytest.approx(3 * 4 / variance)
+    assert correction.joint_degrees(plan.rows[1:])[0] == pytest.approx(3 * 4 / variance)
 
 
 def test_the_variance_is_unbiased_when_clusters_are_drawn_within_groups():
@@ -218,7 +218,7 @@ def test_sign_flips_equal_refitting_every_flipped_data_set(seed):
 
 
 @pytest.mark.parametrize("design", get_args(DesignName))
-def test_sparing_hopeless_refits_changes_no_maximum(design, monkeypatch):
+def test_skipping_unpromising_refits_changes_no_maximum(design, monkeypatch):
     rng = np.random.default_rng(0)
     schedule = draw_schedule(design, 200, rng)
     last = len(schedule.terms) - 1
@@ -227,9 +227,9 @@ def test_sparing_hopeless_refits_changes_no_maximum(design, monkeypatch):
         values_for(schedule, rng, 300),
     )
     with monkeypatch.context() as patch:
-        patch.setattr(sign_flips.FlippedT, "_refit_all", None)  # so it cannot be the one used
+        patch.setattr(permutation.FlippedT, "_refit_all", None)  # so it cannot be the one used
         spared = least_squares(z, plan).largest[last]
-    monkeypatch.setattr(sign_flips, "MANY_CLUSTERS", np.inf)
+    monkeypatch.setattr(permutation, "MANY_CLUSTERS", np.inf)
     np.testing.assert_allclose(spared, least_squares(z, plan).largest[last], rtol=1e-4)
 
 

@@ -13,8 +13,7 @@ from benchmarks import calibration
 from benchmarks import networks as benchmark
 from benchmarks.effects import estimate_effects
 from tests.samples import plan_of, seeds
-from voxfc_cli.glm import networks as components
-from voxfc_cli.glm import permutation as sign_flips
+from voxfc_cli.glm import networks, permutation
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.clusters import Clusters
 from voxfc_cli.glm.networks import NetworkDefinition, find_components, network_effects, omnibus
@@ -26,10 +25,10 @@ REGIONS = np.column_stack(np.triu_indices(SIZE, 1))
 SETS = np.arange(len(REGIONS)) % 5 - 1
 
 
-def pooled(z, plan, threshold=3.1, present=None):
-    pool = NetworkDefinition([1], np.arange(len(z)), SETS[: len(z)], threshold)
+def fit_with_sums(z, plan, threshold=3.1, present=None):
+    definition = NetworkDefinition([1], np.arange(len(z)), SETS[: len(z)], threshold)
     arrays = {"mean_z": z, "volumes": np.ones_like(z) if present is None else present * 1.0}
-    return estimate_effects("roi-mean", arrays, None, plan, pool), pool.network_sums
+    return estimate_effects("roi-mean", arrays, None, plan, definition), definition.network_sums
 
 
 def correlated(rng, rows):
@@ -70,11 +69,11 @@ def with_planted_edges(rng, exposure):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_components_and_their_p_are_bctpys_for_two_groups(seed, monkeypatch):
-    monkeypatch.setattr(components, "EDGES_AT_ONCE", 50)
+    monkeypatch.setattr(networks, "EDGES_AT_ONCE", 50)
     rng, group = np.random.default_rng(seed), np.arange(40) % 2 == 1
     z = with_planted_edges(rng, group)
     plan = plan_of(np.column_stack([np.ones(40), group]), permuted=[1], n_permutations=99)
-    found = find_components(pooled(z, plan, 2.3)[1].passed[1], REGIONS, 99)
+    found = find_components(fit_with_sums(z, plan, 2.3)[1].passed[1], REGIONS, 99)
     assert {(one.sign, *one.edges) for one in found} == by_bctpy(z[:, group], z[:, ~group], 2.3)
     drawn = [
         largest_by_bctpy(stats.ttest_ind(z[:, own], z[:, ~own], axis=1).statistic, 2.3)
@@ -90,7 +89,7 @@ def test_components_and_their_p_are_bctpys_for_a_paired_design(people):
     z = with_planted_edges(rng, visit) + correlated(rng, people).repeat(2, axis=1)
     design, clusters = np.column_stack([visit * 0 + 1, visit]), Clusters(np.arange(2 * people) // 2)
     plan = plan_of(design, permuted=[1], n_permutations=99, clusters=clusters)
-    found = find_components(pooled(z, plan, 2.3)[1].passed[1], REGIONS, 99)
+    found = find_components(fit_with_sums(z, plan, 2.3)[1].passed[1], REGIONS, 99)
     after, before = z[:, 1::2], z[:, ::2]
     assert {(one.sign, *one.edges) for one in found} == by_bctpy(after, before, 2.3, paired=True)
     flipped = (stats.ttest_1samp((after - before) * f, 0, axis=1).statistic for f in plan.signs)
@@ -107,11 +106,11 @@ def test_a_network_pair_is_the_regression_of_its_edges_mean(seed, is_clustered):
     plan = plan_of(
         design, permuted=[1], n_permutations=50, groups=sites, sites=sites, clusters=clusters
     )
-    found = network_effects(*pooled(z, plan), 1, SETS, plan)
+    found = network_effects(*fit_with_sums(z, plan), 1, SETS, plan)
     means = np.array([z[k == SETS].mean(axis=0) for k in range(4)])
     np.testing.assert_allclose(found.estimate, np.linalg.lstsq(design, means.T)[0][1], atol=1e-10)
     assert found.n_edges.tolist() == [13] * 4
-    alone = pooled(means, plan)[0]
+    alone = fit_with_sums(means, plan)[0]
     p, half_width = (values[:, 1] for values in t_test(alone.estimate, alone.se, alone.df))
     np.testing.assert_allclose([found.se, found.p], [alone.se[:, 1], p], rtol=1e-7)
     np.testing.assert_allclose(found.ci_high - found.ci_low, 2 * half_width, rtol=1e-7)
@@ -125,7 +124,7 @@ def test_with_missing_regions_the_error_is_the_plain_sandwich_of_the_mean():
     present = rng.random(z.shape) < 0.8
     present[1] = False
     plan = plan_of(design, resamples=20_000)
-    found = network_effects(*pooled(z * present, plan, present=present), 1, SETS, plan)
+    found = network_effects(*fit_with_sums(z * present, plan, present=present), 1, SETS, plan)
     estimates, influences = [], []
     for edge in np.flatnonzero(SETS == 0)[1:]:
         x = design * present[edge, :, None]
@@ -148,9 +147,9 @@ def test_a_set_of_one_edge_is_that_edge_with_all_that_step_one_adds(method):
     signals = Signals(np.full((2, *shape), 0.4), influence, np.zeros((2, *shape), dtype=bool))
     design = np.column_stack([ones[0], np.arange(60) // 30 + rng.normal(0, 0.3, 60)])
     plan = plan_of(design, permuted=[1], n_permutations=200, groups=np.arange(60) // 30)
-    pool = NetworkDefinition([1], np.arange(4), np.arange(4), np.inf)
-    edges = estimate_effects(method, arrays, signals, plan, pool)
-    found = network_effects(edges, pool.network_sums, 1, np.arange(4), plan)
+    definition = NetworkDefinition([1], np.arange(4), np.arange(4), np.inf)
+    edges = estimate_effects(method, arrays, signals, plan, definition)
+    found = network_effects(edges, definition.network_sums, 1, np.arange(4), plan)
     p = t_test(edges.estimate, edges.se, edges.df)[0][:, 1]
     family = family_wise_p(edges.statistic[:, 1], edges.largest[1], p)
     np.testing.assert_allclose([found.se, found.p, found.p_fwer], [edges.se[:, 1], p, family])
@@ -169,7 +168,7 @@ def test_the_omnibus_test_equals_a_plain_loop():
 
     reached = sum(mean_square(own) >= mean_square(group) for own in group[plan.permutations])
     expected = len(z), mean_square(group), (1 + reached) / 200
-    assert omnibus(*pooled(z, plan), 1) == pytest.approx(expected, rel=1e-5)
+    assert omnibus(*fit_with_sums(z, plan), 1) == pytest.approx(expected, rel=1e-5)
 
 
 def test_with_many_clusters_the_omnibus_test_allows_for_the_other_terms(monkeypatch):
@@ -180,10 +179,10 @@ def test_with_many_clusters_the_omnibus_test_allows_for_the_other_terms(monkeypa
     plan = plan_of(design, contrasts=np.eye(12)[:2], resamples=20, clusters=clusters)
     plan = replace(plan, permuted=[1], n_permutations=100)
     z = rng.standard_normal((3000, 160)) + rng.standard_normal((3000, 80)).repeat(2, axis=1)
-    pool = NetworkDefinition([1], np.arange(3000), np.full(3000, -1), np.inf)
-    monkeypatch.setattr(sign_flips.FlippedT, "_refit_all", None)  # so it cannot be the one used
-    estimate_effects("roi-mean", {"mean_z": z, "volumes": np.ones_like(z)}, None, plan, pool)
-    own, *drawn = pool.network_sums.totals[1] / 3000
+    definition = NetworkDefinition([1], np.arange(3000), np.full(3000, -1), np.inf)
+    monkeypatch.setattr(permutation.FlippedT, "_refit_all", None)  # so it cannot be the one used
+    estimate_effects("roi-mean", {"mean_z": z, "volumes": np.ones_like(z)}, None, plan, definition)
+    own, *drawn = definition.network_sums.totals[1] / 3000
     error = np.sqrt(2 / 3000)  # of a mean of so many independent squares
     assert abs(own - np.mean(drawn)) < 3 * error < own - 1
 

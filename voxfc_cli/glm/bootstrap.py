@@ -1,6 +1,7 @@
-"""The bootstrap covariance of Step 2's estimates, refitted or linearised, carrying Step 1."""
+"""The bootstrap covariance of the contrasts, linearised or refitted, with Step 1's error in it."""
 
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
@@ -9,75 +10,120 @@ from voxfc_cli.glm.clusters import ClusterCorrection
 from voxfc_cli.glm.equations import EstimatingFunction, Problem, Solution, solve
 from voxfc_cli.glm.plan import Plan
 
+REFIT_VALUES = 40_000  # resamples × rows that are solved at once
+
 
 @dataclass(frozen=True)
 class Signals:
-    """Step 1's λ² of both regions. Each array is 2 × pairs × participants."""
+    """Step 1's λ² of both regions of each pair. Each array is 2 × pairs × rows.
+
+    Attributes:
+        values: λ², the share of a voxel's variance that is the region's signal.
+        influence: The row's influence on its own group's λ².
+        misfit: Whether the correlogram contradicts the fit.
+    """
 
     values: Array
-    influence: Array  # each participant's, on their own group's λ²
-    misfit: Array  # where the correlogram contradicts the fit
+    influence: Array
+    misfit: Array
 
     @property
     def scale(self) -> Array:
-        """λ₁λ₂."""
+        """λ₁λ₂, by which noise shrinks the correlation of two voxels, as pairs × rows."""
         return np.sqrt(self.values.prod(axis=0))
 
-    def take(self, rows: Array) -> "Signals":
-        return Signals(self.values[:, rows], self.influence[:, rows], self.misfit[:, rows])
-
-
-def bootstrap_covariance(influence: Array, plan: Plan) -> Array:
-    """The covariance of the functionals, from influences on β: pairs × β × those who are drawn."""
-    rows = plan.rows
-    if len(rows) < plan.basis.size:  # resample whichever is smaller: β or the functionals
-        influence, rows = rows @ influence, np.eye(len(rows))
-    pairs, size, people = influence.shape
-    draws = (influence.reshape(-1, people) @ plan.spread).reshape(pairs, size, -1)
-    return rows @ (draws @ draws.transpose(0, 2, 1)) @ rows.T
+    def take(self, pairs: Array) -> "Signals":
+        """Return the signals of the pairs at these places."""
+        return Signals(self.values[:, pairs], self.influence[:, pairs], self.misfit[:, pairs])
 
 
 def influences(
-    terms: EstimatingFunction,
+    function: EstimatingFunction,
     solution: Solution,
     signals: Signals | None,
     plan: Plan,
-    clustered: ClusterCorrection | None = None,
+    correction: ClusterCorrection | None,
 ) -> Array:
-    """Return each row's or cluster's influence on β, as `bootstrap_covariance` takes it."""
+    """Return how far β moves, to first order, when a unit is drawn once more.
+
+    Row i's influence is H⁻¹ (xᵢuᵢ + dᵢ Σⱼ xⱼ ∂uⱼ/∂log λ₁λ₂). Here H = −Σ x xᵀ ∂u/∂η, dᵢ is the
+    row's influence on log λ₁λ₂, and j runs over the row's Step 1 group.
+
+    Args:
+        function: The estimating function u at the solution.
+        solution: The fit of each pair.
+        signals: Step 1's λ², or None to take them as known.
+        plan: The design and the groups.
+        correction: With clusters, what sums their rows and applies CR2.
+
+    Returns:
+        Pairs × columns × units.
+    """
     x = plan.basis.x
-    curvature, by_scale = terms.derivatives()
-    pushes = terms.score[:, None, :] * x.T
+    curvature, by_scale = function.derivatives()
+    scores = function.score[:, None, :] * x.T
     if signals is not None:
-        relative = (signals.influence / (2 * np.maximum(signals.values, 1e-12))).sum(axis=0)
+        on_log_scale = (signals.influence / (2 * np.maximum(signals.values, 1e-12))).sum(axis=0)
         by_group = (by_scale[:, None, :] * x.T) @ plan.membership
-        pushes += by_group.take(plan.groups, axis=2) * relative[:, None, :]
-    if clustered is not None:
-        pushes = clustered.adjusted(pushes)
-    return np.asarray(plan.basis.invert(curvature, solution.null_space) @ pushes)
+        scores += by_group.take(plan.groups, axis=2) * on_log_scale[:, None, :]
+    if correction is not None:
+        scores = correction.adjusted_scores(scores)
+    return np.asarray(plan.basis.invert(curvature, solution.null_space) @ scores)
 
 
-def refitted(
+def linearised_covariance(influence: Array, plan: Plan) -> Array:
+    """Return the covariance of the contrasts when each resample moves β by its units' influences.
+
+    Args:
+        influence: Pairs × columns × units, as `influences` returns it.
+        plan: The contrasts and the resamples.
+
+    Returns:
+        Pairs × contrasts × contrasts, with no small-sample correction.
+    """
+    contrasts = plan.rows
+    if len(contrasts) < plan.basis.size:  # resample whichever is smaller: β or the contrasts
+        influence, contrasts = contrasts @ influence, np.eye(len(contrasts))
+    pairs, size, units = influence.shape
+    root = (influence.reshape(-1, units) @ plan.counts_root).reshape(pairs, size, -1)
+    return contrasts @ (root @ root.transpose(0, 2, 1)) @ contrasts.T
+
+
+def refitted_covariance(
     problem: Problem, solution: Solution, signals: Signals | None, plan: Plan
 ) -> tuple[Array, Array]:
-    """Solve again in each resample. Also counts, per functional, the resamples that failed."""
+    """Return the covariance of the contrasts when the equation is solved again in each resample.
+
+    A resample fails for a contrast if it does not converge or does not determine that contrast.
+    Each entry of the covariance is over the resamples that did not fail for either contrast.
+
+    Args:
+        problem: The estimating equation of each pair.
+        solution: Its fit, from which each resample starts.
+        signals: Step 1's λ², which move by the resampled influences, or None to hold them fixed.
+        plan: The design, contrasts and resamples. It must have no clusters.
+
+    Returns:
+        The covariance, as pairs × contrasts × contrasts, which is NaN where the pair's own fit did
+        not converge; and the number of failed resamples, as pairs × contrasts.
+    """
     size = len(plan.rows)
     covariance = np.full((len(solution.beta), size, size), np.nan)
     failed = np.zeros((len(solution.beta), size), dtype=int)
-    batches = np.array_split(plan.counts, -(-plan.counts.size // 40_000))
+    n_batches = min(ceil(plan.counts.size / REFIT_VALUES), plan.resamples)
     for pair in np.flatnonzero(solution.converged):
-        one, draws, valid = problem.take(np.array([pair])), [], []
-        for counts in (batch for batch in batches if len(batch)):
-            sample = replace(one, counts=one.counts * counts)
+        original, changes, valid = problem.take(np.array([pair])), [], []
+        for counts in np.array_split(plan.counts, n_batches):
+            sample = replace(original, counts=original.counts * counts)
             if signals is not None:
                 moves = ((counts - 1) * signals.influence[:, [pair]]) @ plan.membership
                 moved = np.clip(signals.values[:, [pair]] + moves.take(plan.groups, axis=2), 0, 1)
                 sample = replace(sample, scale=np.sqrt(moved[0] * moved[1]))
-            again = solve(sample, plan.basis, solution.beta[pair], tolerance=1e-5)
-            draws.append((again.beta - solution.beta[pair]) @ plan.rows.T)
-            valid.append(again.estimable(plan.rows) & again.converged[:, None])
+            refit = solve(sample, plan.basis, solution.beta[pair], tolerance=1e-5)
+            changes.append((refit.beta - solution.beta[pair]) @ plan.rows.T)
+            valid.append(refit.estimable(plan.rows) & refit.converged[:, None])
         good = np.concatenate(valid).astype(float)
-        values = np.concatenate(draws) * good
+        values = np.concatenate(changes) * good
         values -= good * values.sum(axis=0) / np.maximum(good.sum(axis=0), 1)
         shared = good.T @ good
         covariance[pair] = values.T @ values / np.where(shared > 1, shared - 1, np.nan)

@@ -1,7 +1,4 @@
-"""What can become of an estimate, with the status and message that a user reads.
-
-What Step 2 finds for a block of region pairs, by one method.
-"""
+"""What one method finds for some pairs: each estimate, with its SE and its status."""
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum, auto
@@ -15,9 +12,11 @@ from voxfc_cli.glm.plan import Plan
 from voxfc_cli.glm.small_sample import SmallSample, with_resampling_error
 from voxfc_cli.significance import wald_test
 
+MAX_FAILED_SHARE = 0.1  # of the resamples
+
 
 class Status(IntEnum):
-    """What became of an estimate. From NO_SIGNAL on it has no numbers."""
+    """What became of an estimate. The order matters: from NO_SIGNAL on it has no numbers."""
 
     OK = 0
     SOME_NO_SIGNAL = auto()
@@ -44,64 +43,60 @@ _MISFIT = "The correlogram contradicts the Step 1 fit, so λ² cannot be trusted
 _SMALL = "under a tenth of its voxel pairs lie beyond --min-distance"
 _FEW, _MANY = "up to a tenth of the participants", "over a tenth of the participants"
 _INSTEAD = "disattenuated needs no such fit."
-STATUSES = {
-    Status.OK: ("ok", ""),
-    Status.SOME_NO_SIGNAL: ("weak", f"{_SILENT} {_FEW}. {_INSTEAD}"),
-    Status.SOME_BEYOND_RANGE: ("weak", f"Step 1's fit is strained: {_BEYOND} {_FEW}. {_INSTEAD}"),
-    Status.SOME_MISFIT: ("weak", f"{_MISFIT} {_FEW}. {_INSTEAD}"),
-    Status.SOME_TOO_SMALL: (
-        "weak",
-        f"Some participants are left out because a region is too small in their scans: {_SMALL}.",
-    ),
-    Status.UNRELIABLE: (
-        "weak",
-        "The reliability is below 0.5: the region means are mostly local noise.",
-    ),
-    Status.RESAMPLES_FAILED: (
-        "weak",
-        "Over a tenth of the resamples failed, so the SE may be too small.",
-    ),
-    Status.NO_SIGNAL: ("not_identified", f"{_SILENT} {_MANY}. {_INSTEAD}"),
-    Status.BEYOND_RANGE: (
-        "not_identified",
-        f"Step 1's fit is contradicted: {_BEYOND} {_MANY}. {_INSTEAD}",
-    ),
-    Status.MISFIT: ("not_identified", f"{_MISFIT} {_MANY}. {_INSTEAD}"),
-    Status.TOO_SMALL: (
-        "not_identified",
-        f"A region is too small: {_SMALL}. Use larger regions or a shorter distance.",
-    ),
-    Status.RAN_OFF: (
-        "not_identified",
-        "The fit ran off to a correlation of ±1: the regions' signals cannot be told apart, or "
-        "the formula asks too much of the data.",
-    ),
-    Status.NO_FIT: (
-        "not_estimable",
-        "A Step 1 fit of one of the regions is missing or failed; voxfc status says which.",
-    ),
-    Status.TOO_FEW: ("not_estimable", "Too few participants have both regions."),
-    Status.TERM_UNSEEN: (
-        "not_estimable",
-        "The participants who have both regions do not determine this term.",
-    ),
-    Status.ONE_PARTICIPANT: (
-        "not_estimable",
-        "This term rests on a single participant, so it has no SE.",
-    ),
-    Status.ONE_CLUSTER: (
-        "not_estimable",
-        "This term rests on a single cluster (one person or family), so it has no SE.",
-    ),
+_MESSAGES = {
+    "ok": {Status.OK: ""},
+    "weak": {
+        Status.SOME_NO_SIGNAL: f"{_SILENT} {_FEW}. {_INSTEAD}",
+        Status.SOME_BEYOND_RANGE: f"Step 1's fit is strained: {_BEYOND} {_FEW}. {_INSTEAD}",
+        Status.SOME_MISFIT: f"{_MISFIT} {_FEW}. {_INSTEAD}",
+        Status.SOME_TOO_SMALL: "Some participants are left out because a region is too small in "
+        f"their scans: {_SMALL}.",
+        Status.UNRELIABLE: "The reliability is below 0.5: the region means are mostly local noise.",
+        Status.RESAMPLES_FAILED: "Over a tenth of the resamples failed, so the SE may be too "
+        "small.",
+    },
+    "not_identified": {
+        Status.NO_SIGNAL: f"{_SILENT} {_MANY}. {_INSTEAD}",
+        Status.BEYOND_RANGE: f"Step 1's fit is contradicted: {_BEYOND} {_MANY}. {_INSTEAD}",
+        Status.MISFIT: f"{_MISFIT} {_MANY}. {_INSTEAD}",
+        Status.TOO_SMALL: f"A region is too small: {_SMALL}. Use larger regions or a shorter "
+        "distance.",
+        Status.RAN_OFF: "The fit ran off to a correlation of ±1: the regions' signals cannot be "
+        "told apart, or the formula asks too much of the data.",
+    },
+    "not_estimable": {
+        Status.NO_FIT: "A Step 1 fit of one of the regions is missing or failed; voxfc status says "
+        "which.",
+        Status.TOO_FEW: "Too few participants have both regions.",
+        Status.TERM_UNSEEN: "The participants who have both regions do not determine this term.",
+        Status.ONE_PARTICIPANT: "This term rests on a single participant, so it has no SE.",
+        Status.ONE_CLUSTER: "This term rests on a single cluster (one person or family), so it has "
+        "no SE.",
+    },
 }
-
-
-MAX_FAILED_SHARE = 0.1
+# What a user reads in a table's columns `status` and `message`.
+STATUSES = {status: (word, text) for word, own in _MESSAGES.items() for status, text in own.items()}
 
 
 @dataclass(frozen=True)
 class Effects:
-    """Arrays are pairs × functionals unless noted."""
+    """One method's results. Arrays are pairs × contrasts unless noted, and NaN with no estimate.
+
+    Attributes:
+        estimate: The contrast of β, on the method's `Scale`.
+        se: Its bootstrap SE, corrected for a small sample.
+        se_analytic: For `univariate`, the least-squares SE.
+        df: The degrees of freedom of estimate/se.
+        status: A `Status`.
+        failed_resamples: How many refitted resamples gave no estimate.
+        statistic: The absolute statistic that the family-wise test ranks, for permuted contrasts.
+        n: For each pair, the number of rows that have it.
+        n_clusters: For each pair, the number of clusters that have it, or n with no clusters.
+        n_clipped: For each pair, the rows whose correlation `univariate` clipped.
+        reliability: For each pair, the mean s of `disattenuated`.
+        joint: Pairs × joint tests × 3: F, its denominator degrees of freedom, and p.
+        largest: Contrasts × draws: the largest absolute statistic over these pairs.
+    """
 
     estimate: Array
     se: Array
@@ -109,111 +104,108 @@ class Effects:
     df: Array
     status: Array
     failed_resamples: Array
-    statistic: Array  # what the family-wise test ranks
-    n: Array  # rows, per pair
-    n_clusters: Array  # per pair
-    n_clipped: Array  # per pair
-    reliability: Array  # per pair
-    joint: Array  # pairs × joint tests × (F, denominator df, p)
-    largest: Array  # functionals × permutations
+    statistic: Array
+    n: Array
+    n_clusters: Array
+    n_clipped: Array
+    reliability: Array
+    joint: Array
+    largest: Array
 
     @classmethod
     def empty(cls, n: Array, status: Array, plan: Plan) -> "Effects":
+        """Return effects with no estimates yet, given each pair's number of rows and status."""
         shape = (len(n), len(plan.contrasts))
-        estimate, se, se_analytic, df, statistic = np.full((5, *shape), np.nan)
         return cls(
-            estimate,
-            se,
-            se_analytic,
-            df,
-            np.broadcast_to(status[:, None], shape).astype(np.int8),
-            np.zeros(shape, dtype=np.int32),
-            statistic,
-            n,
-            n.copy(),
-            np.zeros(len(n), dtype=int),
-            np.full(len(n), np.nan),
-            np.full((len(n), len(plan.joint), 3), np.nan),
-            np.zeros((shape[1], plan.n_permutations)),
+            estimate=np.full(shape, np.nan),
+            se=np.full(shape, np.nan),
+            se_analytic=np.full(shape, np.nan),
+            df=np.full(shape, np.nan),
+            status=np.broadcast_to(status[:, None], shape).astype(np.int8),
+            failed_resamples=np.zeros(shape, dtype=np.int32),
+            statistic=np.full(shape, np.nan),
+            n=n,
+            n_clusters=n.copy(),
+            n_clipped=np.zeros(len(n), dtype=int),
+            reliability=np.full(len(n), np.nan),
+            joint=np.full((len(n), len(plan.joint), 3), np.nan),
+            largest=np.zeros((shape[1], plan.n_permutations)),
         )
-
-    def of_contrasts(self, places: list[int]) -> "Effects":
-        names = "estimate", "se", "se_analytic", "df", "status", "failed_resamples", "statistic"
-        chosen = {name: getattr(self, name)[:, places] for name in names}
-        return replace(self, **chosen, largest=self.largest[places])
 
     @classmethod
     def join(cls, blocks: list["Effects"]) -> "Effects":
-        """The results of consecutive blocks of pairs, as one."""
+        """Return the results of consecutive blocks of pairs as one."""
         by_pair = [f.name for f in fields(cls) if f.name != "largest"]
         joined = {name: np.concatenate([getattr(b, name) for b in blocks]) for name in by_pair}
         return cls(**joined, largest=np.max([block.largest for block in blocks], axis=0))
 
-
-@dataclass(frozen=True)
-class Corrections:
-    """For a small sample, as pairs × functionals."""
-
-    scale: Array  # what each bootstrap SD is multiplied by
-    df: Array  # of the design, before the resamples' own error
+    def of_contrasts(self, places: list[int]) -> "Effects":
+        """Return the results of the contrasts at these places. The joint tests stay as they are."""
+        names = "estimate", "se", "se_analytic", "df", "status", "failed_resamples", "statistic"
+        chosen = {name: getattr(self, name)[:, places] for name in names}
+        return replace(self, **chosen, largest=self.largest[places])
 
 
-def fill(
+def enter_estimates(
     effects: Effects,
     pairs: Array,
     solution: Solution,
     covariance: Array,
     weights: Array,
     plan: Plan,
-    clustered: ClusterCorrection | None = None,
-) -> Corrections:
-    """Enter the estimates of these pairs with their SEs, degrees of freedom and verdicts."""
-    n = effects.n[pairs]
-    if clustered is None:
+    correction: ClusterCorrection | None = None,
+) -> tuple[Array, Array]:
+    """Write some pairs' estimates, SEs, degrees of freedom, statuses and joint tests to `effects`.
+
+    Args:
+        effects: Those of the whole block, with the counts and failed resamples already in them.
+        pairs: The places in the block of the pairs that were solved.
+        solution: Their fits.
+        covariance: The uncorrected bootstrap covariance, as pairs × contrasts × contrasts.
+        weights: The working weights at the solution, as pairs × rows.
+        plan: The design and the contrasts.
+        correction: The correction for clusters, if the plan has any.
+
+    Returns:
+        Two arrays of pairs × contrasts: the factor by which each bootstrap SD was multiplied, or
+        NaN where there is no SE; and the design's degrees of freedom, before the resamples' error.
+    """
+    if correction is None:
         small_sample = SmallSample(plan.basis, weights, solution.null_space)
         factors = small_sample.variance_factors(plan.rows, plan.strata)
-        df = np.column_stack([small_sample.degrees(row[None]) for row in plan.rows])
-        joint_df = [small_sample.degrees(plan.rows[rows]) for rows in plan.joint]
+        design_df = np.column_stack([small_sample.degrees(row[None]) for row in plan.rows])
+        joint_df = [small_sample.degrees(plan.rows[tested]) for tested in plan.joint]
     else:
-        factors, df, left = clustered.separately(plan.rows, plan.strata)
+        factors, design_df, left = correction.separately(plan.rows, plan.strata)
         joint_df = [
-            clustered.together(plan.rows[k]) * left[:, k].mean(axis=1)
-            if np.isfinite(df[:, k]).all(axis=1).any()
+            correction.joint_degrees(plan.rows[tested]) * left[:, tested].mean(axis=1)
+            if np.isfinite(design_df[:, tested]).all(axis=1).any()
             else np.full(len(pairs), np.nan)
-            for k in plan.joint
+            for tested in plan.joint
         ]
-    roots = np.sqrt(np.abs(factors))  # rounding leaves any sign where a term is not determined
-    covariance = covariance * roots[:, :, None] * roots[:, None, :]
+    sd_factors = np.sqrt(np.abs(factors))  # rounding leaves any sign where a term is undetermined
+    covariance = covariance * sd_factors[:, :, None] * sd_factors[:, None, :]
     variance = np.einsum("pkk->pk", covariance)
-    usable = plan.resamples - effects.failed_resamples[pairs]
-    corrections, df = Corrections(roots, df), with_resampling_error(df, usable)
-    shaky = effects.failed_resamples[pairs] > MAX_FAILED_SHARE * plan.resamples
-    status = np.select(
-        [
-            (n <= solution.rank)[:, None],
-            ~solution.converged[:, None],
-            ~solution.estimable(plan.rows),
-            np.isnan(df),
-            np.isnan(variance),
-            shaky,
-        ],
-        [
-            Status.TOO_FEW,
-            Status.RAN_OFF,
-            Status.TERM_UNSEEN,
-            Status.ONE_CLUSTER if clustered else Status.ONE_PARTICIPANT,
-            Status.RAN_OFF,
-            Status.RESAMPLES_FAILED,
-        ],
-        effects.status[pairs],
-    )
+    failed = effects.failed_resamples[pairs]
+    resamples = plan.resamples - failed
+    df = with_resampling_error(design_df, resamples)
+
+    faults = [  # the first that holds gives the status
+        ((effects.n[pairs] <= solution.rank)[:, None], Status.TOO_FEW),
+        (~solution.converged[:, None], Status.RAN_OFF),
+        (~solution.estimable(plan.rows), Status.TERM_UNSEEN),
+        (np.isnan(df), Status.ONE_CLUSTER if correction else Status.ONE_PARTICIPANT),
+        (np.isnan(variance), Status.RAN_OFF),
+        (failed > MAX_FAILED_SHARE * plan.resamples, Status.RESAMPLES_FAILED),
+    ]
+    conditions, statuses = zip(*faults, strict=True)
+    status = np.select(conditions, statuses, effects.status[pairs])
     shown = np.where(status < Status.NO_SIGNAL, 1.0, np.nan)
     estimate = solution.beta @ plan.rows.T * shown
     effects.status[pairs], effects.estimate[pairs] = status, estimate
     effects.se[pairs], effects.df[pairs] = np.sqrt(np.abs(variance)) * shown, df * shown
-    for number, (rows, degrees) in enumerate(zip(plan.joint, joint_df, strict=True)):
-        together = covariance[:, rows][:, :, rows]
-        effects.joint[pairs, number] = np.column_stack(
-            wald_test(estimate[:, rows], together, degrees, usable[:, rows].min(axis=1))
-        )
-    return corrections
+    for number, (tested, degrees) in enumerate(zip(plan.joint, joint_df, strict=True)):
+        own = covariance[:, tested][:, :, tested]
+        test = wald_test(estimate[:, tested], own, degrees, resamples[:, tested].min(axis=1))
+        effects.joint[pairs, number] = np.column_stack(test)
+    return np.where(np.isfinite(effects.se[pairs]), sd_factors, np.nan), design_df

@@ -1,6 +1,6 @@
-"""Step 2's estimating equations Σ x_i u_i(η_i) = 0, solved for a batch of problems at once.
+"""The estimating equations Σ xᵢ uᵢ(ηᵢ) = 0 with ηᵢ = xᵢβ, solved for a batch of problems at once.
 
-A batch holds region pairs or bootstrap resamples. Arrays are batch × participants.
+A batch holds region pairs or bootstrap resamples. Arrays are batch × rows unless noted.
 """
 
 from abc import ABC, abstractmethod
@@ -11,24 +11,30 @@ import numpy as np
 
 from voxfc_cli.arrays import Array
 
-# Beyond this linear predictor the correlation is within 1e-4 of ±1.
-RUN_OFF = 10.0
+RUN_OFF = 10.0  # beyond this |η|, the correlation is within 1e-4 of ±1
 MAX_ITERATIONS = 200
 
 
 class EstimatingFunction(ABC):
-    """Each participant's u at a linear predictor η, and −∂u/∂η as expected."""
+    """Each row's u at one value of the linear predictor η. A subclass holds a method's formulas.
 
-    linear: ClassVar[bool] = False  # whether one step from anywhere solves the equation
+    Attributes:
+        linear: Whether one step from anywhere solves the equation.
+        score: u, times the row's count.
+        weight: The expected −∂u/∂η, times the row's count. These are the working weights W.
+    """
+
+    linear: ClassVar[bool] = False
     score: Array
     weight: Array
 
     @abstractmethod
-    def __init__(self, problem: "Problem", eta: Array, rank: Array) -> None: ...
+    def __init__(self, problem: "Problem", eta: Array, rank: Array) -> None:
+        """Set `score` and `weight`. `rank` is that of the design in each sample of the batch."""
 
     @abstractmethod
     def derivatives(self) -> tuple[Array, Array]:
-        """−∂u/∂η as observed, and ∂u/∂log(λ₁λ₂)."""
+        """Return the observed −∂u/∂η, and ∂u/∂log(λ₁λ₂), each times the row's count."""
 
 
 def _one() -> Array:
@@ -37,7 +43,16 @@ def _one() -> Array:
 
 @dataclass(frozen=True)
 class Problem:
-    """`counts` is how often each participant is in the sample; `scale` is what attenuates y."""
+    """An estimating function with its data. An array whose batch has length 1 serves for all.
+
+    Attributes:
+        equation: The class of the estimating function.
+        y: The outcome.
+        counts: How often each row is in the sample, which is 0 where it lacks the pair.
+        v0: T′ times the variance that y has when the regions are unrelated.
+        volumes: T′, the volumes behind y.
+        scale: The factor by which noise shrinks y.
+    """
 
     equation: type[EstimatingFunction]
     y: Array
@@ -46,16 +61,25 @@ class Problem:
     volumes: Array = field(default_factory=_one)
     scale: Array = field(default_factory=_one)
 
-    def take(self, rows: Array) -> "Problem":
+    def take(self, places: Array) -> "Problem":
+        """Return the problems at these places in the batch."""
         arrays = (self.y, self.counts, self.v0, self.volumes, self.scale)
-        return Problem(self.equation, *(a if len(a) == 1 else a[rows] for a in arrays))
+        return Problem(self.equation, *(a if len(a) == 1 else a[places] for a in arrays))
 
     def terms(self, eta: Array, rank: Array) -> EstimatingFunction:
+        """Evaluate the estimating function at η, given the design's rank in each sample."""
         return self.equation(self, eta, rank)
 
 
 class Basis:
-    """An orthonormal design matrix, with the products that turn XᵀWX into one matrix product."""
+    """An orthonormal design matrix, with the products that turn XᵀWX into one matrix product.
+
+    Its methods take `weights` as batch × rows, and return matrices as batch × columns × columns.
+
+    Attributes:
+        x: X, as rows × columns.
+        size: The number of columns.
+    """
 
     def __init__(self, x: Array) -> None:
         self.x, self.size = x, x.shape[1]
@@ -65,16 +89,19 @@ class Basis:
         self._slots[self._upper] = self._slots.T[self._upper] = np.arange(len(self._upper[0]))
 
     def gram(self, weights: Array, members: Array | slice = slice(None)) -> Array:
-        """XᵀWX for each row of weights, over all participants or some."""
+        """Return XᵀWX, over all rows or over those in `members`."""
         return (weights[:, members] @ self._products[members]).take(self._slots, axis=1)
 
     def quadratic(self, matrices: Array) -> Array:
-        """x_iᵀ M x_i for each symmetric M and participant."""
+        """Return xᵢᵀ M xᵢ for each symmetric M and each row, as batch × rows."""
         rows, columns = self._upper
         return (matrices[:, rows, columns] * np.where(rows == columns, 1, 2)) @ self._products.T
 
     def null_space(self, counts: Array) -> Array:
-        """For each sample, the projector onto the directions of β that it says nothing about."""
+        """Return the projector onto the directions of β that each sample does not determine.
+
+        `counts` is batch × rows, and 0 for the rows that a sample lacks.
+        """
         result = np.zeros((len(counts), self.size, self.size))
         # An orthonormal design keeps its rank unless the absent rows' leverage reaches 1.
         doubtful = (counts == 0) @ np.square(self.x).sum(axis=1) > 1 - 1e-6
@@ -83,49 +110,74 @@ class Basis:
         result[doubtful] = vectors @ vectors.transpose(0, 2, 1)
         return result
 
+    def padded_gram(self, weights: Array, null_space: Array) -> Array:
+        """Return XᵀWX, made invertible by a typical weight on its null space and a tiny ridge."""
+        typical = np.abs(weights).mean(axis=1)[:, None, None] + 1e-100
+        return self.gram(weights) + typical * (null_space + 1e-13 * np.eye(self.size))
+
     def invert(self, weights: Array, null_space: Array) -> Array:
-        """(XᵀWX)⁻¹ over the directions that the sample sees."""
+        """Return (XᵀWX)⁻¹, which has a meaning only outside the null space."""
         return np.linalg.inv(self.padded_gram(weights, null_space))
 
-    def padded_gram(self, weights: Array, null_space: Array) -> Array:
-        size = np.abs(weights).mean(axis=1)[:, None, None] + 1e-100
-        return self.gram(weights) + size * (null_space + 1e-13 * np.eye(self.size))
+    def whitening(self, weights: Array, null_space: Array) -> tuple[Array, Array]:
+        """Return L such that Lᵀ XᵀWX L = I outside the null space, and its inverse."""
+        values, vectors = np.linalg.eigh(self.padded_gram(weights, null_space))
+        roots = np.sqrt(np.maximum(values, 1e-15 * values[:, -1:]))[:, None, :]
+        return vectors / roots, (vectors * roots).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The fits of a batch of problems.
+
+    Attributes:
+        beta: Batch × columns, in the coordinates of the basis.
+        converged: For each fit, False if it ran off to a correlation of ±1 or out of iterations.
+        null_space: Batch × columns × columns, from `Basis.null_space`.
+        rank: For each fit, the number of directions of β that its sample determines.
+    """
+
     beta: Array
     converged: Array
     null_space: Array
     rank: Array
 
     def estimable(self, contrasts: Array) -> Array:
-        """Which linear combinations of β each sample determines: batch × functionals."""
+        """Return which of contrasts × columns each sample determines, as batch × contrasts."""
         hidden = np.linalg.norm(contrasts @ self.null_space, axis=2)
         return hidden <= 1e-6 * np.linalg.norm(contrasts, axis=1)
 
 
 def solve(
-    problem: Problem, basis: Basis, start: Array | None = None, tolerance: float = 1e-9
+    problem: Problem, basis: Basis, start: Array | float = 0.0, tolerance: float = 1e-9
 ) -> Solution:
-    """Fisher scoring, with steps that are capped, and damped where they swing back and forth."""
+    """Solve each problem by Fisher scoring, whose step is (XᵀWX)⁻¹ Xᵀu.
+
+    A step is capped at a root mean square change of 1 in η. A problem's steps are halved from then
+    on whenever one swings back on the last.
+
+    Args:
+        problem: The estimating function and its data.
+        basis: The design.
+        start: The β to start from, as columns or batch × columns.
+        tolerance: The root mean square change in η below which a fit has converged.
+    """
     size = len(problem.counts)
     null_space = basis.null_space(problem.counts)
     rank = basis.size - np.rint(np.trace(null_space, axis1=1, axis2=2))
-    beta = np.zeros((size, basis.size))
-    if start is not None:
-        beta += start
+    beta = np.zeros((size, basis.size)) + start
     converged = np.zeros(size, dtype=bool)
     active, damping, previous = np.arange(size), np.ones(size), np.zeros_like(beta)
     for _ in range(MAX_ITERATIONS):
         eta = beta[active] @ basis.x.T
-        terms = problem.terms(eta, rank[active])
-        gram = basis.padded_gram(terms.weight, null_space[active])
-        step = np.linalg.solve(gram, (terms.score @ basis.x)[:, :, None])[:, :, 0]
-        if terms.linear:
-            return Solution(beta + step, ~converged, null_space, rank)
+        function = problem.terms(eta, rank[active])
+        gram = basis.padded_gram(function.weight, null_space[active])
+        step = np.linalg.solve(gram, (function.score @ basis.x)[:, :, None])[:, :, 0]
+        if function.linear:
+            return Solution(beta + step, np.ones(size, dtype=bool), null_space, rank)
         last = previous[active]
-        damping[active] /= 1 + ((step * last).sum(axis=1) < -0.7 * (last * last).sum(axis=1))
+        swings_back = (step * last).sum(axis=1) < -0.7 * (last * last).sum(axis=1)
+        damping[active[swings_back]] /= 2
         previous[active] = step
         # η's root mean square change, which the orthonormal basis gives without computing η
         change = np.linalg.norm(step, axis=1) / np.sqrt(len(basis.x))

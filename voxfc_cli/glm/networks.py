@@ -1,12 +1,13 @@
-"""Sums over the pairs, gathered block by block, for the tests of many pairs at once.
+"""Tests of many pairs at once, from sums that are gathered as each block of pairs is fitted.
 
-The mean effect over the edges between two networks, and the omnibus test of all edges.
-
-The network-based statistic: connected sets of edges past a threshold, with the signs apart.
+`network_effects` tests the mean effect over the edges between two networks, `omnibus` tests all
+edges together, and `find_components` gives the network-based statistic (NBS). Here a set is the
+edges between one pair of networks, and a contrast is given by its place among those of the plan.
 """
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from math import ceil
 from typing import Literal
 
 import numpy as np
@@ -17,30 +18,38 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.glm.effects import Effects, Status
 from voxfc_cli.glm.permutation import (
     NullFit,
-    Observed,
     PermutationNull,
     family_wise_p,
-    null_test,
-    share_reaching,
+    permutation_p,
+    permutation_test,
 )
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.significance import t_test
 
-# Each row's or cluster's influence on the estimates, with Step 1 carried and held fixed, and
-# each row's score and weight without the term.
+EDGES_AT_ONCE = 2_000_000
+
 Quantity = Literal["influence", "held", "score", "weight"]
 
 
 @dataclass
 class NetworkSums:
-    """What one method gathered. Dictionaries are by functional; draw 0 is the data's own order."""
+    """The sums over the pairs that one method has gathered. Draw 0 is the data's own order.
 
-    sums: dict[tuple[Quantity, int, int], Array] = field(default_factory=dict)  # and by set
-    totals: dict[int, Array] = field(default_factory=dict)  # each draw's squared statistics
-    # Where the threshold was passed, as columns of draw, pair and sign.
+    Attributes:
+        sums: By quantity, contrast and set, the sum over the set's edges. "influence" is each
+            unit's influence on the estimate, and "held" is the same with Step 1 held fixed.
+            "score" and "weight" are each row's, in the model without the contrast.
+        totals: By contrast, each draw's sum of squared statistics.
+        passed: By contrast, arrays of 3 × edges: the draw, pair and sign of each edge that passed
+            the NBS threshold.
+    """
+
+    sums: dict[tuple[Quantity, int, int], Array] = field(default_factory=dict)
+    totals: dict[int, Array] = field(default_factory=dict)
     passed: dict[int, list[Array]] = field(default_factory=lambda: defaultdict(list))
 
     def add(self, other: "NetworkSums") -> None:
+        """Add the sums of other pairs to these."""
         for key, values in other.sums.items():
             self.sums[key] = self.sums.get(key, 0) + values
         for contrast, values in other.totals.items():
@@ -48,7 +57,7 @@ class NetworkSums:
             self.passed[contrast] += other.passed[contrast]
 
     def by_set(self, quantity: Quantity, contrast: int) -> tuple[Array, Array]:
-        """The sets that have this quantity, and its sum in each."""
+        """Return the sets that have this quantity, and its sums as sets × units or sets × rows."""
         sets = sorted(key[2] for key in self.sums if key[:2] == (quantity, contrast))
         sums = [self.sums[quantity, contrast, number] for number in sets]
         return np.array(sets, dtype=int), np.array(sums)
@@ -56,60 +65,94 @@ class NetworkSums:
 
 @dataclass(frozen=True)
 class NetworkDefinition:
-    """What to gather from some pairs of an analysis, and the tally that it goes to."""
+    """What to sum over some pairs of an analysis, and the sums that it is added to.
+
+    Attributes:
+        contrasts: Those to gather sums for.
+        places: Each pair's place among all those of the analysis.
+        sets: Each pair's set, numbered from 0, or −1 if one of its regions has no network.
+        threshold: The t that the edges of an NBS component pass, or infinity for no components.
+        network_sums: What has been gathered so far.
+    """
 
     contrasts: list[int]
-    places: Array  # of the pairs, among all of the analysis
-    sets: Array  # each one's pair of networks, numbered from 0, or −1
-    threshold: float  # the t that the edges of a component pass; infinite for no components
+    places: Array
+    sets: Array
+    threshold: float
     network_sums: NetworkSums = field(default_factory=NetworkSums)
 
-    @classmethod
-    def idle(cls, pairs: int) -> "NetworkDefinition":
-        return cls([], np.arange(pairs), np.full(pairs, -1), np.inf)
-
     def take(self, pairs: Array | slice) -> "NetworkDefinition":
-        """For some of the pairs, with the same tally."""
+        """Return the definition for some of the pairs. It adds to the same sums."""
         return replace(self, places=self.places[pairs], sets=self.sets[pairs])
 
     def anew(self) -> "NetworkDefinition":
+        """Return the same definition with empty sums of its own."""
         return replace(self, network_sums=NetworkSums())
 
-    def threshold_of(self, contrast: int) -> float:
-        return self.threshold if contrast in self.contrasts else np.inf
+    def add_influences(
+        self, quantity: Quantity, influence: Array, sd_factors: Array, plan: Plan
+    ) -> None:
+        """Add each unit's influence on each contrast to the sums of the pairs' sets.
+
+        Args:
+            quantity: "influence" or "held".
+            influence: On β, as pairs × columns × units.
+            sd_factors: The small-sample correction of each SD, as pairs × contrasts. Pairs for
+                which it is NaN have no estimate, and are left out.
+            plan: The contrasts.
+        """
+        for k in self.contrasts:
+            if len(used := np.flatnonzero(np.isfinite(sd_factors[:, k]) & (self.sets >= 0))):
+                values = (plan.rows[k] @ influence)[used] * sd_factors[used, k, None]
+                self.take(used)._add_by_set(quantity, k, values)
+
+    def add_null_fit(self, contrast: int, null: NullFit) -> None:
+        """Add each row's score and weight without the contrast to the sums of the pairs' sets."""
+        # Over its total weight, a pair's score is in the units of its effect.
+        total = null.weight.sum(axis=1, keepdims=True)
+        self._add_by_set("score", contrast, null.score / total)
+        self._add_by_set("weight", contrast, null.weight / total)
+
+    def add_draws(
+        self, contrast: int, statistic: Array, squares: Array, cuts: Array, drawn: PermutationNull
+    ) -> None:
+        """Add what the omnibus test and NBS need of the data's own order and of each draw.
+
+        Args:
+            contrast: The one that was permuted.
+            statistic: Each pair's signed statistic in the data's own order.
+            squares: Each pair's part in the omnibus test's sum, in that order.
+            cuts: For each pair, the squared statistic above which it passes the NBS threshold.
+            drawn: What the draws gave for these pairs.
+        """
+        pairs = np.flatnonzero(statistic**2 > cuts)
+        observed = [np.full(len(pairs), -1), pairs, np.sign(statistic[pairs])]
+        draw, pair, sign = np.hstack([np.array(observed, dtype=np.int32), *drawn.passed])
+        passed = np.array([draw + 1, self.places[pair], sign], dtype=np.int32)
+        totals = np.append(squares.sum(), drawn.total)
+        self.network_sums.add(NetworkSums({}, {contrast: totals}, {contrast: [passed]}))
 
     def _add_by_set(self, quantity: Quantity, contrast: int, values: Array) -> None:
         for number in np.unique(self.sets[self.sets >= 0]).tolist():
             key, part = (quantity, contrast, number), values[self.sets == number].sum(axis=0)
             self.network_sums.sums[key] = self.network_sums.sums.get(key, 0) + part
 
-    def add_influences(self, quantity: Quantity, on_beta: Array, scale: Array, plan: Plan) -> None:
-        """`scale` corrects each pair's SD of each functional, and is NaN with no estimate."""
-        for k in self.contrasts:
-            if len(used := np.flatnonzero(np.isfinite(scale[:, k]) & (self.sets >= 0))):
-                values = (plan.rows[k] @ on_beta)[used] * scale[used, k, None]
-                self.take(used)._add_by_set(quantity, k, values)
-
-    def add_draws(
-        self, contrast: int, null: NullFit, own: Observed, cuts: Array, drawn: PermutationNull
-    ) -> None:
-        if contrast not in self.contrasts:
-            return
-        # Over its total weight, a pair's score is in the units of its effect.
-        size = null.weight.sum(axis=1, keepdims=True)
-        self._add_by_set("score", contrast, null.score / size)
-        self._add_by_set("weight", contrast, null.weight / size)
-        pairs = np.flatnonzero(own.statistic**2 > cuts)
-        first = [np.full(len(pairs), -1), pairs, np.sign(own.statistic[pairs])]
-        draw, pair, sign = np.hstack([np.array(first, dtype=np.int32), *drawn.passed])
-        passed = np.array([draw + 1, self.places[pair], sign], dtype=np.int32)
-        totals = np.append(own.square.sum(), drawn.total)
-        self.network_sums.add(NetworkSums({}, {contrast: totals}, {contrast: [passed]}))
-
 
 @dataclass(frozen=True)
 class NetworkEffects:
-    """Of one functional, for each pair of networks. Edges with no estimate are not counted."""
+    """One contrast's mean over the edges of each set. Edges with no estimate are not counted.
+
+    Attributes:
+        n_edges: The number of edges in the mean.
+        n_weak: How many of those have a status other than ok.
+        estimate: Their mean estimate, on the method's scale.
+        se: Its linearised bootstrap SE, which allows for the correlations between the edges.
+        df: The mean of the edges' degrees of freedom.
+        ci_low: The lower end of the 95% interval.
+        ci_high: Its upper end.
+        p: The two-sided p of the t-test.
+        p_fwer: The family-wise p over the sets, or NaN if the contrast was not permuted.
+    """
 
     n_edges: Array
     n_weak: Array
@@ -122,49 +165,52 @@ class NetworkEffects:
     p_fwer: Array
 
 
-def _spread(tally: NetworkSums, quantity: Quantity, contrast: int, count: int, plan: Plan) -> Array:
-    """The bootstrap SD of each set's summed estimates, which carries the edges' correlations."""
-    result, (sets, sums) = np.full(count, np.nan), tally.by_set(quantity, contrast)
-    if len(sets):
-        result[sets] = np.linalg.norm(sums @ plan.spread, axis=1)
-    return result
-
-
-def _ranked(tally: NetworkSums, contrast: int, count: int, plan: Plan) -> tuple[Array, Array]:
-    """Each set's statistic, with its edges taken for one outcome, and each draw's largest."""
-    observed, (sets, scores) = np.full(count, np.nan), tally.by_set("score", contrast)
-    largest = np.zeros(plan.n_permutations)
-    if len(sets):
-        null = NullFit(scores, tally.by_set("weight", contrast)[1])
-        test = null_test(null, plan.rows[contrast], plan)
-        observed[sets] = np.abs(test.observed.statistic)
-        largest = np.sqrt(test.null_distribution(largest, np.full(len(sets), np.inf)).largest)
-    return observed, largest
-
-
 def network_effects(
-    effects: Effects, tally: NetworkSums, contrast: int, sets: Array, plan: Plan
+    effects: Effects, sums: NetworkSums, contrast: int, sets: Array, plan: Plan
 ) -> NetworkEffects:
-    """`sets` numbers each pair's two networks from 0, and is −1 where it lacks one."""
-    count, used = sets.max() + 1, (sets >= 0) & np.isfinite(effects.se[:, contrast])
-    n_edges = np.bincount(sets[used], minlength=count)
+    """Test the mean effect between each pair of networks (compare Noble and Scheinost, 2020).
+
+    For the family-wise p, a set's summed scores are taken for one outcome, and ranked as those of
+    an edge are.
+
+    Args:
+        effects: One method's results for all pairs.
+        sums: What that method gathered.
+        contrast: The one to test.
+        sets: Each pair's set, numbered from 0, or −1 if one of its regions has no network.
+        plan: The resamples and draws with which the edges were tested.
+    """
+    n_sets, used = sets.max() + 1, (sets >= 0) & np.isfinite(effects.se[:, contrast])
+    n_edges = np.bincount(sets[used], minlength=n_sets)
     size = np.where(n_edges > 0, n_edges, np.nan)
-    estimate, df = (
-        np.bincount(sets[used], values[used, contrast], count) / size
-        for values in (effects.estimate, effects.df)
-    )
-    spread = _spread(tally, "influence", contrast, count, plan)
-    p, half_width = t_test(estimate, spread / size, df)
-    observed, largest = _ranked(tally, contrast, count, plan)
-    # As for an edge, the statistic is cut by what Step 1 adds to the SE.
-    held = _spread(tally, "held", contrast, count, plan)
-    observed *= np.divide(held, spread, out=np.ones(count), where=spread > held)
+    estimate = np.bincount(sets[used], effects.estimate[used, contrast], n_sets) / size
+    df = np.bincount(sets[used], effects.df[used, contrast], n_sets) / size
+
+    def sd_of_sum(quantity: Quantity) -> Array:
+        result = np.full(n_sets, np.nan)
+        present, influence = sums.by_set(quantity, contrast)
+        if len(present):
+            result[present] = np.linalg.norm(influence @ plan.counts_root, axis=1)
+        return result
+
+    sd, held_sd = sd_of_sum("influence"), sd_of_sum("held")
+    p, half_width = t_test(estimate, sd / size, df)
+
+    observed, largest = np.full(n_sets, np.nan), np.zeros(plan.n_permutations)
+    tested, scores = sums.by_set("score", contrast)
+    if len(tested):
+        null = NullFit(scores, sums.by_set("weight", contrast)[1])
+        test = permutation_test(null, plan.rows[contrast], plan)
+        observed[tested] = np.abs(test.statistic)
+        largest = np.sqrt(test.null_distribution(largest, np.full(len(tested), np.inf)).largest)
+    # As for an edge, the statistic is shrunk by what Step 1 adds to the SE.
+    observed *= np.divide(held_sd, sd, out=np.ones(n_sets), where=sd > held_sd)
     is_weak = used & (effects.status[:, contrast] != Status.OK)
     return NetworkEffects(
         n_edges=n_edges,
-        n_weak=np.bincount(sets[is_weak], minlength=count),
+        n_weak=np.bincount(sets[is_weak], minlength=n_sets),
         estimate=estimate,
-        se=spread / size,
+        se=sd / size,
         df=df,
         ci_low=estimate - half_width,
         ci_high=estimate + half_width,
@@ -173,55 +219,62 @@ def network_effects(
     )
 
 
-def omnibus(effects: Effects, tally: NetworkSums, contrast: int) -> tuple[int, float, float]:
-    """How many edges were tested, the mean of their squared statistics, and its p."""
-    count, totals = int(np.isfinite(effects.statistic[:, contrast]).sum()), tally.totals
+def omnibus(effects: Effects, sums: NetworkSums, contrast: int) -> tuple[int, float, float]:
+    """Return the number of edges tested, the mean of their squared statistics, and its p."""
+    count = int(np.isfinite(effects.statistic[:, contrast]).sum())
     if not count:
         return 0, np.nan, np.nan
-    own, drawn = totals[contrast][:1], totals[contrast][1:]
-    return count, float(own[0] / count), float(share_reaching(own, drawn)[0])
-
-
-EDGES_AT_ONCE = 2_000_000
+    totals = sums.totals[contrast]
+    return count, float(totals[0] / count), float(permutation_p(totals[0], totals[1:]))
 
 
 @dataclass(frozen=True)
 class Component:
+    """A connected set of edges that pass the NBS threshold with the same sign.
+
+    Attributes:
+        sign: 1 or −1.
+        edges: Their places among the pairs, in rising order.
+        p_fwer: The share of the draws whose largest component has at least as many edges.
+    """
+
     sign: int
-    edges: Array  # their places among the pairs
+    edges: Array
     p_fwer: float
 
 
-def _component_of(passed: Array, regions: Array) -> Array:
-    """For each edge, a number shared by those of its draw and sign that it is connected with."""
-    draw, place, sign = passed
-    graph = (2 * draw.astype(np.int64) + (sign > 0)) * (regions.max() + 1)
-    nodes, ends = np.unique((regions[place].T + graph).ravel(), return_inverse=True)
-    a, b = ends.reshape(2, -1).astype(np.int32)
-    links = coo_array((np.ones(len(a), dtype=bool), (a, b)), shape=(len(nodes),) * 2)
-    return np.asarray(connected_components(links, directed=False)[1][a])
-
-
 def find_components(passed: list[Array], regions: Array, draws: int) -> list[Component]:
-    """The data's own components, largest first, each held against every draw's largest.
+    """Return the NBS components, largest first (Zalesky, Fornito and Bullmore, 2010).
 
-    `passed` has columns of draw (0 for the data's own order), pair and sign.
-    `regions` numbers the two ends of each pair.
+    Args:
+        passed: One contrast's entry in `NetworkSums.passed`.
+        regions: Pairs × 2, the numbers of each pair's regions.
+        draws: How many there were, not counting the data's own order.
     """
     every = np.hstack([np.empty((3, 0), dtype=np.int32), *passed])
     own = every[:, every[0] == 0]
     if not own.size:
         return []
-    largest, batches = np.zeros(draws + 1), -(-every.shape[1] // EDGES_AT_ONCE)
-    for batch in (every[:, every[0] % batches == k] for k in range(batches)):
+    largest, n_batches = np.zeros(draws + 1), ceil(every.shape[1] / EDGES_AT_ONCE)
+    for k in range(n_batches):
+        batch = every[:, every[0] % n_batches == k]  # whole draws
         if batch.size:
-            numbers = _component_of(batch, regions)
+            numbers = _component_numbers(batch, regions)
             np.maximum.at(largest, batch[0], np.bincount(numbers)[numbers].astype(float))
     own = own[:, np.argsort(own[1])]
-    numbers = _component_of(own, regions)
-    p = share_reaching(np.bincount(numbers), largest[1:])
+    numbers = _component_numbers(own, regions)
     found = [
-        Component(int(own[2, numbers == k][0]), own[1, numbers == k], float(p[k]))
-        for k in range(len(p))
+        Component(int(own[2, numbers == k][0]), own[1, numbers == k], float(p))
+        for k, p in enumerate(permutation_p(np.bincount(numbers), largest[1:]))
     ]
     return sorted(found, key=lambda one: (-len(one.edges), one.edges[0]))
+
+
+def _component_numbers(passed: Array, regions: Array) -> Array:
+    """Return each edge's component, in one graph with a copy of the regions per draw and sign."""
+    draw, place, sign = passed
+    offset = (2 * draw.astype(np.int64) + (sign > 0)) * (regions.max() + 1)
+    nodes, ends = np.unique((regions[place].T + offset).ravel(), return_inverse=True)
+    a, b = ends.reshape(2, -1).astype(np.int32)
+    links = coo_array((np.ones(len(a), dtype=bool), (a, b)), shape=(len(nodes), len(nodes)))
+    return np.asarray(connected_components(links, directed=False)[1][a])

@@ -1,4 +1,4 @@
-"""What is shared by every pair of an analysis: the design, the questions and the resamples."""
+"""What is shared by every pair of an analysis: the design, the contrasts and the random draws."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -17,49 +17,81 @@ MIN_STRATUM = 5
 
 @dataclass(frozen=True)
 class Plan:
-    """Arrays run over the rows of all Step 1 participants; those not `included` are zero rows.
+    """The design and contrasts of an analysis, with its resamples and permutations.
 
-    Without `clusters`, each row is a participant, and is drawn and permuted alone.
+    The rows are those of all Step 1 participants, since those who are left out of the regression
+    still move λ² in a resample. What is derived from the fields is cached. A copy takes over a
+    cached value through `vars`, which is where `cached_property` looks.
+
+    Attributes:
+        design: Rows × coefficients, with zeros in the rows that are not included.
+        included: Whether each row is in the regression.
+        contrasts: Contrasts × coefficients: the linear combinations to estimate.
+        groups: Each row's group, numbered from 0. A group's λ² move together in a resample.
+        resamples: The number of bootstrap resamples.
+        seed: That of the resamples and of the permutations or signs.
+        refit: Whether each resample is solved again, rather than linearised.
+        plug_in: Whether Step 1 is taken as known.
+        own_fits: Whether Step 1 was fitted to each participant alone.
+        joint: For each joint test, the places of its contrasts.
+        permuted: The places of the contrasts that get a family-wise p.
+        n_permutations: The number of permutations, or of sets of signs.
+        sites: Each row's site, numbered from 0. Permutations stay within sites.
+        clusters: The rows that are drawn and flipped together. Without them, each row is a
+            participant, and is drawn and permuted alone.
+        person_means: What gives the extra columns for repeated measures.
+        present: Whether each row counts in those means. By default all included rows do.
     """
 
     design: Array
     included: Array
-    contrasts: Array  # the linear combinations of β to estimate, one per row
-    groups: Array  # whose λ² moves together in a resample, numbered from 0
+    contrasts: Array
+    groups: Array
     resamples: int
     seed: int
     refit: bool
     plug_in: bool = False
-    own_fits: bool = False  # Step 1 was fitted to each participant alone
-    joint: list[Array] = field(default_factory=list)  # sets of functionals to test together
-    permuted: list[int] = field(default_factory=list)  # functionals that get a family-wise p
+    own_fits: bool = False
+    joint: list[Array] = field(default_factory=list)
+    permuted: list[int] = field(default_factory=list)
     n_permutations: int = 0
-    sites: Array | None = None  # permutations stay within these
+    sites: Array | None = None
     clusters: Clusters | None = None
     person_means: PersonMeans | None = None
-    present: Array | None = None  # the rows that those means are over. Default: all included
+    present: Array | None = None
 
     def drawn(self) -> "Plan":
-        """This plan once it has drawn all that it needs, so that no worker draws it again."""
+        """Return this plan with its random draws cached, so that no worker draws them again."""
         _ = self.signs if self.clusters else self.permutations
-        _ = self.counts if self.refit else self.spread
+        _ = self.counts if self.refit else self.counts_root
         return self
 
     def for_errors_alone(self, contrasts: list[int] | slice = slice(None)) -> "Plan":
-        """A plan for linearised SEs and no further test, on these very resamples."""
-        plain = replace(self, refit=False, permuted=[], n_permutations=0, joint=[])
-        plain = replace(plain, contrasts=self.contrasts[contrasts])
-        vars(plain).update(spread=self.spread)  # where `cached_property` looks
+        """Return a plan for these contrasts' linearised SEs, on the same resamples.
+
+        It has no joint tests and no permutations.
+        """
+        own = self.contrasts[contrasts]
+        plain = replace(self, contrasts=own, refit=False, joint=[], permuted=[], n_permutations=0)
+        vars(plain).update(counts_root=self.counts_root)
         return plain
 
     def by_coverage(self, counts: Array) -> Iterator[tuple[Array, "Plan"]]:
-        """Sets of samples, each with a plan whose person means are over the rows that it has."""
+        """Group the pairs so that each gets person means over the rows that it has.
+
+        Args:
+            counts: Pairs × rows, 0 where a row lacks the pair.
+
+        Yields:
+            The places of some pairs, and the plan for them. That is this plan itself for pairs
+            that need no means of their own, such as all pairs where there are no person means.
+        """
         if self.person_means is None:
             yield np.arange(len(counts)), self
             return
         people, present = self.person_means.people, counts > 0
-        has_rest = present @ (people[:, None] == people).astype(np.float32) > 0
-        differs = (has_rest & ~present & self.included).any(axis=1)
+        person_is_present = present @ (people[:, None] == people).astype(np.float32) > 0
+        differs = (person_is_present & ~present & self.included).any(axis=1)
         if self.basis.size > self.design.shape[1]:  # a mean may have lost all who differ in it
             differs |= self.basis.null_space(counts).any(axis=(1, 2))
         if not differs.all():
@@ -67,11 +99,12 @@ class Plan:
         patterns, kinds = np.unique(present[differs], axis=0, return_inverse=True)
         for kind, pattern in enumerate(patterns):
             own = replace(self, present=pattern)
-            vars(own).update(spread=self.spread, signs=self.signs, strata=self.strata)
+            vars(own).update(counts_root=self.counts_root, signs=self.signs, strata=self.strata)
             yield np.flatnonzero(differs)[kinds.ravel() == kind], own
 
     @cached_property
-    def _factors(self) -> tuple[Array, Array]:
+    def _qr(self) -> tuple[Array, Array]:
+        """The QR factors of the design with any person means beside it."""
         design = self.design
         if self.person_means is not None:
             present = self.included if self.present is None else self.present
@@ -81,46 +114,52 @@ class Plan:
 
     @cached_property
     def basis(self) -> Basis:
-        return Basis(self._factors[0])
+        """An orthonormal basis of the design and any person means."""
+        return Basis(self._qr[0])
 
     @cached_property
     def rows(self) -> Array:
-        """The functionals, in the coordinates of `basis`."""
+        """The contrasts in the coordinates of `basis`, as contrasts × columns."""
         padded = np.pad(self.contrasts, ((0, 0), (0, self.basis.size - self.design.shape[1])))
-        return np.linalg.solve(self._factors[1].T, padded.T).T
+        return np.linalg.solve(self._qr[1].T, padded.T).T
 
     @cached_property
     def membership(self) -> Array:
-        """Participants × groups, 1 where a participant belongs."""
+        """Rows × groups: 1 where the row belongs to the group, else 0."""
         return np.eye(self.groups.max() + 1)[self.groups]
 
     @cached_property
     def strata(self) -> list[Array]:
-        """The sets of participants, or of clusters, within which the bootstrap draws."""
-        groups = self.clusters.shared(self.groups) if self.clusters else self.groups
+        """The sets of units within which the bootstrap draws.
+
+        Each group is a stratum, but small groups and the clusters that span groups share one. If
+        that is itself too small, it joins the smallest other. Fits by participant have just one.
+        """
+        groups = self.clusters.shared_label(self.groups) if self.clusters else self.groups
         sizes = np.bincount(groups + 1)[groups + 1]
-        small = (sizes < MIN_STRATUM) | (groups < 0) | self.own_fits
-        labels = np.where(small, -1, groups)
-        if 0 < small.sum() < MIN_STRATUM and not small.all():
-            labels[small] = groups[np.where(small, np.inf, sizes).argmin()]
+        pooled = (sizes < MIN_STRATUM) | (groups < 0) | self.own_fits
+        labels = np.where(pooled, -1, groups)
+        if 0 < pooled.sum() < MIN_STRATUM and not pooled.all():
+            labels[pooled] = groups[np.where(pooled, np.inf, sizes).argmin()]
         return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
     @cached_property
     def counts(self) -> Array:
-        """How often each participant, or cluster, is drawn in each resample."""
+        """How often each unit is drawn in each resample, as resamples × units."""
         rng = np.random.default_rng([self.seed, 1])
-        counts = np.zeros((self.resamples, len(self.clusters or self.groups)), dtype=np.int16)
+        units = len(self.clusters) if self.clusters else len(self.groups)
+        counts = np.zeros((self.resamples, units), dtype=np.int16)
         for members in self.strata:
-            drawn = rng.integers(len(members), size=(self.resamples, len(members)))
+            shape = self.resamples, len(members)
+            # Each resample has its own range of numbers, so that one bincount does for all.
+            drawn = rng.integers(len(members), size=shape)
             drawn += len(members) * np.arange(self.resamples)[:, None]
-            counts[:, members] = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(
-                drawn.shape
-            )
+            counts[:, members] = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(shape)
         return counts
 
     @cached_property
-    def spread(self) -> Array:
-        """F such that FFᵀ is the covariance of the counts over the resamples."""
+    def counts_root(self) -> Array:
+        """F such that FFᵀ is the covariance of `counts`, as units × min(units, resamples)."""
         centred = (self.counts - self.counts.mean(axis=0)) / np.sqrt(self.resamples - 1)
         if len(centred) > centred.shape[1]:
             centred = np.asarray(np.linalg.qr(centred, mode="r"))
@@ -128,7 +167,7 @@ class Plan:
 
     @cached_property
     def permutations(self) -> Array:
-        """Orders of the participants that keep each included one within their site."""
+        """Orders of the rows that keep each included one within its site, as draws × rows."""
         rng = np.random.default_rng([self.seed, 2])
         blocks = np.where(self.included, 0 if self.sites is None else self.sites, -1)
         orders = np.empty((self.n_permutations, len(blocks)), np.min_scalar_type(len(blocks)))
@@ -139,6 +178,6 @@ class Plan:
 
     @cached_property
     def signs(self) -> Array:
-        """A random sign for each cluster, in place of each permutation."""
-        shape = self.n_permutations, len(self.clusters or ())
+        """The random ±1 that take the place of permutations, as draws × clusters."""
+        shape = self.n_permutations, len(self.clusters) if self.clusters else 0
         return np.random.default_rng([self.seed, 2]).choice(np.array([-1, 1], np.float32), shape)

@@ -1,16 +1,24 @@
-"""Small-sample corrections of a bootstrap variance, and its degrees of freedom."""
+"""Small-sample corrections of the bootstrap variance of independent rows, and its df."""
 
 import numpy as np
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.glm.equations import Basis
 
-# A participant who is fitted exactly has no residual, so their share of the variance is unseen.
+# A row or cluster that is fitted exactly has no residual, so its share of the variance is unseen.
 MAX_UNSEEN_SHARE = 0.05
 
 
 class SmallSample:
-    """Corrections for a batch of weighted regressions on one design, trusting the weights."""
+    """Corrections for a batch of weighted regressions on one design.
+
+    They take the weights to be the rows' true inverse variances, up to a factor.
+
+    Args:
+        basis: The design.
+        weights: W, as batch × rows.
+        null_space: Batch × columns × columns, from `Basis.null_space`.
+    """
 
     def __init__(self, basis: Basis, weights: Array, null_space: Array) -> None:
         self._basis, self._weights = basis, weights
@@ -19,15 +27,23 @@ class SmallSample:
         self._exact = self._leverage > 1 - 1e-7
         self._inflated = np.where(self._exact, 0, weights / np.maximum(1 - self._leverage, 1e-7))
 
-    def variance_factors(self, rows: Array, strata: list[Array]) -> Array:
-        """Each functional's true variance over the expected value of its bootstrap variance.
+    def variance_factors(self, contrasts: Array, strata: list[Array]) -> Array:
+        """Return each contrast's true variance over the expected value of its bootstrap variance.
 
         The bootstrap falls short twice: residuals are smaller than errors, and drawing within a
         stratum hides that stratum's mean. With one stratum and equal leverages this is N/(N − p).
+
+        Args:
+            contrasts: Contrasts × columns.
+            strata: The sets of rows within which the bootstrap draws.
+
+        Returns:
+            Batch × contrasts.
         """
-        directions = rows @ self._inverse
+        directions = contrasts @ self._inverse
 
         def form(matrices: Array, vectors: Array = directions) -> Array:
+            """Return the quadratic form vᵀMv of each vector."""
             return np.einsum("bka,bka->bk", vectors @ matrices, vectors)
 
         true = form(self._basis.gram(self._weights))
@@ -37,15 +53,18 @@ class SmallSample:
             expected -= (form(gram) - form(self._inverse, directions @ gram)) / len(members)
         return true / np.maximum(expected, 1e-12 * true + 1e-300)
 
-    def degrees(self, rows: Array) -> Array:
-        """Bell–McCaffrey degrees of freedom of one functional, or of several tested together.
+    def degrees(self, contrasts: Array) -> Array:
+        """Return Bell and McCaffrey's (2002) degrees of freedom, for each regression of the batch.
 
-        For several, a Wishart's total variance is matched. NaN where the estimate leans on a
-        participant who is fitted exactly.
+        For several contrasts they are those of a Wishart with the same total variance. They are
+        NaN where the estimate rests on a row that is fitted exactly.
+
+        Args:
+            contrasts: Contrasts × columns: one contrast, or several that are tested together.
         """
-        x, size = self._basis.x, len(rows)
-        directions = rows @ self._inverse
-        values, vectors = np.linalg.eigh(directions @ rows.T)
+        x, size = self._basis.x, len(contrasts)
+        directions = contrasts @ self._inverse
+        values, vectors = np.linalg.eigh(directions @ contrasts.T)
         whitening = vectors / np.sqrt(np.maximum(values, 1e-300))[:, None, :]
         directions = whitening.transpose(0, 2, 1) @ directions
         g = [directions[:, s] @ x.T for s in range(size)]
@@ -65,9 +84,10 @@ class SmallSample:
 
 
 def with_resampling_error(df: Array, resamples: Array) -> Array:
-    """The degrees of freedom of a covariance that was itself estimated from so many resamples.
+    """Return the degrees of freedom of a variance that was estimated from so many resamples.
 
-    The two errors are independent, so their relative variances, 2/df each, add.
+    The errors from the design and from B resamples are independent, so their relative variances,
+    2/df each, add. That gives 1/(1/df + 1/(B − 1)).
 
     >>> with_resampling_error(np.array([100.0]), np.array([101])).tolist()
     [50.0]

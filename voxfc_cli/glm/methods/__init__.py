@@ -18,12 +18,12 @@ METHODS: dict[str, Method] = {
 
 
 def drawing_on(source: StatisticsSource, names: Iterable[str]) -> list[str]:
-    """Those of these methods that take their statistics from the scans, or from the fits."""
+    """Return those of these methods that take their statistics from the given source."""
     return [name for name in names if METHODS[name].source == source]
 
 
 def from_statistics(method: str) -> str:
-    """The method, or where it reads the voxels again, the one that its fit starts from."""
+    """Return the method's name, or if it reads the voxels again, that of the one it starts from."""
     return "latent" if METHODS[method].reads_voxels else method
 
 

@@ -9,24 +9,29 @@ import numpy as np
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.statistics import Statistics
-from voxfc_cli.glm.bootstrap import Signals, bootstrap_covariance, influences, refitted
+from voxfc_cli.glm.bootstrap import Signals, influences, linearised_covariance, refitted_covariance
 from voxfc_cli.glm.clusters import ClusterCorrection
-from voxfc_cli.glm.effects import Effects, Status, fill
-from voxfc_cli.glm.equations import Problem, Solution, solve
+from voxfc_cli.glm.effects import Effects, Status, enter_estimates
+from voxfc_cli.glm.equations import EstimatingFunction, Problem, Solution, solve
 from voxfc_cli.glm.networks import NetworkDefinition
-from voxfc_cli.glm.permutation import fit_without, null_test
+from voxfc_cli.glm.permutation import fit_null, permutation_test
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.latent.joint import JointGroup
 
 StatisticsSource = Literal["scans", "fits"]
-CLUSTERED_VALUES = 4_000_000  # pairs × clusters × functionals × β that are worked on at once
+CLUSTERED_VALUES = 4_000_000  # pairs × clusters × contrasts × columns that are worked on at once
 
 
 @dataclass(frozen=True)
 class Scale:
-    """The scale on which a method's effects add up, and the way from it back to a correlation."""
+    """The scale on which a method's effects add up.
 
-    name: str  # as a formula in r, for tables, figures and the methods paragraph
+    Attributes:
+        name: The scale as a formula in r, for tables, figures and the methods paragraph.
+        to_correlation: Takes values on the scale back to correlations.
+    """
+
+    name: str
     to_correlation: Callable[[Array], Array]
 
 
@@ -35,42 +40,52 @@ TWICE_FISHER_Z = Scale("2·artanh(r)", lambda values: np.tanh(values / 2))
 
 
 class Method(ABC):
-    """One way to measure a pair's connectivity and regress it on the covariates."""
+    """One way to measure a pair's connectivity and regress it on the covariates.
 
-    # What its correlation is, to follow the words "r is".
+    A subclass sets `meaning` and `scale`, and defines `problem`. The rest has defaults.
+
+    Attributes:
+        meaning: What its correlation is, to follow the words "r is".
+        scale: The scale of its linear predictor, and so of its effects.
+        source: Whether its statistics are those of the scans alone, or of the Step 1 fits.
+        reads_voxels: Whether it is handed the voxels of each pair as well.
+        uses_signals: Whether it divides by λ₁λ₂, and so rests on Step 1's kernel being right.
+        uses_distance: Whether it pairs only voxels that are over --min-distance apart.
+        allows_for_noise: Between whom it allows for a difference in local noise.
+    """
+
     meaning: ClassVar[str]
-    # The scale of its linear predictor, and so of its effects.
     scale: ClassVar[Scale]
-    # Whose statistics it takes: those of the scans alone, or those of the Step 1 fits.
     source: ClassVar[StatisticsSource] = "fits"
-    # Whether it is handed the voxels of each pair as well.
     reads_voxels: ClassVar[bool] = False
-    # Whether it divides by λ₁λ₂, and so rests on Step 1's kernel being right.
     uses_signals: ClassVar[bool] = False
-    # Whether it pairs only voxels that are over --min-distance apart.
     uses_distance: ClassVar[bool] = False
-    # Between whom it allows for a difference in local noise.
     allows_for_noise: ClassVar[Literal["nobody", "fits", "scans"]] = "nobody"
 
     @abstractmethod
     def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
-        """The estimating equation, with the data that it needs."""
+        """Return the estimating function with its data. The arguments are as for `estimate`."""
 
     def begin(
         self, statistics: Statistics, signals: Signals | None, plan: Plan
     ) -> tuple[Problem, Effects]:
-        """The problem, and effects that hold no more than the counts and first verdicts."""
+        """Set up the fit for each pair. The arguments are as for `estimate`.
+
+        Returns:
+            The problem, and effects that hold only the counts and a first status. A pair whose
+            status already rules out an estimate is not to be solved.
+        """
         problem = self.problem(statistics, signals, plan)
         n = problem.counts.sum(axis=1).astype(int)
         effects = Effects.empty(n, np.where(n < 2, Status.TOO_FEW, Status.OK), plan)
         if plan.clusters:
-            effects.n_clusters[:] = plan.clusters.present(problem.counts)
+            effects.n_clusters[:] = plan.clusters.count_present(problem.counts)
         return problem, effects
 
     def annotate(  # noqa: B027 (most methods add nothing)
         self, effects: Effects, pairs: Array, problem: Problem, solution: Solution, plan: Plan
     ) -> None:
-        """Enter the columns that only this method has, for the pairs that were solved."""
+        """Enter the results that only this method has, for the solved pairs at these places."""
 
     def estimate(
         self,
@@ -80,71 +95,94 @@ class Method(ABC):
         voxels: Sequence[JointGroup] = (),
         networks: NetworkDefinition | None = None,
     ) -> Effects:
-        """Estimate every contrast of the plan for a block of pairs, and add to the network sums."""
+        """Estimate and test every contrast of the plan, for a block of pairs.
+
+        Args:
+            statistics: Arrays of pairs × rows, from the method's `source`.
+            signals: Step 1's λ², which only a method that `uses_signals` needs.
+            plan: The design, contrasts, resamples and permutations.
+            voxels: For a method that `reads_voxels`, each group's scans of the one pair.
+            networks: The definition for these pairs, whose sums are added to.
+        """
         problem, effects = self.begin(statistics, signals, plan)
         pairs = np.flatnonzero(effects.status[:, 0] < Status.NO_SIGNAL)
         if not len(pairs):
             return effects
-
-        carries = signals is not None and self.uses_signals and not plan.plug_in
+        if plan.plug_in or not self.uses_signals:
+            signals = None  # Step 1's error is not carried into the SEs
         for places, own in plan.by_coverage(problem.counts[pairs]):
-            values = len(places) * len(own.clusters or ()) * own.rows.size
-            parts = np.clip(values // CLUSTERED_VALUES, 1, len(places))
-            for part in np.array_split(pairs[places], parts):
-                carried = signals.take(part) if signals and carries else None
-                pooled = (networks or NetworkDefinition.idle(len(effects.n))).take(part)
-                self._enter(effects, part, problem.take(part), carried, own, pooled)
+            values = len(places) * len(own.clusters) * own.rows.size if own.clusters else 0
+            n_parts = np.clip(values // CLUSTERED_VALUES, 1, len(places))
+            for part in np.array_split(pairs[places], n_parts):
+                own_signals = signals.take(part) if signals else None
+                own_networks = networks.take(part) if networks else None
+                self._fit(effects, part, problem.take(part), own_signals, own, own_networks)
         return effects
 
-    def _enter(
+    def _fit(
         self,
         effects: Effects,
         pairs: Array,
         problem: Problem,
-        carried: Signals | None,
+        signals: Signals | None,
         plan: Plan,
-        networks: NetworkDefinition,
+        networks: NetworkDefinition | None,
     ) -> None:
+        """Solve, resample and permute the pairs at these places, and write to `effects`."""
         solution = solve(problem, plan.basis)
-        terms = problem.terms(solution.beta @ plan.basis.x.T, solution.rank)
-        clustered = (
-            ClusterCorrection(plan.basis, terms.weight, solution.null_space, plan.clusters)
-            if plan.clusters
-            else None
-        )
-        influence = influences(terms, solution, carried, plan, clustered)
-        covariance = linear = bootstrap_covariance(influence, plan)
+        function = problem.terms(solution.beta @ plan.basis.x.T, solution.rank)
+        weights, correction = function.weight, None
+        if plan.clusters:
+            correction = ClusterCorrection(plan.basis, weights, solution.null_space, plan.clusters)
+        influence = influences(function, solution, signals, plan, correction)
+        covariance = linearised = linearised_covariance(influence, plan)
         if plan.refit:
-            covariance, effects.failed_resamples[pairs] = refitted(problem, solution, carried, plan)
-        corrections = fill(effects, pairs, solution, covariance, terms.weight, plan, clustered)
+            covariance, failed = refitted_covariance(problem, solution, signals, plan)
+            effects.failed_resamples[pairs] = failed
+        sd_factors, df = enter_estimates(
+            effects, pairs, solution, covariance, weights, plan, correction
+        )
         self.annotate(effects, pairs, problem, solution, plan)
-        scale = np.where(np.isfinite(effects.se[pairs]), corrections.scale, np.nan)
-        networks.add_influences("influence", influence, scale, plan)
-        shrink = np.ones_like(scale)
-        if carried is not None and plan.permuted:
-            # Permuting holds Step 1 fixed, so a score is cut by what Step 1 adds to its SE.
-            held = influences(terms, solution, None, plan, clustered)
-            networks.add_influences("held", held, scale, plan)
-            fixed, whole = (
-                np.einsum("pkk->pk", v) for v in (bootstrap_covariance(held, plan), linear)
-            )
+        if networks:
+            networks.add_influences("influence", influence, sd_factors, plan)
+
+        # Permuting holds Step 1 fixed, so a statistic is shrunk by what Step 1 adds to its SE.
+        shrink = np.ones_like(sd_factors)
+        if signals is not None and plan.permuted:
+            held = influences(function, solution, None, plan, correction)
+            if networks:
+                networks.add_influences("held", held, sd_factors, plan)
+            fixed = np.einsum("pkk->pk", linearised_covariance(held, plan))
+            whole = np.einsum("pkk->pk", linearised)
             shrink = np.sqrt(np.abs(np.divide(fixed, whole, out=shrink, where=whole > fixed)))
+
         for k in plan.permuted:
-            own, null = fit_without(
-                problem, solution.beta, np.isfinite(scale[:, k]), plan.rows[k], plan
-            )
-            if len(own):
-                test, n = null_test(null, plan.rows[k], plan), effects.n[pairs[own]]
-                cuts = test.squared_cut(
-                    networks.threshold_of(k), corrections.df[own, k], n, solution.rank[own]
-                )
-                drawn = test.null_distribution(effects.largest[k] ** 2, cuts)
-                observed = test.observed.times(shrink[own, k])
-                effects.statistic[pairs[own], k] = np.abs(observed.statistic)
-                effects.largest[k] = np.sqrt(drawn.largest)
-                networks.take(own).add_draws(k, null, observed, cuts, drawn)
+            has_se = np.isfinite(sd_factors[:, k])
+            own, null = fit_null(problem, solution.beta, has_se, plan.rows[k], plan)
+            if not len(own):
+                continue
+            test = permutation_test(null, plan.rows[k], plan)
+            summed = networks.take(own) if networks and k in networks.contrasts else None
+            t = summed.threshold if summed else np.inf
+            cuts = test.squared_cut(t, df[own, k], effects.n[pairs[own]], solution.rank[own])
+            drawn = test.null_distribution(effects.largest[k] ** 2, cuts)
+            statistic = test.statistic * shrink[own, k]
+            effects.statistic[pairs[own], k] = np.abs(statistic)
+            effects.largest[k] = np.sqrt(drawn.largest)
+            if summed:
+                summed.add_null_fit(k, null)
+                summed.add_draws(k, statistic, test.squares * shrink[own, k] ** 2, cuts, drawn)
 
 
 def counts_of(volumes: Array, plan: Plan) -> Array:
-    """1 for each row that has the pair and is in the design, else 0."""
+    """Return 1 where an included row has volumes of the pair, and else 0, as pairs × rows."""
     return ((volumes > 0) & plan.included).astype(float)
+
+
+def voxel_problem(
+    equation: type[EstimatingFunction], statistics: Statistics, plan: Plan
+) -> Problem:
+    """Return a problem for the voxel correlation y. Rows that lack the pair get v₀ = T′ = 1."""
+    volumes = statistics.volumes
+    v0 = np.where(volumes > 0, statistics.v0, 1)
+    return Problem(equation, statistics.y, counts_of(volumes, plan), v0, np.maximum(volumes, 1))

@@ -1,4 +1,8 @@
-"""`disattenuated`: ρ from E c = sρ, where c and s use only voxels that are far apart."""
+"""`disattenuated`: ρ from E c = sρ, where c and s use only voxels that are far apart.
+
+Such voxels share no local noise, so this needs no Step 1. Achard et al. (arXiv:2011.08269) study
+related estimators.
+"""
 
 import numpy as np
 
@@ -10,37 +14,44 @@ from voxfc_cli.glm.equations import EstimatingFunction, Problem
 from voxfc_cli.glm.methods.base import TWICE_FISHER_Z, Method, counts_of
 from voxfc_cli.glm.plan import Plan
 
-WEAK_BELOW = 0.5
+WEAK_BELOW = 0.5  # of the mean reliability
 MAX_RELIABILITY = 0.99
 # A jackknifed s can be negative, and a working weight cannot.
 LEAST_WORKING_RELIABILITY = 0.05
 
 
 def _mean_reliability(s: Array, counts: Array) -> Array:
+    """Return s̄, the mean of s over the rows of each sample."""
     return (counts * s).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
 
 
 class Attenuated(EstimatingFunction):
-    """u = w (c − sρ), with w = (1 − ρ²)/(1 − s̄²ρ²)². c is never divided by s."""
+    """u = w (c − sρ), with ρ = tanh(η/2) and w = (1 − ρ²)/(1 − s̄²ρ²)².
+
+    c is never divided by s. s is resampled with its row, so there is no derivative for Step 1.
+    """
 
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
         self._s = s = problem.scale
         self._rho = rho = np.tanh(eta / 2)
         mean = np.minimum(_mean_reliability(s, problem.counts), MAX_RELIABILITY)[:, None]
         self._mean_squared, rest = mean**2, 1 - rho**2
-        self._spread = 1 - self._mean_squared * rho**2
-        w = problem.counts * rest / self._spread**2
+        self._unexplained = 1 - self._mean_squared * rho**2
+        w = problem.counts * rest / self._unexplained**2
         self._w_slope = w * rest / 2
         self.score = w * (problem.y - s * rho)
         self.weight = self._w_slope * np.maximum(s, LEAST_WORKING_RELIABILITY)
 
     def derivatives(self) -> tuple[Array, Array]:
-        log_w_slope = self._rho * (2 * self._mean_squared * (1 - self._rho**2) / self._spread - 1)
+        rho = self._rho
+        log_w_slope = rho * (2 * self._mean_squared * (1 - rho**2) / self._unexplained - 1)
         curvature = self._w_slope * self._s - self.score * log_w_slope
         return curvature, np.zeros_like(curvature)
 
 
 class Disattenuated(Method):
+    """The regression of the far voxels' correlation c, allowing for each row's reliability s."""
+
     meaning = "the correlation of the two regions' signals, with local noise taken out"
     scale = TWICE_FISHER_Z
     source = "scans"
@@ -54,7 +65,11 @@ class Disattenuated(Method):
     def begin(
         self, statistics: Statistics, signals: Signals | None, plan: Plan
     ) -> tuple[Problem, Effects]:
-        """Those whose regions are too small for d are not counted in n, and are not too few."""
+        """Set up the fit for each pair, and enter its reliability.
+
+        People whose region is too small for the distance are left out of n. The pair's status then
+        says so, and not that there are too few people.
+        """
         problem, effects = super().begin(statistics, signals, plan)
         reliability = _mean_reliability(problem.scale, problem.counts)
         effects.reliability[:] = np.where(effects.n > 0, reliability, np.nan)

@@ -11,6 +11,8 @@ from voxfc_cli.glm.plan import Plan
 
 
 class LeastSquares(EstimatingFunction):
+    """u = y − η, which gives ordinary least squares."""
+
     linear = True
 
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
@@ -22,6 +24,8 @@ class LeastSquares(EstimatingFunction):
 
 
 class RoiMean(Method):
+    """The usual analysis of region means, which makes no allowance for local noise."""
+
     meaning = "the Pearson correlation of the region means"
     scale = TWICE_FISHER_Z
     source = "scans"

@@ -14,14 +14,17 @@ from voxfc_cli.glm.methods.latent import Latent
 from voxfc_cli.glm.methods.roi_mean import LeastSquares
 from voxfc_cli.glm.plan import Plan
 
-CLIP = 1 - 1e-6
+CLIP = 1 - 1e-6  # the largest |ρ|
 
 
 def _ratio(problem: Problem) -> Array:
+    """Return each row's own ρ = y/λ₁λ₂, clipped so that its artanh is finite."""
     return np.clip(problem.y / np.maximum(problem.scale, 1e-12), -CLIP, CLIP)
 
 
 class ClippedRatio(LeastSquares):
+    """u = 2 artanh(y/λ₁λ₂) − η. Where the ratio is clipped, u does not depend on λ₁λ₂."""
+
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
         self._ratio = _ratio(problem)
         super().__init__(replace(problem, y=2 * np.arctanh(self._ratio)), eta, rank)
@@ -32,6 +35,8 @@ class ClippedRatio(LeastSquares):
 
 
 class Univariate(Latent):
+    """The paper's univariate method, which regresses an estimate of each row's own ρ."""
+
     meaning = "the covariance of the region means over λ₁λ₂"
 
     def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
@@ -42,14 +47,14 @@ class Univariate(Latent):
     def annotate(
         self, effects: Effects, pairs: Array, problem: Problem, solution: Solution, plan: Plan
     ) -> None:
-        """How many people were clipped, and the paper's SE from the residual variance."""
-        terms = problem.terms(solution.beta @ plan.basis.x.T, solution.rank)
+        """Enter how many rows were clipped, and the paper's SE from the residual variance."""
         effects.n_clipped[pairs] = (problem.counts * (np.abs(_ratio(problem)) >= CLIP)).sum(axis=1)
         if plan.clusters:  # that SE takes the rows for independent
             return
+        function = problem.terms(solution.beta @ plan.basis.x.T, solution.rank)
         freedom = np.maximum(effects.n[pairs] - solution.rank, 1)
-        residual = np.square(terms.score).sum(axis=1) / freedom
-        inverse = plan.basis.invert(terms.weight, solution.null_space)
+        residual = np.square(function.score).sum(axis=1) / freedom
+        inverse = plan.basis.invert(function.weight, solution.null_space)
         unscaled = np.einsum("ka,pab,kb->pk", plan.rows, inverse, plan.rows)
         effects.se_analytic[pairs] = np.sqrt(residual[:, None] * unscaled)
         effects.se_analytic[np.isnan(effects.se)] = np.nan

@@ -6,12 +6,16 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.equations import EstimatingFunction, Problem
-from voxfc_cli.glm.methods.base import TWICE_FISHER_Z, Method, counts_of
+from voxfc_cli.glm.methods.base import TWICE_FISHER_Z, Method, voxel_problem
 from voxfc_cli.glm.plan import Plan
 
 
 class WeightedMean(EstimatingFunction):
-    """u = (∂μ/∂η)(y − μ)/((μ² + v₀)/T′ + ω²), with ω² estimated by moments."""
+    """u = (∂μ/∂η)(y − μ)/((μ² + v₀)/T′ + ω²), with μ = tanh(η/2).
+
+    ω² is the variance between people. It is estimated by moments at each η, as the residual
+    variance less the mean sampling variance, or 0. The derivatives hold it fixed.
+    """
 
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
         self._problem = p = problem
@@ -19,8 +23,8 @@ class WeightedMean(EstimatingFunction):
         self._slope, self._error = (1 - mu * mu) / 2, p.y - mu
         variance = (mu**2 + p.v0) / p.volumes
         n = p.counts.sum(axis=1)
-        spread = np.einsum("bi,bi->b", p.counts, self._error**2) / np.maximum(n - rank, 1)
-        between = spread - np.einsum("bi,bi->b", p.counts, variance) / np.maximum(n, 1)
+        residual = np.einsum("bi,bi->b", p.counts, self._error**2) / np.maximum(n - rank, 1)
+        between = residual - np.einsum("bi,bi->b", p.counts, variance) / np.maximum(n, 1)
         self._precision = 1 / (variance + np.maximum(between, 0)[:, None])
         counted = p.counts * self._slope * self._precision
         self.score, self.weight = counted * self._error, counted * self._slope
@@ -32,18 +36,13 @@ class WeightedMean(EstimatingFunction):
 
 
 class Voxel(Method):
+    """The regression of the voxel correlation y itself, which is not divided by λ₁λ₂."""
+
     meaning = "the correlation of a voxel in one region with a voxel in the other"
     scale = TWICE_FISHER_Z
 
     def problem(self, statistics: Statistics, signals: Signals | None, plan: Plan) -> Problem:
-        volumes = statistics.volumes
-        return Problem(
-            WeightedMean,
-            statistics.y,
-            counts_of(volumes, plan),
-            v0=np.where(volumes > 0, statistics.v0, 1),
-            volumes=np.maximum(volumes, 1),
-        )
+        return voxel_problem(WeightedMean, statistics, plan)
 
 
 METHOD = Voxel()
