@@ -6,8 +6,8 @@ from scipy.stats import multivariate_normal
 
 from benchmarks import dense
 from tests.samples import kept_volumes, region_of, restricted, seeds, thetas
-from voxfc_cli.latent.fit import _local
-from voxfc_cli.latent.likelihood import Theta, derivatives, deviance
+from voxfc_cli.latent.fit import _derivatives_at
+from voxfc_cli.latent.likelihood import Theta, deviance, deviance_derivatives
 from voxfc_cli.latent.temporal import Timing
 
 
@@ -24,7 +24,7 @@ def test_deviance_is_the_dense_normal_density(theta, timings, centered, seed):
         )
     data = region_of(series, coordinates, "voxel" if centered else "none", indices)
     assert deviance(theta, data) == pytest.approx(expected, rel=1e-9)
-    assert derivatives(theta, data).value == pytest.approx(expected, rel=1e-9)
+    assert deviance_derivatives(theta, data).value == pytest.approx(expected, rel=1e-9)
 
 
 def central_differences(function, point, step=1e-5):
@@ -49,22 +49,22 @@ def test_derivatives_equal_finite_differences(scans, point):
 
     point, (series, coordinates, centering, indices) = np.array(point, dtype=float), scans
     data = region_of(*scans, block_values=110)
-    found = derivatives(theta(point), data)
+    found = deviance_derivatives(theta(point), data)
     for k, gradient in enumerate(found.gradients):
         one = region_of([series[k]], coordinates, centering, [indices[k]])
         expected = central_differences(lambda p, one=one: deviance(theta(p), one), point, 1e-7)
         np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)
     expected = central_differences(
-        lambda p: derivatives(theta(p), data).gradients.sum(axis=0), point, 1e-7
+        lambda p: deviance_derivatives(theta(p), data).gradients.sum(axis=0), point, 1e-7
     )
     np.testing.assert_allclose(found.hessian, expected, rtol=1e-5, atol=1e-4)
 
 
 def test_derivatives_in_the_search_coordinates_equal_finite_differences(scans):
     data, point = region_of(*scans), np.array([0.3, 0.4, 0.5, 0.6])
-    found = _local(point, data)
-    gradient = central_differences(lambda p: _local(p, data).value, point)
-    hessian = central_differences(lambda p: _local(p, data).gradients.sum(axis=0), point)
+    found = _derivatives_at(point, data)
+    gradient = central_differences(lambda p: _derivatives_at(p, data).value, point)
+    hessian = central_differences(lambda p: _derivatives_at(p, data).gradients.sum(axis=0), point)
     np.testing.assert_allclose(found.gradients.sum(axis=0), gradient, rtol=1e-6)
     np.testing.assert_allclose(found.hessian, hessian, rtol=1e-6, atol=1e-6)
 

@@ -68,7 +68,7 @@ def test_theorem_one_agrees_with_monte_carlo():
 
 @pytest.mark.parametrize("phi", [0.3, 0.9, 0.99])
 def test_all_pairs_at_once_equal_one_exact_pair_at_a_time(phi, monkeypatch):
-    monkeypatch.setattr(module, "BLOCK_NODES", 40)
+    monkeypatch.setattr(module, "BATCH_NODES", 40)
     rng, lengths = np.random.default_rng(0), [30, 22, 30]
     cube = 3.0 * np.argwhere(np.ones((6, 6, 5)))
     fits = [

@@ -1,4 +1,4 @@
-"""Distances along a mesh within one region, where the covariance model can use them."""
+"""Geodesic distances between a region's vertices on a mesh, and whether the model can use them."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,14 +14,23 @@ MARGIN_RINGS = 2
 
 
 class NoGeodesics(Exception):
+    """Raised when a region's geodesics cannot be measured.
+
+    Attributes:
+        obstacle: The reason, which is "too_large" or "faulty_mesh".
+    """
+
     def __init__(self, obstacle: str) -> None:
         self.obstacle = obstacle
 
 
 def is_always_definite(distances: Array) -> bool:
-    """Whether exp(−D/ψ) is positive definite for every ψ, with room for rounding.
+    """Return whether exp(−D/ψ) is positive definite for every ψ, with room for rounding.
 
     By Schoenberg's theorem that is so where −D is positive definite on vectors that sum to zero.
+
+    Args:
+        distances: D, as points × points in mm.
     """
     nearest, means = distances[distances > 0].min(), distances.mean(axis=0)
     centred = means[:, None] + means - means.mean() - distances
@@ -29,59 +38,63 @@ def is_always_definite(distances: Array) -> bool:
 
 
 def _edge_graph(points: Array, triangles: Array) -> csr_array:
+    """Return the length of each edge of the mesh in mm, as a symmetric sparse matrix."""
     a, b = triangles.ravel(), triangles[:, [1, 2, 0]].ravel()
-    graph = csr_array((np.ones(len(a)), (a, b)), shape=(len(points),) * 2)
+    graph = csr_array((np.ones(len(a)), (a, b)), shape=(len(points), len(points)))
     ends = np.repeat(np.arange(len(points)), np.diff(graph.indptr)), graph.indices
     graph.data = np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1) + 1e-9
     return graph.maximum(graph.T)
 
 
 def _landmarks(points: Array) -> list[int]:
-    """Some of these points, each as far as can be from those before it."""
-    chosen, gaps = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
+    """Return the rows of up to `LANDMARKS` points, each as far as can be from those before it."""
+    chosen, distances = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
     for _ in range(min(LANDMARKS, len(points))):
-        chosen.append(int(gaps.argmax()))
-        gaps = cdist(points, points[chosen]).min(axis=1)
+        chosen.append(int(distances.argmax()))
+        distances = cdist(points, points[chosen]).min(axis=1)
     return chosen
 
 
 def _patch(points: Array, triangles: Array, graph: csr_array, vertices: Array) -> Array:
-    """The triangles that shortest paths may cross, which need not stay within the region.
+    """Return the triangles that shortest paths may cross, which need not stay within the region.
 
     They are those near the region, or near a short walk along edges between two of its landmarks.
     """
-    marks = vertices[_landmarks(points[vertices])]
-    reach = 2 * dijkstra(graph, indices=marks[0])[marks].max()
-    walks, slack = dijkstra(graph, indices=marks, limit=reach + 1), np.median(graph.data) / 2
+    landmarks = vertices[_landmarks(points[vertices])]
+    reach = 2 * dijkstra(graph, indices=landmarks[0])[landmarks].max()
+    walks = dijkstra(graph, indices=landmarks, limit=reach + 1)
+    slack = np.median(graph.data) / 2
     near = np.flatnonzero(np.isfinite(walks).all(axis=0))
-    inside, there = np.zeros(len(points), dtype=bool), walks[:, near]
-    for first, between in zip(there, walks[:, marks], strict=True):
-        inside[near] |= (first + there <= between[:, None] + slack).any(axis=0)
+    inside, to_near = np.zeros(len(points), dtype=bool), walks[:, near]
+    for first, between in zip(to_near, walks[:, landmarks], strict=True):
+        inside[near] |= (first + to_near <= between[:, None] + slack).any(axis=0)
     inside[vertices] = True
     for _ in range(MARGIN_RINGS):
         inside[triangles[inside[triangles].any(axis=1)]] = True
     return np.asarray(triangles[inside[triangles].all(axis=1)])
 
 
-def _require_sound(points: Array, triangles: Array) -> None:
-    """The search unfolds each triangle into the next, so each needs an area, and one neighbour."""
+def _check_mesh(points: Array, triangles: Array) -> None:
+    """Raise `NoGeodesics` if a triangle has no area, or if more than two share an edge.
+
+    The exact search unfolds each triangle into the next, so it can handle neither.
+    """
     edges = np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2))
     a, b, c = points[triangles.T]
     areas = np.linalg.norm(np.cross(b - a, c - a), axis=1)
-    if (
-        np.unique(edges, axis=0, return_counts=True)[1].max() > 2
-        or areas.min() < 1e-7 * areas.max()
-    ):
+    triangles_per_edge = np.unique(edges, axis=0, return_counts=True)[1]
+    if triangles_per_edge.max() > 2 or areas.min() < 1e-7 * areas.max():
         raise NoGeodesics("faulty_mesh")
 
 
-def _within_piece(points: Array, triangles: Array, vertices: Array) -> Array:
+def _exact_geodesics(points: Array, triangles: Array, vertices: Array) -> Array:
+    """Return the geodesics within one connected piece, as vertices × vertices in mm."""
     import igl
 
     used, corners = np.unique(triangles, return_inverse=True)
     points, triangles = points[used], corners.reshape(-1, 3).astype(np.int64)
-    _require_sound(points, triangles)
-    own, found = np.searchsorted(used, vertices), np.zeros((len(vertices),) * 2)
+    _check_mesh(points, triangles)
+    own, found = np.searchsorted(used, vertices), np.zeros((len(vertices), len(vertices)))
     # A search stops at its last target, so the outermost vertices are done with first.
     order = np.argsort(-np.linalg.norm(points[own] - points[own].mean(axis=0), axis=1))
     for done, source in enumerate(order[:-1], 1):
@@ -93,10 +106,20 @@ def _within_piece(points: Array, triangles: Array, vertices: Array) -> Array:
 
 
 def along_mesh(points: Array, triangles: Array, vertices: Array, coordinates: Array) -> Array:
-    """The exact geodesic distances in a region (Mitchell, Mount and Papadimitriou's method).
+    """Return a region's exact geodesic distances, by Mitchell, Mount and Papadimitriou's method.
 
-    `coordinates` are of its `vertices`, and then of any voxels. Those, and pieces that the mesh
-    does not join, such as two hemispheres, are a straight line apart.
+    Args:
+        points: All the mesh's vertices × 3, in mm.
+        triangles: Triangles × 3 rows of `points`.
+        vertices: The rows of `points` that are in the region.
+        coordinates: n × 3 in mm: those vertices, and then any voxels that the region has.
+
+    Returns:
+        n × n distances in mm. They are straight lines for voxels, and between pieces that the
+        mesh does not join, such as two hemispheres.
+
+    Raises:
+        NoGeodesics: If the region has over `MOST_VERTICES` vertices, or the mesh is faulty.
     """
     if len(vertices) > MOST_VERTICES:
         raise NoGeodesics("too_large")
@@ -104,9 +127,10 @@ def along_mesh(points: Array, triangles: Array, vertices: Array, coordinates: Ar
     graph = _edge_graph(points, triangles)
     piece_of = connected_components(graph, directed=False)[1][vertices]
     for piece in np.unique(piece_of):
-        if len(own := np.flatnonzero(piece_of == piece)) > 1:
+        own = np.flatnonzero(piece_of == piece)
+        if len(own) > 1:
             patch = _patch(points, triangles, graph, vertices[own])
-            found = _within_piece(points, patch, vertices[own])
+            found = _exact_geodesics(points, patch, vertices[own])
             straight = distances[np.ix_(own, own)]
             if not ((found >= straight * (1 - 1e-4)) & (found < 1e6)).all():
                 raise NoGeodesics("faulty_mesh")

@@ -1,8 +1,10 @@
-"""How smooth a scan is, where that can be told from a signal that fades with distance.
+"""An estimate of the FWHM by which a scan was smoothed, from its variogram at one and two voxels.
 
 Let γ(h) be one less the correlation of voxels h apart in a region; a regional signal drops out of
 its ratios. White noise and rough fields, the exponential among them, keep γ(2h)/γ(h) at or under
-2. Gaussian smoothing gives 1 + r + r² + r³, where r = exp(−2 log 2 · h²/FWHM²).
+2, so only a higher ratio shows smoothing. Gaussian smoothing gives
+
+    γ(2h)/γ(h) = 1 + r + r² + r³,    r = exp(−2 log 2 · h²/FWHM²)
 """
 
 import numpy as np
@@ -17,7 +19,15 @@ MESH_TOLERANCE = 0.15
 
 
 def lines_of_three(indices: Array, region_of: Array) -> list[Array]:
-    """For each axis, the places of some runs of three neighbours in a region: 3 × runs."""
+    """Return the runs of three neighbouring voxels that lie within one region.
+
+    Args:
+        indices: Voxels × 3 indices on the grid.
+        region_of: Each voxel's region.
+
+    Returns:
+        For each of the three axes, 3 × runs: the rows of `indices` that make up each run.
+    """
     place = np.full(indices.max(axis=0) + 3, -1)
     place[*indices.T] = np.arange(len(indices))
     found = []
@@ -28,7 +38,17 @@ def lines_of_three(indices: Array, region_of: Array) -> list[Array]:
 
 
 def lines_on_mesh(points: Array, region_of: Array, step: float) -> list[Array]:
-    """As `lines_of_three`, for one axis: the runs that are nearly straight, with even steps."""
+    """Return the runs of three vertices within one region that are nearly straight and even.
+
+    Args:
+        points: Vertices × 3, in mm.
+        region_of: Each vertex's region.
+        step: The typical distance between neighbours in mm. A run may depart from even, straight
+            steps by `MESH_TOLERANCE` of this.
+
+    Returns:
+        A list of one array, 3 × runs, as `lines_of_three` gives for each axis.
+    """
     if len(points) <= NEIGHBOURS:
         return [np.empty((3, 0), dtype=int)]
     tree, middle = KDTree(points), np.repeat(np.arange(len(points)), NEIGHBOURS)
@@ -41,10 +61,19 @@ def lines_on_mesh(points: Array, region_of: Array, step: float) -> list[Array]:
 
 
 def smoothness_mm(series: Array, is_valid: Array, lines: list[Array], voxel_mm: Array) -> float:
-    """The median FWHM over the axes, or 0 where the scan is no smoother than a rough field.
+    """Return the median over the axes of the FWHM in mm.
 
-    `series` is voxels × volumes, and `is_valid` says which voxels the scan has.
+    An axis counts as 0 if the scan is no smoother along it than a rough field. Axes without a
+    valid run are left out, and the result is 0 if none has any.
+
+    Args:
+        series: Voxels × volumes.
+        is_valid: Whether the scan has each voxel.
+        lines: The runs on each axis, from `lines_of_three` or `lines_on_mesh`.
+        voxel_mm: The step along each of those axes, in mm.
     """
+    r = np.linspace(0.01, 0.99, 99)
+    ratios, fwhm_in_steps = 1 + r + r**2 + r**3, np.sqrt(-2 * np.log(2) / np.log(r))
     widths = []
     for places, step in zip(lines, voxel_mm, strict=True):
         own = places[:, is_valid[places].all(axis=0)]
@@ -53,9 +82,6 @@ def smoothness_mm(series: Array, is_valid: Array, lines: list[Array], voxel_mm: 
             z = z - z.mean(axis=2, keepdims=True)
             z /= np.linalg.norm(z, axis=2, keepdims=True) + 1e-30
             ratio = 2 * np.square(z[2] - z[0]).sum() / (np.square(np.diff(z, axis=0)).sum() + 1e-30)
-            r = np.linspace(0.01, 0.99, 99)
-            width = np.interp(
-                ratio, 1 + r + r**2 + r**3, step * np.sqrt(-2 * np.log(2) / np.log(r))
-            )
-            widths.append(width * (ratio > ROUGHEST_RATIO))
+            width = np.interp(ratio, ratios, step * fwhm_in_steps)
+            widths.append(0.0 if ratio <= ROUGHEST_RATIO else width)
     return float(np.median(widths)) if widths else 0.0

@@ -1,31 +1,44 @@
-"""The basis in which a region's covariance is diagonal but for one rank-one term per row.
+"""The exact Step 1 deviance (−2 log L), with its analytic first and second derivatives.
 
-With R̃_t = U diag(d) Uᵀ, R_s = V diag(e) Vᵀ and w = Vᵀ1, row j of X = UᵀZ̃V is independent of the
-other rows, with covariance diag(A_j) + λ² wwᵀ, where A_jv = σ² d_j e_v + τ².
+The data are rotated into the eigenbases of both correlations. With R̃ = U diag(d) Uᵀ,
+R_s = V diag(e) Vᵀ and w = Vᵀ1, the rows of X = UᵀZ̃V are independent, and row j has covariance
 
-Derivatives are in the order (λ², σ², τ², log ψ, φ), with the three variances taken as free.
-
-The exact Step 1 deviance (−2 log L) with its analytic first and second derivatives.
+    Σ_j = diag(A_j) + λ² wwᵀ,    A_jv = σ² d_j e_v + τ²
 
 With α = Σ⁻¹x and Σ_a = ∂Σ/∂θ_a,
 
     gradient_a = tr(Σ⁻¹Σ_a) − αᵀΣ_a α
     hessian_ab = 2 αᵀΣ_a Σ⁻¹Σ_b α − tr(Σ⁻¹Σ_a Σ⁻¹Σ_b) + tr(Σ⁻¹Σ_ab) − αᵀΣ_ab α
+
+Derivatives are in the order (λ², σ², τ², log ψ, φ), with the three variances taken as free.
+Rotated arrays are rows × scans × voxels, with T′ rows. In `einsum`, j is a row, i a scan, v a
+voxel, and a and b are parameters.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.latent.region import GramBlock, RegionData
+from voxfc_cli.latent.newton import Derivatives
+from voxfc_cli.latent.region import RegionData, ScanBlock
 from voxfc_cli.latent.temporal import TimeBasis
+
+LOG_2PI = float(np.log(2 * np.pi))
+SIGNAL, FIELD, NUGGET, RANGE, PHI = range(5)
 
 
 class Theta(NamedTuple):
-    """A region's covariance parameters. The three variance shares sum to 1."""
+    """A region's covariance parameters θ. The three variances sum to 1.
+
+    Attributes:
+        lambda2: The variance λ² of the signal that the region's voxels share.
+        sigma2: The variance σ² of the local field.
+        tau2: The variance τ² of the white noise, or nugget.
+        psi_mm: The field's range ψ in mm, over which its correlation falls to 1/e.
+        phi: The field's correlation φ from one volume to the next.
+    """
 
     lambda2: float
     sigma2: float
@@ -35,7 +48,13 @@ class Theta(NamedTuple):
 
 
 class SpaceBasis:
-    """R_s = exp(−D/ψ) = V diag(e) Vᵀ, with its derivatives in log ψ expressed in that basis."""
+    """The eigendecomposition R_s = exp(−D/ψ) = V diag(e) Vᵀ at one ψ.
+
+    Attributes:
+        values: The n eigenvalues e, kept above zero.
+        vectors: V, as n × n.
+        ones: w = Vᵀ1, the constant vector in this basis.
+    """
 
     def __init__(self, distances: Array, psi_mm: float) -> None:
         self._scaled = distances / psi_mm
@@ -46,15 +65,17 @@ class SpaceBasis:
 
     @cached_property
     def first(self) -> Array:
+        """Vᵀ(∂R_s/∂log ψ)V, as n × n."""
         return self.vectors.T @ (self._scaled * self._kernel) @ self.vectors
 
     @cached_property
     def second(self) -> Array:
+        """Vᵀ(∂²R_s/∂(log ψ)²)V, as n × n."""
         return self.vectors.T @ ((self._scaled - 1) * self._scaled * self._kernel) @ self.vectors
 
 
 def along_voxels(values: Array, rows: Array) -> Array:
-    """Σ_v values[j, i, v] rows[j, v], for each row j and scan i."""
+    """Return Σ_v values[j, i, v] rows[j, v], as rows × scans."""
     return (values @ rows[:, :, None])[:, :, 0]
 
 
@@ -68,11 +89,20 @@ def times_time(matrix: Array, values: Array) -> Array:
     return (matrix @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
-class Rotated:
-    """The covariance of one scan in the rotated basis.
+class RotatedCovariance:
+    """The covariance Σ of the scans with one timing, in the rotated basis.
 
-    The inverse of row j's covariance is diag(`precision`_j) − c_j u_j u_jᵀ, with u = `loading`
-    and c = `signal_variance`, the variance of the regional signal given the data.
+    By the Sherman–Morrison formula, Σ_j⁻¹ = diag(1/A_j) − c_j u_j u_jᵀ. The derivative of Σ in each
+    of the five parameters is a temporal matrix ⊗ a spatial matrix, which is called S_a here.
+
+    Attributes:
+        field: d_j e_v, as rows × voxels.
+        precision: 1/A, as rows × voxels.
+        loading: u_j = w/A_j, as rows × voxels.
+        h: wᵀu_j for each row, the information that it has about the regional signal.
+        signal_variance: c_j = λ²/(1 + λ²h_j), the variance of that signal given the data.
+        log_det_without_signal: The sum of log A, which is log det Σ without the term in λ².
+        log_det: log det Σ for one scan.
     """
 
     def __init__(self, theta: Theta, space: SpaceBasis, time: TimeBasis) -> None:
@@ -86,37 +116,40 @@ class Rotated:
         self.log_det = self.log_det_without_signal + float(np.log1p(theta.lambda2 * self.h).sum())
 
     def rotate(self, values: Array) -> Array:
-        """X = UᵀZ̃V for each scan."""
+        """Return X = UᵀZ̃V as rows × scans × voxels, from series as volumes × scans × voxels."""
         return times_space(times_time(self.time.vectors.T, values), self.space.vectors)
 
     def residual(self, rotated: Array, signal: Array) -> Array:
-        """α = (X − signal · w)/A, which is Σ⁻¹X when `signal` is the expected regional signal."""
+        """Return α = (X − signal · w)/A, for a regional signal given as rows × scans.
+
+        This is Σ⁻¹X when the signal is its expected value given the data.
+        """
         result = signal[:, :, None] * self.space.ones
         np.subtract(rotated, result, out=result)
         result *= self.precision[:, None, :]
         return result
 
     def solve(self, rotated: Array) -> Array:
-        """Σ⁻¹X."""
+        """Return α = Σ⁻¹X, as rows × scans × voxels."""
         signal = self.signal_variance[:, None] * along_voxels(rotated, self.loading)
         return self.residual(rotated, signal)
 
     @cached_property
-    def row_factors(self) -> Array:
-        """Each ∂Σ is a temporal matrix ⊗ a spatial one S. These are the temporal diagonals."""
+    def temporal_diagonals(self) -> Array:
+        """The diagonal of the temporal matrix in each derivative of Σ, as 5 × rows."""
         d, sigma2 = self.time.values, self.theta.sigma2
         one = np.ones_like(d)
         return np.stack([one, d, one, sigma2 * d, sigma2 * self.time.derivatives[0].diagonal()])
 
     @cached_property
     def spatial_diagonals(self) -> Array:
-        """The diagonal of each S."""
+        """The diagonal of each S_a, as 5 × voxels."""
         e = self.space.values
         return np.stack([self.space.ones**2, e, np.ones_like(e), self.space.first.diagonal(), e])
 
     @cached_property
-    def moved_loadings(self) -> Array:
-        """S u_j for each S and row."""
+    def spatial_loadings(self) -> Array:
+        """S_a u_j, as 5 × rows × voxels."""
         u, scaled = self.loading, self.loading * self.space.values
         return np.stack(
             [np.outer(self.h, self.space.ones), scaled, u, u @ self.space.first, scaled]
@@ -124,23 +157,26 @@ class Rotated:
 
     @cached_property
     def trace_parts(self) -> tuple[Array, Array]:
-        """tr(diag(1/A_j) S) and u_jᵀ S u_j for each S and row: tr(Σ_j⁻¹S) is first − c · second."""
+        """tr(diag(1/A_j) S_a) and u_jᵀS_a u_j, each as 5 × rows.
+
+        tr(Σ_j⁻¹S_a) is the first less c_j times the second.
+        """
         return (
             self.spatial_diagonals @ self.precision.T,
-            np.einsum("ajv,jv->aj", self.moved_loadings, self.loading),
+            np.einsum("ajv,jv->aj", self.spatial_loadings, self.loading),
         )
 
     def row_traces(self, spatial: Array) -> Array:
-        """tr(Σ_j⁻¹ S) for any spatial matrix S in the rotated basis."""
-        moved = np.einsum("jv,jv->j", self.loading @ spatial, self.loading)
-        return self.precision @ spatial.diagonal() - self.signal_variance * moved
+        """Return tr(Σ_j⁻¹S) for each row, where S is any n × n matrix in the rotated basis."""
+        rank_one = np.einsum("jv,jv->j", self.loading @ spatial, self.loading)
+        return self.precision @ spatial.diagonal() - self.signal_variance * rank_one
 
     def differentiate(self, alpha: Array) -> tuple[Array, Array]:
-        """α multiplied by the derivative of R_s, and by the derivative of R̃_t."""
+        """Return α multiplied by ∂R_s/∂log ψ, and α multiplied by ∂R̃/∂φ."""
         return times_space(alpha, self.space.first), times_time(self.time.derivatives[0], alpha)
 
     def quadratic_forms(self, alpha: Array, spatial: Array, temporal: Array) -> Array:
-        """αᵀ(∂Σ)α for each scan and parameter, from α and the two results of `differentiate`."""
+        """Return αᵀΣ_a α as scans × 5, from α and the two results of `differentiate`."""
         d, e, sigma2 = self.time.values, self.space.values, self.theta.sigma2
         rows, scans, voxels = alpha.shape
         flat, squares = alpha.reshape(rows, -1), np.square(alpha).reshape(rows, -1)
@@ -156,54 +192,52 @@ class Rotated:
         return np.stack(forms, axis=1)
 
 
-LOG_2PI = float(np.log(2 * np.pi))
-SIGNAL, FIELD, NOISE, RANGE, PHI = range(5)
-
-
-@dataclass
-class Derivatives:
-    """The deviance and its derivatives in (λ², σ², τ², log ψ, φ)."""
-
-    value: float
-    gradients: Array  # one row per scan
-    hessian: Array
-    information: Array  # αᵀΣ_a Σ⁻¹Σ_b α: near the Hessian, and never indefinite
-
-
 def deviance(theta: Theta, data: RegionData) -> float:
-    """−2 log L, constants included."""
+    """Return −2 log L of all the scans at θ, with its constants included."""
     space = SpaceBasis(data.distances, theta.psi_mm)
     value = data.n_values * LOG_2PI
     for timing, blocks in data.blocks.items():
-        model = Rotated(theta, space, TimeBasis(timing, theta.phi))
+        model = RotatedCovariance(theta, space, TimeBasis(timing, theta.phi))
         for block in blocks:
             x = model.rotate(block.values)
             value += len(block.scans) * model.log_det + float(np.vdot(x, model.solve(x)))
     return value
 
 
-def derivatives(theta: Theta, data: RegionData) -> Derivatives:
-    """The deviance, each scan's gradient and the exact Hessian, in one pass over the data."""
+def deviance_derivatives(theta: Theta, data: RegionData) -> Derivatives:
+    """Return the deviance and its derivatives in (λ², σ², τ², log ψ, φ), in one pass over the data.
+
+    Returns:
+        The deviance, each scan's gradient as scans × 5, and the exact 5 × 5 Hessian. The fallback
+        is the average information αᵀΣ_a Σ⁻¹Σ_b α, which is near the Hessian and never indefinite.
+    """
     space = SpaceBasis(data.distances, theta.psi_mm)
     total = Derivatives(
         data.n_values * LOG_2PI, np.empty((data.n_scans, 5)), np.zeros((5, 5)), np.zeros((5, 5))
     )
     for timing, blocks in data.blocks.items():
-        _add_blocks(total, Rotated(theta, space, TimeBasis(timing, theta.phi)), blocks)
+        _add_blocks(total, RotatedCovariance(theta, space, TimeBasis(timing, theta.phi)), blocks)
+    # The derivatives of Σ in log ψ and φ are proportional to σ².
     mixed = total.gradients.sum(axis=0)[RANGE:] / theta.sigma2
     total.hessian[FIELD, RANGE:] += mixed
     total.hessian[RANGE:, FIELD] += mixed
-    total.hessian += 2 * total.information
+    total.hessian += 2 * total.fallback
     return total
 
 
-def _add_blocks(total: Derivatives, model: Rotated, blocks: list[GramBlock]) -> None:
-    """Add the scans of one timing to the running totals."""
+def _add_blocks(total: Derivatives, model: RotatedCovariance, blocks: list[ScanBlock]) -> None:
+    """Add the scans of one timing to the running totals, in place.
+
+    The average information goes into `total.fallback`. The caller adds it to the Hessian, along
+    with the terms that mix σ² with log ψ and φ. Here `curvature` is tr(Σ⁻¹Σ_ab) − αᵀΣ_ab α over σ²,
+    for log ψ and φ.
+    """
     d, e, sigma2 = model.time.values, model.space.values, model.theta.sigma2
     rows, voxels = model.field.shape
+    information = total.fallback
     plain, rank_one = model.trace_parts
     row_traces = plain - model.signal_variance * rank_one
-    traces = (model.row_factors * row_traces).sum(axis=1)
+    traces = (model.temporal_diagonals * row_traces).sum(axis=1)
     # For σ², τ², log ψ and φ, Σ_a α is factors[a] times one of three arrays: source[a] says which.
     source = [0, 0, 1, 2]
     ones = np.ones((rows, voxels))
@@ -211,11 +245,10 @@ def _add_blocks(total: Derivatives, model: Rotated, blocks: list[GramBlock]) -> 
     loaded = factors * model.loading
     products = np.zeros((3, 3, rows, voxels))
     voxel_gram, row_gram = np.zeros((voxels, voxels)), np.zeros((rows, rows))
-    count = 0
+    count = sum(len(block.scans) for block in blocks)
     for block in blocks:
         x = model.rotate(block.values)
         alpha = model.solve(x)
-        count += len(block.scans)
         total.value += len(block.scans) * model.log_det + float(np.vdot(x, alpha))
         arrays = (alpha, *model.differentiate(alpha))
         total.gradients[block.scans] = traces - model.quadratic_forms(*arrays)
@@ -226,10 +259,10 @@ def _add_blocks(total: Derivatives, model: Rotated, blocks: list[GramBlock]) -> 
         along = [along_voxels(arrays[s], row) for s, row in zip(source, loaded, strict=True)]
         projections = np.stack([signal * model.h[:, None], *along])
         flat = projections.reshape(5, -1)
-        total.information -= (projections * model.signal_variance[:, None]).reshape(5, -1) @ flat.T
+        information -= (projections * model.signal_variance[:, None]).reshape(5, -1) @ flat.T
         with_signal = flat @ signal.ravel()
-        total.information[SIGNAL] += with_signal
-        total.information[FIELD:, SIGNAL] += with_signal[FIELD:]
+        information[SIGNAL] += with_signal
+        information[FIELD:, SIGNAL] += with_signal[FIELD:]
         np.multiply(alpha, np.sqrt(d)[:, None, None], out=x)
         voxel_gram += x.reshape(-1, voxels).T @ x.reshape(-1, voxels)
         np.multiply(alpha, np.sqrt(e), out=x)
@@ -237,38 +270,38 @@ def _add_blocks(total: Derivatives, model: Rotated, blocks: list[GramBlock]) -> 
 
     for a in range(4):
         for b in range(a + 1):
-            term = np.vdot(
-                factors[a] * factors[b] * model.precision, products[source[a], source[b]]
-            )
-            total.information[a + 1, b + 1] += term
-            total.information[b + 1, a + 1] += term * (a != b)
+            weights = factors[a] * factors[b] * model.precision
+            term = np.vdot(weights, products[source[a], source[b]])
+            information[a + 1, b + 1] += term
+            if a != b:
+                information[b + 1, a + 1] += term
 
     first, second = model.time.derivatives
-    curved = np.zeros((5, 5))
-    curved[RANGE, RANGE] = count * d @ model.row_traces(model.space.second)
-    curved[RANGE, RANGE] -= np.vdot(voxel_gram, model.space.second)
-    curved[PHI, PHI] = count * second.diagonal() @ row_traces[FIELD] - np.vdot(row_gram, second)
-    curved[RANGE, PHI] = count * first.diagonal() @ row_traces[RANGE] - products[2, 1].sum()
-    curved[PHI, RANGE] = curved[RANGE, PHI]
-    total.hessian += sigma2 * curved - count * _expected_information(model)
+    curvature = np.zeros((5, 5))
+    curvature[RANGE, RANGE] = count * d @ model.row_traces(model.space.second)
+    curvature[RANGE, RANGE] -= np.vdot(voxel_gram, model.space.second)
+    curvature[PHI, PHI] = count * second.diagonal() @ row_traces[FIELD] - np.vdot(row_gram, second)
+    curvature[RANGE, PHI] = count * first.diagonal() @ row_traces[RANGE] - products[2, 1].sum()
+    curvature[PHI, RANGE] = curvature[RANGE, PHI]
+    total.hessian += sigma2 * curvature - count * _expected_information(model)
 
 
-def _expected_information(model: Rotated) -> Array:
-    """tr(Σ⁻¹Σ_a Σ⁻¹Σ_b) for one scan."""
-    precision, c, moved = model.precision, model.signal_variance, model.moved_loadings
+def _expected_information(model: RotatedCovariance) -> Array:
+    """Return tr(Σ⁻¹Σ_a Σ⁻¹Σ_b) for one scan, as 5 × 5."""
+    precision, c, loadings = model.precision, model.signal_variance, model.spatial_loadings
     rank_one, diagonals = model.trace_parts[1], model.spatial_diagonals
     by_row = (diagonals[:, None] * diagonals) @ np.square(precision).T
     by_row[SIGNAL, SIGNAL] = model.h**2
     by_row[SIGNAL, RANGE] = by_row[RANGE, SIGNAL] = rank_one[RANGE]
     by_row[RANGE, RANGE] = np.einsum("jv,jv->j", precision @ model.space.first**2, precision)
-    by_row -= 2 * c * np.einsum("ajv,bjv->abj", moved * precision, moved)
+    by_row -= 2 * c * np.einsum("ajv,bjv->abj", loadings * precision, loadings)
     by_row += c**2 * rank_one[:, None] * rank_one
-    result = np.einsum("aj,bj,abj->ab", model.row_factors, model.row_factors, by_row)
+    result = np.einsum("aj,bj,abj->ab", model.temporal_diagonals, model.temporal_diagonals, by_row)
 
     # ∂Σ/∂φ is the only derivative that links different rows.
     scaled = precision * model.space.values
     one_sided = (scaled * model.space.values) @ (c[:, None] * model.loading**2).T
     linked = scaled @ scaled.T - 2 * one_sided
-    linked += np.outer(c, c) * (moved[FIELD] @ model.loading.T) ** 2
+    linked += np.outer(c, c) * (loadings[FIELD] @ model.loading.T) ** 2
     result[PHI, PHI] = model.theta.sigma2**2 * np.vdot(model.time.derivatives[0] ** 2, linked)
     return result
