@@ -1,3 +1,5 @@
+"""Each region's network, from a table of its own, the label table or the names."""
+
 from pathlib import Path
 
 import pytest

@@ -1,3 +1,5 @@
+"""The built-in Schaefer atlas, and its copy in nilearn's cache."""
+
 import shutil
 from pathlib import Path
 

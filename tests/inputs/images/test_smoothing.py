@@ -1,3 +1,5 @@
+"""The smoothing that a scan's name or sidecar declares."""
+
 import json
 
 import pytest

@@ -72,7 +72,7 @@ def test_any_rows_of_a_cifti_file_land_on_their_vertices(here, seed, dtype, zipp
     if zipped:
         Path("a.dtseries.nii.gz").write_bytes(gzip.compress(path.read_bytes()))
     expected = SERIES * np.isin(np.arange(2 * SIZE), rows)
-    np.testing.assert_array_equal(whole(f"{path}{'.gz' * zipped}"), expected)
+    np.testing.assert_array_equal(whole(f"{path}.gz" if zipped else path), expected)
 
 
 def test_a_cifti_file_with_no_intent_or_pixdim_and_a_slope_is_read(here):

@@ -1,9 +1,10 @@
-"""What every kind of atlas gives: its regions, and their parcels on a scan's grid."""
+"""The interface of every kind of atlas: its regions, and their parcels on a scan's grid."""
 
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -20,27 +21,26 @@ class Parcels:
     """The labelled voxels of one grid, sorted by label and then by row-major index."""
 
     grid: Space
-    voxels: Array
-    labels: Array
-    beyond_view: dict[int, float]  # the share of a region that lies outside the grid
+    voxels: Array  # row-major indices into the grid, or places on a surface
+    labels: Array  # the label of each of those
+    beyond_view: dict[int, float]  # by label, the share of a region that lies outside the grid
     elsewhere: Array | None = None  # the voxels of the regions that were not chosen
 
     def spans(self) -> dict[int, slice]:
-        found, starts, sizes = np.unique(self.labels, return_index=True, return_counts=True)
-        return {
-            int(k): slice(int(a), int(a + n)) for k, a, n in zip(found, starts, sizes, strict=True)
-        }
+        """Return, by label, the slice of `voxels` that each region takes."""
+        labels, starts = np.unique(self.labels, return_index=True)
+        bounds = pairwise([*starts.tolist(), len(self.labels)])
+        return {label: slice(*ends) for label, ends in zip(labels.tolist(), bounds, strict=True)}
 
     def parts(self, most: int) -> Iterator["Parcels"]:
-        """Whole regions at a time, of about so many voxels."""
+        """Yield the parcels in parts, each of whole regions and of about `most` voxels."""
         starts = np.array([span.start for span in self.spans().values()], dtype=int)
         cuts = starts[1:][np.diff(starts // most) > 0]
-        for voxels, labels in zip(
-            np.split(self.voxels, cuts), np.split(self.labels, cuts), strict=True
-        ):
-            yield Parcels(self.grid, voxels, labels, {})
+        for start, stop in pairwise([0, *cuts, len(self.voxels)]):
+            yield Parcels(self.grid, self.voxels[start:stop], self.labels[start:stop], {})
 
     def only(self, labels: list[int]) -> "Parcels":
+        """Return the parcels of these regions, with the other regions' voxels in `elsewhere`."""
         kept = np.isin(self.labels, labels)
         beyond = {k: share for k, share in self.beyond_view.items() if k in labels}
         return Parcels(self.grid, self.voxels[kept], self.labels[kept], beyond, self.voxels[~kept])
@@ -48,43 +48,48 @@ class Parcels:
 
 @dataclass(frozen=True, kw_only=True)
 class Atlas(ABC):
+    """An atlas as it was read, in a volume or on a surface."""
+
     placed: Placed
-    table: Path | None
-    labels: Array  # one for each voxel that has any
-    names: dict[int, str]
+    table: Path | None  # the label table, if there is one
+    labels: Array  # the label of each voxel that is in a region
+    names: dict[int, str]  # by label
     warnings: list[str]
-    companions: dict[str, Path]  # the other files of the user's that it was read from, by role
+    companions: dict[str, Path]  # the user's other files that it was read from, by their role
 
     @property
     def path(self) -> Path:
+        """The atlas's file."""
         return self.placed.path
 
     def label_columns(self) -> LabelColumns:
+        """Return the label table's columns that have a heading, or none without a table."""
         present = np.unique(self.labels).tolist()
         return read_label_columns(self.table, present) if self.table else {}
 
     @abstractmethod
     def centres(self) -> dict[int, list[float]]:
-        """Each region's centre of mass in mm."""
+        """Return each region's centre of mass in mm, by label."""
 
     @abstractmethod
     def parcels(self, grid: Space) -> Parcels:
-        """`grid` is that of an image which has been put `on` this atlas."""
+        """Return the regions' voxels on the grid of an image that was put `on` this atlas."""
 
 
 def with_table(
     path: Path, table: Path | None, own: dict[int, str]
 ) -> tuple[dict[int, str], list[str]]:
-    """The names of an atlas whose file has these labels and names, and any warnings."""
+    """Return an atlas's names by label, from its table if it has one, and any warnings.
+
+    Args:
+        path: The atlas's file. There is a warning if its name gives another number of networks or
+            parcels than the table does.
+        table: The label table, if there is one.
+        own: The labels in the atlas's file, with the names to use if there is no table.
+    """
     if table is None:
         return own, []
-    names, doubts = read_labels(table, own)
-    unnamed = {label: f"region_{label}" for label in own}
-    return dict(sorted((unnamed | names).items())), doubts + _mismatches(path, table, names)
-
-
-def _mismatches(path: Path, table: Path, names: dict[int, str]) -> list[str]:
-    warnings = []
+    names, warnings = read_labels(table, own)
     for word in ("Networks", "Parcels"):
         in_image = set(re.findall(rf"(\d+){word}", path.name))
         in_table = set(re.findall(rf"(\d+){word}", " ".join([table.name, *names.values()])))
@@ -94,4 +99,4 @@ def _mismatches(path: Path, table: Path, names: dict[int, str]) -> list[str]:
                 f"{some(in_table - in_image)}, so the names will be wrong. "
                 "Use the image's own table."
             )
-    return warnings
+    return {k: names.get(k, f"region_{k}") for k in sorted({*own, *names})}, warnings

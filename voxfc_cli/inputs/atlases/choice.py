@@ -1,7 +1,4 @@
-"""The atlas that --atlas, --labels and --surface name.
-
-The regions of an atlas that a run uses, and how well they fit on a grid.
-"""
+"""The atlas and the regions that a run's settings choose, and how well they fit on a grid."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -14,8 +11,19 @@ from voxfc_cli.inputs.atlases.surface_atlas import is_surface_atlas, read_surfac
 from voxfc_cli.inputs.atlases.volume_atlas import read_volume_atlas
 from voxfc_cli.inputs.images.grids import Space
 
+MAX_REGIONS = 2000
+MAX_REGION_VOXELS = 6000
+POOR_OVERLAP = 0.5  # a warning is given where less than this share of the voxels is usable
+
 
 def read_atlas(name: str, table: Path | None, meshes: Sequence[Path] = ()) -> Atlas:
+    """Read the atlas that --atlas, --labels and --surface name.
+
+    Args:
+        name: The path of a volume or surface atlas, or "schaefer200" for the built-in one.
+        table: The table of region names, if there is one.
+        meshes: For a surface atlas, the hemispheres' meshes. Without them a template's are used.
+    """
     path = Path(name)
     if name.casefold() == SCHAEFER:
         path, own_table = schaefer_files()
@@ -33,13 +41,8 @@ def read_atlas(name: str, table: Path | None, meshes: Sequence[Path] = ()) -> At
     return atlas
 
 
-MAX_REGIONS = 2000
-MAX_REGION_VOXELS = 6000
-POOR_OVERLAP = 0.5
-
-
 def chosen_labels(atlas: Atlas, regions: Iterable[str]) -> list[int]:
-    """Those of the regions that are named; all, where none are."""
+    """Return the sorted labels of the regions given by name or label, or all if none is given."""
     labels = sorted({find_region(text, atlas.names) for text in regions} or atlas.names)
     if len(labels) > MAX_REGIONS:
         raise VoxfcError(
@@ -50,7 +53,11 @@ def chosen_labels(atlas: Atlas, regions: Iterable[str]) -> list[int]:
 
 
 def parcels_on(grid: Space, atlas: Atlas, labels: list[int]) -> tuple[Parcels, list[str]]:
-    """The chosen regions on a grid, and warnings about those that fit badly."""
+    """Return the chosen regions' parcels on a grid, and warnings about those that fit badly.
+
+    Raises:
+        VoxfcError: If a region has more than `MAX_REGION_VOXELS` voxels there.
+    """
     parcels = atlas.parcels(grid).only(labels)
     sizes = {label: span.stop - span.start for label, span in parcels.spans().items()}
     if large := [f"{label} ({n:,})" for label, n in sizes.items() if n > MAX_REGION_VOXELS]:

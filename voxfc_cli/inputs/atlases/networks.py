@@ -12,20 +12,27 @@ from voxfc_cli.settings import as_table, is_table
 
 NETWORK_COLUMNS = ("network", "networks", "network_name", "network_label", "community")
 NO_NETWORK = MISSING_AMONG_NUMBERS | {"unassigned", "unknown", "???"}
+OF_BACKGROUND = NO_NETWORK | {"0", "background"}  # what a table may give as the network of label 0
 MAX_NETWORKS = 100
 
 
 @dataclass(frozen=True)
 class Networks:
-    """`of_region` has only the regions that are in one, and keeps the order of their labels."""
+    """The network that each region is in.
+
+    Attributes:
+        of_region: The network's name by label, in the regions' order, for those that are in one.
+        source: Where the networks came from, worded to follow "from".
+        notes: Sentences for the user, such as why there are no networks.
+    """
 
     of_region: dict[int, str] = field(default_factory=dict)
-    source: str = ""  # to follow the word "from"
+    source: str = ""
     notes: list[str] = field(default_factory=list)
 
 
 def network_in_name(name: str) -> str:
-    """The network in a name of Schaefer's kind, or nothing.
+    """Return the network in a region name of Schaefer's kind, or "" for any other name.
 
     >>> network_in_name("17Networks_LH_DefaultA_PFCm_1"), network_in_name("Precuneus_L")
     ('DefaultA', '')
@@ -35,23 +42,22 @@ def network_in_name(name: str) -> str:
 
 
 def _assigned(cells: Mapping[int, str], names: Mapping[int, str], source: str) -> Networks:
+    """Return the networks of the regions in `names`, given a cell of text for each label."""
     found = zip(names, levels((cells.get(label, "") for label in names), NO_NETWORK), strict=True)
     return Networks({label: network for label, network in found if network}, source)
 
 
-def _by_label(table: Table, key: str, network: str) -> list[int]:
+def _read_label_column(table: Table, key: str, network: str) -> list[int]:
+    """Return the labels in the column `key`. Label 0 must have no network in `network`."""
+    labels = []
     for line, cell in zip(table.lines, table.columns[key], strict=True):
-        if integer(cell) is None:
+        if (label := integer(cell)) is None:
             raise VoxfcError(
                 f"{table.path}, line {line}: '{cell}' in column '{key}' is no region's label. "
                 "Write the whole number that the region has in the atlas."
             )
-    labels = [integer(cell) or 0 for cell in table.columns[key]]
-    if 0 in labels and fold(table.columns[network][labels.index(0)]) not in {
-        *NO_NETWORK,
-        "0",
-        "background",
-    }:
+        labels.append(label)
+    if 0 in labels and fold(table.columns[network][labels.index(0)]) not in OF_BACKGROUND:
         raise VoxfcError(
             f"{table.path} gives a network to label 0, the atlas's background, so every row may be "
             "off by one. Number the regions as the atlas does, or add a column of their names."
@@ -59,8 +65,11 @@ def _by_label(table: Table, key: str, network: str) -> list[int]:
     return labels
 
 
-def _keys(table: Table, network: str, names: Mapping[int, str]) -> list[int | None]:
-    """Each row's region. Names are trusted first, since they cannot be off by one."""
+def _region_of_rows(table: Table, network: str, names: Mapping[int, str]) -> list[int | None]:
+    """Return the label of each row's region, or None where its name is no region's.
+
+    Names are trusted before numbers, since they cannot be off by one.
+    """
     labels = {fold(name): label for label, name in names.items()}
     others = {plain_heading(name): name for name in table.columns if name != network}
     named = [
@@ -70,7 +79,8 @@ def _keys(table: Table, network: str, names: Mapping[int, str]) -> list[int | No
     ]
     by_name = max(named, key=lambda found: len(set(found)), default=[])
     numbered = [others[k] for k in LABEL_COLUMNS if k in others]
-    numbered += [name for name in others.values() if len(others) == 1]
+    if len(others) == 1:
+        numbered = list(others.values())
     numbered = [name for name in numbered if any(map(integer, table.columns[name]))]
     if set(names) <= set(by_name) or (any(by_name) and not numbered):
         return by_name
@@ -79,7 +89,7 @@ def _keys(table: Table, network: str, names: Mapping[int, str]) -> list[int | No
             f"{table.path} does not say which region each row is. Add a column 'label' with the "
             f"atlas's labels, or 'name' with names such as {some(names.values(), 2)}."
         )
-    by_label = _by_label(table, numbered[0], network)
+    by_label = _read_label_column(table, numbered[0], network)
     for line, label, other in zip(table.lines, by_label, by_name, strict=False):
         if other not in (None, label):
             raise VoxfcError(
@@ -89,12 +99,14 @@ def _keys(table: Table, network: str, names: Mapping[int, str]) -> list[int | No
     return list(by_label)
 
 
-def read_networks(path: Path, names: Mapping[int, str]) -> Networks:
-    """A table with a column of networks, and one of labels or names."""
+def _from_table(path: Path, names: Mapping[int, str]) -> Networks:
+    """Read networks from a table with a column of them, and one of labels or names."""
     table = read_table(path, NETWORK_COLUMNS)
     column = next(name for name in NETWORK_COLUMNS if name in table.columns)
     cells: dict[int, str] = {}
-    rows = zip(table.lines, _keys(table, column, names), table.columns[column], strict=True)
+    rows = zip(
+        table.lines, _region_of_rows(table, column, names), table.columns[column], strict=True
+    )
     for line, label, cell in rows:
         if label and fold(cells.setdefault(label, cell)) != fold(cell):
             raise VoxfcError(
@@ -104,7 +116,8 @@ def read_networks(path: Path, names: Mapping[int, str]) -> Networks:
     return _assigned(cells, names, path.name)
 
 
-def _in_column(asked: str, columns: LabelColumns, names: Mapping[int, str]) -> Networks:
+def _from_column(asked: str, columns: LabelColumns, names: Mapping[int, str]) -> Networks:
+    """Take the networks from the label table's column with the heading `asked`."""
     if (cells := columns.get(plain_heading(asked))) is not None:
         return _assigned(cells, names, f"the label table's column '{asked}'")
     hint = suggestion(asked, columns) if columns else "Give a table with a column 'network'."
@@ -114,8 +127,9 @@ def _in_column(asked: str, columns: LabelColumns, names: Mapping[int, str]) -> N
 
 
 def _by_default(columns: LabelColumns, names: Mapping[int, str]) -> Networks:
+    """Take the networks from a usual column of the label table, or else the regions' names."""
     known = [name for name in NETWORK_COLUMNS if plain_heading(name) in columns]
-    found = _in_column(known[0], columns, names) if known else Networks()
+    found = _from_column(known[0], columns, names) if known else Networks()
     if not found.of_region:
         parts = {label: network_in_name(name) for label, name in names.items()}
         found = _assigned(parts, names, "the regions' names")
@@ -128,16 +142,21 @@ def _by_default(columns: LabelColumns, names: Mapping[int, str]) -> Networks:
 def find_networks(
     asked: str | None, names: Mapping[int, str], label_columns: Callable[[], LabelColumns]
 ) -> Networks:
-    """`asked` is as --networks has it."""
+    """Return the networks that --networks asks for.
+
+    Args:
+        asked: The path of a table, a column of the label table, "none", or None for the default.
+        names: The names of the run's regions, by label.
+        label_columns: Reads the label table's columns. It is called only if they are needed.
+    """
     if asked is None:
         return _by_default(label_columns(), names)
     if asked.casefold() == "none":
         return Networks()
-    found = (
-        read_networks(Path(asked), names)
-        if is_table(asked)
-        else _in_column(asked, label_columns(), names)
-    )
+    if is_table(asked):
+        found = _from_table(Path(asked), names)
+    else:
+        found = _from_column(asked, label_columns(), names)
     count = len(set(found.of_region.values()))
     if not 0 < count <= MAX_NETWORKS:
         raise VoxfcError(

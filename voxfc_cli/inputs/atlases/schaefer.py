@@ -23,26 +23,33 @@ BUNDLED = Path(__file__).with_name(FOLDER)
 
 
 def cache_roots(shared: bool = True) -> list[Path]:
-    """The folders that nilearn searches, in its order. Importing it to ask takes seconds."""
-    lists = map(os.environ.get, ["NILEARN_SHARED_DATA"] * shared + ["NILEARN_DATA"])
-    named = [root for text in lists if text is not None for root in text.split(os.pathsep)]
+    """Return the folders that nilearn searches, in its order, with or without the shared ones.
+
+    nilearn is not asked, because importing it takes seconds.
+    """
+    variables = ["NILEARN_SHARED_DATA", "NILEARN_DATA"] if shared else ["NILEARN_DATA"]
+    lists = [os.environ[name] for name in variables if name in os.environ]
+    named = [root for text in lists for root in text.split(os.pathsep)]
     return [Path(root) for root in (*named, os.path.expanduser("~/nilearn_data"))]
 
 
 def cache_folder() -> Path:
-    """Where nilearn has the atlas, or would put it."""
+    """Return the folder where nilearn has the atlas, or would put it."""
     folders = [root / FOLDER for root in cache_roots()]
     return next(filter(Path.is_dir, folders), folders[0])
 
 
 def schaefer_folder() -> Path:
-    """Earlier releases used only the cache, so their runs stay true to it."""
+    """Return nilearn's folder if it has both of the atlas's files, and else voxfc's own.
+
+    The cache comes first so that a run which was made from it keeps the same files.
+    """
     cache = cache_folder()
     return cache if all((cache / name).is_file() for name in CHECKS) else BUNDLED
 
 
 def schaefer_files() -> tuple[Path, Path]:
-    """The image and its table. This needs no network."""
+    """Return the atlas's image and its table, after checking them. This needs no network."""
     folder = schaefer_folder()
     try:
         for name, check in CHECKS.items():
@@ -56,7 +63,10 @@ def schaefer_files() -> tuple[Path, Path]:
 
 
 def _clear_faulty() -> list[str]:
-    """Delete what nilearn cached without looking, such as a portal's page, and say what it was."""
+    """Delete faulty files from nilearn's cache, and return a sentence about each.
+
+    nilearn caches whatever the server sends, such as a sign-in page.
+    """
     folder, faults = cache_folder(), []
     for name, check in CHECKS.items():
         if (path := folder / name).is_file():
@@ -74,7 +84,10 @@ def _clear_faulty() -> list[str]:
 
 
 def fetch_schaefer(base_url: str) -> tuple[Path, Path]:
-    """Download a mirror's copy into nilearn's cache, unless there is a sound one already."""
+    """Download a mirror's copy into nilearn's cache, and return the image and the table.
+
+    Nothing is downloaded if the cache has a sound copy already.
+    """
     for text in _clear_faulty():
         warn(text)
     folder = cache_folder()

@@ -1,15 +1,16 @@
-"""The labels of a surface atlas, from a .dlabel.nii or a pair of .annot or .label.gii files.
+"""Atlases on a surface, with the mesh that gives their distances.
 
-An atlas on a surface, with the mesh that gives its distances.
+The labels come from a .dlabel.nii, or from a pair of .annot or .label.gii files.
 """
 
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from nibabel.freesurfer import read_annot
 
 from voxfc_cli.arrays import Array
@@ -28,45 +29,46 @@ from voxfc_cli.inputs.sources import first_bytes
 
 NO_REGION = rf"([lr]h?[._-])?({BACKGROUND})|.*medial[ ._-]?wall.*"
 PREFIXES = ("L_", "R_")  # for names that both hemispheres have
+# On its own mesh, over three quarters of a parcel's edges stay within it.
+LEAST_COHERENCE = 0.4
 
 
 @dataclass(frozen=True)
 class SurfaceLabels:
-    """`labels` has one for each place of `surface`, and `names` one for each label but 0."""
+    """The labels of a surface atlas or of one of its files, without a mesh."""
 
     surface: Surface
-    labels: Array
-    names: dict[int, str]
+    labels: Array  # one for each place of `surface`; 0 is no region
+    names: dict[int, str]  # by label
     warnings: list[str]
-    right: Path | None = None
-
-
-@dataclass(frozen=True)
-class _Part:
-    labels: Array
-    names: dict[int, str]
-    warnings: list[str] = field(default_factory=list)
+    right: Path | None = None  # the right hemisphere's file, if there are two
 
     @property
     def present(self) -> list[int]:
+        """The labels, other than 0, that some vertex or voxel has."""
         return [label for label in np.unique(self.labels).tolist() if label]
-
-    def shifted(self, by: int, labels: Array) -> "_Part":
-        return replace(self, labels=labels, names={k + by: v for k, v in self.names.items()})
 
 
 def is_surface_atlas(path: Path) -> bool:
+    """Return whether a file is an annotation, a GIFTI file or a CIFTI file."""
     return path.name.lower().endswith((".annot", *GIFTI)) or is_cifti(path)
 
 
 def _is_no_region(name: str) -> bool:
+    """Return whether a name is blank, or stands for the background or the medial wall."""
     return bool(re.fullmatch(NO_REGION, name.strip(), re.IGNORECASE)) or not name.strip()
 
 
-def _part(path: Path, values: Array, table: dict[int, str], none: int = 0) -> _Part:
-    """Labels with 0 for the medial wall, under whichever key the file has it.
+def _from_values(path: Path, values: Array, table: dict[int, str], none: int = 0) -> SurfaceLabels:
+    """Check one file's labels, and set the medial wall to 0 under whichever key it has.
 
-    `none` is the value of a vertex that is in nothing.
+    The result's surface is a single hemisphere, until the caller gives it the true one.
+
+    Args:
+        path: The file, for messages.
+        values: The stored value of each vertex or voxel.
+        table: The file's names by key.
+        none: The value of a vertex that is in no region. If it is −1, key 0 may be a region.
     """
     values = np.nan_to_num(values.astype(float), nan=none)
     if values.min() < -1 or values.max() >= 2**30 or np.abs(values - np.rint(values)).max() > 1e-2:
@@ -84,15 +86,18 @@ def _part(path: Path, values: Array, table: dict[int, str], none: int = 0) -> _P
     names = {k: " ".join(v.split()) for k, v in table.items() if k >= 0 and not _is_no_region(v)}
     labels = np.where(np.isin(keys, [-1, *walls]), -1, keys)
     if 0 in names and (labels == 0).any():
-        if none:
+        if none == -1:
             notes.append(f"{path} starts with a region, '{names[0]}', so its labels count from 1.")
-            return _Part(labels, names, notes).shifted(1, labels + 1)
-        notes.append(f"{path} calls label 0 '{names[0]}', but 0 is the background, and no region.")
+            labels, names = labels + 1, {k + 1: name for k, name in names.items()}
+        else:
+            notes.append(
+                f"{path} calls label 0 '{names[0]}', but 0 is the background, and no region."
+            )
     names.pop(0, None)
-    return _Part(labels.clip(0), names, notes)
+    return SurfaceLabels(Surface((len(labels), 0)), labels.clip(0), names, notes)
 
 
-def _one_map(path: Path, count: int) -> None:
+def _require_one_map(path: Path, count: int) -> None:
     if count != 1:
         raise VoxfcError(
             f"{path} holds {count:,} maps, and an atlas is one. If they are parcellations, take "
@@ -100,7 +105,8 @@ def _one_map(path: Path, count: int) -> None:
         )
 
 
-def _from_annot(path: Path) -> _Part:
+def _from_annot(path: Path) -> SurfaceLabels:
+    """Read one hemisphere's FreeSurfer annotation, which stores a colour for each vertex."""
     first_bytes(path)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -109,13 +115,14 @@ def _from_annot(path: Path) -> _Part:
         raise VoxfcError(
             f"{path} is cut off, damaged or no annotation ({str(error)[:200]}). Copy it again."
         ) from None
-    # Joined here, since nibabel gives a colour that the table lacks to its neighbour.
+    # Colours (column 4) are looked up here, since nibabel gives an unknown one its neighbour's key.
     keys = np.flatnonzero(table[:, 4]) if len(table) > len(names) else np.arange(len(table))
     if len(keys) != len(names):  # a table with gaps, one of whose entries is black
         keys = np.union1d(keys, [0])[-len(names) :]
     texts = {int(k): name.decode(errors="replace") for k, name in zip(keys, names, strict=False)}
     key_of: dict[int, int] = {}
-    for key in (key for key in texts if table[key, 4] and table[key, 4] in colours):
+    used = [key for key in texts if table[key, 4] and table[key, 4] in colours]
+    for key in used:
         first = key_of.setdefault(int(table[key, 4]), key)
         if first != key and not _is_no_region(texts[key]):
             raise VoxfcError(
@@ -124,34 +131,38 @@ def _from_annot(path: Path) -> _Part:
             )
     found, inverse = np.unique(colours, return_inverse=True)
     values = np.array([key_of.get(colour, -1) for colour in found.tolist()])[inverse]
-    part = _part(path, values, texts, none=-1)
+    part = _from_values(path, values, texts, none=-1)
     if strays := np.count_nonzero((values < 0) & (colours > 0)):
         part.warnings.append(f"{path}: {strays:,} vertices have a colour that is no region's.")
     return part
 
 
-def _from_gifti(path: Path, side: int) -> _Part:
+def _from_gifti(path: Path, side: int) -> SurfaceLabels:
     image = read_gifti(path)
     if image.get_arrays_from_intent("pointset"):
         raise VoxfcError(f"{path} is a mesh. Give it as --surface, and a .label.gii as --atlas.")
     require_side(path, stated_side(image), side)
     values = np.squeeze(image.darrays[0].data)
-    _one_map(path, len(image.darrays) * values[0].size if values.ndim else 0)
+    _require_one_map(path, len(image.darrays) * values[0].size if values.ndim else 0)
     table = {int(one.key): getattr(one, "label", "") or "" for one in image.labeltable.labels}
-    return _part(path, values, table)
+    return _from_values(path, values, table)
 
 
-def _from_cifti(image: Cifti) -> tuple[Surface, _Part]:
-    _one_map(image.path, image.volumes)
-    stored = image.read_places(np.arange(image.own.shape[0]), np.zeros(1, dtype=int))[0]
+def _from_cifti(image: Cifti) -> SurfaceLabels:
+    _require_one_map(image.path, image.volumes)
+    stored = image.read_places(np.arange(image.file_surface.shape[0]), np.zeros(1, dtype=int))[0]
     values = stored * np.float64(image.scaling[0]) + image.scaling[1]
-    part = _part(image.path, values, next(iter(image.label_tables), {}))
+    part = _from_values(image.path, values, image.label_tables[0] if image.label_tables else {})
     part.warnings.extend(f"{image.path}: {text}." for text in image.warnings)
-    return image.own, part
+    return replace(part, surface=image.file_surface)
 
 
-def _from_pair(files: tuple[Path, Path]) -> tuple[Surface, _Part]:
-    """The right's labels follow the left's, unless the two have none in common as they are."""
+def _from_pair(files: tuple[Path, Path]) -> SurfaceLabels:
+    """Read and join the two hemispheres' files.
+
+    If they have a label in common, the right's labels are moved to follow the left's. If they have
+    a name in common, all the regions' names get a prefix for their side.
+    """
     is_annot = files[0].name.lower().endswith(".annot")
     left, right = (
         _from_annot(path) if is_annot else _from_gifti(path, side)
@@ -159,22 +170,21 @@ def _from_pair(files: tuple[Path, Path]) -> tuple[Surface, _Part]:
     )
     if set(left.present) & set(right.present):
         last = max([*left.names, *left.present])
-        right = right.shifted(last, np.where(right.labels > 0, right.labels + last, 0))
+        shifted = np.where(right.labels > 0, right.labels + last, 0)
+        right = replace(right, labels=shifted, names={k + last: v for k, v in right.names.items()})
     own = [{k: part.names[k] for k in part.present if k in part.names} for part in (left, right)]
     if set(own[0].values()) & set(own[1].values()):
-        own = [
-            {k: side + name for k, name in o.items()} for side, o in zip(PREFIXES, own, strict=True)
-        ]
+        own = [{k: PREFIXES[side] + name for k, name in own[side].items()} for side in (0, 1)]
     used = {part.names.get(k) for part in (left, right) for k in part.present}
     labels = np.concatenate([left.labels, right.labels])
     absent = {k: v for k, v in (left.names | right.names).items() if v not in used}
     names = {k: v for k, v in absent.items() if k not in labels} | own[0] | own[1]
-    whole = _Part(labels, names, left.warnings + right.warnings)
-    return Surface((len(left.labels), len(right.labels))), whole
+    surface = Surface((len(left.labels), len(right.labels)))
+    return SurfaceLabels(surface, labels, names, left.warnings + right.warnings, files[1])
 
 
 def _labelled_only(surface: Surface, labels: Array) -> tuple[Surface, Array]:
-    """Without a hemisphere or a subcortex that has no region, which then no scan has to match."""
+    """Drop a hemisphere or a subcortex that has no region, so that no scan has to match it."""
     parts = np.split(labels, np.cumsum(surface.vertices))
     left, right, box = (part if part.any() else part[:0] for part in parts)
     kept = surface if len(box) else Surface(surface.vertices)
@@ -182,40 +192,42 @@ def _labelled_only(surface: Surface, labels: Array) -> tuple[Surface, Array]:
 
 
 def read_surface_labels(path: Path) -> SurfaceLabels:
+    """Read a surface atlas's labels, from a CIFTI file or from the left file of a pair.
+
+    The result has a name for each label that is present, and for no other.
+    """
     first_bytes(path)
-    files = None if is_cifti(path) else both_sides(path)
-    surface, part = _from_pair(files) if files else _from_cifti(open_cifti(path))
-    if not (present := part.present):
+    found = _from_cifti(open_cifti(path)) if is_cifti(path) else _from_pair(both_sides(path))
+    if not (present := found.present):
         raise VoxfcError(f"{path} has no labelled vertex. Check that it is the atlas.")
-    notes = list(part.warnings)
-    if absent := list(dict.fromkeys(v for k, v in part.names.items() if k not in present)):
-        notes.append(
+    if absent := list(dict.fromkeys(v for k, v in found.names.items() if k not in present)):
+        found.warnings.append(
             f"{path} names {counted(len(absent), 'label')} that no vertex or voxel has, so they "
             f"are not listed as regions: {some(absent, 4)}."
         )
-    names = {label: part.names.get(label, f"region_{label}") for label in present}
-    return SurfaceLabels(*_labelled_only(surface, part.labels), names, notes, files and files[1])
-
-
-# On its own mesh, over three quarters of a parcel's edges stay within it.
-LEAST_COHERENCE = 0.4
+    names = {label: found.names.get(label, f"region_{label}") for label in present}
+    surface, labels = _labelled_only(found.surface, found.labels)
+    return replace(found, surface=surface, labels=labels, names=names)
 
 
 class NoMesh(VoxfcError):
-    """The labels were read, so scans can still be held against `placed`."""
+    """No mesh was found for an atlas. Scans can still be checked against its `placed`."""
 
     placed: Placed
 
 
 @dataclass(frozen=True, kw_only=True)
 class SurfaceAtlas(Atlas):
+    """An atlas on a surface, whose scans are all read onto that surface."""
+
     surface: Surface
-    places: Array  # those that `labels` are of
+    places: Array  # the vertices and voxels that `labels` are of
     mesh: Mesh
-    mesh_name: str  # a template's, or else the files'
+    mesh_name: str  # the template's name, or else the names of the mesh's files
 
     @property
     def coordinates(self) -> Array:
+        """The positions of `places` in mm, as places × 3."""
         return self.surface.coordinates(self.places, self.mesh.points)
 
     def centres(self) -> dict[int, list[float]]:
@@ -229,15 +241,16 @@ class SurfaceAtlas(Atlas):
 
 
 def _standard_mesh(path: Path, surface: Surface, sides: list[int]) -> tuple[Mesh, str, str]:
-    """The mesh, its name and its family."""
-    template = template_for(surface.vertices, template_in(path.name))
-    parts = [midthickness(template, side) for side in sides] if template else [None]
-    if template and all(parts):
-        return Mesh.joined(list(filter(None, parts))), template.name, template.family
-    fetch = template and f"Run `voxfc fetch --surface {template.name}` with a network, or give"
+    """Return the fitting template's mesh, name and family, or raise `NoMesh`."""
+    remedy = "Give"
+    if template := template_for(surface.vertices, template_in(path.name)):
+        parts = [mesh for side in sides if (mesh := midthickness(template, side))]
+        if len(parts) == len(sides):
+            return Mesh.joined(parts), template.name, template.family
+        remedy = f"Run `voxfc fetch --surface {template.name}` with a network, or give"
     error = NoMesh(
         f"{path} has {density(max(surface.vertices))} in a hemisphere, and there is no "
-        f"mesh for it here to give their distances. {fetch or 'Give'} "
+        f"mesh for it here to give their distances. {remedy} "
         "--surface with each hemisphere's midthickness mesh."
     )
     error.placed = Placed(path, surface, 0)
@@ -245,15 +258,16 @@ def _standard_mesh(path: Path, surface: Surface, sides: list[int]) -> tuple[Mesh
 
 
 def _coherence(mesh: Mesh, labels: Array) -> float:
-    """The share of the edges between labelled vertices that stay within a region."""
+    """Return the share of the edges between labelled vertices that stay within a region."""
     a, b = labels[mesh.edges].T
     both = (a > 0) & (b > 0)
     return float((a == b)[both].mean()) if both.any() else 1.0
 
 
 def _spacing(mesh: Mesh, surface: Surface) -> float:
+    """Return the mesh's median edge in mm, or without a cortex the shortest side of a voxel."""
     if not surface.n_vertices:
-        return float(min(surface.voxel_sizes))
+        return float(voxel_sizes(np.array(surface.box_affine)).min())
     ends = mesh.points[mesh.edges]
     return round(float(np.median(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1))), 3)
 
@@ -268,8 +282,12 @@ def _require_distinct_points(atlas: SurfaceAtlas) -> None:
 
 
 def read_surface_atlas(path: Path, table: Path | None, meshes: Sequence[Path]) -> SurfaceAtlas:
+    """Read a surface atlas, its table of names and its meshes, and check that they agree.
+
+    Without `meshes`, those of the standard template with as many vertices are used.
+    """
     found = read_surface_labels(path)
-    surface, warnings = found.surface, list(found.warnings)
+    surface, warnings = found.surface, found.warnings
     sides, family = [side for side in (0, 1) if surface.vertices[side]], template_in(path.name)
     files = {"atlas_right": found.right} if found.right else {}
     mesh, name = Mesh.joined([]), ""

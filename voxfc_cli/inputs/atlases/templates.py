@@ -17,21 +17,26 @@ FOLDER = "voxfc_surfaces"
 
 @dataclass(frozen=True)
 class Template:
-    """Its midthickness is the mean of the `layers`."""
+    """A standard surface at one density."""
 
     name: str
-    family: str
-    vertices: int
+    family: str  # "fsLR" or "fsaverage"
+    vertices: int  # in each hemisphere
     density: str  # as TemplateFlow names it
-    layers: tuple[str, ...]
+    layers: tuple[str, ...]  # the surfaces whose mean is the midthickness
 
     def files(self, side: int) -> list[str]:
-        """Their paths in TemplateFlow, which orders the entities of the two families otherwise."""
-        parts = [f"hemi-{'LR'[side]}", f"den-{self.density}"][:: -1 if self.family == "fsLR" else 1]
-        stem = f"tpl-{self.family}/tpl-{self.family}_{'_'.join(parts)}"
+        """Return the layers' paths in TemplateFlow, for side 0 (left) or 1 (right).
+
+        TemplateFlow orders the parts of a name differently in the two families.
+        """
+        hemi, den = f"hemi-{'LR'[side]}", f"den-{self.density}"
+        entities = f"{den}_{hemi}" if self.family == "fsLR" else f"{hemi}_{den}"
+        stem = f"tpl-{self.family}/tpl-{self.family}_{entities}"
         return [f"{stem}_{layer}.surf.gii" for layer in self.layers]
 
     def read(self, path: Path) -> Mesh:
+        """Read one layer's mesh, and raise `VoxfcError` if its number of vertices is wrong."""
         mesh = read_mesh(path).mesh
         if len(mesh.points) != self.vertices:
             raise VoxfcError(f"{path} has {density(len(mesh.points))}, so it is not {self.name}.")
@@ -51,32 +56,38 @@ TEMPLATES = {
 
 
 def template_for(vertices: tuple[int, int], family: str | None) -> Template | None:
-    sizes = set(vertices) - {0}
-    fitting = (
-        t for t in TEMPLATES.values() if sizes == {t.vertices} and family in (None, t.family)
-    )
-    return next(fitting, None)
+    """Return the template with these hemispheres' sizes, in this family if one is given."""
+    for template in TEMPLATES.values():
+        if set(vertices) - {0} == {template.vertices} and family in (None, template.family):
+            return template
+    return None
 
 
 def mesh_cache_folder() -> Path:
-    """Where `fetch` puts them: in the first of nilearn's folders that is the user's own."""
+    """Return where `fetch` puts meshes: in the first of nilearn's folders that is not shared."""
     return cache_roots(shared=False)[0] / FOLDER
 
 
 def find_files(template: Template, side: int) -> list[Path]:
-    """Nothing, unless all the layers are on this machine. TemplateFlow's placeholders are empty."""
-    places = []
+    """Return the files of one hemisphere's layers, or [] unless one folder has them all.
+
+    An empty file does not count, since TemplateFlow leaves those as placeholders.
+    """
+    candidates = []
     if template.name == "fsaverage5" and (package := package_folder("nilearn")):
         shipped = package / "datasets" / "data" / "fsaverage5"
-        places.append([shipped / f"{layer}_{SIDES[side]}.gii.gz" for layer in template.layers])
+        candidates.append([shipped / f"{layer}_{SIDES[side]}.gii.gz" for layer in template.layers])
     flow = os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow")
     for root in (*(root / FOLDER for root in cache_roots()), Path(flow)):
-        places.append([root / name for name in template.files(side)])
-    there = (own for own in places if all(os.path.isfile(p) and os.path.getsize(p) for p in own))
-    return next(there, [])
+        candidates.append([root / name for name in template.files(side)])
+    for paths in candidates:
+        if all(os.path.isfile(path) and os.path.getsize(path) for path in paths):
+            return paths
+    return []
 
 
 def midthickness(template: Template, side: int) -> Mesh | None:
+    """Return one hemisphere's midthickness mesh, or None if its files are not found."""
     try:
         layers = [template.read(path) for path in find_files(template, side)]
     except VoxfcError as error:

@@ -1,7 +1,4 @@
-"""An atlas's image, in any format that says which way round it lies.
-
-Label images, and their parcels on a scan's grid.
-"""
+"""Atlases that are label images, and their resampling to a scan's grid."""
 
 import gzip
 import io
@@ -23,18 +20,18 @@ from voxfc_cli.inputs.images.nifti import Analyze, other_half
 from voxfc_cli.inputs.images.spaces import Placed
 from voxfc_cli.inputs.sources import GZIP_MAGIC, first_bytes
 
-MGH_RAS_FLAG = slice(28, 30)
+MGH_RAS_FLAG = slice(28, 30)  # the bytes of an MGH header that say whether it has an orientation
+# A point exactly between two voxels goes to the higher one, whatever rounding does.
+HALF = 0.5 + 1e-4
+
 LabelImage = tuple[Array, Placed, list[str]]
 
 
-def companions(path: Path) -> dict[str, Path]:
-    """The other files that an atlas's image is read from, by their role."""
-    other, spm = other_half(path), path.with_suffix(".mat")
-    return {"atlas_pair": other} | ({"atlas_mat": spm} if spm.is_file() else {}) if other else {}
-
-
 def _has_spm_orientation(path: Path) -> bool:
-    """SPM's 'mat' says where left is. Its older 'M' leaves that to a setting of the program."""
+    """Return whether an Analyze image has a .mat file from SPM that says where left is.
+
+    Its 'mat' does. The older 'M' leaves that to a setting of the program.
+    """
     from scipy.io import loadmat
 
     with suppress(Exception):  # scipy has many errors for a file that is absent or foreign
@@ -50,6 +47,7 @@ def _not_3d(path: Path) -> VoxfcError:
 
 
 def _through_nibabel(path: Path) -> LabelImage:
+    """Read a label image that is not NIfTI: FreeSurfer's MGH, or Analyze with SPM's .mat."""
     is_zipped = first_bytes(path).startswith(GZIP_MAGIC)
     try:
         image: Any = nib.squeeze_image(nib.load(path))
@@ -70,7 +68,11 @@ def _through_nibabel(path: Path) -> LabelImage:
 
 
 def read_label_image(path: Path) -> LabelImage:
-    """The values on the axes of their grid, where they lie, and any warnings."""
+    """Read a label image, in any format that says where left and right are.
+
+    Returns:
+        The 3D values on the axes of their grid, where they lie, and any warnings.
+    """
     if path.suffix.lower() in (".mgz", ".mgh"):
         return _through_nibabel(path)
     try:
@@ -90,17 +92,15 @@ def _label_values(image: Image) -> LabelImage:
     return image.read_volume(), image.placed, [f"{image.path}: {text}." for text in image.warnings]
 
 
-# A point exactly between two voxels goes to the higher one, whatever rounding does.
-HALF = 0.5 + 1e-4
-
-
 @dataclass(frozen=True, kw_only=True)
 class VolumeAtlas(Atlas):
+    """An atlas on a grid of its own."""
+
     grid: Grid
-    indices: tuple[Array, ...]  # of the voxels that `labels` are of
+    indices: tuple[Array, ...]  # along each of the three axes, for the voxels in `labels`
 
     def _ranks(self) -> tuple[Array, Array]:
-        """The labels in order, and each voxel's place among them."""
+        """Return the labels in rising order, and each voxel's index among them."""
         known = np.array(sorted(self.names))
         return known, np.searchsorted(known, self.labels)
 
@@ -112,33 +112,33 @@ class VolumeAtlas(Atlas):
         return {int(known[k]): means[k].round(2).tolist() for k in np.flatnonzero(sizes)}
 
     def parcels(self, grid: Space) -> Parcels:
-        """By majority vote where the atlas is finer than the grid, else by nearest neighbour."""
+        """Resample the atlas to a grid: by vote if it is finer, and else by nearest neighbour.
+
+        In a vote, each of the grid's voxels takes the commonest label among the atlas's voxels
+        that fall in it. A tie goes to the background, and then to the lowest label.
+        """
         assert isinstance(grid, Grid)
         known, ranks = self._ranks()
-        padded = _landing(self.grid, grid)
-        landed = padded[self.indices]
-        lookup = np.pad(
-            np.arange(np.prod(grid.shape)).reshape(grid.shape), 1, constant_values=-1
-        ).ravel()
-        outside = np.bincount(ranks, lookup[landed] < 0) / np.maximum(np.bincount(ranks), 1)
+        nearest = _nearest_voxels(self.grid, grid)  # for every voxel of the atlas
+        landed = nearest[self.indices]  # for the labelled ones
+        numbers = np.arange(np.prod(grid.shape)).reshape(grid.shape)
+        unpadded = np.pad(numbers, 1, constant_values=-1).ravel()  # −1 outside the grid
+        outside = np.bincount(ranks, unpadded[landed] < 0) / np.maximum(np.bincount(ranks), 1)
         ratios = self.grid.voxel_mm / grid.voxel_mm
         if ratios.min() < 0.999 and ratios.max() < 1.001:
-            keys, votes = np.unique(
-                landed.astype(np.int64) * len(known) + ranks, return_counts=True
-            )
+            keys = landed.astype(np.int64) * len(known) + ranks
+            keys, votes = np.unique(keys, return_counts=True)
             places, candidates = np.divmod(keys, len(known))
             order = np.lexsort((candidates, -votes, places))
-            winners = order[np.diff(places[order], prepend=-1) > 0]
-            background = np.bincount(padded.ravel(), minlength=len(lookup))
-            background -= np.bincount(landed, minlength=len(lookup))
-            winners = winners[
-                (votes[winners] > background[places[winners]]) & (lookup[places[winners]] >= 0)
-            ]
-            voxels, labels = lookup[places[winners]], known[candidates[winners]]
+            best = order[np.diff(places[order], prepend=-1) > 0]  # each place's first
+            background = np.bincount(nearest.ravel(), minlength=len(unpadded))
+            background -= np.bincount(landed, minlength=len(unpadded))
+            won = best[(votes[best] > background[places[best]]) & (unpadded[places[best]] >= 0)]
+            voxels, labels = unpadded[places[won]], known[candidates[won]]
         else:
-            whole = np.zeros(np.add(self.grid.shape, 2), dtype=np.int32)
-            whole[1:-1, 1:-1, 1:-1][self.indices] = self.labels
-            sampled = whole.ravel()[_landing(grid, self.grid).ravel()]
+            padded = np.zeros(np.add(self.grid.shape, 2), dtype=np.int32)
+            padded[1:-1, 1:-1, 1:-1][self.indices] = self.labels
+            sampled = padded.ravel()[_nearest_voxels(grid, self.grid).ravel()]
             voxels = np.flatnonzero(sampled)
             labels = sampled[voxels]
         order = np.argsort(labels, kind="stable")
@@ -146,9 +146,10 @@ class VolumeAtlas(Atlas):
         return Parcels(grid, voxels[order].astype(np.int32), labels[order].astype(np.int32), beyond)
 
 
-def _landing(source: Grid, target: Grid) -> Array:
-    """For each source voxel, the flat index of the nearest voxel in the target padded by one.
+def _nearest_voxels(source: Grid, target: Grid) -> Array:
+    """Return, for each source voxel, the flat index of the nearest voxel of the target.
 
+    The target is padded by one voxel on every side, and whatever lies outside it falls there.
     Axes that do not mix stay one-dimensional until the final sum.
     """
     mapping = np.linalg.solve(target.matrix, source.matrix)
@@ -178,6 +179,9 @@ def read_volume_atlas(path: Path, table: Path | None, image: Image | None = None
         )
     labels = np.rint(values).astype(np.int32)
     names, doubts = with_table(path, table, {k: f"region_{k}" for k in np.unique(labels).tolist()})
+    companions = {"atlas_pair": other} if (other := other_half(path)) else {}
+    if other and (spm := path.with_suffix(".mat")).is_file():
+        companions["atlas_mat"] = spm
     assert isinstance(placed.grid, Grid)
     return VolumeAtlas(
         placed=placed,
@@ -185,7 +189,7 @@ def read_volume_atlas(path: Path, table: Path | None, image: Image | None = None
         labels=labels,
         names=names,
         warnings=warnings + doubts,
-        companions=companions(path),
+        companions=companions,
         grid=placed.grid,
         indices=indices,
     )

@@ -1,6 +1,7 @@
-"""Dense CIFTI-2 files. nibabel parses their XML, and the rows are read here, a few at a time.
+"""The reader of dense CIFTI-2 files.
 
-Its own loader refuses published files whose pixdim is zero.
+nibabel parses their XML, and the rows are read here, a few at a time. nibabel's own loader refuses
+published files whose pixdim is zero.
 """
 
 import logging
@@ -31,7 +32,7 @@ BYTES_AT_ONCE = 1 << 24
 
 @contextmanager
 def _parsing(path: Path) -> Iterator[None]:
-    """nibabel logs its doubts about a header, and has many errors for a faulty one."""
+    """Silence nibabel's doubts about a header, and turn its many errors into `VoxfcError`."""
     logger = logging.getLogger("nibabel.global")
     was_disabled, logger.disabled = logger.disabled, True
     try:
@@ -49,13 +50,12 @@ def _parsing(path: Path) -> Iterator[None]:
 
 
 def _read_header(path: Path) -> tuple[Any, Any, Any]:
-    """The NIfTI-2 header, what each row holds, and the rows' places."""
+    """Return the NIfTI-2 header, the axis of volumes or maps, and the axis of brain models."""
     with stream(path, is_gzipped(path)) as file, _parsing(path):
         header = nib.Nifti2Header.from_fileobj(file, check=False)
         (xml,) = (one for one in header.extensions if one.get_code() == EXTENSION_CODE)
         content = xml.get_content()
-        axes = [content.get_axis(k) for k in content.matrix.mapped_indices]
-        axes = [axes[k] for k in np.argsort(list(content.matrix.mapped_indices))]
+        axes = [content.get_axis(k) for k in sorted(content.matrix.mapped_indices)]
     if any(isinstance(axis, cifti2.ParcelsAxis) for axis in axes):
         raise VoxfcError(
             f"{path} is parcellated already, as a .ptseries.nii is, and voxfc needs each vertex. "
@@ -70,7 +70,7 @@ def _read_header(path: Path) -> tuple[Any, Any, Any]:
 
 
 def _places(path: Path, models: Any) -> tuple[Surface, Array]:
-    """The file's surface, and each row's place on it: −1 on a mesh that is not of the cortex."""
+    """Return the file's surface, and each row's place on it, or −1 on a mesh other than cortex."""
     left, right = (int(models.nvertices.get(name, 0)) for name in CORTICES)
     surface, is_voxel = Surface((left, right)), models.volume_mask
     if is_voxel.any():
@@ -94,26 +94,27 @@ def _places(path: Path, models: Any) -> tuple[Surface, Array]:
 
 @dataclass(frozen=True, kw_only=True)
 class Cifti(SurfaceImage):
-    """On disk each row's volumes follow one another."""
+    """A dense CIFTI-2 file. It stores a row for each vertex or voxel, with all of its volumes."""
 
     format_name = "CIFTI"
 
     n_rows: int
     dtype: np.dtype[Any]
-    offset: int
+    offset: int  # of the first row, in bytes
     compressed: bool
-    label_tables: list[dict[int, str]]  # one for each map of a .dlabel.nii
+    label_tables: list[dict[int, str]]  # names by label, for each map of a .dlabel.nii
 
     @cached_property
     def _row_of(self) -> Array:
-        """By place, with −1 for those that are absent and at the end.
+        """The file's row for each place of its surface, or −1 where the file has none.
 
-        The header is parsed again, so that `check` need not keep this for thousands of scans.
+        One more −1 is at the end, so that the place −1 has no row either. The header is parsed
+        again, so that `check` need not keep this array for thousands of scans.
         """
         models = _read_header(self.path)[2]
         with _parsing(self.path):
             surface, places = _places(self.path, models)
-        if surface != self.own or len(places) != self.n_rows:
+        if surface != self.file_surface or len(places) != self.n_rows:
             raise VoxfcError(f"{self.path} changed while it was being read. Run this again.")
         rows = np.full(surface.shape[0] + 1, -1, dtype=np.int32)
         rows[places[places >= 0]] = np.flatnonzero(places >= 0)
@@ -134,13 +135,15 @@ class Cifti(SurfaceImage):
                 raise EOFError
 
     def read_places(self, places: Array, volumes: Array) -> Array:
+        """Read the rows in the file's order, with one read for each run of adjacent rows."""
         rows = self._row_of[places]
         order = np.argsort(rows)[np.count_nonzero(rows < 0) :]
-        most = max(1, BYTES_AT_ONCE // self._row_bytes)
-        starts_run = (np.diff(rows[order]) > 1) | (np.diff(rows[order] // most) > 0)
+        rows_at_once = max(1, BYTES_AT_ONCE // self._row_bytes)
+        starts_run = (np.diff(rows[order]) > 1) | (np.diff(rows[order] // rows_at_once) > 0)
+        runs = np.split(order, np.flatnonzero(starts_run) + 1) if len(order) else []
         values = np.zeros((len(volumes), len(places)), dtype=self.dtype.newbyteorder("="))
         with stream(self.path, self.compressed) as file:
-            for run in np.split(order, np.flatnonzero(starts_run) + 1) if len(order) else ():
+            for run in runs:
                 file.seek(self.offset + int(rows[run[0]]) * self._row_bytes)
                 if len(stored := file.read(size := len(run) * self._row_bytes)) < size:
                     raise EOFError
@@ -151,23 +154,24 @@ class Cifti(SurfaceImage):
 
 
 def open_cifti(path: Path) -> Cifti:
-    header, along, models = _read_header(path)
+    """Read and check a CIFTI-2 header, and check the file's length unless it is gzipped."""
+    header, maps, models = _read_header(path)
     with _parsing(path):
         surface, places = _places(path, models)
         dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
-        if dtype.kind not in "iuf" or header["dim"][5:7].tolist() != [len(along), len(models)]:
+        if dtype.kind not in "iuf" or header["dim"][5:7].tolist() != [len(maps), len(models)]:
             raise ValueError("its matrix is not as its XML describes it")
     others = [name.removeprefix("CIFTI_STRUCTURE_") for name in np.unique(models.name[places < 0])]
     unused = f"only the cortex is read as a surface, so its {some(others)} is not used"
-    is_timed = isinstance(along, cifti2.SeriesAxis) and along.unit == "SECOND"
-    tables = along.label if isinstance(along, cifti2.LabelAxis) else []
+    is_timed = isinstance(maps, cifti2.SeriesAxis) and maps.unit == "SECOND"
+    tables = maps.label if isinstance(maps, cifti2.LabelAxis) else []
     image = Cifti(
         path=path,
-        own=surface,
-        volumes=len(along),
-        tr=float(along.step) if is_timed else 0.0,
+        file_surface=surface,
+        volumes=len(maps),
+        tr=float(maps.step) if is_timed else 0.0,
         scaling=(1.0 if slope is None else slope, intercept or 0.0),
-        warnings=[unused] * bool(others),
+        warnings=[unused] if others else [],
         n_rows=len(models),
         dtype=dtype,
         offset=int(header["vox_offset"]),

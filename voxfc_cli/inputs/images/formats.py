@@ -22,8 +22,8 @@ FORMATS: dict[str, Callable[[Path], AnyImage]] = {
 
 
 def open_image(path: Path) -> AnyImage:
-    """Read the header alone."""
-    first_bytes(path)
+    """Read an image's header, in the format that its name or its content shows."""
+    first_bytes(path)  # raises for a file that is missing or unreadable
     name = path.name.lower()
     try:
         return next(opener for ending, opener in FORMATS.items() if name.endswith(ending))(path)
@@ -32,6 +32,7 @@ def open_image(path: Path) -> AnyImage:
 
 
 def is_cifti(path: Path) -> bool:
+    """Return whether a file has a CIFTI header, whatever its name."""
     try:
         open_nifti(path)
     except VoxfcError as error:
@@ -40,5 +41,5 @@ def is_cifti(path: Path) -> bool:
 
 
 def partner(path: Path) -> Path | None:
-    """The other file of an image that takes two."""
+    """Return the other file of a pair of GIFTI hemispheres or an .hdr/.img pair, or None."""
     return opposite(path) if path.name.lower().endswith(GIFTI) else other_half(path)

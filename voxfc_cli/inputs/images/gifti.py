@@ -1,6 +1,6 @@
-"""Surface files come in pairs, and the name of one gives that of the other.
+"""The reader of GIFTI files, and of the pair of hemispheres that makes a scan.
 
-GIFTI files, parsed by nibabel one array at a time, and a pair of them as a scan.
+nibabel parses a file one array at a time. The name of one hemisphere's file gives the other's.
 """
 
 import os
@@ -28,7 +28,7 @@ from voxfc_cli.inputs.images.surfaces import SIDES, Surface
 from voxfc_cli.inputs.manifest import MAX_TR_SECONDS
 from voxfc_cli.inputs.sources import is_gzipped
 
-# The surest marks come first.
+# How file names mark the left and the right hemisphere. The surest marks come first.
 MARKS = (
     ("hemi-L", "hemi-R"),
     ("lh", "rh"),
@@ -38,13 +38,20 @@ MARKS = (
     ("LH", "RH"),
     ("LEFT", "RIGHT"),
 )
+STRUCTURES = {"CortexLeft": 0, "CortexRight": 1}
+FAULTS = ExpatError, zlib.error, ValueError, LookupError, TypeError, AttributeError, AssertionError
+NO_SERIES = {
+    "pointset": "a mesh, which goes to --surface",
+    "triangle": "a mesh, which goes to --surface",
+    "label": "an atlas",
+    "node index": "sparse, and has values for only some vertices",
+}
 
 
-def _mark(name: str) -> tuple[int, str] | None:
-    """The side that a name shows, and the name of the other side."""
+def _read_mark(name: str) -> tuple[int, str] | None:
+    """Return the side that a file name shows and the other side's name, or None."""
     for pair in MARKS:
-        found = list(re.finditer(rf"(?<![^._-])({pair[0]}|{pair[1]})(?![^._-])", name))
-        if found:
+        if found := list(re.finditer(rf"(?<![^._-])({pair[0]}|{pair[1]})(?![^._-])", name)):
             last = found[-1]
             side = pair.index(last[0])
             return side, name[: last.start()] + pair[1 - side] + name[last.end() :]
@@ -52,20 +59,21 @@ def _mark(name: str) -> tuple[int, str] | None:
 
 
 def side_of(path: Path) -> int | None:
-    """0 for the left and 1 for the right.
+    """Return the hemisphere that a file's name shows: 0 for left, 1 for right, or None.
 
     >>> [side_of(Path(n)) for n in ("lh.aparc.annot", "a_dir-LR_hemi-R_bold.func.gii", "all.gii")]
     [0, 1, None]
     """
-    return found[0] if (found := _mark(path.name)) else None
+    return found[0] if (found := _read_mark(path.name)) else None
 
 
 def opposite(path: Path) -> Path | None:
-    return path.with_name(found[1]) if (found := _mark(path.name)) else None
+    """Return the path of the other hemisphere's file, or None if the name shows no side."""
+    return path.with_name(found[1]) if (found := _read_mark(path.name)) else None
 
 
 def both_sides(path: Path) -> tuple[Path, Path]:
-    """The files of the left and the right hemisphere, given the left's."""
+    """Return the files of the left and the right hemisphere, given the left one."""
     side, other = side_of(path), opposite(path)
     if other is None:
         raise VoxfcError(
@@ -85,7 +93,10 @@ def both_sides(path: Path) -> tuple[Path, Path]:
 
 
 def require_side(path: Path, stated: int | None, expected: int) -> None:
-    """Swapped hemispheres have the same size, so nothing else would show it."""
+    """Raise `VoxfcError` if a header states another side than the file is used for.
+
+    Swapped hemispheres have the same size, so nothing else would show the mistake.
+    """
     if stated not in (None, expected):
         raise VoxfcError(
             f"{path} is used as the {SIDES[expected]} hemisphere, but its header says that it is "
@@ -93,21 +104,13 @@ def require_side(path: Path, stated: int | None, expected: int) -> None:
         )
 
 
-STRUCTURES = {"CortexLeft": 0, "CortexRight": 1}
-FAULTS = ExpatError, zlib.error, ValueError, LookupError, TypeError, AttributeError, AssertionError
-NO_SERIES = {
-    "pointset": "a mesh, which goes to --surface",
-    "triangle": "a mesh, which goes to --surface",
-    "label": "an atlas",
-    "node index": "sparse, and has values for only some vertices",
-}
-
-
-class _Enough(Exception):
-    pass
+class _StopParsing(Exception):
+    """Stops the parser before the end of the file."""
 
 
 class _Parser(GiftiImageParser):
+    """nibabel's parser, which here hands each array to `take` and refuses external data."""
+
     def __init__(self, path: Path, take: Callable[[GiftiDataArray], None]) -> None:
         super().__init__(buffer_size=1 << 20)
         self._path, self._take = path, take
@@ -127,11 +130,14 @@ class _Parser(GiftiImageParser):
 
 
 def _parse(path: Path, take: Callable[[GiftiDataArray], None]) -> _Parser:
-    """`take` gets each array as it ends. It may drop its data, or raise `_Enough`."""
+    """Parse a file, and call `take` with each array as it ends.
+
+    `take` may drop the array's data to save memory, or raise `_StopParsing`.
+    """
     parser = _Parser(path, take)
     with stream(path, is_gzipped(path)) as file, warnings.catch_warnings(action="ignore"):
         try:
-            with suppress(_Enough):
+            with suppress(_StopParsing):
                 parser.parse(fptr=file)
             if parser.img is None or not parser.img.darrays:
                 raise ValueError("it holds no array")
@@ -144,22 +150,23 @@ def _parse(path: Path, take: Callable[[GiftiDataArray], None]) -> _Parser:
 
 
 def read_gifti(path: Path) -> GiftiImage:
-    """The whole of a small file, such as a mesh."""
+    """Read the whole of a small file, such as a mesh."""
     image: GiftiImage = _parse(path, lambda _: None).img
     return image
 
 
 def stated(image: GiftiImage, key: str) -> str:
-    """Writers put a fact either with the file or with its first array."""
+    """Return a metadata value, or "". Writers put it with the file or with its first array."""
     return str(image.meta.get(key) or image.darrays[0].meta.get(key) or "")
 
 
 def stated_side(image: GiftiImage) -> int | None:
+    """Return the hemisphere that the metadata state: 0 for left, 1 for right, or None."""
     return STRUCTURES.get(stated(image, "AnatomicalStructurePrimary"))
 
 
 def _as_columns(array: GiftiDataArray) -> Array:
-    """Vertices × volumes. Most files have an array for each volume, and some one for all."""
+    """Return an array as vertices × volumes. Most hold one volume, and some hold them all."""
     if array.data is None or not array.data.size:
         raise ValueError("an array is empty")
     data = np.squeeze(array.data) if array.data.shape[0] == 1 else array.data
@@ -168,9 +175,11 @@ def _as_columns(array: GiftiDataArray) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class GiftiPair(SurfaceImage):
+    """A scan or a map in two GIFTI files, one for each hemisphere."""
+
     format_name = "GIFTI"
 
-    files: tuple[Path, Path]
+    files: tuple[Path, Path]  # left and right
     dtype: np.dtype[Any]
 
     def require_whole(self, checksum: bool = False) -> None:
@@ -184,8 +193,9 @@ class GiftiPair(SurfaceImage):
                     raise EOFError
 
     def _read_side(self, side: int, places: Array, volumes: Array, values: Array) -> None:
-        path, size, done = self.files[side], self.own.vertices[side], 0
-        vertices = places - side * self.own.vertices[0]
+        """Fill those columns of `values` (volumes × places) that are in one hemisphere."""
+        path, size, done = self.files[side], self.file_surface.vertices[side], 0
+        vertices = places - side * self.file_surface.vertices[0]
         own = np.flatnonzero((vertices >= 0) & (vertices < size))
         row_of = {int(volume): row for row, volume in enumerate(volumes)}
 
@@ -212,16 +222,20 @@ class GiftiPair(SurfaceImage):
         return values
 
 
-class _Start(NamedTuple):
+class _FileStart(NamedTuple):
+    """What is known of a file once its first array has been parsed."""
+
     image: GiftiImage  # as far as its first array
-    data: Array
+    data: Array  # that array, as vertices × volumes
     volumes: int  # in the whole file
 
 
-def _first_array(path: Path) -> _Start:
+def _read_start(path: Path) -> _FileStart:
+    """Parse a file up to its first array, and raise `VoxfcError` if that is no series."""
+
     def take(array: GiftiDataArray) -> None:
         _as_columns(array)
-        raise _Enough
+        raise _StopParsing
 
     parser = _parse(path, take)
     first = parser.img.darrays[0]
@@ -229,11 +243,11 @@ def _first_array(path: Path) -> _Start:
         raise VoxfcError(f"{path} is {kind}. Give a scan's time series (.func.gii).")
     count = getattr(parser, "expected_numDA", 0) or len(read_gifti(path).darrays)
     data = _as_columns(first)
-    return _Start(parser.img, data, count * data.shape[1])
+    return _FileStart(parser.img, data, count * data.shape[1])
 
 
 def _seconds(text: str) -> float:
-    """FreeSurfer writes its TimeStep in milliseconds."""
+    """Return a TimeStep in seconds, or 0 if it is no number. FreeSurfer writes milliseconds."""
     try:
         step = float(text)
     except ValueError:
@@ -242,9 +256,10 @@ def _seconds(text: str) -> float:
 
 
 def open_gifti(path: Path) -> GiftiPair:
-    left = _first_array(path)  # so that a mesh is called a mesh, whatever else it lacks
+    """Read the start of both hemispheres' files, given the left, and check that they agree."""
+    left = _read_start(path)  # so that a mesh is called a mesh, whatever else it lacks
     files = both_sides(path)
-    right = _first_array(files[1])
+    right = _read_start(files[1])
     for side, start in enumerate((left, right)):
         require_side(files[side], stated_side(start.image), side)
     if left.volumes != right.volumes:
@@ -255,7 +270,7 @@ def open_gifti(path: Path) -> GiftiPair:
     return GiftiPair(
         path=path,
         files=files,
-        own=Surface((len(left.data), len(right.data))),
+        file_surface=Surface((len(left.data), len(right.data))),
         volumes=left.volumes,
         tr=_seconds(stated(left.image, "TimeStep")),
         dtype=np.result_type(left.data, right.data, np.float32).newbyteorder("="),

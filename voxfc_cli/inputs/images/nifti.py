@@ -1,7 +1,4 @@
-"""NIfTI headers: which file holds one, and whether to trust where it puts the image.
-
-NIfTI images, and streaming chosen voxels from them.
-"""
+"""The NIfTI reader, which checks a header and then streams chosen voxels from the file."""
 
 import os
 import re
@@ -23,6 +20,9 @@ from voxfc_cli.inputs.sources import is_gzipped
 
 HEADER_BYTES = 540  # NIfTI-2's, which is the longer
 MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # its codes for milliseconds and microseconds
+MAX_GRID_VOXELS = 200_000_000
+MAX_OFFSET = 2**40  # in bytes
 CIFTI_INTENTS = range(3000, 3100)
 OTHER_FORMATS = {
     r"\.annot$": "a FreeSurfer annotation, which goes to --atlas",
@@ -33,15 +33,30 @@ OTHER_FORMATS = {
 
 
 class Analyze(VoxfcError):
-    """The format that came before NIfTI, whose header does not say where left is."""
+    """The file is in Analyze, NIfTI's predecessor, whose header does not say where left is."""
 
 
 class IsCifti(VoxfcError):
-    """A NIfTI header that only wraps surface data."""
+    """The file's NIfTI header only wraps CIFTI surface data."""
+
+
+@contextmanager
+def stream(path: Path, compressed: bool) -> Iterator[Any]:
+    """Open a plain or gzipped file, and turn errors in reading it into `VoxfcError`.
+
+    A reader that finds too few bytes raises `EOFError`, which is reported as a cut-off file.
+    """
+    try:
+        with igzip.open(path) if compressed else path.open("rb") as file:
+            yield file
+    except EOFError:
+        raise VoxfcError(f"{path} is cut off before its end. Copy or download it again.") from None
+    except (OSError, isal_zlib.error) as error:  # type: ignore[misc]
+        raise VoxfcError(f"{path} is damaged ({error}). Copy or download it again.") from None
 
 
 def pair_of(path: Path) -> tuple[Path, Path]:
-    """The files of the header and of the voxels, which are one file but for an .hdr/.img pair."""
+    """Return the header's file and the voxels' file, which differ only in an .hdr/.img pair."""
     found = re.fullmatch(r"(.*\.)(hdr|img)(\.gz)?", path.name, re.IGNORECASE | re.DOTALL)
     if not found:
         return path, path
@@ -54,12 +69,12 @@ def pair_of(path: Path) -> tuple[Path, Path]:
 
 
 def other_half(path: Path) -> Path | None:
-    """The file that goes with this one, if it is half of a pair."""
+    """Return the other file of an .hdr/.img pair, or None for any other file."""
     return next((half for half in pair_of(path) if half != path), None)
 
 
-def parse_header(path: Path, start: bytes) -> Any:
-    """nibabel's header for the first bytes of a file, unchecked and unmended."""
+def _parse_header(path: Path, start: bytes) -> Any:
+    """Return nibabel's header for the first bytes of a file, without its checks and repairs."""
     header: Any
     is_pair = other_half(path) is not None
     if start[344:347] == (b"ni1" if is_pair else b"n+1") and len(start) >= 348:
@@ -74,43 +89,42 @@ def parse_header(path: Path, start: bytes) -> Any:
             "unknown. Get a NIfTI version with a qform or an sform."
         )
     else:
-        known = (
-            text for ending, text in OTHER_FORMATS.items() if re.search(ending, path.name, re.I)
-        )
+        known = (text for end, text in OTHER_FORMATS.items() if re.search(end, path.name, re.I))
         other = next(known, "not a NIfTI image. Give a .nii or .nii.gz file, or an .hdr/.img pair")
         raise VoxfcError(f"{path} is {other}.")
-    if int(header["intent_code"]) in CIFTI_INTENTS or _has_cifti_shape(header):
+    dim = header["dim"]  # shows a CIFTI file whose writer left the intent unset
+    has_cifti_shape = dim[0] == 6 and (dim[1:5] == 1).all() and dim[6] > 1
+    if int(header["intent_code"]) in CIFTI_INTENTS or has_cifti_shape:
         raise IsCifti(f"{path} is a CIFTI file. Give an image on a 3D grid.")
     return header
 
 
-def _has_cifti_shape(header: Any) -> bool:
-    """Some writers leave the intent unset."""
-    dim = header["dim"]
-    return bool(dim[0] == 6 and (dim[1:5] == 1).all() and dim[6] > 1)
-
-
 def _is_sound(affine: Array | None) -> bool:
+    """Return whether an affine is finite and invertible."""
     if affine is None or not np.isfinite(affine).all():
         return False
     return bool(np.linalg.matrix_rank(affine[:3, :3]) == 3)
 
 
 def _qform(header: Any) -> Array | None:
-    """None if it is unset or makes no sense."""
+    """Return the header's qform, or None if it is unset or impossible."""
     header, parts = header.copy(), ("quatern_b", "quatern_c", "quatern_d")
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1  # the standard reads 0 as 1
     length = np.linalg.norm([float(header[part]) for part in parts])
-    for part in parts if 1 < length < 1.001 else ():  # a half turn, written with few digits
-        header[part] = header[part] / length
+    if 1 < length < 1.001:  # a half turn, written with few digits
+        for part in parts:
+            header[part] = header[part] / length
     with suppress(ValueError, nib.spatialimages.HeaderDataError), np.errstate(invalid="ignore"):
         qform = header.get_qform(coded=True)[0]
         return qform if _is_sound(qform) else None
     return None
 
 
-def place_in_space(path: Path, header: Any) -> tuple[Array, int, list[str]]:
-    """The affine in mm, NIfTI's code for the kind of space that it maps to, and any doubts."""
+def _read_affine(path: Path, header: Any) -> tuple[Array, int, list[str]]:
+    """Return the affine in mm, NIfTI's code for the space that it maps to, and any warnings.
+
+    The sform is used if it is sound, and else the qform.
+    """
     sform, qform, warnings = header.get_sform(coded=True)[0], _qform(header), []
     if _is_sound(sform):
         affine, code = sform, header["sform_code"]
@@ -135,16 +149,18 @@ def place_in_space(path: Path, header: Any) -> tuple[Array, int, list[str]]:
     return scaled, int(code), warnings
 
 
-SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
-MAX_GRID_VOXELS = 200_000_000
-MAX_OFFSET = 2**40
+def _header_tr(header: Any) -> float:
+    """Return the header's time step in seconds."""
+    return float(header["pixdim"][4]) * SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Nifti(Image):
-    voxel_file: Path  # another than `path` only in a pair
+    """A NIfTI image on disk, which is read one volume at a time."""
+
+    voxel_file: Path  # differs from `path` only in an .hdr/.img pair
     dtype: np.dtype[Any]
-    offset: int
+    offset: int  # of the first voxel, in bytes
     compressed: bool
 
     @property
@@ -152,7 +168,7 @@ class Nifti(Image):
         return int(np.prod(self.shape)) * self.dtype.itemsize
 
     def _has_expected_length(self) -> bool:
-        """Whether the file's size, or the size in its gzip trailer, is what the header implies."""
+        """Return whether the file's size, or that in its gzip trailer, fits the header."""
         expected = self.offset + self.volumes * self._volume_bytes
         if not self.compressed:
             return self.voxel_file.stat().st_size >= expected
@@ -164,8 +180,11 @@ class Nifti(Image):
         if not self._has_expected_length() or (checksum and self.compressed):
             super().require_whole()
 
-    def _volumes(self, first: int, last: int) -> Iterator[Array]:
-        """Each in turn, read-only. A gzipped file is read to its end, where its CRC is."""
+    def _stream_volumes(self, first: int, last: int) -> Iterator[Array]:
+        """Yield the volumes from `first` to `last` inclusive, each flat and read-only.
+
+        A gzipped file is then read to its end, so that its CRC is checked.
+        """
         size = self._volume_bytes
         with stream(self.voxel_file, self.compressed) as file:
             file.seek(self.offset + first * size)
@@ -181,36 +200,26 @@ class Nifti(Image):
         rows = {int(volume): row for row, volume in enumerate(volumes)}
         last = max(rows) if self._has_expected_length() else self.volumes - 1
         first = 0 if self.compressed else min(rows)
-        for number, volume in enumerate(self._volumes(first, last), first):
+        for number, volume in enumerate(self._stream_volumes(first, last), first):
             if number in rows:
                 volume.take(positions, out=values[rows[number]], mode="clip")
         return values
 
     def _first_volume(self) -> Array:
-        (volume,) = self._volumes(0, 0)
+        (volume,) = self._stream_volumes(0, 0)
         return volume
 
 
-@contextmanager
-def stream(path: Path, compressed: bool) -> Iterator[Any]:
-    try:
-        with igzip.open(path) if compressed else path.open("rb") as file:
-            yield file
-    except EOFError:
-        raise VoxfcError(f"{path} is cut off before its end. Copy or download it again.") from None
-    except (OSError, isal_zlib.error) as error:  # type: ignore[misc]
-        raise VoxfcError(f"{path} is damaged ({error}). Copy or download it again.") from None
-
-
-def _header_tr(header: Any) -> float:
-    """Return the header's time step in seconds."""
-    return float(header["pixdim"][4]) * SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 1)
-
-
 def open_nifti(path: Path) -> Nifti:
+    """Read and check the header of a NIfTI-1 or NIfTI-2 image.
+
+    Raises:
+        VoxfcError: If the file is faulty or in another format. `Analyze` and `IsCifti` mark the
+            two formats that a caller may read in another way.
+    """
     header_file, voxel_file = pair_of(path)
     with stream(header_file, is_gzipped(header_file)) as file:
-        header = parse_header(header_file, file.read(HEADER_BYTES))
+        header = _parse_header(header_file, file.read(HEADER_BYTES))
     try:
         shape, dtype = (*map(int, header.get_data_shape()), 1, 1, 1, 1), header.get_data_dtype()
         slope, intercept = header.get_slope_inter()
@@ -226,7 +235,7 @@ def open_nifti(path: Path) -> Nifti:
         )
     if np.prod(shape[:3], dtype=float) > MAX_GRID_VOXELS:
         raise VoxfcError(f"{path} has over {MAX_GRID_VOXELS:,} voxels per volume. Resample it.")
-    affine, space_code, warnings = place_in_space(path, header)
+    affine, space_code, warnings = _read_affine(path, header)
     return Nifti(
         path=path,
         voxel_file=voxel_file,
@@ -258,7 +267,7 @@ def from_nibabel(image: nib.Nifti1Pair, role: str) -> LoadedNifti:
     path = Path(image.get_filename() or role)
     # A new image brings the header in line with the affine, and leaves the caller's as it is.
     header: Any = type(image)(image.dataobj, image.affine, image.header).header
-    affine, space_code, warnings = place_in_space(path, header)
+    affine, space_code, warnings = _read_affine(path, header)
     try:
         values = np.asarray(image.dataobj)
     except (OSError, EOFError, ValueError, zlib.error) as error:

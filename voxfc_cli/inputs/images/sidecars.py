@@ -1,7 +1,4 @@
-"""JSON sidecars, those that BIDS lets a scan inherit, and the TR that comes from them.
-
-Whether a scan's name or sidecar says that it was smoothed in space.
-"""
+"""What a scan's JSON sidecars say of its TR and its smoothing, and else its header or name."""
 
 import json
 import os
@@ -17,17 +14,26 @@ from voxfc_cli.inputs.images.formats import AnyImage
 from voxfc_cli.inputs.manifest import MAX_TR_SECONDS
 from voxfc_cli.inputs.sources import read_text
 
-TR_TOLERANCE = 0.01
+TR_TOLERANCE = 0.01  # the share by which two TRs may differ and still count as the same
+UNKNOWN_WIDTH = 0.0  # stands for the FWHM of a scan that is smoothed by an unknown amount
+AROMA_FWHM_MM = 6.0  # fMRIPrep's, for desc-smoothAROMAnonaggr
+_NUMBER = r"(\d{1,2}(?:[.p]\d+)?)(?!\d)"
+_WIDTH = re.compile(rf"(?:fwhm|smooth(?:ed|ing)?|blur|(?<![a-z])sm)[-_]?{_NUMBER}", re.I)
+_SMOOTHED = re.compile(r"(?<!un)(?<!no)(?<!non)(?<!not)(?<!no[-_])(?:smooth|blur)", re.I)
+_KEY = r'"(?:spatial_?)?(?:smoothing|smoothed|fwhm|smoothing_?fwhm)"\s*:\s*'
+# SPM puts s before the w of a normalised scan, and users often add the width.
+_SPM = re.compile(r"s(\d{1,2})?w[aur]*(?:sub-|f|func|rest|bold)")
 
 
 def sidecar_of(path: Path) -> Path:
-    """Where a file's own sidecar is, or would be."""
+    """Return the path of a file's own sidecar, whether or not that exists."""
     stem = re.sub(rf"({IMAGE_ENDING}|\.tsv)?(\.gz)?$", "", path.name, count=1, flags=re.I)
     usual, upper = (path.with_name(stem + ending) for ending in (".json", ".JSON"))
     return upper if not os.path.lexists(usual) and upper.exists() else usual
 
 
 def read_sidecar(path: Path, remedy: str) -> dict[str, Any]:
+    """Return a sidecar's keys and values. An error ends with "Mend it, or" and the `remedy`."""
     try:
         content = json.loads(read_text(path))
     except (ValueError, RecursionError) as error:
@@ -37,17 +43,17 @@ def read_sidecar(path: Path, remedy: str) -> dict[str, Any]:
     return content
 
 
-def _inherited_from(scan: Path) -> list[Path]:
-    """A BIDS scan's folders, up to that of its data set."""
+def _sidecars(scan: Path) -> Iterator[Path]:
+    """Yield a scan's own sidecar, and then those that it inherits in a BIDS data set.
+
+    Those in nearer folders come first, and within a folder the most specific.
+    """
+    yield sidecar_of(scan)
     own, folders = entities(scan.name), Path(os.path.abspath(scan)).parents
-    root = next((k + 1 for k, f in enumerate(folders[:3]) if f.name == f"sub-{own.get('sub')}"), 0)
-    return list(folders[: root + 1]) if root else []
-
-
-def _inherited(scan: Path) -> Iterator[Path]:
-    """The other sidecars that apply to a scan: the nearest first, then the most specific."""
-    own = entities(scan.name)
-    for folder in _inherited_from(scan):
+    nearest = [folder.name for folder in folders[:3]]
+    if (subject := f"sub-{own.get('sub')}") not in nearest:
+        return
+    for folder in folders[: nearest.index(subject) + 2]:  # up to the data set's own folder
         names = []
         with suppress(OSError):
             names = [name for name in os.listdir(folder) if name.endswith("bold.json")]
@@ -57,12 +63,8 @@ def _inherited(scan: Path) -> Iterator[Path]:
                 yield folder / name
 
 
-def sidecar_places(scan: Path) -> list[Path]:
-    """The sidecars that could give a scan's TR, and the folders where another could appear."""
-    return [sidecar_of(scan), *_inherited(scan), scan.parent, *_inherited_from(scan)]
-
-
 def _stated_tr(sidecar: Path) -> float | None:
+    """Return a sidecar's RepetitionTime in seconds, or None if it has none."""
     remedy = "give 'tr' in the manifest"
     stated = read_sidecar(sidecar, remedy).get("RepetitionTime")
     if stated is None:
@@ -77,20 +79,27 @@ def _stated_tr(sidecar: Path) -> float | None:
 
 
 def sidecar_with_tr(scan: Path) -> Path | None:
-    """The sidecar that gives a scan's TR, or the faulty one that is met first."""
-
-    def decides(sidecar: Path) -> bool:
+    """Return the first of a scan's sidecars that states a TR or is faulty, or None."""
+    for sidecar in _sidecars(scan):
         try:
-            return sidecar.is_file() and _stated_tr(sidecar) is not None
+            if sidecar.is_file() and _stated_tr(sidecar) is not None:
+                return sidecar
         except VoxfcError:
-            return True
-
-    own = sidecar_of(scan)
-    return own if decides(own) else next(filter(decides, _inherited(scan)), None)
+            return sidecar
+    return None
 
 
 def repetition_time(image: AnyImage, given: float | None) -> tuple[float | None, str, list[str]]:
-    """The TR in seconds, where it came from, and any doubts about it."""
+    """Find a scan's TR in the manifest, or else in a sidecar, or else in its header.
+
+    Args:
+        image: The scan.
+        given: The manifest's TR in seconds, if it has one.
+
+    Returns:
+        The TR in seconds or None, its source ("manifest", "sidecar", "header" or "unknown"), and
+        any warnings.
+    """
     if given:
         return given, "manifest", []
     tr, remedy = round(image.tr, 6), "Give 'tr' in the manifest"
@@ -100,28 +109,20 @@ def repetition_time(image: AnyImage, given: float | None) -> tuple[float | None,
             f"the sidecar's TR of {stated:g} s was used, but the header has {tr:g} s. {remedy} "
             "to settle it"
         )
-        return stated, "sidecar", [doubt] * clashes
+        return stated, "sidecar", [doubt] if clashes else []
     if MAX_TR_SECONDS < tr <= 1000 * MAX_TR_SECONDS:
         doubt = f"the header's TR of {tr:g} was read as milliseconds. {remedy}"
         return tr / 1000, "header", [doubt]
     if not 0.01 < tr <= MAX_TR_SECONDS:
         return None, "unknown", [f"the header's TR is {tr:g}, so the TR is unknown. {remedy}"]
     doubt = f"the header's TR is 1, which many programs write by default. {remedy}"
-    return tr, "header", [doubt] * (tr == 1)
-
-
-UNKNOWN_WIDTH = 0.0
-AROMA_FWHM_MM = 6.0  # fMRIPrep's, for desc-smoothAROMAnonaggr
-_NUMBER = r"(\d{1,2}(?:[.p]\d+)?)(?!\d)"
-_WIDTH = re.compile(rf"(?:fwhm|smooth(?:ed|ing)?|blur|(?<![a-z])sm)[-_]?{_NUMBER}", re.I)
-_SMOOTHED = re.compile(r"(?<!un)(?<!no)(?<!non)(?<!not)(?<!no[-_])(?:smooth|blur)", re.I)
-_KEY = r'"(?:spatial_?)?(?:smoothing|smoothed|fwhm|smoothing_?fwhm)"\s*:\s*'
-# SPM puts s before the w of a normalised scan, and users often add the width.
-_SPM = re.compile(r"s(\d{1,2})?w[aur]*(?:sub-|f|func|rest|bold)")
+    return tr, "header", [doubt] if tr == 1 else []
 
 
 def smoothing_in_name(name: str) -> float | None:
-    """The FWHM in mm, UNKNOWN_WIDTH if the name gives none, or None if it shows no smoothing.
+    """Return the FWHM in mm that a file name shows, or None if it shows no smoothing.
+
+    It is `UNKNOWN_WIDTH` if the name shows smoothing but no width.
 
     >>> [smoothing_in_name(name) for name in ("a_fwhm-4p5.nii", "swrasub-1.nii", "unsmoothed.nii")]
     [4.5, 0.0, None]
@@ -137,9 +138,10 @@ def smoothing_in_name(name: str) -> float | None:
 
 
 def declared_smoothing(path: Path) -> float | None:
-    """As `smoothing_in_name`, unless the sidecar has a width.
+    """Return the FWHM in mm that a scan's sidecar states, or else that its name shows.
 
-    No standard names the key or its depth, so the sidecar is searched as text.
+    It is `UNKNOWN_WIDTH` if they show smoothing but no width, and None if they show none. No
+    standard names the key or its depth, so the sidecar is searched as text.
     """
     try:
         raw = sidecar_of(path).read_bytes()
