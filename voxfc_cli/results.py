@@ -15,12 +15,14 @@ LEADING_PAIRS = 4  # of each term, which are shown by site where there are more 
 
 
 class Primary(Record):
+    """The method that an analysis leads with, and why."""
+
     method: str
-    reason: str  # a clause
+    reason: str  # a clause, to follow "because"
 
 
 class Dependent(Record):
-    """The rows of an analysis with --repeated or --cluster."""
+    """The counts of rows and clusters in an analysis with --repeated or --cluster."""
 
     n_rows: int
     n_clusters: int
@@ -30,35 +32,38 @@ class Dependent(Record):
 
 
 def describe_counts(n_participants: int, dependent: Dependent | None) -> str:
-    """How many people there are, and rows and clusters where those were asked for."""
+    """Say how many people there are, and how many rows and clusters if the rows are dependent."""
     people = counted(n_participants, "participant")
     if dependent is None:
         return people
-    return (
-        f"{people}, {counted(dependent.n_rows, 'row')}, {counted(dependent.n_clusters, 'cluster')}"
-    )
+    rows, clusters = counted(dependent.n_rows, "row"), counted(dependent.n_clusters, "cluster")
+    return f"{people}, {rows}, {clusters}"
 
 
 class NetworkSummary(Record):
+    """Where the networks came from, and which regions they cover."""
+
     source: str  # to follow the word "from"
     n_networks: int
     without: list[int]  # the analysed regions that are in none
 
 
 class QcFc(Record):
-    """Over the pairs of one method."""
+    """One method's correlations of connectivity with head motion, summarised over the pairs."""
 
-    median: float  # of the sizes
-    by_distance: float | None  # Spearman's correlation
+    median: float  # of the correlations' absolute values
+    by_distance: float | None  # Spearman's correlation with the distance between the regions
 
 
 class MotionSummary(Record):
+    """Which measure of head motion was checked, and how connectivity goes with it."""
+
     column: str
     is_from_confounds: bool
     is_in_formula: bool
-    n_rows: int  # those analysed that have it
+    n_rows: int  # the analysed rows whose motion is known
     chance: float  # the median size of QC-FC where motion has no effect
-    qcfc: dict[str, QcFc]
+    qcfc: dict[str, QcFc]  # by method
 
 
 class Overview(Record):
@@ -68,8 +73,8 @@ class Overview(Record):
     n_participants: int
     dependent: Dependent | None = None
     n_sites: int
-    group_sizes: dict[str, dict[str, int]]
-    references: dict[str, str]
+    group_sizes: dict[str, dict[str, int]]  # the number of people, by factor and level
+    references: dict[str, str]  # each factor's reference level
     terms: list[str]  # those of interest
     bootstrap: Literal["refitted", "linearised"]
     notes: list[str]
@@ -80,11 +85,12 @@ class Overview(Record):
 
     @property
     def units(self) -> str:
+        """The number of participants, and of any rows and clusters, in words."""
         return describe_counts(self.n_participants, self.dependent)
 
     @property
     def lead(self) -> Primary:
-        """Results from before there was a primary method get one when they are upgraded."""
+        """The primary method. Results stored without one get it when they are upgraded."""
         assert self.primary is not None
         return self.primary
 

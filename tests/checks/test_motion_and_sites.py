@@ -1,3 +1,5 @@
+"""The numbers behind the checks of motion and sites, against independent fits."""
+
 import numpy as np
 import pytest
 import statsmodels.api as sm

@@ -15,7 +15,7 @@ from voxfc_cli.analysis.tables import (
     significant_table,
 )
 from voxfc_cli.arrays import Array
-from voxfc_cli.checks.motion import check_motion, motion_models, motion_section
+from voxfc_cli.checks.motion import motion_section
 from voxfc_cli.checks.noise import distance_warnings, homogeneity_shifts, homogeneity_warnings
 from voxfc_cli.checks.sites import site_section
 from voxfc_cli.connectivity.statistics import ScanStatistics, Statistics
@@ -25,9 +25,8 @@ from voxfc_cli.design.matrix import Design
 from voxfc_cli.design.plan import count_dependent, make_plan, support_warnings
 from voxfc_cli.glm.edges import EdgeFits, StepOne, fit_edges
 from voxfc_cli.glm.methods import METHODS, at_a_distance
-from voxfc_cli.glm.plan import Plan
 from voxfc_cli.inputs.atlases.networks import Networks
-from voxfc_cli.results import Caution, LeftOut, Overview, Results, Section
+from voxfc_cli.results import Caution, LeftOut, Overview, Results
 from voxfc_cli.settings import RegressSettings
 
 
@@ -88,18 +87,6 @@ def _homogeneity(measured: Measurements) -> Array:
     return measured.step_one.data.regions.homogeneity
 
 
-def _motion(
-    analysis: Analysis, plan: Plan, edge_fits: EdgeFits, primary: str, jobs: int | None
-) -> Section:
-    design = analysis.design
-    models, warnings = motion_models(analysis.settings, analysis.covariates, design)
-    if models is None:
-        return Section(warnings=warnings)
-    fits = check_motion(design, plan, edge_fits, models, primary, jobs)
-    section = motion_section(analysis.edges, design, models, fits, analysis.centres)
-    return replace(section, warnings=warnings + section.warnings)
-
-
 def _warnings(
     analysis: Analysis,
     measured: Measurements,
@@ -132,6 +119,7 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
     """
     settings, edges, design = analysis.settings, analysis.edges, analysis.design
     methods, terms = settings.methods, design.terms_of_interest
+    covariates, centres = analysis.covariates, analysis.centres
 
     # Fit every pair.
     plan = make_plan(design, settings, len(edges.pairs), analysis.groups, analysis.own_fits)
@@ -149,7 +137,9 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
     primary = choose_primary(coefficients, terms, settings.primary)
     leading = coefficients[coefficients.method == primary.method]
     sections = [
-        _motion(analysis, plan, edge_fits, primary.method, jobs),
+        motion_section(
+            settings, covariates, design, edges, centres, plan, edge_fits, primary.method, jobs
+        ),
         network_section(edges, plan, edge_fits, networks),
         site_section(edges, design, plan, edge_fits, leading, edges.places_of(settings.pair)),
     ]
@@ -160,7 +150,7 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
         "fitted": result_tables.fitted(),
         "joint_tests": result_tables.joint_tests(),
         "significant": significant_table(leading, terms, analysis.networks.of_region),
-        "regions": regions_table(edges, networks, analysis.centres),
+        "regions": regions_table(edges, analysis.networks.of_region, centres),
     }
     general, notes = design.warnings + support_warnings(design, plan), []
     for section in sections:

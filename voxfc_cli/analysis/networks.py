@@ -1,9 +1,8 @@
-"""Which pairs lie between which networks, and what is gathered over them.
+"""Where an effect lies: the tables of network pairs, NBS components and the omnibus test.
 
-Where an effect lies: the tables of network pairs, NBS components and the omnibus test.
+`plan_networks` says what to sum while the pairs are fitted, and `network_section` tests the sums.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -26,21 +25,33 @@ from voxfc_cli.results import NetworkSummary, Section
 from voxfc_cli.significance import benjamini_hochberg, t_test
 
 MAX_PASSING_EDGES = 100_000_000  # over all permutations, terms and methods, at 12 bytes each
+ESTIMATES = ("n_edges", "estimate", "se", "df", "ci_low", "ci_high", "p")
+COMPONENT_KEYS = {"component": int, "method": str, "term": str, "sign": int}
 
 
 @dataclass(frozen=True)
 class NetworkPlan:
+    """Which pairs of regions lie between which networks, and which terms are summed over them.
+
+    Attributes:
+        definition: The same in numbers, for `fit_edges`.
+        networks: Each region's network.
+        network_pairs: The names of the two networks, for each number in `definition.sets`.
+        terms: The intercept and the terms of interest, with their places among the contrasts.
+        warnings: Why there will be no NBS components, if there will be none for lack of memory.
+    """
+
     definition: NetworkDefinition
     networks: Networks
-    network_pairs: list[tuple[str, str]]  # by the number that the pool has for each
-    terms: dict[str, int]  # each one's functional
+    network_pairs: list[tuple[str, str]]
+    terms: dict[str, int]
     warnings: list[str]
 
 
 def _passing_edges(
     edges: Edges, plan: Plan, tested: list[int], threshold: float, n_methods: int
 ) -> float:
-    """About how many would have to be held in memory."""
+    """Estimate how many edges would pass the threshold, and so have to be held in memory."""
     counts = plan.included[None] * 1.0
     small_sample = SmallSample(plan.basis, counts, plan.basis.null_space(counts))
     df = np.array([small_sample.degrees(plan.rows[[k]])[0] for k in tested])
@@ -52,12 +63,22 @@ def _passing_edges(
 def plan_networks(
     edges: Edges, design: Design, plan: Plan, networks: Networks, threshold: float, n_methods: int
 ) -> NetworkPlan:
+    """Decide what to sum over the pairs, before any is fitted.
+
+    Args:
+        edges: The pairs of the analysis.
+        design: Its design.
+        plan: Its contrasts and permutations.
+        networks: Each region's network, for those that have one.
+        threshold: The t that the edges of an NBS component must pass.
+        n_methods: How many methods will be fitted, each of which keeps its own passing edges.
+    """
     names = list(dict.fromkeys(networks.of_region.values()))
     numbers = {label: names.index(name) for label, name in networks.of_region.items()}
     of_region = np.array([numbers.get(label, -1) for label in edges.labels])
     low, high = np.sort(of_region[edges.ends], axis=1).T
-    sets = np.full(len(low), -1)
-    codes, sets[low >= 0] = np.unique((low * len(names) + high)[low >= 0], return_inverse=True)
+    sets, known = np.full(len(low), -1), low >= 0
+    codes, sets[known] = np.unique((low * len(names) + high)[known], return_inverse=True)
     between = [(names[code // len(names)], names[code % len(names)]) for code in codes]
 
     terms, warnings = contrasts_of(design, ["Intercept", *design.terms_of_interest]), []
@@ -72,63 +93,61 @@ def plan_networks(
     return NetworkPlan(definition, networks, between, terms, warnings)
 
 
-ESTIMATES = ("estimate", "se", "df", "ci_low", "ci_high", "p")
-COMPONENT = {"component": int, "method": str, "term": str, "sign": int}
-
-
-def _network_rows(
-    plan: Plan, edge_fits: EdgeFits, network_plan: NetworkPlan
-) -> Iterator[pd.DataFrame]:
-    sets = network_plan.definition.sets
+def _networks_table(plan: Plan, edge_fits: EdgeFits, network_plan: NetworkPlan) -> pd.DataFrame:
+    """Tabulate the mean effect between two networks, by network pair, then method, then term."""
+    sets, parts = network_plan.definition.sets, []
     first, second = zip(*network_plan.network_pairs, strict=True)
     for method, (term, k) in product(edge_fits.effects, network_plan.terms.items()):
-        found = network_effects(
-            edge_fits.effects[method], edge_fits.network_sums[method], k, sets, plan
-        )
-        yield pd.DataFrame(
-            {"network_a": first, "network_b": second, "method": method, "term": term}
-            | {"n_edges": found.n_edges}
-            | {name: getattr(found, name) for name in ESTIMATES}
-            | {"q": benjamini_hochberg(found.p), "p_fwer": found.p_fwer, "n_weak": found.n_weak}
-            | {"n_unestimated": np.bincount(sets[sets >= 0]) - found.n_edges}
-        )
+        effects, sums = edge_fits.effects[method], edge_fits.network_sums[method]
+        found = network_effects(effects, sums, k, sets, plan)
+        columns = {"network_a": first, "network_b": second, "method": method, "term": term}
+        columns |= {name: getattr(found, name) for name in ESTIMATES}
+        table = pd.DataFrame(columns).assign(q=benjamini_hochberg(found.p), p_fwer=found.p_fwer)
+        unestimated = np.bincount(sets[sets >= 0]) - found.n_edges
+        parts.append(table.assign(n_weak=found.n_weak, n_unestimated=unestimated))
+    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
 
 
-def _components(
+def _component_tables(
     edges: Edges, plan: Plan, edge_fits: EdgeFits, tested: list[tuple[str, str, int]]
 ) -> dict[str, pd.DataFrame]:
-    """Components are numbered through the whole table."""
-    regions = edges.ends
+    """Tabulate the NBS components, numbered through the whole table, and their edges.
+
+    `tested` has a method, a term and the term's place among the contrasts, for each test.
+    """
     rows: list[tuple[object, ...]] = []
     places, numbers = [np.empty(0, dtype=int)], [np.empty((3, 0))]
     for method, term, k in tested:
         effects, passed = edge_fits.effects[method], edge_fits.network_sums[method].passed[k]
-        for one in find_components(passed, regions, plan.n_permutations):
-            sizes = len(one.edges), len(np.unique(regions[one.edges]))
+        values = np.array([effects.estimate[:, k], effects.se[:, k], effects.df[:, k]])
+        for one in find_components(passed, edges.ends, plan.n_permutations):
+            sizes = len(one.edges), len(np.unique(edges.ends[one.edges]))
             rows.append((len(rows) + 1, method, term, one.sign, *sizes, one.p_fwer))
             places.append(one.edges)
-            numbers.append(
-                np.array([v[one.edges, k] for v in (effects.estimate, effects.se, effects.df)])
-            )
-    kinds = COMPONENT | {"n_edges": int, "n_regions": int, "p_fwer": float}
+            numbers.append(values[:, one.edges])
+    kinds = COMPONENT_KEYS | {"n_edges": int, "n_regions": int, "p_fwer": float}
     components = pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
     estimate, se, df = np.hstack(numbers)
-    rows_of_edges = components.loc[components.index.repeat(components.n_edges), list(COMPONENT)]
-    rows_of_edges = rows_of_edges.reset_index(drop=True).assign(
-        **edge_columns(edges, np.concatenate(places))
-    )
-    rows_of_edges = rows_of_edges.assign(estimate=estimate, se=se, p=t_test(estimate, se, df)[0])
-    return {"components": components, "component_edges": rows_of_edges}
+    columns = edge_columns(edges, np.concatenate(places))
+    columns |= {"estimate": estimate, "se": se, "p": t_test(estimate, se, df)[0]}
+    keys = components.loc[components.index.repeat(components.n_edges), list(COMPONENT_KEYS)]
+    component_edges = keys.reset_index(drop=True).assign(**columns)
+    return {"components": components, "component_edges": component_edges}
 
 
-def regions_table(edges: Edges, network_plan: NetworkPlan, centres: Array) -> pd.DataFrame:
-    """`centres` has a row for each of the analysed regions."""
-    labels, networks = edges.labels, network_plan.networks.of_region
+def regions_table(edges: Edges, networks: dict[int, str], centres: Array) -> pd.DataFrame:
+    """Return each analysed region's label, name, network and centre.
+
+    Args:
+        edges: The pairs of the analysis.
+        networks: The name of each region's network, by its label.
+        centres: A row of x, y and z in mm for each of `edges.labels`.
+    """
     return pd.DataFrame(
         {
-            "roi": labels,
-            "roi_name": [edges.names[label] for label in labels],
-            "network": pd.array([networks.get(label) for label in labels], "string"),
+            "roi": edges.labels,
+            "roi_name": [edges.names[label] for label in edges.labels],
+            "network": pd.array([networks.get(label) for label in edges.labels], "string"),
             **dict(zip(("x_mm", "y_mm", "z_mm"), centres.T, strict=True)),
         }
     )
@@ -137,35 +156,28 @@ def regions_table(edges: Edges, network_plan: NetworkPlan, centres: Array) -> pd
 def network_section(
     edges: Edges, plan: Plan, edge_fits: EdgeFits, network_plan: NetworkPlan
 ) -> Section:
+    """Return the tables of networks, components and omnibus tests that the sums allow."""
     networks = network_plan.networks
-    part = Section(notes=list(networks.notes), warnings=list(network_plan.warnings))
+    section = Section(notes=list(networks.notes), warnings=list(network_plan.warnings))
     if network_plan.network_pairs:
-        rows = pd.concat(_network_rows(plan, edge_fits, network_plan))
-        part.tables["networks"] = rows.sort_index(kind="stable").reset_index(drop=True)
+        section.tables["networks"] = _networks_table(plan, edge_fits, network_plan)
     if networks.of_region:
         without = [label for label in edges.labels if label not in networks.of_region]
         count = len({networks.of_region.get(label) for label in edges.labels} - {None})
         summary = NetworkSummary(source=networks.source, n_networks=count, without=without)
-        part.overview["networks"] = summary
-        named = some(f"{edges.names[label]} ({label})" for label in without)
-        text = (
-            f"No network is known for {counted(len(without), 'region')}, whose pairs are in "
-            f"everything but the network effects: {named}. regions.tsv lists them all."
-        )
-        part.warnings.extend([text] * bool(without))
-    tested = [
-        (method, term, k)
-        for method, (term, k) in product(edge_fits.effects, network_plan.terms.items())
-        if k in edge_fits.network_sums[method].totals
-    ]
-    if tested:
-        part.tables["omnibus"] = pd.DataFrame(
-            [
-                (m, t, *omnibus(edge_fits.effects[m], edge_fits.network_sums[m], k))
-                for m, t, k in tested
-            ],
-            columns=["method", "term", "n_edges", "statistic", "p"],
-        )
-    if tested and np.isfinite(network_plan.definition.threshold):
-        part.tables.update(_components(edges, plan, edge_fits, tested))
-    return part
+        section.overview["networks"] = summary
+        if without:
+            named = some(f"{edges.names[label]} ({label})" for label in without)
+            section.warnings.append(
+                f"No network is known for {counted(len(without), 'region')}, whose pairs are in "
+                f"everything but the network effects: {named}. regions.tsv lists them all."
+            )
+    effects, sums = edge_fits.effects, edge_fits.network_sums
+    every = product(effects, network_plan.terms.items())
+    if tested := [(method, term, k) for method, (term, k) in every if k in sums[method].totals]:
+        rows = [(m, term, *omnibus(effects[m], sums[m], k)) for m, term, k in tested]
+        columns = ["method", "term", "n_edges", "statistic", "p"]
+        section.tables["omnibus"] = pd.DataFrame(rows, columns=columns)
+        if np.isfinite(network_plan.definition.threshold):
+            section.tables.update(_component_tables(edges, plan, edge_fits, tested))
+    return section

@@ -1,11 +1,12 @@
-"""Effects within each site and without it, and how much the sites disagree.
+"""Whether one site drives an effect.
 
-Some pairs' effects within each site, and with each site left out.
-
-Whether one site drives an effect: the table of the leading pairs by site.
+The leading pairs are fitted again within each site and with each site left out, and I² says how
+much the sites disagree.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -19,34 +20,51 @@ from voxfc_cli.design.plan import contrasts_of
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.edges import EdgeFits, block_size
 from voxfc_cli.glm.effects import STATUSES, Effects, Status
-from voxfc_cli.glm.methods import METHODS, from_statistics
+from voxfc_cli.glm.methods import METHODS, drawing_on, from_statistics
 from voxfc_cli.glm.methods.base import Method
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import LEADING_PAIRS, MOST_PAIRS_IN_A_FOREST, Section
 from voxfc_cli.significance import t_test
 
-PRESENCE = ("volumes", "far_volumes", "own_volumes")
+PRESENCE = ("volumes", "far_volumes", "own_volumes")  # zero where a row lacks a pair
+MOST_NAMED_PAIRS = 1000
+CAUSES = {
+    Status.TOO_FEW: "too few of its participants have both regions, for this formula",
+    Status.TERM_UNSEEN: "it does not vary there, or follows from the other terms",
+    Status.ONE_PARTICIPANT: "it rests on a single participant there",
+    Status.ONE_CLUSTER: "it rests on a single person or family there",
+}
 
 
 def among(
     method: Method, statistics: Statistics, signals: Signals | None, subsets: Array, plan: Plan
 ) -> Effects:
-    """The whole formula, fitted again to each subset of the rows. Subsets run within pairs.
+    """Fit the whole formula again to each subset of the rows.
 
     The other rows are marked as lacking the pair, so that a term which a subset does not determine
-    gets the verdict that it would get anywhere.
+    gets the status that it would get anywhere.
+
+    Args:
+        method: The method to fit.
+        statistics: Pairs × rows.
+        signals: The regions' λ², for a method that rests on Step 1.
+        subsets: Subsets × rows, true where a row is kept.
+        plan: That of all the rows.
+
+    Returns:
+        Effects whose rows run over the pairs, and within each pair over the subsets.
     """
-    pairs = np.arange(len(statistics.volumes)).repeat(len(subsets))
-    kept, copies = (
-        np.tile(subsets, (len(statistics.volumes), 1)),
-        statistics.each(lambda v: v[pairs]),
-    )
+    n_pairs = len(statistics.volumes)
+    pairs, kept = np.arange(n_pairs).repeat(len(subsets)), np.tile(subsets, (n_pairs, 1))
+    copies = statistics.each(lambda values: values[pairs])
     masked = replace(copies, **{k: v * kept for k, v in copies.given().items() if k in PRESENCE})
     return method.estimate(masked, signals and signals.take(pairs), plan)
 
 
 def inconsistency(estimate: Array, se: Array) -> Array:
-    """I² over the last axis, from 0 to 1: the share of Cochran's Q beyond what chance gives.
+    """Return I² over the last axis, from 0 to 1: the share of Cochran's Q beyond what chance gives.
+
+    It is NaN where fewer than two estimates have an SE.
 
     >>> inconsistency(np.array([0.0, 4.0, np.nan]), np.ones(3)).item()
     0.875
@@ -58,46 +76,33 @@ def inconsistency(estimate: Array, se: Array) -> Array:
     return np.where(df > 0, 1 - df / np.maximum(q, np.maximum(df, 1)), np.nan)
 
 
-@dataclass(frozen=True)
-class SiteFits:
-    """Each method's rows run over the pairs, then within and without, then the sites."""
+def _fit_by_site(
+    design: Design, plan: Plan, edge_fits: EdgeFits, places: Array, sites: list[str]
+) -> dict[str, Effects]:
+    """Return each method's effects of the terms of interest, for the pairs at these places.
 
-    sites: list[str]
-    places: Array  # of the pairs
-    effects: dict[str, Effects]  # of the terms of interest
-
-
-def check_sites(design: Design, plan: Plan, edge_fits: EdgeFits, places: Array) -> SiteFits:
-    sites = sorted({design.sites[found.name] for found in design.analysed})
+    The rows run over the pairs, then within and without, then the sites.
+    """
     members = np.array([[site == own for own in design.sites.values()] for site in sites])
     subsets = np.vstack([members, ~members])
     plan = plan.for_errors_alone(list(contrasts_of(design, design.terms_of_interest).values()))
-    parts = np.array_split(subsets, -(-len(subsets) // block_size(plan)))
+    parts = np.array_split(subsets, math.ceil(len(subsets) / block_size(plan)))
     at_once = max(1, block_size(plan) // len(subsets))  # 1 wherever there are several parts
     found: dict[str, list[Effects]] = {from_statistics(m): [] for m in edge_fits.effects}
     for source, data in edge_fits.data.items():
+        methods = [method for method in found if METHODS[method].source == source]
         for block in data.take(places).blocks(at_once):
-            for method in (method for method in found if METHODS[method].source == source):
-                given = METHODS[method], block.statistics, block.signals
-                found[method] += [among(*given, part, plan) for part in parts]
+            for method, part in product(methods, parts):
+                own = among(METHODS[method], block.statistics, block.signals, part, plan)
+                found[method].append(own)
     effects = {method: Effects.join(own) for method, own in found.items() if own}
-    for method in (method for method in effects if METHODS[method].source == "fits"):
-        lacking = edge_fits.lacking_pairs[places].repeat(len(subsets))
-        effects[method].status[lacking] = Status.NO_FIT
-    return SiteFits(sites, places, effects)
+    for method in drawing_on("fits", effects):
+        effects[method].status[edge_fits.lacking_pairs[places].repeat(len(subsets))] = Status.NO_FIT
+    return effects
 
 
-MOST_NAMED_PAIRS = 1000
-CAUSES = {
-    Status.TOO_FEW: "too few of its participants have both regions, for this formula",
-    Status.TERM_UNSEEN: "it does not vary there, or follows from the other terms",
-    Status.ONE_PARTICIPANT: "it rests on a single participant there",
-    Status.ONE_CLUSTER: "it rests on a single person or family there",
-}
-
-
-def _chosen(leading: pd.DataFrame, terms: list[str], named: Array) -> Array:
-    """The places of the pairs that the report shows, and of the clearest that were named."""
+def _chosen_pairs(leading: pd.DataFrame, terms: list[str], named: Array) -> Array:
+    """Return the places of the pairs that the report shows, and of the clearest that were named."""
     p = np.column_stack([leading.p[leading.term == term] for term in terms])
     lowest = np.fmin.reduce(p, axis=1)
     shown = np.flatnonzero(np.isfinite(lowest))
@@ -106,12 +111,13 @@ def _chosen(leading: pd.DataFrame, terms: list[str], named: Array) -> Array:
     return np.union1d(shown, named[np.argsort(lowest[named], kind="stable")[:MOST_NAMED_PAIRS]])
 
 
-def _table(edges: Edges, terms: list[str], found: SiteFits) -> pd.DataFrame:
+def _table(
+    edges: Edges, places: Array, terms: list[str], sites: list[str], effects: dict[str, Effects]
+) -> pd.DataFrame:
     def field(name: str) -> Array:
-        """Within and without, each as pairs × methods × terms × sites."""
-        values = np.array([getattr(effects, name) for effects in found.effects.values()])
-        shape = len(values), len(found.places), 2, len(found.sites), -1
-        return values.reshape(shape).transpose(2, 1, 0, 4, 3)
+        """Return 2 (within and without) × pairs × methods × terms × sites."""
+        values = np.array([getattr(own, name) for own in effects.values()])
+        return values.reshape(len(effects), len(places), 2, len(sites), -1).transpose(2, 1, 0, 4, 3)
 
     estimate, se = field("estimate"), field("se")
     p, half_width = t_test(estimate, se, field("df"))
@@ -119,8 +125,8 @@ def _table(edges: Edges, terms: list[str], found: SiteFits) -> pd.DataFrame:
     numbers |= {"ci_low": estimate - half_width, "ci_high": estimate + half_width, "p": p}
     table = edge_table(
         edges,
-        found.places,
-        [{"method": list(found.effects)}, {"term": terms}, {"site": found.sites}],
+        places,
+        [{"method": list(effects)}, {"term": terms}, {"site": sites}],
         n=field("n")[0],
         **{name: values[0] for name, values in numbers.items()},
         **{f"{name}_without": values[1] for name, values in numbers.items()},
@@ -142,13 +148,23 @@ def site_section(
     leading: pd.DataFrame,
     named: Array,
 ) -> Section:
-    """`leading` has the primary method's coefficients, and `named` the places of --pair."""
+    """Return the table of the leading pairs' effects by site, or nothing if there is one site.
+
+    Args:
+        edges: The pairs of the analysis.
+        design: Its design.
+        plan: Its plan, whose resamples the check shares.
+        edge_fits: Its effects, and the data to fit again.
+        leading: The primary method's rows of the table of coefficients.
+        named: The places of the pairs that were named with --pair.
+    """
     terms = design.terms_of_interest
-    if design.n_sites < 2 or not terms or not len(places := _chosen(leading, terms, named)):
+    sites = sorted({design.sites[found.name] for found in design.analysed})
+    if len(sites) < 2 or not terms or not len(places := _chosen_pairs(leading, terms, named)):
         return Section()
-    found = check_sites(design, plan, edge_fits, places)
-    text = f"sites.tsv has only the {MOST_NAMED_PAIRS:,} named pairs with the lowest p."
-    notes = [text] * (len(named) > MOST_NAMED_PAIRS)
-    return (
-        Section({"sites": _table(edges, terms, found)}, notes=notes) if found.effects else Section()
-    )
+    if not (effects := _fit_by_site(design, plan, edge_fits, places, sites)):
+        return Section()
+    notes = []
+    if len(named) > MOST_NAMED_PAIRS:
+        notes.append(f"sites.tsv has only the {MOST_NAMED_PAIRS:,} named pairs with the lowest p.")
+    return Section({"sites": _table(edges, places, terms, sites, effects)}, notes=notes)

@@ -1,4 +1,4 @@
-"""The questions that can be asked of a design: coefficients, fitted levels and contrasts."""
+"""What is estimated from a design: its coefficients, fitted levels and their differences."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -15,71 +15,80 @@ FUNCTIONS = {"sqrt": np.sqrt}  # the transforms that formulaic lacks
 
 @dataclass(frozen=True)
 class Contrast:
-    """A linear combination of the coefficients."""
+    """A linear combination of the coefficients.
+
+    Attributes:
+        kind: A coefficient, a level's fitted value, or (as "contrast") a difference of two levels.
+        name: As the tables show it.
+        weights: One for each column of the design.
+        permutable: Whether permuting within sites can test it.
+        nuisance: Whether it is the coefficient of the intercept, a site or a cluster.
+        factor: The factor that a level or a difference belongs to.
+    """
 
     kind: Literal["coefficient", "contrast", "level"]
     name: str
     weights: Array
     permutable: bool = False
-    nuisance: bool = False  # the intercept, a site or a cluster
+    nuisance: bool = False
     factor: str = ""
 
 
-class ContrastBuilder:
-    """Those of one design. `matrix` is formulaic's, made from `frame`."""
+def _varies_within_a_site(values: pd.Series, sites: Array) -> bool:
+    return bool(pd.Series(np.asarray(values)).groupby(sites).nunique().max() > 1)
 
-    def __init__(self, frame: pd.DataFrame, matrix: Any, sites: Any, cluster: str | None) -> None:
-        self._cluster = [cluster, f"c({cluster})"] * bool(cluster)
-        self._frame, self._matrix, self._sites = frame, matrix, np.asarray(sites)
 
-    def _varies_within_a_site(self, values: pd.Series) -> bool:
-        return bool(pd.Series(np.asarray(values)).groupby(self._sites).nunique().max() > 1)
+def reference_level(matrix: Any, factor: pd.Series) -> str | None:
+    """Return the level that has no column in formulaic's `matrix`, if there is just one."""
+    own = [name for name in matrix.columns if factor.name in name]
+    bare = [level for level in factor.cat.categories if not any(f"[T.{level}]" in n for n in own)]
+    return bare[0] if len(bare) == 1 else None
 
-    def _mean_row(self, factor: str, level: str) -> Array:
-        """The mean design row, were everyone at this level."""
-        moved = self._frame.copy()
-        moved[factor] = pd.Categorical([level] * len(moved), moved[factor].cat.categories)
-        return (
-            self._matrix.model_spec.get_model_matrix(moved, context=FUNCTIONS)
-            .to_numpy(float)
-            .mean(axis=0)
-        )
 
-    def reference(self, factor: str) -> str | None:
-        """The level that has no coefficient of its own, if there is just one."""
-        own = [name for name in self._matrix.columns if factor in name]
-        bare = [
-            v for v in self._frame[factor].cat.categories if not any(f"[T.{v}]" in n for n in own)
-        ]
-        return bare[0] if len(bare) == 1 else None
+def coefficient_contrasts(matrix: Any, sites: Array, cluster: str | None) -> list[Contrast]:
+    """Return a contrast for each coefficient.
 
-    def coefficients(self) -> list[Contrast]:
-        x, contrasts = self._matrix.to_numpy(float), []
-        constant = np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0] * np.abs(x).max(axis=0)
-        for term, places in self._matrix.model_spec.term_indices.items():
-            of_clusters = column_name(str(term)) in self._cluster
-            nuisance = of_clusters or column_name(str(term)) in ("1", "site", "c(site)")
-            for k in places:
-                # A column that the constant is built from is an intercept by another name.
-                is_intercept = (
-                    np.allclose(x / np.abs(x).max(axis=0) @ constant, 1) and abs(constant[k]) > 1e-6
-                )
-                permutable = not (is_intercept or of_clusters) and self._varies_within_a_site(
-                    self._matrix.iloc[:, k]
-                )
-                name, unit = self._matrix.columns[k], np.eye(x.shape[1])[k]
-                contrasts.append(Contrast("coefficient", name, unit, permutable, nuisance))
-        return contrasts
+    Args:
+        matrix: Formulaic's model matrix, as rows × coefficients.
+        sites: The site of each row.
+        cluster: The column of --cluster, if any.
+    """
+    x, contrasts = matrix.to_numpy(float), []
+    # A column that the constant is built from is an intercept by another name.
+    sizes = np.abs(x).max(axis=0)
+    constant = np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0] * sizes
+    is_intercept = np.allclose(x / sizes @ constant, 1) & (np.abs(constant) > 1e-6)
+    for term, places in matrix.model_spec.term_indices.items():
+        of_clusters = bool(cluster) and column_name(str(term)) in (cluster, f"c({cluster})")
+        nuisance = of_clusters or column_name(str(term)) in ("1", "site", "c(site)")
+        for k in places:
+            is_fixed = is_intercept[k] or of_clusters
+            permutable = not is_fixed and _varies_within_a_site(matrix.iloc[:, k], sites)
+            name, unit = matrix.columns[k], np.eye(x.shape[1])[k]
+            contrasts.append(Contrast("coefficient", name, unit, permutable, nuisance))
+    return contrasts
 
-    def levels(self, factor: str) -> list[Contrast]:
-        """Each level's fitted value, and each difference between two levels."""
-        rows = {
-            level: self._mean_row(factor, level) for level in self._frame[factor].cat.categories
-        }
-        permutable = self._varies_within_a_site(self._frame[factor])
-        fitted = [Contrast("level", name, row, factor=factor) for name, row in rows.items()]
-        return fitted + [
-            Contrast("contrast", f"{b} - {a}", rows[b] - rows[a], permutable, factor=factor)
-            for a, b in combinations(rows, 2)
-            if np.abs(rows[b] - rows[a]).max() > 1e-12
-        ]
+
+def level_contrasts(matrix: Any, sites: Array, frame: pd.DataFrame, factor: str) -> list[Contrast]:
+    """Return the contrasts for each level's fitted value, and for each difference of two levels.
+
+    A level's weights are the mean row that the design would have, were everyone at that level.
+
+    Args:
+        matrix: Formulaic's model matrix, as rows × coefficients.
+        sites: The site of each row.
+        frame: The variables that `matrix` was made from.
+        factor: One of its categorical columns.
+    """
+    levels, rows, moved = frame[factor].cat.categories, {}, frame.copy()
+    for level in levels:
+        moved[factor] = pd.Categorical([level] * len(frame), levels)
+        design = matrix.model_spec.get_model_matrix(moved, context=FUNCTIONS)
+        rows[level] = design.to_numpy(float).mean(axis=0)
+    permutable = _varies_within_a_site(frame[factor], sites)
+    fitted = [Contrast("level", level, row, factor=factor) for level, row in rows.items()]
+    return fitted + [
+        Contrast("contrast", f"{b} - {a}", rows[b] - rows[a], permutable, factor=factor)
+        for a, b in combinations(rows, 2)
+        if np.abs(rows[b] - rows[a]).max() > 1e-12
+    ]

@@ -37,15 +37,20 @@ ID_COLUMNS = (
 )
 SITE_COLUMNS = ("site_id", "site_name", "siteid", "center", "centre", "scanner", "scanner_id")
 CATEGORY_NAMES = r"(^|_)(dx|diagnosis|group|site|scanner|cent(er|re)|race|ethnicity|arm)(_|$)"
-SENTINELS = {-999.0, -99.0, 999.0, 9999.0}
-MAX_CODE = 6
+SENTINELS = {-999.0, -99.0, 999.0, 9999.0}  # numbers that often stand for a missing value
+MAX_CODE = 6  # the most values that a column of codes is expected to have
 MEAN_FD = "mean_fd"
 # voxfc's own name, ABIDE's, MRIQC's, and others that tables use
 MOTION_COLUMNS = (MEAN_FD, "func_mean_fd", "fd_mean", "meanfd", "mean_framewise_displacement")
 
 
 def id_column(table: Table, people: Collection[str]) -> tuple[str, dict[str, str]]:
-    """The first column of ids that names any of these people, and each one's id there."""
+    """Find the first column of ids that names any of these people.
+
+    Returns:
+        The column's name, and each person's id as it is written there. If no column names any of
+        them, the first column of ids and no matches.
+    """
     names = [name for name in ID_COLUMNS if name in table.columns]
     for name in names:
         if matches := match_ids(people, filter(None, table.columns[name]), table.path):
@@ -54,6 +59,7 @@ def id_column(table: Table, people: Collection[str]) -> tuple[str, dict[str, str
 
 
 def _look_like_codes(name: str, distinct: list[float], people: int) -> bool:
+    """Return whether a column's sorted, distinct numbers seem to stand for categories."""
     if len(distinct) < 2 or distinct in ([0, 1], [-1, 1]) or any(v % 1 for v in distinct):
         return False
     if len(distinct) <= MAX_CODE and distinct == [*range(1, len(distinct) + 1)]:
@@ -63,18 +69,33 @@ def _look_like_codes(name: str, distinct: list[float], people: int) -> bool:
 
 
 def displacement_in_table(scan: Scan) -> float | None:
+    """Return a scan's mean framewise displacement in mm, if its confounds table gives one."""
     return mean_displacement(scan.confounds)
 
 
 @dataclass
 class Covariates:
-    """Cells are interpreted only when asked for, so an unused row or column can hold anything."""
+    """The covariates of a study, by the name of each observation.
+
+    Cells are interpreted only when asked for, so an unused row or column can hold anything.
+
+    Attributes:
+        manifest: The scans, and the first table of covariates.
+        left_out: The scans that are not analysed.
+        repeated: The column whose values keep a participant's scans apart.
+        second: The table of --covariates, matched to the scans.
+        averaged: For each number read so far that differs between runs, the observations in which
+            it does.
+        notes: Those made while matching the ids.
+        warnings: Those of the columns read so far.
+        displacement: Gives a scan's mean framewise displacement in mm, or None.
+    """
 
     manifest: Manifest
     left_out: Collection[Scan] = ()
-    repeated: str | None = None  # the column whose values keep a participant's scans apart
-    matched: CovariateRows | None = None  # of the second table
-    averaged: dict[str, list[str]] = field(default_factory=dict)  # numbers that vary, and in whom
+    repeated: str | None = None
+    second: CovariateRows | None = None
+    averaged: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     displacement: Callable[[Scan], float | None] = displacement_in_table
@@ -87,7 +108,14 @@ class Covariates:
         leave_out: Collection[str] = (),
         repeated: str | None = None,
     ) -> "Covariates":
-        """`leave_out` names participants or scans, as --leave-out does."""
+        """Read the second table, if there is one, and match its rows to the manifest's scans.
+
+        Args:
+            manifest: The scans.
+            path: The table of --covariates, or None.
+            leave_out: Names of participants or scans, as --leave-out gives them.
+            repeated: The column of --repeated, or None.
+        """
         found = cls(manifest, manifest.named(leave_out), repeated and column_name(repeated))
         if path is None:
             return found
@@ -100,22 +128,29 @@ class Covariates:
             )
         owner = {given: own for own, given in matches.items()}
         owners = [owner.get(text) for text in table.columns[key]]
-        found.matched = CovariateRows.matched(table, owners, manifest, found.scans, found.repeated)
+        found.second = CovariateRows.matched(table, owners, manifest, found.scans, found.repeated)
         found.notes += respelled(matches, path)
         return found
 
+    def with_own_warnings(self) -> "Covariates":
+        """Return a copy whose warnings, those of averaging too, do not reach this one."""
+        return replace(self, averaged={}, warnings=[])
+
     @cached_property
     def scans(self) -> list[Scan]:
+        """The manifest's scans that are not left out."""
         left_out = set(self.left_out)
         return [scan for scan in self.manifest.scans if scan not in left_out]
 
     @cached_property
     def _by_person(self) -> list[CovariateRows]:
+        """The manifest's rows, and then the second table's, by participant."""
         own = CovariateRows.of_manifest(with_sessions(self.manifest), self.manifest, self.scans)
-        return [own, *filter(None, [self.matched])]
+        return [own, self.second] if self.second else [own]
 
     @cached_property
     def observations(self) -> list[Observation]:
+        """The rows of an analysis: one for each participant, or each of their visits."""
         if self.repeated is None:
             return observations_of(dict.fromkeys(self.scans), None)
         source = self._by_person[self._place_of(self.repeated, "--repeated: there")]
@@ -129,15 +164,17 @@ class Covariates:
 
     @property
     def column_names(self) -> list[str]:
+        """The names of the columns in either table."""
         stated = [self.manifest.table, *(rows.table for rows in self._by_person[1:])]
         return list(dict.fromkeys(name for table in stated for name in table.columns))
 
     def is_derived(self, name: str) -> bool:
-        """Whether this is the mean displacement, which the confounds give where no table does."""
+        """Return whether this is the mean displacement, and comes from confounds, not a column."""
         is_lacking = column_name(name) == MEAN_FD and MEAN_FD not in self.column_names
         return is_lacking and any(scan.confounds for scan in self.scans)
 
     def _displacements(self) -> dict[str, float]:
+        """Return each observation's displacement in mm, as the mean over its runs that have one."""
         runs = {
             found.name: [mm for mm in map(self.displacement, found.scans) if mm is not None]
             for found in self.observations
@@ -151,12 +188,14 @@ class Covariates:
         return {name: math.fsum(own) / len(own) for name, own in runs.items() if own}
 
     def _place_of(self, name: str, opening: str = "There") -> int:
-        """The second table wins, but for the column of --repeated, by which it was matched."""
+        """Return which of the sources gives a column. `opening` begins the error if none does.
+
+        The second table wins, but for the column of --repeated, by which it was matched.
+        """
         having = [k for k, rows in enumerate(self._by_person) if name in rows.table.columns]
         if having:
-            return having[
-                0 if name == self.repeated and name in self.manifest.table.columns else -1
-            ]
+            is_key = name == self.repeated and name in self.manifest.table.columns
+            return 0 if is_key else having[-1]
         places = " or ".join(str(rows.table.path) for rows in self._by_person)
         hint = suggestion(name, self.column_names)
         raise VoxfcError(f"{opening} is no column '{name}' in {places}. {hint}")
@@ -165,27 +204,28 @@ class Covariates:
         return self.sources[self._place_of(name)]
 
     def path_of(self, name: str) -> Path:
+        """Return the path of the table that gives this column."""
         return self._source(name).table.path
 
     def identifiers(self, name: str) -> dict[str, list[str]]:
-        """Each participant's different values of a column of ids; normally one."""
+        """Return the distinct ids in this column, normally one, of each participant who has any."""
+        cells: list[tuple[str, str | None]] = []
         if name == "site":
-            cells = [(found.participant, self.sites[found.name]) for found in self.observations]
+            cells += [(found.participant, self.sites[found.name]) for found in self.observations]
         else:
             source = self._by_person[self._place_of(name, "--cluster: there")]
             column = levels(source.table.columns[name], MISSING_AMONG_NUMBERS)
-            cells = [
-                (person, column[k] or "")
-                for person, every in source.every.items()
-                for k in [k for k in source.scanned[person] if column[k]] or every
-            ]
-        found: dict[str, list[str]] = defaultdict(list)
+            for person, every in source.all_rows.items():
+                scanned = [k for k in source.scanned[person] if column[k]]
+                cells += [(person, column[k]) for k in scanned or every]
+        found = defaultdict(list)
         for person, label in dict.fromkeys(cells):
-            found[person] += [label] * bool(label)
+            if label:
+                found[person].append(label)
         return found
 
-    def advice_on(self, name: str) -> str:
-        """How to keep apart the scans between which a column differs."""
+    def _advice_on(self, name: str) -> str:
+        """Say how to keep apart the scans between which a column differs."""
         if self.repeated:
             return "To keep those runs apart, give --repeated a column that differs between them."
         return (
@@ -194,23 +234,25 @@ class Covariates:
         )
 
     def averaging_warnings(self) -> list[str]:
+        """Return a warning for each number that was averaged over runs in which it differs."""
         unit = "row" if self.repeated else "participant"
         return [
             f"'{name}' differs between the runs of {counted(len(owners), unit)} "
             f"({some(sorted(owners), 3)}), so their mean is used. That hides the effect within "
-            f"people, and can even reverse it. {self.advice_on(name)}"
+            f"people, and can even reverse it. {self._advice_on(name)}"
             for name, owners in self.averaged.items()
         ]
 
     def _values(self, name: str, read: Callable[[Table, list[int]], list[Any]]) -> dict[str, Any]:
-        """Each observation's values, one for each scan, as `read` makes them of some rows."""
+        """Return each observation's values, one for each scan, as `read` makes them of its rows."""
         source, found = self._source(name), defaultdict(list)
         rows, borrowers = source.filled(name)
         text = (
             f"{source.table.path}: {some(borrowers)} have no '{name}' for the session or run that "
             "was scanned, so that of another row is used."
         )
-        self.warnings += [text] * (bool(borrowers) and text not in self.warnings)
+        if borrowers and text not in self.warnings:
+            self.warnings.append(text)
         owners = [person for person, places in rows.items() for _ in places]
         values = read(source.table, [k for places in rows.values() for k in places])
         for owner, value in zip(owners, values, strict=True):
@@ -219,9 +261,10 @@ class Covariates:
         return found
 
     def _first_levels(self, name: str) -> dict[str, str]:
+        """Return each observation's first level in this column, from its scans' rows if any."""
         source = self._source(name)
         cells = source.table.columns[name]
-        places = [(p, k) for p, every in source.every.items() for k in source.scanned[p] or every]
+        places = [(p, k) for p, rows in source.all_rows.items() for k in source.scanned[p] or rows]
         found = zip(places, levels(cells[k] for _, k in places), strict=True)
         return {person: level for (person, _), level in reversed(list(found)) if level}
 
@@ -233,18 +276,17 @@ class Covariates:
 
     @property
     def _has_extra_sites(self) -> bool:
-        return self.matched is not None and "site" in self.matched.table.columns
+        return self.second is not None and "site" in self.second.table.columns
 
     def site_columns(self) -> dict[str, dict[str, str]]:
-        """The sites by the name of their column. With only one, columns that are named alike."""
+        """Return the sites under "site", or if there is just one, any columns like "scanner"."""
         if len(set(self.sites.values())) > 1:
             return {"site": self.sites}
-        return {
-            name: self._first_levels(name) for name in SITE_COLUMNS if name in self.column_names
-        }
+        alike = [name for name in SITE_COLUMNS if name in self.column_names]
+        return {name: self._first_levels(name) for name in alike}
 
     def variable(self, name: str, formula: "ParsedFormula") -> dict[str, str] | dict[str, float]:
-        """A column as levels or as numbers, by what it holds and how the formula uses it."""
+        """Return a column as levels or numbers, by what it holds and how the formula uses it."""
         key = column_name(name)
         if name in formula.categorical or key == "site":
             return self.factor(name, explicit=True)
@@ -257,9 +299,12 @@ class Covariates:
         return self.factor(name)
 
     def factor(self, name: str, explicit: bool = False, advice: str = "") -> dict[str, str]:
-        """The level of each observation that has one. `explicit` trusts look-alike levels.
+        """Return the level of each observation that has one.
 
-        `advice` is for a level that differs between runs, where --repeated would not help.
+        Args:
+            name: The column.
+            explicit: Whether to accept levels that look like one, such as 'm' and 'male'.
+            advice: The remedy for a level that differs between runs, if --repeated would not help.
         """
         name = column_name(name)
         if name == "site" and not self._has_extra_sites:
@@ -270,27 +315,27 @@ class Covariates:
             if len(set(values)) > 1:
                 raise VoxfcError(
                     f"{table.path}: '{name}' differs between the runs of {person} "
-                    f"({some(values)}). {advice or self.advice_on(name)}"
+                    f"({some(values)}). {advice or self._advice_on(name)}"
                 )
         for a, b in combinations(sorted({v[0] for v in found.values()}, key=fold)[:50], 2):
             text = (
                 f"{table.path}: column '{name}' has both '{a}' and '{b}'. "
                 "If they mean the same, spell them alike"
             )
-            if (
-                not explicit
-                and a.isalpha()
-                and len(a) == 1
-                and len(b) > 2
-                and fold(b[0]) == fold(a)
-            ):
+            is_initial = a.isalpha() and len(a) == 1 and len(b) > 2 and fold(b[0]) == fold(a)
+            if is_initial and not explicit:
                 raise VoxfcError(f"{text}; if not, write C({name}) in the formula.")
             if not re.search(r"\d", a + b) and difflib.SequenceMatcher(None, a, b).ratio() > 0.82:
                 self.warnings.append(f"{text}.")
         return {person: values[0] for person, values in found.items()}
 
     def number(self, name: str, explicit: bool = False) -> dict[str, float]:
-        """The value of each observation that has one. `explicit` trusts what look like codes."""
+        """Return the value of each observation that has one, as the mean over its runs.
+
+        Args:
+            name: The column.
+            explicit: Whether to accept, without a warning, numbers that look like codes.
+        """
         name = column_name(name)
         if self.is_derived(name):
             return self._displacements()
@@ -301,7 +346,7 @@ class Covariates:
 
         found = self._values(name, read)
         distinct = sorted({value for values in found.values() for value in values})
-        where = f"{self._source(name).table.path}: column '{name}'"
+        where = f"{self.path_of(name)}: column '{name}'"
         if varying := [owner for owner, values in found.items() if len(set(values)) > 1]:
             self.averaged[name] = varying
         if not explicit and _look_like_codes(name, distinct, len(found)):
@@ -311,7 +356,7 @@ class Covariates:
                 f"I({name}) for a number."
             )
             if distinct == [1, 2] and name != self.repeated:
-                raise VoxfcError(text + f" {self.advice_on(name)}" * bool(varying))
+                raise VoxfcError(f"{text} {self._advice_on(name)}" if varying else text)
             self.warnings.append(text)
         for value in SENTINELS.intersection(distinct[:1] + distinct[-1:]):
             self.warnings.append(f"{where} holds {value:g}. If that means missing, empty the cell.")

@@ -1,8 +1,7 @@
-"""Who is related to whom: the ids of --cluster, and columns that look as if they should be.
+"""How the rows of a design depend on each other, as --repeated and --cluster declare it.
 
-Which terms of a design vary within people, and what a typical person's row of it would be.
-
-How the rows of a design depend on each other, as --repeated and --cluster declare it.
+That covers who is in which cluster, which terms vary within people, and columns that look like
+family ids but were not declared.
 """
 
 import re
@@ -10,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,10 @@ LARGEST_TYPICAL_FAMILY = 8
 NOBODY = {"0", "-1", "-9", "-99", "-999", "999", "9999", "no", "unknown", "unrelated", "singleton"}
 
 
-def cluster_ids(
+def _cluster_ids(
     covariates: Covariates, column: str, people: list[str]
 ) -> tuple[dict[str, str], list[str]]:
-    """The cluster of each of these participants, and warnings about the ids."""
+    """Return the cluster of each of these participants, and warnings about the ids."""
     found, path = covariates.identifiers(column), covariates.path_of(column)
     if lacking := [person for person in people if not found.get(person)]:
         raise VoxfcError(
@@ -55,7 +55,7 @@ def cluster_ids(
         f"{path}: in '{column}', {some(alike)} are taken as different clusters. If they are one, "
         "write the id one way."
         for alike in spellings.values()
-        if alike[1:]
+        if len(alike) > 1
     ][:3]
     (largest, most), *others = sizes.most_common(2)
     if most == 1:
@@ -71,34 +71,34 @@ def cluster_ids(
     return ids, warnings
 
 
-def few_clusters(count: int, column: str | None, source: object) -> list[str]:
-    """Refuses, or warns of, a design with few independent units."""
-    units = (
-        f"{counted(count, 'cluster')} of '{column}'" if column else counted(count, "participant")
-    )
-    if count < FEWEST_CLUSTERS:
+def _check_cluster_count(count: int, column: str | None, source: Path) -> list[str]:
+    """Raise `VoxfcError` if there are too few clusters, and return a warning if there are few."""
+    units, remedy = counted(count, "participant"), "Add participants"
+    if column:
+        units = f"{counted(count, 'cluster')} of '{column}'"
         remedy = (
             f"Add data; or, if these are sites or groups, put '{column}' in the formula in place "
             "of --cluster"
-            if column
-            else "Add participants"
         )
+    if count < FEWEST_CLUSTERS:
         raise VoxfcError(
             f"In {source} the analysis has {units}. That is too few clusters: standard errors "
             f"come from how clusters differ, and need at least {FEWEST_CLUSTERS}. {remedy}."
         )
+    if count >= ENOUGH_CLUSTERS:
+        return []
     return [
         f"There are only {units}. With so few clusters (under {ENOUGH_CLUSTERS}) intervals and "
         "p_fwer are rougher, so read borderline results with care."
-    ] * (count < ENOUGH_CLUSTERS)
+    ]
 
 
-def unheeded_families(covariates: Covariates, cluster_of: dict[str, str]) -> list[str]:
-    """A warning if a column looks like a family id, and joins people of different clusters."""
+def _undeclared_families(covariates: Covariates, cluster_of: dict[str, str]) -> list[str]:
+    """Warn if a column looks like a family id, and joins people of different clusters."""
     for column in filter(FAMILY_NAME.fullmatch, covariates.column_names):
         members = defaultdict(list)
         for person, labels in covariates.identifiers(column).items():
-            if person in cluster_of and labels:
+            if person in cluster_of:
                 members[labels[0]].append(person)
         split = [own for own in members.values() if len({cluster_of[p] for p in own}) > 1]
         # A bare 'twin' or 'family' with few values says yes or no, and is no id.
@@ -114,7 +114,16 @@ def unheeded_families(covariates: Covariates, cluster_of: dict[str, str]) -> lis
 
 
 class Within:
-    """`matrix` is formulaic's, made from `frame`, whose rows belong to `people`."""
+    """The part of a design that varies within people.
+
+    Args:
+        frame: The formula's variables, with a row for each analysed observation.
+        matrix: Formulaic's model matrix, made from `frame`.
+        people: The participant of each row.
+
+    Attributes:
+        variables: The columns of `frame` that vary within someone.
+    """
 
     def __init__(self, frame: pd.DataFrame, matrix: Any, people: Sequence[str]) -> None:
         self._frame, self._spec, self._x = frame, matrix.model_spec, matrix.to_numpy(float)
@@ -123,10 +132,11 @@ class Within:
         self.variables: list[str] = [name for name in frame if most[name] > 1]
 
     def _used_by(self, factor: Any) -> list[str]:
+        """Return the variables that one of formulaic's factors uses."""
         return [name for name in self._frame if name in words_in(factor)]
 
     def terms(self) -> dict[str, list[str]]:
-        """The variables of each coefficient that varies within people, such variables first."""
+        """Return the variables of each coefficient that varies within people, `variables` first."""
         found: dict[str, list[str]] = {}
         for term, places in self._spec.term_indices.items():
             used = dict.fromkeys(name for factor in term.factors for name in self._used_by(factor))
@@ -136,92 +146,114 @@ class Within:
 
     @cached_property
     def _centred(self) -> Array:
+        """The design less each person's mean, with each column over its original norm."""
         means = pd.DataFrame(self._x).groupby(self._people).transform("mean").to_numpy()
         return (self._x - means) / np.linalg.norm(self._x, axis=0)
 
     @cached_property
     def _varying(self) -> Array:
+        """Whether each column of the design varies within someone."""
         return np.asarray(np.linalg.norm(self._centred, axis=0) > 1e-8)
 
     def _crossed(self, moved: list[str], others: Array, own: Array) -> Array:
-        """The design of the rows `own`, with the variables `moved` taken from the rows `others`."""
-        mixed = pd.DataFrame(
-            {k: v.array[others if k in moved else own] for k, v in self._frame.items()}
-        )
+        """Return the design of the rows `own`, with the variables `moved` taken from `others`."""
+        columns = {k: v.array[others if k in moved else own] for k, v in self._frame.items()}
+        mixed = pd.DataFrame(columns)
         return np.asarray(self._spec.get_model_matrix(mixed, context=FUNCTIONS, na_action="ignore"))
 
     def typical(self) -> Array:
-        """Each row's mean, were what varies within people spread as in the whole sample.
+        """Return the mean row that each row's person would have with the whole sample's visits.
 
         A column is a part that belongs to the person times one that belongs to the visit, so its
         values along one person and along one visit give all the rest.
+
+        Returns:
+            Rows × coefficients, like the design.
         """
         factors = [self._used_by(f) for term in self._spec.terms for f in term.factors]
         moved = [name for used in factors if set(used) & set(self.variables) for name in used]
         result, every, pivots = self._x.copy(), np.arange(len(self._x)), np.abs(self._x).argmax(0)
-        for pivot in np.unique(pivots[varying := self._varying]):
-            columns, same = varying & (pivots == pivot), np.full(len(every), pivot)
+        for pivot in np.unique(pivots[self._varying]):
+            columns, same = self._varying & (pivots == pivot), np.full(len(every), pivot)
             with np.errstate(all="ignore"):  # a transform that is not of these columns may fail
-                people, visits = (
-                    self._crossed(moved, same, every),
-                    self._crossed(moved, every, same),
-                )
+                people = self._crossed(moved, same, every)
+                visits = self._crossed(moved, every, same)
             share = visits[:, columns].mean(axis=0) / self._x[pivot, columns]
             result[:, columns] = people[:, columns] * share
         return np.where(np.isfinite(result), result, self._x.mean(axis=0))
 
     def warnings(self) -> list[str]:
-        """Of terms that change within people, yet are fixed only by how people differ."""
+        """Warn of terms that change within people, yet are fixed only by how people differ."""
         _, sizes, directions = np.linalg.svd(self._centred, False)
         constant = directions[sizes < 1e-8]
         every = np.tile(np.arange(len(self._x)), 4)
+        others = np.random.default_rng(0).permutation(every)
         with np.errstate(all="ignore"):
-            shuffled = self._crossed(
-                self.variables, np.random.default_rng(0).permutation(every), every
-            )
+            shuffled = self._crossed(self.variables, others, every)
         change = np.nan_to_num(shuffled - self._x[every], posinf=0, neginf=0)
         change /= np.linalg.norm(self._x, axis=0)
         _, sizes, mixtures = np.linalg.svd(change @ constant.T, False)
         involved = np.abs(mixtures[sizes > 1e-6] @ constant).max(axis=0, initial=0) > 1e-6
         names = np.array(self._names)[involved & (np.abs(change).max(axis=0) > 1e-8)]
+        if not len(names):
+            return []
         return [
             f"The changes within people do not determine {some(names)}: terms change in step, or "
             "nobody in a group was seen twice. These estimates compare different people. For "
             "time, use the age at the first visit and the time since then."
-        ] * bool(len(names))
+        ]
 
 
 @dataclass(frozen=True)
 class Dependence:
-    """Of the rows that are analysed."""
+    """How the analysed rows of a design depend on each other.
+
+    Attributes:
+        repeated: The column of --repeated, if any.
+        cluster: The column of --cluster, if any.
+        cluster_of: Each participant's cluster, which without --cluster is their own id.
+        values: The formula's variables, by observation.
+        within: The coefficients that vary within people, and the variables of each.
+        typical: The rows of `Within.typical`, or None if nothing varies within people.
+        unheeded: Warnings of dependence that no flag declares.
+        warnings: Those of the dependence that is declared.
+    """
 
     repeated: str | None
     cluster: str | None
-    cluster_of: dict[str, str]  # by participant; their own id without --cluster
-    values: pd.DataFrame  # of the formula's variables, by observation
-    within: dict[str, list[str]]  # the coefficients that vary within people, and their variables
-    typical: Array | None  # see `Within.typical`; None if nothing varies
-    unheeded: list[str]  # warnings of dependence that no flag declares
+    cluster_of: dict[str, str]
+    values: pd.DataFrame
+    within: dict[str, list[str]]
+    typical: Array | None
+    unheeded: list[str]
     warnings: list[str]
 
     @property
     def columns(self) -> list[str]:
-        """Those that declare it. With none, the rows are taken as independent."""
+        """The columns of --repeated and --cluster. With none, the rows are taken as independent."""
         return [name for name in (self.repeated, self.cluster) if name]
 
 
 def find_dependence(
     covariates: Covariates, cluster: str | None, frame: pd.DataFrame, matrix: Any, owners: list[str]
 ) -> Dependence:
-    """`matrix` is formulaic's, made from `frame`, whose rows belong to `owners`."""
+    """Find the clusters of a design's rows, and the terms that vary within people.
+
+    Args:
+        covariates: Gives the column of --repeated, and the ids of clusters.
+        cluster: The column of --cluster, or None.
+        frame: The formula's variables, with a row for each analysed observation.
+        matrix: Formulaic's model matrix, made from `frame`.
+        owners: The participant of each row.
+    """
     repeated, rows = covariates.repeated, Counter(owners)
     warnings: list[str] = []
     cluster_of, terms, typical = {person: person for person in rows}, {}, None
     if cluster:
-        cluster_of, warnings = cluster_ids(covariates, cluster, list(rows))
+        cluster_of, warnings = _cluster_ids(covariates, cluster, list(rows))
     if cluster or repeated:
         count = len(set(cluster_of.values()))
-        warnings += few_clusters(count, cluster, covariates.manifest.table.path)
+        warnings += _check_cluster_count(count, cluster, covariates.manifest.table.path)
     if repeated and max(rows.values()) == 1:
         warnings.append(
             f"Nobody has analysed scans with two values of '{repeated}', so --repeated keeps "
@@ -232,5 +264,5 @@ def find_dependence(
         terms = within.terms()
         typical = within.typical() if terms else None
         warnings += within.warnings()
-    unheeded = covariates.averaging_warnings() + unheeded_families(covariates, cluster_of)
+    unheeded = covariates.averaging_warnings() + _undeclared_families(covariates, cluster_of)
     return Dependence(repeated, cluster, cluster_of, frame, terms, typical, unheeded, warnings)

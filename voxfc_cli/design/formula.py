@@ -1,8 +1,8 @@
-"""Where formula notation means something else than the arithmetic that it looks like.
+"""Parsing a formula, and refusing one that is unsafe, too large or likely to be misread.
 
-How large a formula would grow, worked out before formulaic multiplies it out.
-
-Parsing a formula, and refusing all but a few transforms, since formulaic evaluates Python.
+Formulaic evaluates Python, so only a few transforms are allowed. A formula's size is bounded
+before formulaic multiplies it out. Notation that looks like arithmetic but means something else,
+such as `age / iq`, is refused with the spelling that does the arithmetic.
 """
 
 import ast
@@ -21,18 +21,44 @@ from voxfc_cli.inputs.tables import column_name
 
 QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 EXPONENT = r"\s*(?:\*\*|\^)\s*(-?[\d.]+|\(\s*-?[\d./\s]+\))(?![\w.])"
+MAX_COLUMNS = 100
+# The counts here are upper bounds, so these are far above what MAX_COLUMNS could need.
+MAX_TERMS = 1000
+MAX_PRODUCTS = 100_000
+TRANSFORMS = ("C", "I", "center", "scale", "poly", "bs", "log", "log2", "log10", "exp", "sqrt")
+CODINGS = ("Treatment", "contr.treatment")
+KEYWORDS = {"degree", "df", "raw", "reference", "base"}
+MAX_ORDER = 9
+# scale's options are switches. The others take none: log(x, 2) would not take 2 for the base.
+LARGEST_OPTIONS = {"poly": MAX_ORDER, "bs": MAX_ORDER, "scale": 1}
+# As R and numpy spell what is allowed here
+OTHER_SPELLINGS = {
+    r"\b(as\.)?factor\(": "C(",
+    r"\b(np|numpy|math)\.": "",
+    r"\bln\(": "log(",
+    r"\bas\.numeric\(": "I(",
+    r"\b(ns|cr|s)\(": "bs(",
+    r"\b(zscore|standardi[sz]e)\(": "scale(",
+    r"\b(centre|demean)\(": "center(",
+    r"=\s*T(RUE)?\b": "=True",
+}
 
 
 @dataclass(frozen=True)
 class Misreading:
-    """A part of a formula to refuse, if all of `when_numeric` are numbers."""
+    """A part of a formula that does not mean the arithmetic that it looks like.
+
+    Attributes:
+        cause: What it would mean, and what to write instead.
+        when_numeric: It is refused only if all of these are numbers, and so always if it is empty.
+    """
 
     cause: str
     when_numeric: frozenset[str] = frozenset()
 
 
 def _pieces(text: str) -> Iterator[str]:
-    """Names, whole calls and braces, and each character between them."""
+    """Yield the names, the whole calls and braces, and each character between them."""
     piece, depth = "", 0
     for token in re.findall(rf"{QUOTED}|[\w.]+\(?|.", text, re.DOTALL):
         piece += token
@@ -47,31 +73,28 @@ def _pieces(text: str) -> Iterator[str]:
 
 
 def _as_python(piece: str) -> str:
-    """One name or call, as it is written inside I()."""
+    """Return one name or call as it is written inside I()."""
     if piece.startswith("`"):
         return re.sub(r"[\s-]+", "_", piece[1:-1].strip())
     return f"({piece[1:-1]})" if piece.startswith("{") else piece
 
 
 def with_powers(text: str) -> str:
-    """The formula with the power of one column as a power. In formulaic it is that column.
+    """Return the formula with each power of one column in I(). Formulaic would drop the power.
 
     >>> with_powers("age^2 + log(iq)**2:sex + I(x^3) + (a + b)^2")
     'I(age**2) + I(log(iq)**2):sex + I(x**3) + (a + b)^2'
     """
-    pieces = [
-        re.sub(rf"({QUOTED})|\^", lambda found: found[1] or "**", piece) if piece[1:] else piece
-        for piece in _pieces(text)
-    ]
-    done = ""
+    pieces, done = list(_pieces(text)), ""
+    for k, piece in enumerate(pieces):
+        if len(piece) > 1:  # inside a call, ^ is Python's ** unless it is quoted
+            pieces[k] = re.sub(rf"({QUOTED})|\^", lambda found: found[1] or "**", piece)
     while pieces:
         piece = pieces.pop(0)
         rest, opened = "".join(pieces), re.search(r"\(\s*$", done)
-        power = re.match(EXPONENT, rest)
-        if not power and opened and (power := re.match(r"\s*\)" + EXPONENT, rest)):
-            before = done[: opened.start()]
-        else:
-            before = done
+        power, before = re.match(EXPONENT, rest), done
+        if not power and opened:  # as in (age)^2
+            power, before = re.match(r"\s*\)" + EXPONENT, rest), done[: opened.start()]
         if power and re.search(r"[^\W\d]", piece):
             done = f"{before}I({_as_python(piece)}**{power[1]})"
             pieces = list(_pieces(rest[power.end() :]))[:-1]
@@ -81,6 +104,7 @@ def with_powers(text: str) -> str:
 
 
 def _symbol(node: Any) -> str:
+    """Return the operator at a node of formulaic's syntax tree, or "" at a leaf."""
     return node.operator.symbol if hasattr(node, "operator") else ""
 
 
@@ -97,11 +121,12 @@ def _names(node: Any) -> frozenset[str]:
 
 
 def _arithmetic(node: Any, is_inner: bool = False) -> str:
+    """Return a node as the Python arithmetic that it looks like, in brackets if `is_inner`."""
     if not (symbol := _symbol(node)):
         return _as_python(f"`{node.token}`") if node.kind.value == "name" else node.token
     parts = [_arithmetic(part, is_inner=True) for part in node.args]
     sign = {":": "*", "^": "**"}.get(symbol, symbol)
-    text = f" {sign} ".join(parts) if parts[1:] else sign + parts[0]
+    text = f" {sign} ".join(parts) if len(parts) > 1 else sign + parts[0]
     return f"({text})" if is_inner else text
 
 
@@ -109,7 +134,8 @@ def _last_term(node: Any) -> Any:
     return _last_term(node.args[-1]) if _symbol(node) in ("+", "-") else node
 
 
-def _of_one_node(node: Any) -> Iterator[Misreading]:
+def _misreadings_at(node: Any) -> Iterator[Misreading]:
+    """Yield the misreadings of this node's own operator."""
     symbol, left, right = _symbol(node), node.args[0], node.args[-1]
     whole = f"For arithmetic write I({_arithmetic(node)})"
     if symbol in ("^", "**"):
@@ -126,7 +152,9 @@ def _of_one_node(node: Any) -> Iterator[Misreading]:
             yield Misreading(cause, frozenset([name]))
     elif symbol in ("+", "-") and not (_is_literal(right) and _arithmetic(right) in ("0", "1")):
         last = _arithmetic(_last_term(left)) if left is not right else "1"
-        written = f"{last} " * (last != "1") + f"{symbol} {_arithmetic(right, True)}"
+        written = f"{symbol} {_arithmetic(right, is_inner=True)}"
+        if last != "1":
+            written = f"{last} {written}"
         if _is_literal(right):
             yield Misreading(f"a number is no term. For arithmetic write I({written})")
         elif symbol == "-" and (left is right or not set(right.to_terms()) & set(left.to_terms())):
@@ -136,21 +164,13 @@ def _of_one_node(node: Any) -> Iterator[Misreading]:
             )
 
 
-def misreadings(text: str) -> list[Misreading]:
-    """The outermost first, so that the spelling offered is that of a whole term."""
-    waiting: list[Any] = [DefaultFormulaParser().get_ast(text)]
-    found: list[Misreading] = []
+def _misreadings(tree: Any) -> Iterator[Misreading]:
+    """Yield all misreadings, outermost first, so that the spelling offered is a whole term's."""
+    waiting = [tree]
     while waiting:
         if _symbol(node := waiting.pop(0)):
-            found += _of_one_node(node)
+            yield from _misreadings_at(node)
             waiting += node.args
-    return found
-
-
-MAX_COLUMNS = 100
-# The counts here are upper bounds, so these are far above what MAX_COLUMNS could need.
-MAX_TERMS = 1000
-MAX_PRODUCTS = 100_000
 
 
 def _too_large(text: str) -> VoxfcError:
@@ -160,11 +180,11 @@ def _too_large(text: str) -> VoxfcError:
     )
 
 
-def _terms(node: Any, text: str) -> int:
-    """At most how many terms a part of a formula has."""
-    if not hasattr(node, "operator"):
+def _count_terms(node: Any, text: str) -> int:
+    """Return at most how many terms a node has, or raise `VoxfcError` if that is too many."""
+    if not (symbol := _symbol(node)):
         return 1
-    sizes, symbol = [_terms(part, text) for part in node.args], node.operator.symbol
+    sizes = [_count_terms(part, text) for part in node.args]
     count = {":": math.prod(sizes), "*": math.prod(sizes) + sum(sizes)}.get(symbol, sum(sizes))
     if symbol in ("^", "**") and (power := getattr(node.args[-1], "token", "")).isdecimal():
         order = min(int(power), MAX_COLUMNS)
@@ -176,13 +196,14 @@ def _terms(node: Any, text: str) -> int:
     return count
 
 
-def refuse_huge_formula(text: str, written: str) -> None:
-    """`text` is the user's, and `written` is what formulaic will get."""
-    _terms(DefaultFormulaParser().get_ast(written), text)
-
-
 def refuse_huge_matrix(text: str, terms: Any, levels: Mapping[str, int]) -> None:
-    """Few terms can still have many columns, where they cross factors or splines."""
+    """Raise `VoxfcError` if terms that cross factors or splines would have far too many columns.
+
+    Args:
+        text: The formula as the user wrote it.
+        terms: Formulaic's terms.
+        levels: The number of levels of each factor.
+    """
 
     def width(code: str) -> int:
         if factor := re.match(r"C\(\s*(\w+)", code):
@@ -195,32 +216,24 @@ def refuse_huge_matrix(text: str, terms: Any, levels: Mapping[str, int]) -> None
         raise _too_large(text)
 
 
-TRANSFORMS = ("C", "I", "center", "scale", "poly", "bs", "log", "log2", "log10", "exp", "sqrt")
-CODINGS = ("Treatment", "contr.treatment")
-KEYWORDS = {"degree", "df", "raw", "reference", "base"}
-MAX_ORDER = 9
-# As R and numpy spell what is allowed here
-OTHER_SPELLINGS = {
-    r"\b(as\.)?factor\(": "C(",
-    r"\b(np|numpy|math)\.": "",
-    r"\bln\(": "log(",
-    r"\bas\.numeric\(": "I(",
-    r"\b(ns|cr|s)\(": "bs(",
-    r"\b(zscore|standardi[sz]e)\(": "scale(",
-    r"\b(centre|demean)\(": "center(",
-    r"=\s*T(RUE)?\b": "=True",
-}
-
-
 def words_in(factor: Any) -> list[str]:
-    """Those of one of formulaic's factors that could name a column."""
+    """Return the words in one of formulaic's factors that could name a column."""
     is_code = factor.eval_method.value == "python"
     return re.findall(r"\w+", factor.expr) if is_code else [factor.expr]
 
 
 @dataclass
 class ParsedFormula:
-    """The formula, and the columns that it names, by how it uses them."""
+    """A formula, and the columns that it names, by how it uses them.
+
+    Attributes:
+        text: As the user wrote it.
+        terms: Formulaic's terms.
+        plain: The columns that are named bare.
+        categorical: Those inside C().
+        computed: Those inside any other transform, which must be numbers.
+        misreadings: The parts that `refuse_misreadings` may refuse.
+    """
 
     text: str
     terms: Any = None
@@ -231,18 +244,23 @@ class ParsedFormula:
 
     @property
     def variables(self) -> list[str]:
+        """The names of all the columns that it uses, sorted."""
         return sorted(self.plain | self.categorical | self.computed)
 
     def uses(self, column: str) -> bool:
+        """Return whether it uses this column, whose name is as `column_name` gives it."""
         return column in map(column_name, self.variables)
 
     def plus(self, column: str) -> "ParsedFormula":
-        """With a number that it does not use yet as a further term."""
+        """Return the formula with a further term, for a column of numbers that it lacks."""
         terms = SimpleFormula([*self.terms, Term([Factor(column, eval_method="lookup")])])
         return replace(self, terms=terms, computed=self.computed | {column})
 
     def less(self, column: str) -> "ParsedFormula":
-        """With no term that uses this number, but for those alone who have it."""
+        """Return the formula without the terms that use this column of numbers.
+
+        The column stays among the variables, so rows that lack it are still left out.
+        """
         kept = [
             term
             for term in self.terms
@@ -254,7 +272,12 @@ class ParsedFormula:
         return replace(self, terms=SimpleFormula(kept), computed=computed)
 
     def refuse_misreadings(self, factors: Collection[str] | None = None) -> None:
-        """Those that hold for any columns; and once the factors are known, the rest."""
+        """Raise `VoxfcError` if a part of the formula would be misread.
+
+        Args:
+            factors: The columns that are categorical. Until they are known, only what would be
+                misread for any columns is refused.
+        """
         for found in self.misreadings:
             names = found.when_numeric
             is_numeric = factors is not None and not any(
@@ -265,7 +288,7 @@ class ParsedFormula:
 
 
 def parse_formula(text: str) -> ParsedFormula:
-    """Parse without evaluating anything.
+    """Parse a formula without evaluating anything, or raise `VoxfcError` if it cannot be used.
 
     >>> parse_formula("C(group) * log(age) + sex").variables
     ['age', 'group', 'sex']
@@ -275,8 +298,9 @@ def parse_formula(text: str) -> ParsedFormula:
         raise _refusal(text, f"it is over 1,000 characters or has a power above {MAX_ORDER}")
     try:
         written = with_powers(text.strip().removeprefix("~"))
-        refuse_huge_formula(text, written)
-        parsed.misreadings = misreadings(written)
+        tree = DefaultFormulaParser().get_ast(written)
+        _count_terms(tree, text)  # refuses a huge formula before formulaic multiplies it out
+        parsed.misreadings = list(_misreadings(tree))
         parsed.refuse_misreadings()
         parsed.terms = Formula(written)
     except VoxfcError:
@@ -302,12 +326,13 @@ def _refusal(text: str, cause: str) -> VoxfcError:
 
 
 class _Checker:
-    """Walks one factor's Python, accepting only what it knows."""
+    """A walk over one factor's Python, which notes its columns and refuses all it does not know."""
 
     def __init__(self, parsed: ParsedFormula, code: str) -> None:
         self._parsed, self._code = parsed, code
 
     def run(self) -> None:
+        """Add the factor's columns to the parsed formula, or raise `VoxfcError`."""
         if "`" in self._code:
             raise _refusal(self._parsed.text, "inside a transform, write _ for a column's spaces")
         try:
@@ -320,7 +345,7 @@ class _Checker:
         known = self._code
         for other, own in OTHER_SPELLINGS.items():
             known = re.sub(other, own, known)
-        hint = f"; write {known}" * (known != self._code)
+        hint = f"; write {known}" if known != self._code else ""
         return _refusal(self._parsed.text, f"'{self._code}' is not allowed{hint}")
 
     def _value(self, node: ast.expr) -> None:
@@ -334,9 +359,7 @@ class _Checker:
             case ast.BinOp(op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div()):
                 self._value(node.left)
                 self._value(node.right)
-            case ast.BinOp(op=ast.Pow()) if any(
-                isinstance(n, ast.Name) for n in ast.walk(node.left)
-            ):
+            case ast.BinOp(op=ast.Pow()) if ast.Name in map(type, ast.walk(node.left)):
                 self._value(node.left)
                 self._exponent(node.right)
             case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name), *codings], keywords=[]):
@@ -348,10 +371,7 @@ class _Checker:
             ):
                 self._value(first)
                 for option in options + self._keywords(node):
-                    # scale's are switches, and log(x, 2) would not take 2 for the base.
-                    self._option(
-                        option, {"poly": MAX_ORDER, "bs": MAX_ORDER, "scale": 1}.get(function, -1)
-                    )
+                    self._option(option, LARGEST_OPTIONS.get(function, -1))
             case _:
                 raise self._refuse()
 
@@ -370,6 +390,7 @@ class _Checker:
                 self._option(node, MAX_ORDER)
 
     def _option(self, node: ast.expr, most: int) -> None:
+        """Accept only a literal number that is at most `most`."""
         match node:
             case ast.Constant(value=int() | float() as value) if value <= most:
                 return

@@ -1,17 +1,22 @@
-"""Whether a design matrix determines its coefficients.
-
-The design matrix of a formula.
-"""
+"""The design matrix of a formula, and the refusal of one that cannot be fitted."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from itertools import compress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.design.contrasts import FUNCTIONS, Contrast, ContrastBuilder
+from voxfc_cli.design.contrasts import (
+    FUNCTIONS,
+    Contrast,
+    coefficient_contrasts,
+    level_contrasts,
+    reference_level,
+)
 from voxfc_cli.design.covariates import ID_COLUMNS, Covariates
 from voxfc_cli.design.dependence import FAMILY_NAME, Dependence, find_dependence
 from voxfc_cli.design.formula import MAX_COLUMNS, ParsedFormula, parse_formula, refuse_huge_matrix
@@ -22,45 +27,7 @@ from voxfc_cli.inputs.tables import column_name, fold
 from voxfc_cli.settings import RegressSettings
 
 FAR_FROM_ZERO = 1e6  # standard deviations
-
-
-def _null_space(x: Array) -> Array:
-    _, values, vectors = np.linalg.svd(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), False)
-    return vectors[values < 1e-8 * values[0]]
-
-
-def check_rank(x: Array, names: list[str], source: object, unit: str) -> None:
-    """`unit` is what to call a row."""
-    if x.shape[1] > MAX_COLUMNS or len(x) <= x.shape[1]:
-        raise VoxfcError(
-            f"The formula has {counted(x.shape[1], 'coefficient')} for "
-            f"{counted(len(x), unit)} of {source}. It needs more {unit}s than "
-            f"coefficients, and at most {MAX_COLUMNS} of those. Simplify it or add participants."
-        )
-    null = _null_space(x)
-    if len(null):
-        involved = np.abs(null).max(axis=0) > 1e-6
-        aliased = [name for name, is_in in zip(names, involved, strict=True) if is_in]
-        spread = x.std(axis=0)
-        varying = involved & (spread > 1e-13 * np.abs(x).max(axis=0))
-        offset = np.where(varying, np.abs(x.mean(axis=0)) / np.maximum(spread, 1e-300), 0)
-        is_offset = bool(offset.max() > 30)  # as calendar years are, whose cubes look alike
-        if offset.max() > FAR_FROM_ZERO:
-            name = names[offset.argmax()]
-            raise VoxfcError(
-                f"In {source} the values of {name} differ so little for their size that it "
-                "cannot be told from a constant. Take its mean out: write "
-                f"center({name if name.isidentifier() else 'COLUMN'}) in the formula."
-            )
-        raise VoxfcError(
-            f"In {source} the terms {some(aliased, 12)} are aliased: one follows from the others, "
-            f"so their effects cannot be told apart (rank {x.shape[1] - len(null)} of "
-            f"{x.shape[1]}). Remove one of them from the formula"
-            + ", or center() a column whose powers or products these are" * is_offset
-            + "."
-        )
-
-
+# Levels that become the reference unless another is chosen: of any factor, and of visits.
 CONTROLS = ("control", "controls", "ctrl", "hc", "td", "tdc", "tc", "healthy", "placebo")
 BASELINES = ("baseline", "bl", "pre", "before")
 MAX_CONTRASTED_LEVELS = 8
@@ -68,7 +35,23 @@ MAX_CONTRASTED_LEVELS = 8
 
 @dataclass(frozen=True)
 class Design:
-    """Rows are all the observations asked for; those left out have a zero row and a reason."""
+    """A design matrix with a row for each observation that was asked for, and its contrasts.
+
+    Attributes:
+        matrix: Rows × coefficients. A row that is left out is zero.
+        observations: One for each row.
+        included: For each row, whether it is analysed.
+        left_out: The reason for each row that is not, by its observation's name.
+        columns: The columns of covariates that the formula, --repeated and --cluster use.
+        group_sizes: The number of people analysed, by factor and level.
+        references: The reference level of each factor that has one.
+        contrasts: The coefficients, and then each factor's levels and their differences.
+        joint: The places of the coefficients of each term that has several.
+        sites: Each observation's site by its name, in the order of the rows.
+        dependence: How the analysed rows depend on each other.
+        notes: Those made while reading the covariates.
+        warnings: Those of the covariates and of the design.
+    """
 
     matrix: Array
     observations: list[Observation]
@@ -79,75 +62,54 @@ class Design:
     references: dict[str, str]
     contrasts: list[Contrast]
     joint: dict[str, list[int]]
-    sites: dict[str, str]  # by observation, in the order of the rows
+    sites: dict[str, str]
     dependence: Dependence
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[str]
+    warnings: list[str]
 
     @property
     def terms_of_interest(self) -> list[str]:
-        """The coefficients other than the intercept and the sites, those within people first."""
-        names = [q.name for q in self.contrasts if q.kind == "coefficient" and not q.nuisance]
+        """The coefficients but for the intercept, sites and clusters. Those within people lead."""
+        names = [c.name for c in self.contrasts if c.kind == "coefficient" and not c.nuisance]
         return sorted(names, key=lambda name: name not in self.dependence.within)
 
     @property
     def analysed(self) -> list[Observation]:
+        """The observations that are not left out."""
         return [found for found in self.observations if found.name not in self.left_out]
 
     @property
+    def n_sites(self) -> int:
+        """The number of sites that have an analysed row."""
+        return len({self.sites[found.name] for found in self.analysed})
+
+    @property
     def n_participants(self) -> int:
+        """The number of people who have an analysed row."""
         return len(self.dependence.cluster_of)
 
     def describe_groups(self) -> list[str]:
-        """Each factor's levels and their numbers of people, with the reference marked."""
+        """Return a line for each factor, with its levels' sizes and the reference marked."""
         lines = []
         for factor, sizes in self.group_sizes.items():
-            reference = self.references.get(factor)
-            listed = (
-                f"{level} {n}{' (reference)' * (level == reference)}" for level, n in sizes.items()
-            )
+            base = self.references.get(factor)
+            listed = (f"{k} {n}{' (reference)' if k == base else ''}" for k, n in sizes.items())
             lines.append(f"{factor}: {some(listed, 25)}")
         return lines
 
-    @property
-    def n_sites(self) -> int:
-        return len({site for person, site in self.sites.items() if person not in self.left_out})
 
-    def _site_warnings(self, covariates: Covariates) -> list[str]:
-        """Where the people come from several sites, and no terms allow for that."""
-        basis, found = np.linalg.qr(self.matrix[self.included])[0], []
-        people = [person for person in self.sites if person not in self.left_out]
-        for name, site_of in covariates.site_columns().items():
-            at = pd.get_dummies(pd.Series(site_of, dtype=object).reindex(people)).to_numpy(float)
-            is_spanned = np.allclose(basis @ (basis.T @ at), at, atol=1e-6)
-            if at.shape[1] > 1 and name not in self.columns and not is_spanned:
-                term = name if name == "site" else f"C({name})"
-                found.append(
-                    f"There are {at.shape[1]} sites and the formula has no site term, so "
-                    "differences between sites can pass for effects. Add "
-                    f"'+ {term}'."
-                )
-        return found[:1]
-
-    def _resample_warnings(self, resamples: int) -> list[str]:
-        return [
-            f"{term} has {len(columns)} coefficients, which {resamples} resamples cannot "
-            "test jointly. Raise --bootstrap."
-            for term, columns in self.joint.items()
-            if resamples <= len(columns)
-        ]
-
-
-def _frame(formula: ParsedFormula, covariates: Covariates, people: list[str]) -> pd.DataFrame:
+def _frame(formula: ParsedFormula, covariates: Covariates, rows: list[str]) -> pd.DataFrame:
+    """Return the formula's variables for the observations of these names, with NaN if missing."""
     columns = {}
     for name in formula.variables:
         values = covariates.variable(name, formula)
         is_text = any(isinstance(value, str) for value in values.values())
         columns[name] = pd.Series(values, dtype=object if is_text else float)
-    return pd.DataFrame({k: column.reindex(people) for k, column in columns.items()}, index=people)
+    return pd.DataFrame({k: column.reindex(rows) for k, column in columns.items()}, index=rows)
 
 
 def _factor_named(text: str, factors: list[str], option: str) -> str:
+    """Return the factor that the user means by `text`, or raise an error that names `option`."""
     for factor in factors:
         if column_name(factor) == column_name(text):
             return factor
@@ -156,6 +118,7 @@ def _factor_named(text: str, factors: list[str], option: str) -> str:
 
 
 def _refuse_many_levels(column: pd.Series, unit: str) -> None:
+    """Raise `VoxfcError` if a factor has so many levels that it looks like ids or measurements."""
     found, name = sorted(set(column), key=fold), column_name(str(column.name))
     if len(found) <= max(len(column) / 2, 4):
         return
@@ -183,14 +146,17 @@ def _order_levels(frame: pd.DataFrame, factors: list[str], settings: RegressSett
                 f"--reference: '{name}' has no level '{chosen[name]}'. "
                 f"{suggestion(chosen[name], found)}"
             )
-        if is_visit := column_name(name) == column_name(settings.repeated or ""):
+        usual = list(CONTROLS)
+        if column_name(name) == column_name(settings.repeated or ""):
             found.sort(key=lambda level: natural_order(fold(level)))
-        first = [chosen[name]] if name in chosen else [*CONTROLS, *BASELINES * is_visit]
+            usual += BASELINES
+        first = [chosen[name]] if name in chosen else usual
         found.sort(key=lambda level: fold(level) not in first)
         frame[name] = pd.Categorical(frame[name], categories=found)
 
 
 def _evaluate(formula: ParsedFormula, frame: pd.DataFrame) -> Any:
+    """Return formulaic's matrix, or raise `VoxfcError` if it fails or is not finite."""
     try:
         with warnings.catch_warnings(action="ignore"):
             matrix = formula.terms.get_model_matrix(frame, context=FUNCTIONS, na_action="ignore")
@@ -208,10 +174,42 @@ def _evaluate(formula: ParsedFormula, frame: pd.DataFrame) -> Any:
     return matrix
 
 
+def _check_rank(x: Array, names: list[str], source: Path, unit: str) -> None:
+    """Raise `VoxfcError` unless `x` determines its coefficients. `unit` is what to call a row."""
+    if x.shape[1] > MAX_COLUMNS or len(x) <= x.shape[1]:
+        raise VoxfcError(
+            f"The formula has {counted(x.shape[1], 'coefficient')} for "
+            f"{counted(len(x), unit)} of {source}. It needs more {unit}s than "
+            f"coefficients, and at most {MAX_COLUMNS} of those. Simplify it or add participants."
+        )
+    _, values, vectors = np.linalg.svd(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), False)
+    null_space = vectors[values < 1e-8 * values[0]]
+    if not len(null_space):
+        return
+    involved, spread = np.abs(null_space).max(axis=0) > 1e-6, x.std(axis=0)
+    varying = involved & (spread > 1e-13 * np.abs(x).max(axis=0))
+    offset = np.where(varying, np.abs(x.mean(axis=0)) / np.maximum(spread, 1e-300), 0)
+    if offset.max() > FAR_FROM_ZERO:
+        name = names[offset.argmax()]
+        raise VoxfcError(
+            f"In {source} the values of {name} differ so little for their size that it "
+            "cannot be told from a constant. Take its mean out: write "
+            f"center({name if name.isidentifier() else 'COLUMN'}) in the formula."
+        )
+    remedy = "Remove one of them from the formula"
+    if offset.max() > 30:  # as calendar years are, whose cubes look alike
+        remedy += ", or center() a column whose powers or products these are"
+    raise VoxfcError(
+        f"In {source} the terms {some(compress(names, involved), 12)} are aliased: one follows "
+        "from the others, so their effects cannot be told apart "
+        f"(rank {x.shape[1] - len(null_space)} of {x.shape[1]}). {remedy}."
+    )
+
+
 def _matrix(
-    formula: ParsedFormula, frame: pd.DataFrame, settings: RegressSettings, source: object
+    formula: ParsedFormula, frame: pd.DataFrame, settings: RegressSettings, source: Path
 ) -> Any:
-    """Formulaic's matrix of the complete rows, whose factors are put in order on the way."""
+    """Return formulaic's matrix of complete rows. The factors in `frame` are ordered in place."""
     unit = "row" if settings.repeated else "participant"
     for name in frame:
         if frame[name].nunique() == 1:
@@ -227,8 +225,40 @@ def _matrix(
     _order_levels(frame, factors, settings)
     refuse_huge_matrix(formula.text, formula.terms, {f: frame[f].nunique() for f in factors})
     matrix = _evaluate(formula, frame)
-    check_rank(matrix.to_numpy(float), list(matrix.columns), source, unit)
+    _check_rank(matrix.to_numpy(float), list(matrix.columns), source, unit)
     return matrix
+
+
+def _site_warnings(covariates: Covariates, x: Array, frame: pd.DataFrame) -> list[str]:
+    """Warn if the rows of `frame` come from several sites, and their design `x` ignores that."""
+    basis = np.linalg.qr(x)[0]
+    for name, site_of in covariates.site_columns().items():
+        at = pd.get_dummies(pd.Series(site_of, dtype=object).reindex(frame.index)).to_numpy(float)
+        is_spanned = np.allclose(basis @ (basis.T @ at), at, atol=1e-6)
+        if at.shape[1] > 1 and name not in map(column_name, frame) and not is_spanned:
+            term = name if name == "site" else f"C({name})"
+            return [
+                f"There are {at.shape[1]} sites and the formula has no site term, so "
+                f"differences between sites can pass for effects. Add '+ {term}'."
+            ]
+    return []
+
+
+def _incomplete(
+    frame: pd.DataFrame, covariates: Covariates, rows: list[Observation]
+) -> dict[str, str]:
+    """Return the observations that lack a variable or a visit, each with the reason."""
+    absent = frame.isna()
+    if covariates.repeated and covariates.repeated not in map(column_name, frame):
+        absent[covariates.repeated] = [found.value is None for found in rows]
+    incomplete = absent[absent.any(axis=1).to_numpy(bool)]
+    if len(incomplete) == len(frame):
+        raise VoxfcError(
+            f"No participant of {covariates.manifest.table.path} has all of "
+            f"{some(absent.columns[absent.any()])}. Fill those columns in, or take them out of the "
+            "formula."
+        )
+    return {name: f"missing {some(absent.columns[row])}" for name, row in incomplete.iterrows()}
 
 
 def build_design(
@@ -237,7 +267,14 @@ def build_design(
     people: list[str] | None = None,
     formula: ParsedFormula | None = None,
 ) -> Design:
-    """The rows are those of `people`, or else of all. `formula` stands in for the settings' own."""
+    """Build the design matrix and its contrasts, or raise `VoxfcError` if it cannot be fitted.
+
+    Args:
+        settings: The formula, and the flags for references, contrasts, clusters and motion.
+        covariates: Where the values come from.
+        people: The participants whose observations are the rows, in this order. By default, all.
+        formula: One to use in place of the settings' own.
+    """
     observations = covariates.observations
     if people is not None:
         place = {person: k for k, person in enumerate(people)}
@@ -245,20 +282,10 @@ def build_design(
         observations = sorted(chosen, key=lambda found: place[found.participant])
     formula, source = formula or parse_formula(settings.formula), covariates.manifest.table.path
     frame = _frame(formula, covariates, [found.name for found in observations])
-    absent = frame.isna()
-    if covariates.repeated and covariates.repeated not in map(column_name, frame):
-        absent[covariates.repeated] = [found.value is None for found in observations]
-    included = ~absent.any(axis=1).to_numpy(bool)
-    left_out = {
-        p: f"missing {some(absent.columns[row])}" for p, row in absent[~included].iterrows()
-    }
+    missing = _incomplete(frame, covariates, observations)
+    left_out = exceeding_motion_limit(settings, covariates, observations) | missing
+    included = ~frame.index.isin(left_out)
     if not included.any():
-        raise VoxfcError(
-            f"No participant of {source} has all of {some(absent.columns[absent.any()])}. "
-            "Fill those columns in, or take them out of the formula."
-        )
-    left_out = exceeding_motion_limit(settings, covariates, observations) | left_out
-    if not (included := ~frame.index.isin(left_out)).any():
         raise VoxfcError(f"--max-mean-fd {settings.max_mean_fd:g} leaves nobody. Raise it.")
     frame = frame[included].copy()
     try:
@@ -268,41 +295,43 @@ def build_design(
 
     factors = [name for name in frame if frame[name].dtype != float]
     cluster = settings.cluster and column_name(settings.cluster)
-    asking = ContrastBuilder(frame, matrix, frame.index.map(covariates.sites), cluster)
+    sites = np.asarray(frame.index.map(covariates.sites))
     contrasted = [_factor_named(text, factors, "--contrast") for text in settings.contrast] or [
         name
         for name in factors
         if column_name(name) not in ("site", cluster)
         and frame[name].nunique() <= MAX_CONTRASTED_LEVELS
     ]
+    contrasts = coefficient_contrasts(matrix, sites, cluster)
+    for name in dict.fromkeys(contrasted):
+        contrasts += level_contrasts(matrix, sites, frame, name)
+    joint = {str(t): list(k) for t, k in matrix.model_spec.term_indices.items() if len(k) > 1}
+
     full = np.zeros((len(observations), matrix.shape[1]))
     full[included] = matrix.to_numpy(float)
-    owners = pd.Series([found.participant for found in observations])[included].to_numpy(object)
+    owners = np.array([found.participant for found in observations], dtype=object)[included]
     dependence = find_dependence(covariates, cluster, frame, matrix, list(owners))
-    design = Design(
+    doubts = _site_warnings(covariates, full[included], frame) + [
+        f"{term} has {len(columns)} coefficients, which {settings.bootstrap} resamples cannot "
+        "test jointly. Raise --bootstrap."
+        for term, columns in joint.items()
+        if settings.bootstrap <= len(columns)
+    ]
+    return Design(
         matrix=full,
         observations=observations,
         included=included,
         left_out=left_out,
-        columns=[column_name(name) for name in frame],
+        columns=list(dict.fromkeys([*map(column_name, frame), *dependence.columns])),
         group_sizes={
-            name: {
-                level: len(set(owners[frame[name] == level]))
-                for level in frame[name].cat.categories
-            }
+            name: {k: len(set(owners[frame[name] == k])) for k in frame[name].cat.categories}
             for name in factors
         },
-        references={name: level for name in factors if (level := asking.reference(name))},
-        contrasts=asking.coefficients()
-        + [q for f in dict.fromkeys(contrasted) for q in asking.levels(f)],
-        joint={str(t): list(k) for t, k in matrix.model_spec.term_indices.items() if len(k) > 1},
+        references={name: k for name in factors if (k := reference_level(matrix, frame[name]))},
+        contrasts=contrasts,
+        joint=joint,
         sites={found.name: covariates.sites[found.name] for found in observations},
         dependence=dependence,
-    )
-    doubts = design._site_warnings(covariates) + design._resample_warnings(settings.bootstrap)
-    return replace(
-        design,
-        columns=list(dict.fromkeys(design.columns + dependence.columns)),
         notes=list(covariates.notes),
         warnings=dependence.unheeded + dependence.warnings + doubts + covariates.warnings,
     )

@@ -1,6 +1,6 @@
-"""The rows of an analysis: a participant's scans together, or with --repeated one visit's.
+"""The rows of an analysis, and which rows of a table of covariates belong to each.
 
-Which rows of a table of covariates belong to the scans that are analysed.
+A row is an observation: a participant's scans together, or with --repeated one visit's.
 """
 
 import re
@@ -14,10 +14,21 @@ from voxfc_cli.inputs.bids import entities
 from voxfc_cli.inputs.manifest import Manifest, Scan
 from voxfc_cli.inputs.tables import MISSING, Table, bare_id, fold, levels
 
+SESSION_COLUMNS = ("session_id", "session", "ses")
+# These could as well be covariates, so they count only in a table that repeats people.
+VISIT_COLUMNS = ("visit", "visit_id", "timepoint", "time_point", "wave", "eventname")
+
 
 @dataclass(frozen=True)
 class Observation:
-    """Scans that are averaged. `value` is theirs in the --repeated `column`, if they have one."""
+    """Scans of one participant that are averaged into one row of the design.
+
+    Attributes:
+        participant: Whose they are.
+        scans: The scans.
+        column: The column of --repeated, if there is one.
+        value: What the scans have in that column, or None if it is missing.
+    """
 
     participant: str
     scans: tuple[Scan, ...]
@@ -26,6 +37,7 @@ class Observation:
 
     @property
     def name(self) -> str:
+        """The participant's id, followed with --repeated by the visit, as in 'a (visit 2)'."""
         if self.column is None:
             return self.participant
         visit = f"no {self.column}" if self.value is None else f"{self.column} {self.value}"
@@ -33,7 +45,7 @@ class Observation:
 
 
 def natural_order(text: str) -> list[str]:
-    """A key that sorts the numbers in texts by their size.
+    """Return a key that sorts the numbers in texts by their size.
 
     >>> sorted(["week 10", "week 2"], key=natural_order)
     ['week 2', 'week 10']
@@ -42,7 +54,12 @@ def natural_order(text: str) -> list[str]:
 
 
 def observations_of(values: dict[Scan, str | None], column: str | None) -> list[Observation]:
-    """One for each participant and value, in the order of the participants' scans."""
+    """Return an observation for each participant and value, in the order of their scans.
+
+    Args:
+        values: Each scan's value in the column of --repeated, or None.
+        column: The name of that column, or None for one observation of each participant.
+    """
     found: dict[str, dict[str | None, list[Scan]]] = defaultdict(lambda: defaultdict(list))
     for scan, value in values.items():
         found[scan.participant][value].append(scan)
@@ -54,7 +71,7 @@ def observations_of(values: dict[Scan, str | None], column: str | None) -> list[
 
 
 def with_sessions(manifest: Manifest) -> Table:
-    """The manifest's table, where 'session' and its synonyms fall back on BIDS's ses- labels."""
+    """Return the manifest's table with 'session' and its synonyms, from ses- labels if need be."""
     table, cells = manifest.table, [""] * len(manifest.table.lines)
     stated = [table.columns[name] for name in SESSION_COLUMNS if name in table.columns]
     for scan in manifest.scans:
@@ -64,17 +81,16 @@ def with_sessions(manifest: Manifest) -> Table:
     return replace(table, columns=table.columns | added)
 
 
-SESSION_COLUMNS = ("session_id", "session", "ses")
-# These could as well be covariates, so they count only in a table that repeats people.
-VISIT_COLUMNS = ("visit", "visit_id", "timepoint", "time_point", "wave", "eventname")
-
-
-def _plain(text: str) -> str:
+def _bare_label(text: str) -> str:
+    """Return the label of a session or run in a form that compares equal however it is written."""
     return bare_id(fold(text).removeprefix("ses-").removeprefix("run-"))
 
 
-def _fits(column: str, cell: str, scan: Scan, own: dict[str, str]) -> bool | None:
-    """Whether a row's session or run is a scan's; None if one of them does not say."""
+def _matches(column: str, cell: str, scan: Scan, own: dict[str, str]) -> bool | None:
+    """Return whether a row's session or run is a scan's, or None if one of them does not say.
+
+    `cell` is the row's value in `column`, and `own` is the scan's row of the manifest.
+    """
     known = entities(scan.bold.name) | entities(scan.run)
     if cell.casefold() in MISSING:
         return None
@@ -83,28 +99,35 @@ def _fits(column: str, cell: str, scan: Scan, own: dict[str, str]) -> bool | Non
         stated = [own[name] for name in (column, *alike) if own.get(name)]
         values = stated or [known.get("ses") or ("" if "run" in entities(scan.run) else scan.run)]
     elif (parts := entities(cell)) and parts.keys() <= known.keys():
-        return all(_plain(known[key]) == _plain(value) for key, value in parts.items())
+        return all(_bare_label(known[key]) == _bare_label(value) for key, value in parts.items())
     else:
         values = [scan.run, known.get("run") or entities(scan.run).get("ses", "")]
-    return _plain(cell) in map(_plain, values) if any(values) else None
+    return _bare_label(cell) in map(_bare_label, values) if any(values) else None
 
 
-def _verdicts(cells: dict[str, str], scan: Scan, own: dict[str, str]) -> list[bool | None]:
-    """Whether a row fits a scan, by each of its keys.
+def _matches_by_key(cells: dict[str, str], scan: Scan, own: dict[str, str]) -> list[bool | None]:
+    """Return `_matches` for each of a row's keys.
 
-    A visit that the manifest does not state need not be named like its session or run.
+    A visit that the manifest does not state need not be named like its session or run. So once a
+    key that is sure matches, such a visit cannot rule the row out.
     """
-    found = {name: _fits(name, cell, scan, own) for name, cell in cells.items()}
+    found = {name: _matches(name, cell, scan, own) for name, cell in cells.items()}
     sure = {k: v for k, v in found.items() if k in ("run", *SESSION_COLUMNS) or own.get(k)}
     guessed = [found[name] for name in found if name not in sure]
-    return [*sure.values(), *(fits or None if any(sure.values()) else fits for fits in guessed)]
+    if any(sure.values()):
+        guessed = [True if match else None for match in guessed]
+    return [*sure.values(), *guessed]
 
 
 @dataclass(frozen=True)
 class CovariateRows:
-    """Places in `table`: those that could be each scan's, and all of each participant's.
+    """The rows of one table that belong to each scan and to each participant.
 
-    `owners` names the observation that each scan is part of, where that is not its participant.
+    Attributes:
+        table: The manifest's table, or that of --covariates.
+        of_scan: The places of the rows that could be each scan's.
+        of_person: The places of all of each participant's rows.
+        owners: The name of the observation that each scan is part of. By default, its participant.
     """
 
     table: Table
@@ -117,20 +140,21 @@ class CovariateRows:
 
     @cached_property
     def scanned(self) -> dict[str, list[int]]:
-        """By observation, one place for each scan that has a row."""
+        """The places of the rows that could be its scans', for each observation."""
         found: dict[str, list[int]] = defaultdict(list)
         for scan, places in self.of_scan.items():
             found[self._owner(scan)] += places
         return found
 
     @cached_property
-    def every(self) -> dict[str, list[int]]:
-        """By observation, all the places of its participant."""
+    def all_rows(self) -> dict[str, list[int]]:
+        """The places of all of its participant's rows, for each observation."""
         known = (scan for scan in self.of_scan if scan.participant in self.of_person)
         return {self._owner(scan): self.of_person[scan.participant] for scan in known}
 
     @classmethod
     def of_manifest(cls, table: Table, manifest: Manifest, scans: list[Scan]) -> "CovariateRows":
+        """Return the rows of the manifest's own table, in which each of `scans` has just one."""
         every = defaultdict(list)
         for scan in manifest.scans:
             every[scan.participant].append(scan.row)
@@ -145,17 +169,26 @@ class CovariateRows:
         scans: list[Scan],
         repeated: str | None = None,
     ) -> "CovariateRows":
-        """`owners` has each row's participant. Columns of runs and visits tell rows apart."""
+        """Match a second table to the scans. Its columns of runs and visits tell rows apart.
+
+        Args:
+            table: The table of --covariates.
+            owners: The participant of each of its rows, or None if the manifest has no such one.
+            manifest: Gives each scan's own session, run and visit.
+            scans: Those that are analysed.
+            repeated: The column of --repeated, or None.
+        """
         every, people = defaultdict(list), {scan.participant for scan in scans}
         for place, owner in enumerate(owners):
             if owner in people:
                 every[str(owner)].append(place)
         named = [owner for owner in owners if owner]
-        visits = (*VISIT_COLUMNS, *filter(None, [repeated]))
-        wanted = ("run", *SESSION_COLUMNS, *visits * (len(set(named)) < len(named)))
+        wanted = ["run", *SESSION_COLUMNS]
+        if len(set(named)) < len(named):
+            wanted += [*VISIT_COLUMNS, repeated] if repeated else VISIT_COLUMNS
         keys = {name: table.columns[name] for name in wanted if name in table.columns}
         for person, places in every.items():
-            labels = [tuple(_plain(cells[k]) for cells in keys.values()) for k in places]
+            labels = [tuple(_bare_label(cells[k]) for cells in keys.values()) for k in places]
             if same := [k for k, key in zip(places, labels, strict=True) if labels.count(key) > 1]:
                 raise VoxfcError(
                     f"{table.path}, lines {some(table.lines[k] for k in same)}: {person} is there "
@@ -164,14 +197,12 @@ class CovariateRows:
                 )
         own_rows, of_scan = list(manifest.table.rows()), {}
         for scan in scans:
-            verdicts = {
-                k: _verdicts(
-                    {name: cells[k] for name, cells in keys.items()}, scan, own_rows[scan.row]
-                )
-                for k in every.get(scan.participant, [])
-            }
-            possible = {k: sum(map(bool, v)) for k, v in verdicts.items() if False not in v}
-            of_scan[scan] = [k for k, score in possible.items() if score == max(possible.values())]
+            scores = {}
+            for k in every.get(scan.participant, []):
+                row = {name: cells[k] for name, cells in keys.items()}
+                if False not in (matches := _matches_by_key(row, scan, own_rows[scan.row])):
+                    scores[k] = matches.count(True)
+            of_scan[scan] = [k for k, score in scores.items() if score == max(scores.values())]
         return cls(table, of_scan, dict(every))
 
     def _undecided(self, name: str, who: Iterable[str]) -> VoxfcError:
@@ -182,7 +213,7 @@ class CovariateRows:
         )
 
     def level_by_scan(self, name: str) -> dict[Scan, str | None]:
-        """What each scan's own row holds in this column."""
+        """Return the level that each scan's own row has in this column, or None."""
         cells = levels(self.table.columns[name])
         found = {scan: {cells[k] for k in places} - {None} for scan, places in self.of_scan.items()}
         if torn := [scan.participant for scan, values in found.items() if len(values) > 1]:
@@ -190,28 +221,28 @@ class CovariateRows:
         return {scan: next(iter(values), None) for scan, values in found.items()}
 
     def has_other_values(self, name: str) -> bool:
-        """Whether someone's rows that no scan uses differ, in this column, from those in use."""
+        """Return whether someone's unused rows differ, in this column, from those in use."""
         cells = self.table.columns.get(name)
         return cells is not None and any(
             {cells[k] for k in rows} != {cells[k] for k in self.scanned[person]}
-            for person, rows in self.every.items()
+            for person, rows in self.all_rows.items()
         )
 
     def filled(self, name: str) -> tuple[dict[str, list[int]], list[str]]:
-        """Each observation's rows with a value in this column, and which borrow another's.
+        """Return each observation's rows with a value in this column, and who borrows one.
 
-        Only a column that changes in nobody, such as sex, may be borrowed.
+        An observation whose own rows are empty borrows another row of its participant, but only
+        in a column that changes in nobody, such as sex.
         """
         cells = [fold(cell) for cell in self.table.columns[name]]
         scanned, every = (
             {person: [k for k in places if cells[k] not in MISSING] for person, places in side}
-            for side in (self.scanned.items(), self.every.items())
+            for side in (self.scanned.items(), self.all_rows.items())
         )
         undecided = {self._owner(scan) for scan, places in self.of_scan.items() if places[1:]}
         if torn := [p for p in undecided if len({cells[k] for k in scanned[p]}) > 1]:
             raise self._undecided(name, torn)
         is_fixed = all(len({cells[k] for k in places}) < 2 for places in every.values())
-        borrowed = {
-            p: rows[:1] for p, rows in every.items() if is_fixed and rows and not scanned[p]
-        }
+        lacking = [p for p, rows in every.items() if rows and not scanned[p]]
+        borrowed = {p: every[p][:1] for p in lacking} if is_fixed else {}
         return {p: rows for p, rows in scanned.items() if rows} | borrowed, sorted(borrowed)

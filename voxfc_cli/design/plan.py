@@ -1,9 +1,4 @@
-"""From a design and its participants' groups to the plan that every pair shares.
-
-Whether enough clusters stand behind each term of a design.
-
-Counting a design's people, rows and clusters.
-"""
+"""From a design to the plan that every pair shares, and how many clusters stand behind it."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -21,14 +16,21 @@ from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import Dependent
 from voxfc_cli.settings import RegressSettings
 
+FEWEST_DEGREES = 4  # under this, the t approximation fails (Tipton, 2015)
+
 
 def distinct_contrasts(design: Design) -> tuple[Array, list[int]]:
-    """The different weight vectors, coefficients first, and each question's place among them."""
+    """Return the design's contrasts without repeats, so that each is estimated once.
+
+    Returns:
+        Distinct contrasts × coefficients, with the coefficients themselves first, and the place
+        among these of each of `design.contrasts`.
+    """
     seen: dict[bytes, int] = {}
     rows: list[Array] = []
     places = []
     for contrast in design.contrasts:
-        key = (contrast.weights.round(12) + 0.0).tobytes()
+        key = (contrast.weights.round(12) + 0.0).tobytes()  # adding 0 turns −0 into 0
         if key not in seen:
             seen[key] = len(rows)
             rows.append(contrast.weights)
@@ -37,26 +39,26 @@ def distinct_contrasts(design: Design) -> tuple[Array, list[int]]:
 
 
 def contrasts_of(design: Design, terms: Iterable[str]) -> dict[str, int]:
-    """The place among the functionals of each of these coefficients that the design has."""
+    """Return the place among the distinct contrasts of each of these terms that the design has."""
     places = zip(design.contrasts, distinct_contrasts(design)[1], strict=True)
     known = {contrast.name: k for contrast, k in places if contrast.kind == "coefficient"}
     return {term: known[term] for term in terms if term in known}
 
 
 def _numbered(labels: Iterable[object]) -> Array:
+    """Number the labels from 0, in their sorted order."""
     return np.unique(list(labels), return_inverse=True)[1]
 
 
 def design_plan(design: Design) -> Plan:
-    """As much of a plan as the design alone decides."""
+    """Return as much of a plan as the design alone decides: one with no resamples."""
     dependence, people = design.dependence, [found.participant for found in design.observations]
     clusters = means = None
     if dependence.columns:
         # Those who are left out still take part in Step 1, and so in the resamples.
         known = dependence.cluster_of
-        clusters = Clusters.of(
-            np.array([f"+{known[p]}" if p in known else f"-{p}" for p in people])
-        )
+        labels = [f"+{known[p]}" if p in known else f"-{p}" for p in people]
+        clusters = Clusters.of(np.array(labels))
     if dependence.typical is not None:
         typical = np.zeros_like(design.matrix)
         typical[design.included] = dependence.typical
@@ -106,39 +108,41 @@ def make_plan(
     ).drawn()
 
 
-FEWEST_DEGREES = 4  # under this, the t approximation fails (Tipton, 2015)
-
-
 def support_warnings(design: Design, plan: Plan) -> list[str]:
-    """Names the cluster that alone carries a term, and the terms that few clusters carry."""
+    """Warn of terms that rest on a single cluster, naming it, and of those that rest on few."""
     if plan.clusters is None:
         return []
     counts = plan.included[None] * 1.0
     correction = ClusterCorrection(plan.basis, counts, plan.basis.null_space(counts), plan.clusters)
     degrees = correction.separately(plan.rows, [])[1][0]
-    dependence, alone, thin = design.dependence, {}, []
+    dependence, alone, thin = design.dependence, [], []
     for k, contrast in enumerate(design.contrasts):
         if contrast.kind != "coefficient" or (contrast.nuisance and contrast.name != "Intercept"):
             continue
         if np.isnan(degrees[k]):
             unseen = correction.unseen_by_cluster(plan.rows[k : k + 1])[0]
             row = np.flatnonzero(plan.clusters.of_row == unseen.argmax())[0]
-            alone[contrast.name] = dependence.cluster_of[design.observations[row].participant]
+            cluster = dependence.cluster_of[design.observations[row].participant]
+            alone.append(f"{contrast.name} (on {cluster})")
         elif degrees[k] < FEWEST_DEGREES:
             thin.append(f"{contrast.name} ({degrees[k]:.1f})")
     unit = f"cluster of '{dependence.cluster}'" if dependence.cluster else "participant"
-    lone = some(f"{term} (on {label})" for term, label in alone.items())
-    return [
-        f"These terms each rest on a single {unit}, so they have no SE and are not estimated: "
-        f"{lone}. Merge levels, take the term out, or add data in which it varies."
-    ] * bool(alone) + [
-        f"These terms rest on so few clusters that they have under {FEWEST_DEGREES} degrees of "
-        f"freedom: {some(thin)}. Their intervals and p-values are unreliable."
-    ] * bool(thin)
+    warnings = []
+    if alone:
+        warnings.append(
+            f"These terms each rest on a single {unit}, so they have no SE and are not estimated: "
+            f"{some(alone)}. Merge levels, take the term out, or add data in which it varies."
+        )
+    if thin:
+        warnings.append(
+            f"These terms rest on so few clusters that they have under {FEWEST_DEGREES} degrees of "
+            f"freedom: {some(thin)}. Their intervals and p-values are unreliable."
+        )
+    return warnings
 
 
 def count_dependent(design: Design, plan: Plan) -> Dependent | None:
-    """Nothing if the rows are taken as independent."""
+    """Count the analysed rows and clusters, or return None if the rows are independent."""
     if not design.dependence.columns:
         return None
     sizes = Counter(design.dependence.cluster_of[found.participant] for found in design.analysed)
