@@ -1,1 +1,1 @@
-"""Outside formats in, plain arrays and tables out."""
+"""Read outside formats into plain arrays and tables."""

@@ -1,15 +1,15 @@
-"""BIDS file names: their entities, and which of those tell acquisitions apart."""
+"""Read the entities in BIDS file names, and tell acquisitions apart by them."""
 
 import re
 from collections.abc import Iterable
 
-# Files that differ only in these hold the same minutes in the scanner, so they are no repeats.
+# Files that differ only in these entities are forms of one acquisition, and not further runs.
 FORMS = ("echo", "part", "rec", "space", "cohort", "res", "den", "hemi", "desc")
 IMAGE_ENDING = r"(\.dtseries)?\.nii|\.hdr|\.img|(\.func)?\.gii"
 
 
 def entities(name: str) -> dict[str, str]:
-    """The key-value pairs of a file name or a run's name.
+    """Return the key-value pairs in the name of a file or a run.
 
     >>> entities("sub-01_space-MNIInfant+2_bold.nii.gz")
     {'sub': '01', 'space': 'MNIInfant+2'}
@@ -18,7 +18,7 @@ def entities(name: str) -> dict[str, str]:
 
 
 def acquisition(name: str) -> str:
-    """What the forms of one acquisition have in common.
+    """Return the part of a file name that all forms of one acquisition share.
 
     >>> acquisition("sub-01_run-2_echo-1_space-T1w_bold.nii.gz")
     'sub-01_run-2_bold'
@@ -27,8 +27,8 @@ def acquisition(name: str) -> str:
 
 
 def differing(names: Iterable[str]) -> dict[str, list[str]]:
-    """The entities that these names do not share, with their values; 'none' where one is absent."""
+    """Return the entities in which these names differ, with their values ('none' if absent)."""
     found = [entities(name) for name in names]
     keys = dict.fromkeys(key for own in found for key in own)
     values = {key: sorted({own.get(key, "none") for own in found}) for key in keys}
-    return {key: texts for key, texts in values.items() if texts[1:]}
+    return {key: texts for key, texts in values.items() if len(texts) > 1}

@@ -1,4 +1,4 @@
-"""A config file: every stage's settings in one TOML file. Its paths are relative to the file."""
+"""Read a config file, which holds the settings of every stage in TOML."""
 
 import re
 import tomllib
@@ -23,6 +23,15 @@ from voxfc_cli.settings import (
 
 
 class Config(Settings):
+    """The content of a config file: where the inputs and outputs are, and each stage's settings.
+
+    Attributes:
+        manifest: The table of scans.
+        out: The run folder.
+        truth: A simulated cohort's truth.json, to print beside the estimates.
+        jobs: How many processes to use.
+    """
+
     manifest: Path
     out: Path
     truth: Path | None = None
@@ -34,7 +43,7 @@ class Config(Settings):
 
 
 def _fold_keys(content: dict[str, Any], path: Path) -> dict[str, Any]:
-    """Keys may be written like flags, or in any case."""
+    """Return the content with its keys normalised, since they may be in any case or like flags."""
     folded = {}
     for key, value in content.items():
         if column_name(key) in folded:
@@ -44,6 +53,7 @@ def _fold_keys(content: dict[str, Any], path: Path) -> dict[str, Any]:
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    """Return a TOML file's content, or raise `VoxfcError` with advice for the faulty line."""
     text = read_text(path).replace("\xa0", " ")
     try:
         return tomllib.loads(text)
@@ -61,12 +71,14 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _is_path(key: str, text: str) -> bool:
+    """Return whether a setting's text names a file, and not something that voxfc has built in."""
     if key == "networks":
         return is_table(text)
     return (key, text.casefold()) != ("atlas", "schaefer200")
 
 
 def _located(config: Path, key: str, value: object) -> object:
+    """Return a setting with its paths taken relative to the config file."""
     if isinstance(value, list) and key == "surface":
         return [_located(config, key, item) for item in value]
     if not isinstance(value, str) or not _is_path(key, value.strip()):
@@ -81,6 +93,7 @@ def _located(config: Path, key: str, value: object) -> object:
 
 
 def read_config(path: Path) -> Config:
+    """Return the validated settings in a config file, whose paths are relative to that file."""
     content = _fold_keys(_parse(path), path)
     places = (
         (content, ("manifest", "out", "truth")),

@@ -1,8 +1,8 @@
-"""The manifest: one row per scan."""
+"""Read and check a manifest, which is a table with one row for each scan."""
 
 import math
 import os
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -20,13 +20,28 @@ from voxfc_cli.inputs.tables import (
     read_table,
 )
 
-ONLY_SITE = "all"
+ONLY_SITE = "all"  # everyone's site in a manifest that has no such column
 MAX_TR_SECONDS = 30
 FILE_COLUMNS = ("bold", "mask", "confounds", "outliers")
 
 
 @dataclass(frozen=True)
 class Scan:
+    """One row of a manifest.
+
+    Attributes:
+        participant: The participant's id.
+        run: What tells a participant's scans apart, or "" if the manifest gives nothing.
+        site: Where the participant was scanned.
+        bold: The image of the time series.
+        mask: The image of the voxels that may be used.
+        confounds: The table of confounds.
+        tr: The repetition time in seconds, if the manifest gives it.
+        denoised_by: The pipeline that has cleaned the scan already, or "".
+        outliers: That pipeline's table of the volumes that it censored.
+        row: The row's place in the table, counted from 0.
+    """
+
     participant: str
     run: str
     site: str
@@ -34,28 +49,35 @@ class Scan:
     mask: Path | None
     confounds: Path | None
     tr: float | None
-    denoised_by: str = ""  # the pipeline that has cleaned it already
-    outliers: Path | None = None  # and that pipeline's table of the volumes that it censored
-    row: int = field(default=0, compare=False)  # its place in the table
+    denoised_by: str = ""
+    outliers: Path | None = None
+    row: int = field(default=0, compare=False)
 
     @property
     def name(self) -> str:
+        """The name by which users refer to the scan: ID, or ID:RUN."""
         return f"{self.participant}:{self.run}" if self.run else self.participant
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """`scans` are sorted, so that nothing depends on the order of the rows."""
+    """A manifest's table and its scans.
+
+    Attributes:
+        table: The cells as they were read, with any covariates.
+        scans: The scans by participant and run, so that nothing depends on the order of the rows.
+    """
 
     table: Table
     scans: list[Scan]
 
     @property
     def sites(self) -> dict[str, str]:
+        """The site of each participant."""
         return {scan.participant: scan.site for scan in self.scans}
 
     def named(self, texts: Iterable[str]) -> list[Scan]:
-        """The scans meant by participant ids, or by ID:RUN."""
+        """Return the scans that these texts name, each of which is a participant's id or ID:RUN."""
         names, people, chosen = {scan.name for scan in self.scans}, self.sites, set()
         for text in texts:
             found = text if text in names else match_ids([text], people, self.table.path).get(text)
@@ -67,11 +89,12 @@ class Manifest:
         return [scan for scan in self.scans if {scan.name, scan.participant} & chosen]
 
     def without(self, texts: Iterable[str]) -> list[Scan]:
+        """Return the scans that these texts do not name."""
         left_out = set(self.named(texts))
         return [scan for scan in self.scans if scan not in left_out]
 
     def choose(self, participants: Collection[str], sites: Collection[str]) -> list[Scan]:
-        """The scans of these participants and sites; all, where none are named."""
+        """Return the scans of these participants at these sites. An empty collection means all."""
         known = {fold(site): site for site in self.sites.values()}
         for site in sites:
             if fold(site) not in known:
@@ -87,39 +110,39 @@ class Manifest:
         return chosen
 
     def lookalikes(self) -> list[str]:
-        """Warnings about ids that may be one person written in two ways."""
-        ids = list(self.sites)
+        """Return warnings about ids that may be one person written in two ways."""
         return [
-            f"{self.table.path}: {some(ids[k] for k in rows)} are taken as different people. If "
-            "they are one, write the id one way and add a 'run' column."
-            for rows in _repeats([bare_id(text) for text in ids])
+            f"{self.table.path}: {some(ids)} are taken as different people. If they are one, "
+            "write the id one way and add a 'run' column."
+            for ids in repeats({text: bare_id(text) for text in self.sites})
         ]
 
     def forms_of_one_acquisition(self) -> list[str]:
-        """A warning about rows that hold the same minutes in the scanner, such as echoes."""
+        """Return a warning if some rows hold the same minutes in the scanner, as echoes do."""
         keys = [(s.participant, s.bold.parent, acquisition(s.bold.name)) for s in self.scans]
-        groups = [[self.scans[k] for k in rows] for rows in _repeats(keys)]
+        groups = [[self.scans[k] for k in rows] for rows in repeats(dict(enumerate(keys)))]
+        if not groups:
+            return []
         kinds = sorted({key for scans in groups for key in differing(s.bold.name for s in scans)})
         return [
             f"{self.table.path}: the scans of {some(scans[0].participant for scans in groups)} "
             f"differ only in {some(kinds) or 'their ending'}, so they are one acquisition, but "
             "are averaged as runs. Keep one row for each acquisition."
-        ] * bool(groups)
+        ]
 
 
 def read_manifest_table(path: Path) -> Table:
+    """Return the cells of a manifest file, without checking its rows."""
     return read_table(path, ("participant_id", "bold"))
 
 
 def read_manifest(path: Path) -> Manifest:
+    """Return the manifest in a file, or raise `VoxfcError` if its rows have faults."""
     return parse_manifest(read_manifest_table(path))
 
 
-def _repeats(keys: Sequence[Hashable]) -> list[list[int]]:
-    return repeats(dict(enumerate(keys)))
-
-
 def parse_manifest(table: Table) -> Manifest:
+    """Return the manifest in a table, or raise `VoxfcError` with its first 20 faults."""
     manifest, faults = manifest_faults(table)
     if faults:
         raise VoxfcError("\n".join(faults[:20]))
@@ -127,56 +150,49 @@ def parse_manifest(table: Table) -> Manifest:
 
 
 def manifest_faults(table: Table) -> tuple[Manifest, list[str]]:
-    """The manifest as far as it can be read, and every fault in its rows."""
+    """Return the manifest as far as it can be read, and a message for each fault in its rows."""
     table.require("participant_id", "bold")
-    count, faults = len(table.lines), []
-    sites = levels(table.columns.get("site", [ONLY_SITE] * count), {"", "n/a", "nan", "#n/a"})
-    runs = levels(table.columns.get("run", [""] * count))
-    trs = numbers(table, "tr") if "tr" in table.columns else [math.nan] * count
+    ids, bolds, faults = table.columns["participant_id"], table.columns["bold"], []
+    sites = levels(table.columns.get("site", [ONLY_SITE] * len(ids)), {"", "n/a", "nan", "#n/a"})
+    runs = levels(table.columns.get("run", [""] * len(ids)))
+    trs = numbers(table, "tr") if "tr" in table.columns else [math.nan] * len(ids)
 
     def lines(rows: Sequence[int]) -> str:
-        return f"{table.path}, line{'s' * (len(rows) > 1)} {some(table.lines[k] for k in rows)}"
+        noun = "lines" if len(rows) > 1 else "line"
+        return f"{table.path}, {noun} {some(table.lines[k] for k in rows)}"
 
-    def file(cell: str) -> Path | None:
-        return None if cell.casefold() in MISSING else locate(cell, table.path.parent)
-
-    def denoiser(row: dict[str, str]) -> str:
-        return "" if (cell := row.get("denoised_by", "")).casefold() in MISSING else cell
-
-    ids = table.columns["participant_id"]
-    for name, cells in (("participant_id", ids), ("bold", table.columns["bold"]), ("site", sites)):
+    for name, cells in (("participant_id", ids), ("bold", bolds), ("site", sites)):
         if blank := [k for k, cell in enumerate(cells) if not cell]:
             faults.append(f"{lines(blank)}: '{name}' is empty. Fill it in, or remove the row.")
     if odd := [k for k, tr in enumerate(trs) if tr <= 0 or tr > MAX_TR_SECONDS]:
         faults.append(f"{lines(odd)}: 'tr' is {trs[odd[0]]:g}. Give it in seconds, such as 2.")
 
-    scans = [
-        Scan(
-            row["participant_id"],
-            run or "",
-            site or "",
-            locate(row["bold"], table.path.parent),
-            file(row.get("mask", "")),
-            file(row.get("confounds", "")),
-            None if math.isnan(tr) else tr,
-            denoiser(row),
-            file(row.get("outliers", "")) if denoiser(row) else None,
-            place,
+    scans, folder = [], table.path.parent
+    for k, row in enumerate(table.rows()):
+        filled = {name: cell for name, cell in row.items() if cell.casefold() not in MISSING}
+        files = {name: locate(filled[name], folder) for name in FILE_COLUMNS if name in filled}
+        scan = Scan(
+            participant=ids[k],
+            run=runs[k] or "",
+            site=sites[k] or "",
+            bold=files.get("bold") or locate(bolds[k], folder),  # even if it reads as missing
+            mask=files.get("mask"),
+            confounds=files.get("confounds"),
+            tr=None if math.isnan(trs[k]) else trs[k],
+            denoised_by=filled.get("denoised_by", ""),
+            outliers=files.get("outliers") if "denoised_by" in filled else None,
+            row=k,
         )
-        for place, row, run, site, tr in zip(
-            range(count), table.rows(), runs, sites, trs, strict=True
-        )
-    ]
-    for rows in _repeats([scan.name for scan in scans]):
+        scans.append(scan)
+    named = [scan for scan in scans if bolds[scan.row]]
+    for rows in repeats({scan.row: scan.name for scan in scans}):
         faults.append(
             f"{lines(rows)}: participant {scans[rows[0]].name} is there more than once. Remove "
             "the duplicate, or tell the scans apart in a 'run' column."
         )
-    paths = [os.path.abspath(scan.bold) for scan in scans]
-    for rows in _repeats([path if table.columns["bold"][k] else k for k, path in enumerate(paths)]):
+    for rows in repeats({scan.row: os.path.abspath(scan.bold) for scan in named}):
         faults.append(f"{lines(rows)}: all name {scans[rows[0]].bold}. Give each row its own scan.")
-    for rows in _repeats(ids):
+    for rows in repeats(dict(enumerate(ids))):
         if len({sites[k] for k in rows}) > 1:
             faults.append(f"{lines(rows)}: {ids[rows[0]]} is at several sites. Keep one site each.")
-    named = [scan for scan, cell in zip(scans, table.columns["bold"], strict=True) if cell]
     return Manifest(table, sorted(named, key=lambda scan: (scan.participant, scan.run))), faults

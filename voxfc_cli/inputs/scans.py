@@ -1,12 +1,11 @@
-"""What will be read for one row of a manifest, and whether it can be.
+"""Read one scan of a manifest into its regions' cleaned and standardised voxel series.
 
-From a planned scan to its regions' standardised voxel series.
+`plan_scan` decides from the header and tables what will be read, and whether it can be.
+`read_regions` then reads the voxels.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
@@ -22,14 +21,9 @@ from voxfc_cli.inputs.confounds.cleaning import (
     clean,
     read_confounds,
 )
-from voxfc_cli.inputs.confounds.denoised import (
-    Acquisition,
-    Denoising,
-    check_denoised,
-    read_denoising,
-)
+from voxfc_cli.inputs.confounds.denoised import Censoring, Denoising, check_denoised, read_denoising
 from voxfc_cli.inputs.datasets.abide import mixed_strategies
-from voxfc_cli.inputs.datasets.xcpd import undeclared_denoising
+from voxfc_cli.inputs.datasets.derivatives import undeclared_denoising
 from voxfc_cli.inputs.images.base import Image, SurfaceImage
 from voxfc_cli.inputs.images.formats import AnyImage, open_image, partner
 from voxfc_cli.inputs.images.sidecars import repetition_time, sidecar_of, sidecar_with_tr
@@ -40,17 +34,31 @@ from voxfc_cli.settings import ExtractSettings
 
 MIN_VOLUMES = 10
 MAX_VOLUMES = 5000
-# The padding that nilearn's Butterworth filter needs.
-MIN_VOLUMES_TO_FILTER = 34
+MIN_VOLUMES_TO_FILTER = 34  # the padding that nilearn's Butterworth filter needs
+VALUES_AT_ONCE = 1_500_000  # volumes × voxels that are read or cleaned together
+
+RegionVoxels = tuple[int, Array, Array]  # a label, its valid voxels, and their series
 
 
 @dataclass(frozen=True)
 class ScanPlan:
-    """What will be read of a scan, known from its header and tables alone."""
+    """What will be read of a scan, which is known from its header and tables alone.
+
+    Attributes:
+        image: The scan, with its voxels not yet read.
+        mask: Its mask, if it has one.
+        timeline: How many volumes were acquired, and which an earlier pipeline censored.
+        denoising: What an earlier pipeline did to the scan, if one cleaned it.
+        confounds: The volumes to keep, and their regressors.
+        n_censored: How many volumes of the window are censored.
+        tr: The repetition time in seconds, or None if it is unknown.
+        tr_source: Where `tr` is from: "manifest", "sidecar", "header" or "unknown".
+        warnings: Doubts about the scan, each worded to follow its name.
+    """
 
     image: AnyImage
     mask: AnyImage | None
-    timeline: Acquisition
+    timeline: Censoring
     denoising: Denoising | None
     confounds: Confounds
     n_censored: int
@@ -65,7 +73,7 @@ class ScanPlan:
 
 
 def named_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
-    """The files without which a scan cannot be extracted, by their role."""
+    """Return the files without which a scan cannot be extracted, by their role."""
     files = {
         "bold": scan.bold,
         "bold_pair": partner(scan.bold),
@@ -78,7 +86,7 @@ def named_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
 
 
 def input_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
-    """Those, and the files that are read if they are there."""
+    """Return the `named_files`, and those files that are read only if they are there."""
     found = {"confounds": scan.confounds}
     if scan.confounds and "acompcor" in asked_for(settings):
         found["confounds_sidecar"] = sidecar_of(scan.confounds)
@@ -91,23 +99,27 @@ def input_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
 
 
 def cohort_warnings(manifest: Manifest, settings: ExtractSettings) -> list[str]:
-    """What only the scans together, or the settings alone, can show."""
-    centering = (
-        "--center roi has no effect: regressing and filtering take out each voxel's mean, so the "
-        "scans are treated as with --center voxel."
-    )
-    return (
-        mixed_spaces(scan.bold.name for scan in manifest.scans)
-        + check_denoised(manifest, settings)
-        + undeclared_denoising(manifest)
-        + mixed_strategies(manifest)
-        + manifest.forms_of_one_acquisition()
-        + check_patterns((scan.confounds for scan in manifest.scans if scan.confounds), settings)
-        + [centering] * (settings.center != settings.centering)
-    )
+    """Return the warnings that only the scans together, or the settings alone, can show.
+
+    Raises:
+        VoxfcError: If scans would be cleaned twice, or a pattern of confounds matches nothing.
+    """
+    warnings = mixed_spaces(scan.bold.name for scan in manifest.scans)
+    warnings += check_denoised(manifest, settings)
+    warnings += undeclared_denoising(manifest)
+    warnings += mixed_strategies(manifest)
+    warnings += manifest.forms_of_one_acquisition()
+    warnings += check_patterns((s.confounds for s in manifest.scans if s.confounds), settings)
+    if settings.center != settings.centering:
+        warnings.append(
+            "--center roi has no effect: regressing and filtering take out each voxel's mean, so "
+            "the scans are treated as with --center voxel."
+        )
+    return warnings
 
 
-def _mask(mask: AnyImage, image: AnyImage, atlas: Placed | None) -> AnyImage:
+def _checked_mask(mask: AnyImage, image: AnyImage, atlas: Placed | None) -> AnyImage:
+    """Return the mask as it applies to the scan, or raise `VoxfcError` if it does not fit."""
     if isinstance(image, SurfaceImage):
         if mask.volumes > 1 or not isinstance(mask, SurfaceImage):
             raise VoxfcError(
@@ -132,7 +144,12 @@ def plan_scan(
 ) -> ScanPlan:
     """Work out what will be read of a scan, and raise `VoxfcError` if it cannot be used.
 
-    `image` and `mask` stand in for the scan's files where the caller has them in memory.
+    Args:
+        scan: The manifest's row.
+        settings: Which volumes to use, and how to clean them.
+        atlas: Where the atlas lies, to check the scan's space against.
+        image: The scan, if the caller has it in memory. Otherwise its file is opened.
+        mask: The same for its mask.
     """
     image = (image or open_image(scan.bold)).on(atlas)
     if image.volumes == 1 and isinstance(image, SurfaceImage):
@@ -144,12 +161,13 @@ def plan_scan(
     if mask is None and scan.mask:
         mask = open_image(scan.mask)
     if mask is not None:
-        mask = _mask(mask, image, atlas)
+        mask = _checked_mask(mask, image, atlas)
     if settings.reads_confounds and scan.confounds is None:
         raise VoxfcError(f"{scan.bold} has no confounds table. Name it in the 'confounds' column.")
-    timeline, denoising = Acquisition.of(scan, image.volumes), read_denoising(scan)
+    timeline, denoising = Censoring.of(scan, image.volumes), read_denoising(scan)
     window = _window(scan, timeline.length, settings)
-    confounds = Confounds.none(usable := np.setdiff1d(window, timeline.censored))
+    usable = np.setdiff1d(window, timeline.censored)
+    confounds = Confounds.none(usable)
     if scan.confounds and len(usable) and (settings.reads_confounds or not denoising):
         confounds = read_confounds(scan.confounds, timeline.length, usable, settings)
     kept, needed = confounds.kept, MIN_VOLUMES + confounds.regressors.shape[1]
@@ -167,6 +185,7 @@ def plan_scan(
 
 
 def _window(scan: Scan, volumes: int, settings: ExtractSettings) -> Array:
+    """Return the volumes after those discarded, or with `--window` a random stretch of them."""
     available, length = volumes - settings.discard, settings.window or MIN_VOLUMES
     if available < length:
         raise VoxfcError(
@@ -184,6 +203,7 @@ def _window(scan: Scan, volumes: int, settings: ExtractSettings) -> Array:
 def _check_filter(
     path: Path, tr: float | None, confounds: Confounds, settings: ExtractSettings
 ) -> list[str]:
+    """Raise `VoxfcError` if the scan cannot be filtered, and warn if too little would be left."""
     if tr is None:
         raise VoxfcError(f"{path} has no trustworthy TR to filter by. Give 'tr' in the manifest.")
     if max(settings.high_pass or 0, settings.low_pass or 0) >= 0.5 / tr:
@@ -193,28 +213,26 @@ def _check_filter(
             f"{path} gives {span} volumes, and filtering needs {MIN_VOLUMES_TO_FILTER}. Use more."
         )
     band = (settings.low_pass or 0.5 / tr) - (settings.high_pass or 0)
+    if confounds.regressors.shape[1] < 2 * band * tr * span:
+        return []
     return [
         "the regressors take up all the degrees of freedom that the filter passes, so what is "
         "left is mostly of other frequencies. Regress less, or widen the band"
-    ] * int(confounds.regressors.shape[1] >= 2 * band * tr * span)
-
-
-VALUES_AT_ONCE = 1_500_000
-
-RegionVoxels = tuple[int, Array, Array]
+    ]
 
 
 def _inside(mask: AnyImage, voxels: Array) -> Array:
+    """Return whether each of these voxels is in the mask."""
     if isinstance(mask, Image):
         return np.asarray(mask.read_volume().ravel()[voxels] > 0)
     slope, intercept = mask.scaling
     return np.asarray(mask.read_voxels(voxels, np.zeros(1, dtype=int))[0] * slope + intercept > 0)
 
 
-def _read(
+def _read_cleaned(
     plan: ScanPlan, voxels: Array, inside: Array, settings: ExtractSettings
 ) -> tuple[Array, Array]:
-    """Kept volumes × voxels, and which are valid: finite, varying and in the mask."""
+    """Return kept volumes × voxels, and which voxels are valid: finite, varying and `inside`."""
     values = plan.image.read_voxels(voxels, plan.timeline.stored(plan.kept))
     valid = holds_data(values) & inside
     if not settings.cleans:
@@ -230,48 +248,45 @@ def _read(
     return cleaned, valid
 
 
-def _standardised(
-    values: Array,
-    valid: Array,
-    parcels: Parcels,
-    center: Literal["voxel", "roi"],
-    sign: float,
-) -> Iterator[RegionVoxels]:
-    """Each region's label, valid voxels, and voxels × volumes series with a mean square of 1.
-
-    A header's slope and intercept drop out here, all but the slope's sign.
-    """
-    for label, span in parcels.spans().items():
-        good = valid[span]
-        if not good.any():
-            continue
-        own = values[:, span] if good.all() else values[:, span][:, good]
-        yield label, parcels.voxels[span][good], standardise(own, center, sign)
-
-
 def read_regions(
     plan: ScanPlan, parcels: Parcels, settings: ExtractSettings
 ) -> tuple[list[RegionVoxels], Array]:
-    """The regions that have any valid voxel, and which of the parcels' voxels are valid.
+    """Read, clean and standardise the voxel series of each region.
 
     Where the format allows, only a few regions' raw values are in memory at a time.
+    Standardising takes out the header's slope and intercept, all but the slope's sign.
+
+    Args:
+        plan: The scan, from `plan_scan`.
+        parcels: The atlas's regions on the scan's grid.
+        settings: How to clean and centre the series.
+
+    Returns:
+        For each region that has a valid voxel: its label, its valid voxels, and their series as
+        voxels × kept volumes with a mean square of 1. Then whether each of `parcels.voxels` is
+        valid.
     """
     valid = _inside(plan.mask, parcels.voxels) if plan.mask else np.ones(len(parcels.voxels), bool)
     most = VALUES_AT_ONCE // len(plan.kept) if plan.image.reads_in_parts else len(valid) + 1
-    sign, start = 1.0 if plan.image.scaling[0] > 0 else -1.0, 0
-    regions: list[RegionVoxels] = []
+    sign = 1.0 if plan.image.scaling[0] > 0 else -1.0
+    regions, start = [], 0
     for part in parcels.parts(most):
-        span = slice(start, start := start + len(part.voxels))
-        values, valid[span] = _read(plan, part.voxels, valid[span], settings)
-        regions += _standardised(values, valid[span], part, settings.centering, sign)
+        stop = start + len(part.voxels)
+        values, part_valid = _read_cleaned(plan, part.voxels, valid[start:stop], settings)
+        valid[start:stop], start = part_valid, stop
+        for label, span in part.spans().items():
+            good = part_valid[span]
+            if good.any():
+                own = values[:, span] if good.all() else values[:, span][:, good]
+                series = standardise(own, settings.centering, sign)
+                regions.append((label, part.voxels[span][good], series))
     return regions, valid
 
 
 def has_data_elsewhere(plan: ScanPlan, parcels: Parcels) -> bool:
-    """Whether any voxel varies in the regions that were not chosen, so the spaces do overlap."""
+    """Return whether a voxel varies in the regions not chosen, so that scan and atlas overlap."""
     if parcels.elsewhere is None or not len(parcels.elsewhere):
         return False
-    first, last = plan.image.read_voxels(
-        parcels.elsewhere, plan.timeline.stored(plan.kept[[0, -1]])
-    )
+    ends = plan.timeline.stored(plan.kept[[0, -1]])
+    first, last = plan.image.read_voxels(parcels.elsewhere, ends)
     return bool((np.isfinite(first) & np.isfinite(last) & (first != last)).any())

@@ -1,14 +1,11 @@
-"""Input files as files: whether they can be read, and whether they have changed.
-
-Text files in whatever encoding they were saved.
-"""
+"""Handle input files whatever their format: find them, read them, and see if they have changed."""
 
 import codecs
 import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
@@ -22,20 +19,37 @@ from voxfc_cli.records import Record
 GZIP_MAGIC = b"\x1f\x8b"
 LFS_START, ANNEX_STARTS = b"version https://git-lfs", (b"annex/objects/", b"git/annex/objects/")
 SAMPLE_BYTES = 1 << 16
+MAX_BYTES = 200_000_000  # of a text file
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+WESTERN = ("cp1252", "mac_roman", "cp850")  # the code pages to try, in this order
+COMMON_SIGNS = "–—‘’“”°µ±²³€£§\xa0"
 Name = TypeVar("Name")
 
 
 class Source(Record):
-    """What is recorded of an input, so that a change to it can be seen."""
+    """What is recorded of an input file, so that a change to it can be seen.
+
+    Attributes:
+        file: Its name.
+        stamp: Its size in bytes, and when it was written, in nanoseconds.
+        digest: The checksum of its content.
+        path: Where it is from the run folder. Only the files of a user's own atlas have this.
+    """
 
     file: str
-    stamp: tuple[int, int]  # its size, and when it was written
+    stamp: tuple[int, int]
     digest: str
-    path: str | None = None  # from the run folder, for the files of a user's own atlas
+    path: str | None = None
 
 
 def first_bytes(path: Path, count: int = 1024) -> bytes:
-    """The start of a file, or an error that says why it has none worth reading."""
+    """Return the start of a file, or raise `VoxfcError` with the reason why it holds no data."""
     try:
         with path.open("rb") as file:
             start = file.read(count)
@@ -62,29 +76,37 @@ def first_bytes(path: Path, count: int = 1024) -> bytes:
 
 
 def is_gzipped(path: Path) -> bool:
-    # The bare voxels of an .hdr/.img pair may start with any bytes.
+    """Return whether a file is gzipped. The bare voxels in an .img may start with any bytes."""
     return first_bytes(path).startswith(GZIP_MAGIC) and path.suffix.lower() != ".img"
 
 
 def is_pointer(path: Path) -> bool:
-    """Whether a file only stands for data that something else keeps."""
+    """Return whether a file is a link, a Git LFS or git-annex pointer, or cannot be opened."""
     with suppress(OSError), path.open("rb") as file:
-        return path.is_symlink() or file.read(64).lstrip(b"./").startswith(
-            (LFS_START, *ANNEX_STARTS)
-        )
+        start = file.read(64).lstrip(b"./")
+        return path.is_symlink() or start.startswith((LFS_START, *ANNEX_STARTS))
     return True
 
 
-def is_readable(path: Path) -> bool:
+def passes_check(path: Path, check: Callable[[Path], object]) -> bool:
+    """Return whether `check` takes this file without raising `VoxfcError`."""
     try:
-        first_bytes(path)
+        check(path)
     except VoxfcError:
         return False
     return True
 
 
+def is_readable(path: Path) -> bool:
+    """Return whether a file can be opened and holds data."""
+    return passes_check(path, first_bytes)
+
+
 def locate(text: str, folder: Path) -> Path:
-    """A path as written in a table or config, allowing for another system's slashes and accents."""
+    """Return the path that a table or config in `folder` means by this text.
+
+    Another system's slashes and Unicode forms of accents are tried too.
+    """
     forms = [text, text.replace("\\", "/")]
     forms += [unicodedata.normalize(kind, forms[1]) for kind in ("NFC", "NFD")]
     paths = [folder / os.path.expanduser(form) for form in forms]
@@ -92,7 +114,7 @@ def locate(text: str, folder: Path) -> Path:
 
 
 def digest(path: Path) -> str:
-    """A checksum of the content.
+    """Return a checksum of a file's content.
 
     A gzip file ends with the CRC of all that it holds, so its size and two ends are enough.
     Block-gzipped files, whose last CRC covers only the last block, are read whole.
@@ -110,7 +132,7 @@ def digest(path: Path) -> str:
 
 
 def _sample(path: Path) -> tuple[int, int]:
-    """A file's size, and a checksum of some stretches all through it."""
+    """Return a file's size, and a checksum of some stretches all through it."""
     with path.open("rb") as file:
         size, checksum = os.fstat(file.fileno()).st_size, 0
         for share in (0.13, 0.31, 0.47, 0.59, 0.73, 0.89):
@@ -120,13 +142,13 @@ def _sample(path: Path) -> tuple[int, int]:
 
 
 def identical_files(paths: Mapping[str, Path]) -> list[list[str]]:
-    """The sets of names whose files have one content. Only likely ones are read in full."""
+    """Return the sets of names whose files have the same content. Only likely ones are digested."""
     alike = repeats({name: _sample(path) for name, path in paths.items()})
     return repeats({name: digest(paths[name]) for names in alike for name in names})
 
 
 def repeats(keys: Mapping[Name, Hashable]) -> list[list[Name]]:
-    """The sets of names that share a key.
+    """Return the sets of two or more names that share a key.
 
     >>> repeats({"a": 1, "b": 2, "c": 1})
     [['a', 'c']]
@@ -134,19 +156,21 @@ def repeats(keys: Mapping[Name, Hashable]) -> list[list[Name]]:
     names = defaultdict(list)
     for name, key in keys.items():
         names[key].append(name)
-    return [found for found in names.values() if found[1:]]
+    return [found for found in names.values() if len(found) > 1]
 
 
 def describe(path: Path) -> Source:
+    """Return the record of a file as it is now, or raise `VoxfcError` if it cannot be read."""
     first_bytes(path)
     status = path.stat()
     return Source(file=path.name, stamp=(status.st_size, status.st_mtime_ns), digest=digest(path))
 
 
 def has_changed(path: Path, source: Source, trust_stamp: bool = False) -> bool:
-    """Whether the file differs from its record. One that is out of reach is judged by its name.
+    """Return whether a file differs from its record.
 
-    With `trust_stamp`, a file of the same name, size and time is not opened.
+    A file that is out of reach is judged by its name. With `trust_stamp`, a file of the same
+    name, size and time is not opened.
     """
     try:
         status = path.stat()
@@ -157,7 +181,7 @@ def has_changed(path: Path, source: Source, trust_stamp: bool = False) -> bool:
 
 
 def fails_own_checksum(path: Path) -> bool:
-    """Whether a gzipped file is damaged between its ends, where `digest` does not look."""
+    """Return whether a gzipped file is damaged, even between the ends that `digest` reads."""
     if not is_readable(path) or not is_gzipped(path):
         return False
     try:
@@ -169,20 +193,8 @@ def fails_own_checksum(path: Path) -> bool:
     return False
 
 
-MAX_BYTES = 200_000_000
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-WESTERN = ("cp1252", "mac_roman", "cp850")
-COMMON_SIGNS = "–—‘’“”°µ±²³€£§\xa0"
-
-
 def read_text(path: Path) -> str:
-    """The file's text, with Unix line ends and composed accents."""
+    """Return a file's text, whatever its encoding, with Unix line ends and composed accents."""
     start = first_bytes(path)
     if (size := path.stat().st_size) > MAX_BYTES:
         raise VoxfcError(
@@ -191,7 +203,7 @@ def read_text(path: Path) -> str:
             "and columns that you need."
         )
     raw = path.read_bytes()
-    encoding = next((name for mark, name in MARKS if start.startswith(mark)), None)
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS if start.startswith(mark)), None)
     if encoding is None and raw.count(0) > len(raw) / 4:
         encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
     try:
@@ -211,19 +223,20 @@ def read_text(path: Path) -> str:
 
 
 def _is_mostly_utf8(raw: bytes) -> bool:
+    """Return whether at most a third of the non-ASCII characters are invalid as UTF-8."""
     text = raw.decode("utf-8", "replace")
     return len(re.findall(r"[^\x00-\x7f]", text)) >= 3 * text.count("\ufffd")
 
 
 def _looks_western(text: str) -> bool:
-    """Whether the non-ASCII characters are isolated Latin letters in a likely case, or signs."""
+    """Return whether all that is not ASCII is signs, or lone Latin letters in a likely case."""
     odd = set(re.findall(r"[^\x00-\x7f]", text)) - set(COMMON_SIGNS)
     letters = all("À" <= sign <= "ÿ" and sign.isalpha() for sign in odd)
     return letters and not re.search(r"[^\x00-\x7f]{3}|[a-z][À-Þ°µ±²³€£§–—‘“”][a-z]", text)
 
 
 def _decode_legacy(path: Path, raw: bytes) -> str:
-    """A code page leaves no mark, so the guess is shown."""
+    """Decode text in a code page, and warn with the guess, since a code page leaves no mark."""
     encoding = next((e for e in WESTERN if _looks_western(raw.decode(e, "replace"))), None)
     if encoding is None:
         from charset_normalizer import from_bytes

@@ -1,6 +1,7 @@
-"""Tables as people save them, read into cells of text. Nothing is guessed about types here.
+"""Read tables as people save them, and interpret their cells.
 
-Cells of text as numbers, factor levels and participant ids.
+`read_table` gives cells of text and guesses no types. The caller then reads a column as what it
+needs: `numbers`, the `levels` of a factor, or participant ids with `match_ids`.
 """
 
 import csv
@@ -21,12 +22,31 @@ from voxfc_cli.inputs.sources import first_bytes, read_text
 SEPARATORS = "\t,;| "
 HEADER_WITHIN_ROWS = 30
 ZIP_MAGIC, OLD_EXCEL_MAGIC = OFFICE_MAGICS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-Row = tuple[int, list[str]]
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "-9999", "-9999.0", "-9999,0"}
+# Among words these could be real levels, as in medication: none.
+MISSING_AMONG_NUMBERS = MISSING | {"none", "missing", ".", "-", "--", "–", "—", "?"}
+
+# What a number looks like with each decimal mark. Its thousands may be separated.
+NUMBER_PATTERNS = {
+    decimal: re.compile(
+        rf"[+\-−]?((\d+|[1-9]\d{{0,2}}([{thousands} '’\xa0\u202f]\d{{3}})+)([{decimal}]\d*)?"
+        rf"|[{decimal}]\d+)([eE][+-]?\d+)?"
+    )
+    for decimal, thousands in ((".", ","), (",", "."))
+}
+Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells by column, under normalised names, with the line that each row came from."""
+    """A table as cells of text.
+
+    Attributes:
+        path: The file, for messages and for the paths in its cells.
+        columns: The cells of each column, under its `column_name`.
+        lines: The line of the file that each row came from.
+        separator: What stood between the cells, or "sheet" for a workbook.
+    """
 
     path: Path
     columns: dict[str, list[str]]
@@ -34,6 +54,7 @@ class Table:
     separator: str = ","
 
     def require(self, *names: str) -> None:
+        """Raise `VoxfcError` if the table lacks any of these columns."""
         for name in names:
             if name not in self.columns:
                 raise VoxfcError(
@@ -42,12 +63,13 @@ class Table:
                 )
 
     def rows(self) -> Iterator[dict[str, str]]:
+        """Yield each row's cells by column."""
         for cells in zip(*self.columns.values(), strict=True):
             yield dict(zip(self.columns, cells, strict=True))
 
 
 def column_name(text: str) -> str:
-    """A header without differences of case, spaces and hyphens.
+    """Return a heading without its differences of case, spaces and hyphens.
 
     >>> column_name(" Participant  ID ")
     'participant_id'
@@ -64,7 +86,15 @@ def _tidy(cell: str) -> str:
 
 
 def readings(path: Path, text: str = "") -> Iterator[tuple[str, list[Row]]]:
-    """Each way to cut the file into non-empty rows: one per separator, or one per sheet."""
+    """Yield each way to cut a file into rows: one for each separator, or one for each sheet.
+
+    Args:
+        path: A text file or an .xlsx workbook.
+        text: The file's text, if the caller has read it already.
+
+    Yields:
+        The separator (or "sheet"), and the rows that are not empty.
+    """
     start = first_bytes(path)
     if start.startswith(OLD_EXCEL_MAGIC):
         raise VoxfcError(f"{path} is an old or protected Excel file. Save it as .xlsx or CSV.")
@@ -87,14 +117,14 @@ def readings(path: Path, text: str = "") -> Iterator[tuple[str, list[Row]]]:
 
 
 def _sheets(path: Path) -> list[list[Row]]:
+    """Return the rows of each visible sheet. A merged cell's text is repeated down its rows."""
     from openpyxl import load_workbook
 
     try:
         with warnings.catch_warnings(action="ignore"):
             content = path.read_bytes()
-            book, formulas = (
-                load_workbook(io.BytesIO(content), data_only=d) for d in (True, False)
-            )
+            book = load_workbook(io.BytesIO(content), data_only=True)
+            formulas = load_workbook(io.BytesIO(content), data_only=False)
     except Exception as error:  # openpyxl raises many kinds for a damaged or foreign zip file
         raise VoxfcError(
             f"{path} is not a readable .xlsx file. Save it again, or as CSV."
@@ -118,6 +148,7 @@ def _sheets(path: Path) -> list[list[Row]]:
 
 
 def _cell_text(cell: Any) -> str:
+    """Return a workbook's cell as text, with the leading zeros that its format shows."""
     value = cell.value
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else _tidy(unicodedata.normalize("NFC", str(value)))
@@ -128,9 +159,13 @@ def _cell_text(cell: Any) -> str:
 
 
 def read_table(path: Path, keys: Collection[str] = (), text: str = "") -> Table:
-    """Read a table whose header is the first row that holds one of `keys`, or else the first.
+    """Read a table, whichever separator it has.
 
-    `text` is the file's, where the caller has read that already.
+    Args:
+        path: A text file or an .xlsx workbook.
+        keys: Column names. The header is the first row that holds one of them, or the very first
+            row if none are given.
+        text: The file's text, if the caller has read it already.
     """
     found, widest, is_cut = [], [""], False
     for separator, rows in readings(path, text):
@@ -158,6 +193,7 @@ def read_table(path: Path, keys: Collection[str] = (), text: str = "") -> Table:
 
 
 def _assemble(path: Path, separator: str, rows: list[Row]) -> Table:
+    """Return the table whose header is the first row, less comments and repeats of that header."""
     names = [column_name(cell) for cell in rows[0][1]]
     repeated = sorted({name for name in names if name and names.count(name) > 1})
     if repeated:
@@ -166,15 +202,10 @@ def _assemble(path: Path, separator: str, rows: list[Row]) -> Table:
     body = []
     for line, cells in rows[1:]:
         is_comment = cells[0].startswith("#") and not any(cells[1:])
-        if is_comment or (
-            column_name(cells[width - 1] if len(cells) >= width else "") == names[width - 1]
-            and [column_name(c) for c in cells] == names
-        ):
+        ends_like_header = len(cells) >= width and column_name(cells[width - 1]) == names[width - 1]
+        if is_comment or (ends_like_header and [column_name(c) for c in cells] == names):
             continue
-        swallowed = any(
-            cell.count(separator) >= max(width - 1, 1) and "\n" in cell for cell in cells
-        )
-        if swallowed:
+        if any(cell.count(separator) >= max(width - 1, 1) and "\n" in cell for cell in cells):
             raise VoxfcError(
                 f"{path} has an unclosed quote before line {line}. Close or remove it."
             )
@@ -191,41 +222,30 @@ def _assemble(path: Path, separator: str, rows: list[Row]) -> Table:
     return Table(path, columns, [line for line, _ in body], separator)
 
 
-MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "-9999", "-9999.0", "-9999,0"}
-# Among words these could be real levels, as in medication: none.
-MISSING_AMONG_NUMBERS = MISSING | {"none", "missing", ".", "-", "--", "–", "—", "?"}
-
-
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands} '’\xa0\u202f]\d{{3}})+)"
-    return re.compile(rf"[+\-−]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?")
-
-
-PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-
-
 def _number(cell: str, decimal: str) -> float | None:
-    if not PATTERNS[decimal].fullmatch(cell):
+    """Return a cell's value with this decimal mark, or None if it is then no number."""
+    if not NUMBER_PATTERNS[decimal].fullmatch(cell):
         return None
     digits = re.sub(rf"[^\deE+\-{decimal}]", "", cell.replace("−", "-"))
     return float(digits.replace(",", "."))
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in PATTERNS.values())
+    """Return whether a cell is a number, with either a decimal point or a decimal comma."""
+    return any(pattern.fullmatch(cell) for pattern in NUMBER_PATTERNS.values())
 
 
 def looks_numeric(cells: list[str]) -> bool:
-    """Whether at least half of the filled cells are numbers, with or without a unit."""
+    """Return whether at least half of the filled cells are numbers."""
     filled = [cell for cell in cells if cell.casefold() not in MISSING_AMONG_NUMBERS]
     return 2 * sum(map(is_number, filled)) >= len(filled)
 
 
 def _decimal_mark(table: Table) -> str | None:
-    """The decimal mark that the table's unambiguous numbers use, or its kind suggests."""
+    """Return the decimal mark of the table's unambiguous numbers, if they all have the same."""
     seen = set()
     for cell in {cell for cells in table.columns.values() for cell in cells}:
-        fitting = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(cell)]
+        fitting = [mark for mark, pattern in NUMBER_PATTERNS.items() if pattern.fullmatch(cell)]
         if len(fitting) == 1:
             seen.add(fitting[0])
     return seen.pop() if len(seen) == 1 else None
@@ -234,30 +254,31 @@ def _decimal_mark(table: Table) -> str | None:
 def numbers(
     table: Table, name: str, advice: str = "", rows: Iterable[int] | None = None
 ) -> list[float]:
-    """A column as numbers, with NaN where a value is missing. `advice` is for stray words.
+    """Return a column as numbers, with NaN where a value is missing.
 
-    With `rows`, only those are read, so what the others hold cannot matter.
+    Args:
+        table: The table. Its other columns may show which decimal mark is meant.
+        name: The column.
+        advice: What to add to the message about a cell that is no number.
+        rows: The rows to read, counted from 0, or None for all. The others may hold anything.
     """
     places = range(len(table.lines)) if rows is None else list(rows)
     cells = [table.columns[name][k] for k in places]
     filled = {cell for cell in cells if cell.casefold() not in MISSING_AMONG_NUMBERS}
-    stray = [
-        (table.lines[k], c)
-        for k, c in zip(places, cells, strict=True)
-        if c in filled and not is_number(c)
-    ]
-    if stray and not any(map(is_number, filled)):
+    words = {cell for cell in filled if not is_number(cell)}
+    if words and words == filled:
         raise VoxfcError(
             f"{table.path}: column '{name}' must hold numbers here, but holds "
             f"{some((repr(cell) for cell in sorted(filled)), 4)}. Write plain numbers{advice}."
         )
-    if stray:
-        words = some(f"'{cell}' (line {line})" for line, cell in sorted(set(stray)))
+    if words:
+        numbered = sorted({(table.lines[k], table.columns[name][k]) for k in places})
+        stray = some(f"'{cell}' (line {line})" for line, cell in numbered if cell in words)
         raise VoxfcError(
-            f"{table.path}: column '{name}' holds numbers, but also {words}. Write a number "
+            f"{table.path}: column '{name}' holds numbers, but also {stray}. Write a number "
             f"there or leave the cell empty{advice}."
         )
-    by_mark = {mark: {cell: _number(cell, mark) for cell in filled} for mark in PATTERNS}
+    by_mark = {mark: {cell: _number(cell, mark) for cell in filled} for mark in NUMBER_PATTERNS}
     fitting = [mark for mark in by_mark if None not in by_mark[mark].values()]
     if len(fitting) == 2 and by_mark["."] != by_mark[","]:
         point_is_safe = table.separator != ";" and not any("," in cell for cell in filled)
@@ -274,11 +295,12 @@ def numbers(
 
 
 def fold(text: str) -> str:
+    """Return text without its differences of case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
 
 
 def levels(cells: Iterable[str], missing: Iterable[str] = MISSING) -> list[str | None]:
-    """Cells with case and spaces folded to their commonest spelling, and None where missing.
+    """Return each cell in the commonest spelling of its level, or None where it is missing.
 
     >>> levels(["M", "m ", "m", "n/a", "1.0"])
     ['m', 'm', 'm', None, '1']
@@ -290,7 +312,7 @@ def levels(cells: Iterable[str], missing: Iterable[str] = MISSING) -> list[str |
 
 
 def bare_id(text: str) -> str:
-    """An id without what tables and spreadsheets add or lose.
+    """Return an id without the prefix and zeros that tables and spreadsheets add or lose.
 
     >>> {bare_id(text) for text in ("0050002", "50002", "50002.0", "sub-0050002")}
     {'50002'}
@@ -299,7 +321,11 @@ def bare_id(text: str) -> str:
 
 
 def match_ids(wanted: Iterable[str], offered: Iterable[str], source: object) -> dict[str, str]:
-    """For each wanted id, the offered id that is the same person, where there is one."""
+    """Return, for each wanted id, the offered id of the same person, where there is one.
+
+    Ids that are equal match first, and the rest match by their `bare_id`. If that is ambiguous,
+    the `VoxfcError` names `source` as the place of the offered ids.
+    """
     wanted, offered = set(wanted), set(offered)
     matches = {text: text for text in wanted & offered}
     sides: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
@@ -318,8 +344,8 @@ def match_ids(wanted: Iterable[str], offered: Iterable[str], source: object) -> 
 
 
 def respelled(matches: dict[str, str], source: object) -> list[str]:
-    """A note on the ids that matched only once their spelling was set aside."""
+    """Return a note on those matches of `match_ids` whose two ids are written differently."""
     differing = [f"{given} = {own}" for own, given in sorted(matches.items()) if own != given]
-    return [f"{source}: joined ids that are written differently: {some(differing, 3)}."] * bool(
-        differing
-    )
+    if not differing:
+        return []
+    return [f"{source}: joined ids that are written differently: {some(differing, 3)}."]

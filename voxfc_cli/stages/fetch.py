@@ -1,4 +1,4 @@
-"""`fetch`: ABIDE's phenotype table, the scans that a manifest names, and surfaces' meshes."""
+"""`fetch`: download ABIDE's phenotype table, a manifest's scans, and surfaces' meshes."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -14,12 +14,13 @@ from voxfc_cli.inputs.datasets.abide import PAPER_STRATEGY, TABLE_NAME, agreed_s
 from voxfc_cli.inputs.datasets.download import download
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.manifest import read_manifest
-from voxfc_cli.inputs.sources import is_pointer, locate
+from voxfc_cli.inputs.sources import is_pointer, locate, passes_check
 from voxfc_cli.inputs.tables import read_table
 from voxfc_cli.messages import progress, say, warn
 from voxfc_cli.settings import FetchSettings
 
-Check = Callable[[Path], object]
+Check = Callable[[Path], object]  # raises VoxfcError if a file is not what it should be
+WantedFile = tuple[str, Path, Check]  # its URL, where it belongs, and its check
 
 
 def _check_scan(path: Path) -> None:
@@ -30,16 +31,11 @@ def _check_table(path: Path) -> None:
     read_table(path, ("file_id",))
 
 
-def _is_good(path: Path, check: Check) -> bool:
-    try:
-        check(path)
-    except VoxfcError:
-        return False
-    return True
-
-
 def _make_way(path: Path, check: Check) -> None:
-    """Downloads appear whole, so a file that fails its check is not as voxfc wrote it."""
+    """Move aside a file that failed its check, unless it is a link or a pointer.
+
+    Downloads appear whole, so such a file is not as voxfc wrote it, and is not deleted.
+    """
     if path.is_symlink() or (path.exists() and is_pointer(path)):
         check(path)  # which says what keeps the data, and how to get them
     elif path.exists():
@@ -50,23 +46,25 @@ def _url(root: str, name: str) -> str:
     return f"{root.rstrip('/')}/{quote(name)}"
 
 
-def _meshes(settings: FetchSettings) -> Iterator[tuple[str, Path, Check]]:
-    """Sound ones that nilearn or TemplateFlow already has are left where they are."""
+def _meshes(settings: FetchSettings) -> Iterator[WantedFile]:
+    """Yield the meshes asked for. Sound ones that nilearn or TemplateFlow has stay in place."""
     for template in (TEMPLATES[name] for name in dict.fromkeys(settings.surface)):
         for side in (0, 1):
             names, paths = template.files(side), find_files(template, side)
-            if not paths or not all(_is_good(path, template.read) for path in paths):
+            if not paths or not all(passes_check(path, template.read) for path in paths):
                 paths = [mesh_cache_folder() / name for name in names]
             for name, path in zip(names, paths, strict=True):
                 yield _url(settings.surface_url, name), path, template.read
 
 
-def _wanted(manifest: Path | None, settings: FetchSettings) -> list[tuple[str, Path, Check]]:
-    files: list[tuple[str, Path, Check]] = []
+def _abide_files(manifest: Path | None, settings: FetchSettings) -> Iterator[WantedFile]:
+    """Yield the phenotype table if it is asked for, and each scan of the manifest."""
     if settings.data:
-        files.append((TABLE_NAME, settings.data / TABLE_NAME, _check_table))
-    for row in read_manifest(manifest).table.rows() if manifest else ():
-        path = locate(row["bold"], manifest.parent)  # type: ignore[union-attr]
+        yield _url(settings.base_url, TABLE_NAME), settings.data / TABLE_NAME, _check_table
+    if manifest is None:
+        return
+    for row in read_manifest(manifest).table.rows():
+        path = locate(row["bold"], manifest.parent)
         file_id, ending, _ = path.name.partition("_func_preproc.nii")
         if not ending:
             raise VoxfcError(
@@ -74,20 +72,19 @@ def _wanted(manifest: Path | None, settings: FetchSettings) -> list[tuple[str, P
                 "Make it with `voxfc manifest abide`."
             )
         own = row.get("strategy")
-        strategy = agreed_strategy(
-            path.parent, own or settings.strategy, str(manifest) if own else "--strategy"
-        )
-        files.append((server_path(strategy or PAPER_STRATEGY, file_id), path, _check_scan))
-    return [(_url(settings.base_url, name), path, check) for name, path, check in files]
+        source = str(manifest) if own else "--strategy"
+        strategy = agreed_strategy(path.parent, own or settings.strategy, source) or PAPER_STRATEGY
+        yield _url(settings.base_url, server_path(strategy, file_id)), path, _check_scan
 
 
 def fetch(manifest: Path | None, settings: FetchSettings) -> None:
-    """Download what is missing or damaged. Raises WorkFailed if some of it could not be had."""
-    wanted = [*_wanted(manifest, settings), *_meshes(settings)]
+    """Download what is missing or damaged, and raise `WorkFailed` if some of it cannot be had."""
+    wanted = [*_abide_files(manifest, settings), *_meshes(settings)]
     failures, stop, downloaded = [], Event(), 0
 
     def get(url: str, path: Path, check: Check) -> bool:
-        if is_needed := not _is_good(path, check):
+        """Download a file unless it is there and sound, and return whether it was needed."""
+        if is_needed := not passes_check(path, check):
             _make_way(path, check)
             download(url, path, check, settings.retries, stop)
         return is_needed
@@ -114,11 +111,5 @@ def fetch(manifest: Path | None, settings: FetchSettings) -> None:
         except VoxfcError as error:
             failures.append(str(error))
     if failures:
-        raise WorkFailed(
-            "\n  ".join(
-                [
-                    f"{counted(len(failures), 'download')} failed; a rerun resumes:",
-                    *sorted(failures),
-                ]
-            )
-        )
+        heading = f"{counted(len(failures), 'download')} failed; a rerun resumes:"
+        raise WorkFailed("\n  ".join([heading, *sorted(failures)]))

@@ -1,4 +1,4 @@
-"""`manifest abide`: a manifest from ABIDE's phenotype table and a folder of its scans."""
+"""`manifest abide`: make a manifest from ABIDE's phenotype table and a folder of its scans."""
 
 from collections import Counter
 from pathlib import Path
@@ -15,6 +15,15 @@ from voxfc_cli.settings import AbideSettings, Strategy
 def abide_manifest(
     folder: Path, table: Path | None, out: Path, settings: AbideSettings, overwrite: bool
 ) -> None:
+    """Write a manifest of the people in ABIDE that the settings select.
+
+    Args:
+        folder: Where the scans are, or where `fetch` is to put them.
+        table: The phenotype table, or None to look for it near the folder.
+        out: The manifest's file.
+        settings: Whom to select, and the strategy of preprocessing.
+        overwrite: Whether to replace a manifest that has other content.
+    """
     table = table or abide.find_table(folder)
     people, excluded = abide.select_people(table, settings)
     known = abide.agreed_strategy(folder, settings.strategy, "--strategy")
@@ -34,27 +43,19 @@ def abide_manifest(
             f"{strategy}, and fetch would add more of that. If it is wrong, give --strategy."
         )
 
-    def keep(chosen: list[abide.Person], reason: str) -> list[abide.Person]:
-        excluded.extend(person | {"reason": reason} for person in people if person not in chosen)
-        return chosen
-
     if settings.only_present:
-        people = keep(
-            [person for person in people if person["file_id"] in present], "scan not in the folder"
-        )
+        chosen = [person for person in people if person["file_id"] in present]
+        excluded += [p | {"reason": "scan not in the folder"} for p in people if p not in chosen]
+        people = chosen
     if settings.subset:
-        people = keep(
-            abide.balanced_subset(people, settings.subset, settings.seed), "not in the subset"
-        )
-    rows = [
-        {
-            "participant_id": person["participant_id"],
-            "bold": relative_path(paths[person["file_id"]], out.parent),
-        }
-        | person
-        | {"strategy": strategy}
-        for person in sorted(people, key=lambda person: person["participant_id"])
-    ]
+        chosen = abide.balanced_subset(people, settings.subset, settings.seed)
+        excluded += [p | {"reason": "not in the subset"} for p in people if p not in chosen]
+        people = chosen
+    rows = []
+    for person in sorted(people, key=lambda person: person["participant_id"]):
+        bold = relative_path(paths[person["file_id"]], out.parent)
+        first_columns = {"participant_id": person["participant_id"], "bold": bold}
+        rows.append(first_columns | person | {"strategy": strategy})
     write_manifest(out, rows, excluded, table, overwrite)
     sizes = sorted(Counter(row["diagnosis"] for row in rows).items())
     say(f"manifest: {some(f'{n} {name}' for name, n in sizes)}.")

@@ -1,10 +1,10 @@
-"""BIDS's participants.tsv and sessions.tsv, as cells for a new manifest.
+"""`manifest fmriprep` and `manifest xcpd`: make a manifest from a derivatives folder.
 
-`manifest fmriprep` and `manifest xcpd`: a manifest from derivatives and BIDS's tables.
+The covariates are taken from BIDS's participants.tsv and sessions.tsv.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,10 +19,10 @@ from voxfc_cli.inputs.datasets.derivatives import (
     Choices,
     Derivative,
     Found,
+    find_fmriprep,
+    find_xcpd,
     lost_runs,
 )
-from voxfc_cli.inputs.datasets.fmriprep import find_fmriprep
-from voxfc_cli.inputs.datasets.xcpd import find_xcpd
 from voxfc_cli.inputs.images.spaces import is_own_space
 from voxfc_cli.inputs.tables import (
     MISSING,
@@ -40,18 +40,26 @@ from voxfc_cli.run.manifests import write_manifest
 from voxfc_cli.settings import FmriprepSettings, XcpdSettings
 
 OWN_COLUMNS = ("participant_id", "run", "bold", "mask", "confounds")
-Cells = dict[str, Any]
+Cells = dict[str, Any]  # one row's cells by column
 
 
 @dataclass(frozen=True)
 class People:
+    """What participants.tsv says.
+
+    Attributes:
+        cells: The covariates of each selected participant who has a row.
+        unscanned: The ids in the table that have no scan.
+        notes: What to tell the user about ids that are written differently there.
+    """
+
     cells: dict[str, Cells] = field(default_factory=dict)
     unscanned: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
 def _cells(table: Table, places: list[int], keys: Collection[str]) -> list[Cells]:
-    """These rows less their keys. Numbers get a point, as the new file has no locale."""
+    """Return these rows without their `keys`. Decimals are parsed, as a manifest has no locale."""
     if clash := [name for name in OWN_COLUMNS if name in table.columns and name not in keys]:
         raise VoxfcError(
             f"{table.path} has a column that a manifest needs itself: {some(clash)}. Rename it."
@@ -67,17 +75,8 @@ def _cells(table: Table, places: list[int], keys: Collection[str]) -> list[Cells
     return rows
 
 
-def require_free(cells: Iterable[Cells], names: Collection[str]) -> None:
-    """For the columns that only some manifests need."""
-    if clash := sorted({name for row in cells for name in row if name in names}):
-        raise VoxfcError(
-            f"participants.tsv or a sessions.tsv has a column that this manifest needs itself: "
-            f"{some(clash)}. Rename it."
-        )
-
-
-def read_participants(path: Path, scanned: set[str], selected: set[str]) -> People:
-    """Only the rows of the selected people are interpreted."""
+def _read_participants(path: Path, scanned: set[str], selected: set[str]) -> People:
+    """Read participants.tsv. Only the rows of the selected people are interpreted."""
     table = read_table(path, ID_COLUMNS)
     key, matches = id_column(table, scanned)
     ids, used = table.columns[key], {p: text for p, text in matches.items() if p in selected}
@@ -98,7 +97,7 @@ def read_participants(path: Path, scanned: set[str], selected: set[str]) -> Peop
 
 
 def _rows_by_id(table: Table) -> dict[str, list[int]]:
-    """The rows of each bare id. In a participant's own file there may be no ids."""
+    """Return the rows of each bare id, or nothing for a participant's own file that has no ids."""
     rows = defaultdict(list)
     for place, text in enumerate(table.columns.get("participant_id", ())):
         rows[bare_id(text)].append(place)
@@ -106,6 +105,7 @@ def _rows_by_id(table: Table) -> dict[str, list[int]]:
 
 
 def _session_rows(table: Table, by_id: dict[str, list[int]], scan: Derivative) -> list[int]:
+    """Return the row of a scan's session in a list, which is empty if the table has none."""
     sessions = table.columns[next(name for name in SESSION_COLUMNS if name in table.columns)]
     places = by_id.get(bare_id(scan.participant), []) if by_id else list(range(len(sessions)))
     if ids := table.columns.get("participant_id"):
@@ -114,7 +114,7 @@ def _session_rows(table: Table, by_id: dict[str, list[int]], scan: Derivative) -
         places = [k for k in places if ids[k] == own]
     wanted = bare_id(scan.entities["ses"])
     places = [k for k in places if bare_id(sessions[k].removeprefix("ses-")) == wanted]
-    if places[1:]:
+    if len(places) > 1:
         raise VoxfcError(
             f"{table.path}, lines {some(table.lines[k] for k in places)}: session "
             f"{scan.entities['ses']} is there more than once. Keep one row."
@@ -122,12 +122,12 @@ def _session_rows(table: Table, by_id: dict[str, list[int]], scan: Derivative) -
     return places
 
 
-def read_sessions(
+def _read_sessions(
     scans: list[Derivative], roots: list[Path]
 ) -> tuple[dict[Derivative, Cells], list[Path]]:
-    """The filled cells of each scan's session, and the files that they are from.
+    """Return the filled cells of each scan's session, and the files that they are from.
 
-    A participant's own file comes before one for the whole data set.
+    A participant's own sessions.tsv comes before one for the whole data set.
     """
     tables: dict[Path, Table] = {}
     found, by_id = {}, {}
@@ -139,27 +139,23 @@ def read_sessions(
                 tables[path] = read_table(path, SESSION_COLUMNS)
                 by_id[path] = _rows_by_id(tables[path])
             keys = (*SESSION_COLUMNS, "participant_id")
-            for row in _cells(tables[path], _session_rows(tables[path], by_id[path], scan), keys):
-                found[scan] = {k: v for k, v in row.items() if str(v).casefold() not in MISSING}
+            if rows := _cells(tables[path], _session_rows(tables[path], by_id[path], scan), keys):
+                found[scan] = {k: v for k, v in rows[0].items() if str(v).casefold() not in MISSING}
     return found, list(tables)
 
 
 def _warn_of_session_gaps(
-    scans: list[Derivative],
-    sessions: dict[Derivative, Cells],
-    people: People,
-    table: Path | None,
+    scans: list[Derivative], sessions: dict[Derivative, Cells], people: People, table: Path | None
 ) -> None:
+    """Warn of sessions that have no row, or lack a value and so take the participant's."""
+    message = "no {} for a scanned session in sessions.tsv, so that of {} is used"
     lacking = (
-        (scan.participant, name)
+        (scan.participant, message.format(name, table))
         for name in sorted({name for cells in sessions.values() for name in cells})
         for scan in scans
         if name in people.cells.get(scan.participant, ()) and name not in sessions.get(scan, ())
     )
-    for text in gathered(
-        (person, f"no {name} for a scanned session in sessions.tsv, so that of {table} is used")
-        for person, name in lacking
-    ):
+    for text in gathered(lacking):
         warn(text)
     if rowless := [s for s in scans if "ses" in s.entities and s not in sessions]:
         names = dict.fromkeys(f"{s.participant}:ses-{s.entities['ses']}" for s in rowless)
@@ -171,56 +167,63 @@ def _choices(settings: FmriprepSettings) -> Choices:
     return asked | {"ses": list(settings.session)}
 
 
-def fmriprep_manifest(
-    folder: Path, table: Path | None, out: Path, settings: FmriprepSettings, overwrite: bool
-) -> None:
-    found = find_fmriprep(folder, _choices(settings))
-    _write(found, folder, table, out, bool(settings.session), overwrite)
-
-
-def xcpd_manifest(
-    folder: Path, table: Path | None, out: Path, settings: XcpdSettings, overwrite: bool
-) -> None:
-    found = find_xcpd(folder, _choices(settings), settings.smoothed)
-    _write(found, folder, table, out, bool(settings.session), overwrite)
-
-
 def _excluded(found: Found, people: People, by_session: bool) -> list[dict[str, str]]:
-    fitting = [*found.cells, *found.unfit]
-    scanned, selected = ({scan.participant for scan in own} for own in (found.every, fitting))
-    reasons = [(person, "no scan fits the selection") for person in sorted(scanned - selected)]
+    """Return a row with the reason for each person or run that the manifest leaves out."""
+    fitting = [*found.cells, *found.unusable]
+    unselected = {s.participant for s in found.every} - {s.participant for s in fitting}
+    reasons = [(person, "no scan fits the selection") for person in sorted(unselected)]
     reasons += [(person, "no preprocessed scan") for person in people.unscanned]
-    reasons += [(s.participant, f"{s.run or 'a scan'}: {why}") for s, why in found.unfit.items()]
-    reasons += [
-        (scan.participant, f"{scan.run} only in another space or form")
-        for scan in lost_runs(found.every, fitting, ("sub", "task", *["ses"] * by_session))
-    ]
+    reasons += [(s.participant, f"{s.run or 'a scan'}: {why}") for s, why in found.unusable.items()]
+    keys = ("sub", "task", "ses") if by_session else ("sub", "task")
+    for scan in lost_runs(found.every, fitting, keys):
+        reasons.append((scan.participant, f"{scan.run} only in another space or form"))
     return [{"participant_id": person, "reason": reason} for person, reason in reasons]
+
+
+def _rows(
+    found: Found, people: People, sessions: dict[Derivative, Cells], out: Path
+) -> list[Cells]:
+    """Return the manifest's rows. A session's covariates take the place of the participant's."""
+    own_columns = {name for cells in found.cells.values() for name in cells}
+    covariates = {name for cells in (*people.cells.values(), *sessions.values()) for name in cells}
+    if clash := sorted(own_columns & covariates):
+        raise VoxfcError(
+            "participants.tsv or a sessions.tsv has a column that this manifest needs itself: "
+            f"{some(clash)}. Rename it."
+        )
+    rows = []
+    for scan, cells in found.cells.items():
+        row: Cells = {"participant_id": scan.participant, "run": scan.run or None}
+        for name, cell in {"bold": scan.bold, **cells}.items():
+            row[name] = relative_path(cell, out.parent) if isinstance(cell, Path) else cell
+        rows.append(row | people.cells.get(scan.participant, {}) | sessions.get(scan, {}))
+    return rows
 
 
 def _write(
     found: Found, folder: Path, table: Path | None, out: Path, by_session: bool, overwrite: bool
 ) -> None:
-    every, scans, notes = found.every, list(found.cells), list(found.notes)
+    """Join the covariates to the scans that were found, say what is doubtful, and write it all."""
+    scans = list(found.cells)
     for text in found.warnings:
         warn(text)
-    if not scans:
+    if not scans:  # this raises, with the reasons why none is left
         write_manifest(out, [], _excluded(found, People(), by_session), table, overwrite)
     places = [folder, *folder.resolve().parents[:2]]
     tables = (place / "participants.tsv" for place in places)
     table = table or next((path for path in tables if path.is_file()), None)
-    scanned, selected = ({scan.participant for scan in own} for own in (every, scans))
-    people = read_participants(table, scanned, selected) if table else People()
-    sessions, files = read_sessions(
-        scans, [scans[0].root, *places, *([table.parent] if table else [])]
-    )
-    notes.append(
-        f"covariates are from {table}."
-        if table
-        else "no participants.tsv was found; give --participants for covariates."
-    )
-    notes += [f"what changes between sessions is from {some(files, 1)}."] * bool(files)
-    for text in notes + people.notes:
+    selected = {scan.participant for scan in scans}
+    if table:
+        people = _read_participants(table, {scan.participant for scan in found.every}, selected)
+        notes = [f"covariates are from {table}."]
+        places.append(table.parent)
+    else:
+        people = People()
+        notes = ["no participants.tsv was found; give --participants for covariates."]
+    sessions, files = _read_sessions(scans, [scans[0].root, *places])
+    if files:
+        notes.append(f"what changes between sessions is from {some(files, 1)}.")
+    for text in found.notes + notes + people.notes:
         say(f"manifest: {text}")
     if table and (strangers := sorted(selected - set(people.cells))):
         warn(f"{some(strangers)} have no row in {table}, so their covariates are empty.")
@@ -232,19 +235,32 @@ def _write(
     if files:
         _warn_of_session_gaps(scans, sessions, people, table)
     for role in ("mask", "confounds"):
-        if lacking := [
-            s.bold.name for s, cells in found.cells.items() if not cells.get(role, True)
-        ]:
+        lacking = [s.bold.name for s, own in found.cells.items() if role in own and not own[role]]
+        if lacking:
             warn(f"No {role} file was found for {some(lacking, 3)}.")
-    require_free([*people.cells.values(), *sessions.values()], found.cells[scans[0]])
-    rows = [
-        {"participant_id": scan.participant, "run": scan.run or None}
-        | {
-            name: relative_path(cell, out.parent) if isinstance(cell, Path) else cell
-            for name, cell in {"bold": scan.bold, **found.cells[scan]}.items()
-        }
-        | people.cells.get(scan.participant, {})
-        | sessions.get(scan, {})
-        for scan in scans
-    ]
+    rows = _rows(found, people, sessions, out)
     write_manifest(out, rows, _excluded(found, people, by_session), table, overwrite)
+
+
+def fmriprep_manifest(
+    folder: Path, table: Path | None, out: Path, settings: FmriprepSettings, overwrite: bool
+) -> None:
+    """Write a manifest of the preprocessed scans in an fMRIPrep folder.
+
+    Args:
+        folder: The derivatives folder.
+        table: The participants' covariates, or None to look for participants.tsv in and above it.
+        out: The manifest's file.
+        settings: The task, space, sessions and other entities to select.
+        overwrite: Whether to replace a manifest that has other content.
+    """
+    found = find_fmriprep(folder, _choices(settings))
+    _write(found, folder, table, out, bool(settings.session), overwrite)
+
+
+def xcpd_manifest(
+    folder: Path, table: Path | None, out: Path, settings: XcpdSettings, overwrite: bool
+) -> None:
+    """Write a manifest of the denoised scans in an XCP-D folder, as `fmriprep_manifest` does."""
+    found = find_xcpd(folder, _choices(settings), settings.smoothed)
+    _write(found, folder, table, out, bool(settings.session), overwrite)

@@ -24,7 +24,7 @@ from voxfc_cli.inputs.datasets.abide import TABLE_NAME, server_path
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         server, name = self.server, self.path.lstrip("/")
-        start = int(self.headers.get("Range", "bytes=0-")[6:-1]) * server.resumes
+        start = int(self.headers.get("Range", "bytes=0-")[6:-1]) if server.resumes else 0
         server.requests.append((name, start))
         fault = server.faults[name].pop(0) if server.faults.get(name) else None
         if name not in server.files or fault == "busy":
@@ -169,7 +169,8 @@ def test_the_table_is_held_against_its_md5(server):
 @pytest.mark.parametrize("is_packed_again", [False, True])
 def test_content_encoding_leaves_the_stored_bytes(server, served, is_packed_again):
     stored = dict(server.files)
-    for name in [TABLE_NAME, *served * is_packed_again]:
+    packed = [TABLE_NAME, *served] if is_packed_again else [TABLE_NAME]
+    for name in packed:
         server.files[name] = gzip.compress(stored[name])
     server.headers = {"Content-Encoding": "gzip", "ETag": 'W/"1"'}
     server.faults = {served[0]: ["cut"]}

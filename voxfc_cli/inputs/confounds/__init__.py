@@ -1,1 +1,1 @@
-"""A scan's confounds: reading them, choosing among them, and taking them out."""
+"""Read a scan's confounds, choose among them, and take them out of its series."""

@@ -1,4 +1,4 @@
-"""A scan's table of confounds, whichever tool wrote it, under fMRIPrep's present column names."""
+"""Read a table of confounds, whichever tool wrote it, under fMRIPrep's current column names."""
 
 import re
 from dataclasses import replace
@@ -10,13 +10,13 @@ from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.sources import first_bytes, read_text
 from voxfc_cli.inputs.tables import ZIP_MAGIC, Table, column_name, is_number, numbers, read_table
 
-SHIFTS, TURNS = ([f"{kind}_{axis}" for axis in "xyz"] for kind in ("trans", "rot"))
-MOTION = SHIFTS + TURNS
+TRANSLATIONS, ROTATIONS = ["trans_x", "trans_y", "trans_z"], ["rot_x", "rot_y", "rot_z"]
+MOTION = TRANSLATIONS + ROTATIONS
 HEAD_RADIUS_MM = 50
-# Files with no header, by their names: the order of the columns, and radians per unit of turn.
+# Files with no header, by their names: the order of the columns, and radians per unit of rotation.
 LAYOUTS = {
     r"^rp(_.*)?\.txt$": (MOTION, 1.0),  # SPM
-    r"\.par$": (TURNS + SHIFTS, 1.0),  # FSL
+    r"\.par$": (ROTATIONS + TRANSLATIONS, 1.0),  # FSL
     r"\.1d$": (["rot_z", "rot_x", "rot_y", "trans_z", "trans_x", "trans_y"], np.pi / 180),  # AFNI
     r"^movement_regressors.*\.txt$": (MOTION, np.pi / 180),  # HCP, with derivatives after them
 }
@@ -32,10 +32,10 @@ EARLY_NAMES = {
 }
 
 
-def present_name(text: str) -> str:
-    """A column's name as fMRIPrep spells it today.
+def current_name(text: str) -> str:
+    """Return a column's name as fMRIPrep spells it today.
 
-    >>> present_name("aCompCor03"), present_name("RotX"), present_name("csf")
+    >>> current_name("aCompCor03"), current_name("RotX"), current_name("csf")
     ('a_comp_cor_03', 'rot_x', 'csf')
     """
     name = column_name(text)
@@ -46,23 +46,31 @@ def present_name(text: str) -> str:
 
 
 def _cells(line: str) -> list[str]:
-    """Commas part the cells only where nothing else does, since they may be decimal marks."""
+    """Split a line, at commas only if nothing else splits it, since they may be decimal marks."""
     cells = re.split(r"\s*;\s*|,?\s+", line.strip())
-    return [cell.strip('"') for cell in (cells if cells[1:] else cells[0].split(",")) if cell]
+    return [cell.strip('"') for cell in (cells if len(cells) > 1 else cells[0].split(",")) if cell]
 
 
 def _bare_rows(text: str) -> list[tuple[int, list[str]]]:
-    """Each line's cells if the file starts with numbers, and nothing if it has a header."""
+    """Return the rows of a file that has no header, and none if it has one.
+
+    A first line that counts 0, 1, 2 … or 1, 2, 3 … is a header.
+    """
     lines = enumerate(text.split("\n"), 1)
     filled = [(k, line) for k, line in lines if line.strip(",; \t") and line.lstrip()[0] != "#"]
     first = _cells(filled[0][1]) if filled else [""]
     is_counting = any(first == [str(k + n) for n in range(len(first))] for k in (0, 1))
-    if not all(map(is_number, first)) or (is_counting and first[1:]):
+    if not all(map(is_number, first)) or (is_counting and len(first) > 1):
         return []
     return [(k, _cells(line)) for k, line in filled]
 
 
 def _without_header(path: Path, rows: list[tuple[int, list[str]]]) -> Table:
+    """Return the table of a file without a header, with motion named if its file name shows how.
+
+    Framewise displacement is then added: the summed absolute changes of the six parameters in mm,
+    with rotations taken on a sphere of `HEAD_RADIUS_MM`.
+    """
     width = len(rows[0][1])
     for line, cells in rows:
         if len(cells) != width:
@@ -78,24 +86,29 @@ def _without_header(path: Path, rows: list[tuple[int, list[str]]]) -> Table:
     order, radians = layout
     named = dict(zip(order, columns, strict=False))
     steps = {name: np.abs(np.diff(numbers(table, column))) for name, column in named.items()}
-    moved = sum(steps[n] for n in SHIFTS) + HEAD_RADIUS_MM * radians * sum(steps[n] for n in TURNS)
+    turned_mm = HEAD_RADIUS_MM * radians * sum(steps[name] for name in ROTATIONS)
+    moved = sum(steps[name] for name in TRANSLATIONS) + turned_mm
     known = {name: columns[column] for name, column in named.items()}
     known["framewise_displacement"] = ["n/a", *(f"{mm:.9e}" for mm in np.asarray(moved))]
     return replace(table, columns=columns | known)
 
 
 def is_unnamed(table: Table) -> bool:
-    """Whether the file has no header, and its name does not say what its columns are."""
+    """Return whether the file has no header, and its name does not say what its columns are."""
     return all(name.startswith("column_") for name in table.columns)
 
 
 def read_confound_table(path: Path) -> Table:
-    """Columns without a header are column_1, column_2 and so on, and motion where that is known."""
+    """Return a table of confounds.
+
+    Columns without a header are called column_1, column_2 and so on. Where the file's name shows
+    the tool that wrote it, the motion parameters are there under fMRIPrep's names too.
+    """
     text = "" if first_bytes(path).startswith(ZIP_MAGIC) else read_text(path)
     if rows := _bare_rows(text):
         return _without_header(path, rows)
     table = read_table(path, text=text)
-    renamed = {name: present_name(name) for name in table.columns}
+    renamed = {name: current_name(name) for name in table.columns}
     columns = {
         name if new in table.columns else new: table.columns[name] for name, new in renamed.items()
     }
@@ -103,7 +116,12 @@ def read_confound_table(path: Path) -> Table:
 
 
 def mean_displacement(path: Path | None, volumes: int | None = None) -> float | None:
-    """The mean framewise displacement in mm, if there is a sound table of so many rows with it."""
+    """Return the mean framewise displacement in mm, or None if no sound table gives it.
+
+    Args:
+        path: A table of confounds, or None.
+        volumes: How many rows the table must have, if that is known.
+    """
     if path is None:
         return None
     try:
@@ -118,5 +136,5 @@ def mean_displacement(path: Path | None, volumes: int | None = None) -> float | 
 
 
 def marks_unsteady_volumes(path: Path) -> bool:
-    """A quick look, so that a table is not parsed for nothing."""
+    """Return whether a table may mark non-steady-state volumes, without parsing it."""
     return first_bytes(path).startswith(ZIP_MAGIC) or "steady" in read_text(path).lower()

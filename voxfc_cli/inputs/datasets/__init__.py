@@ -1,1 +1,1 @@
-"""Data sets' own layouts, and downloading them."""
+"""Find the scans in the layouts of ABIDE, fMRIPrep and XCP-D, and download files."""

@@ -1,4 +1,8 @@
-"""ABIDE, as the Preprocessed Connectomes Project publishes it."""
+"""Find and select the people and scans of ABIDE, as the Preprocessed Connectomes Project has it.
+
+A strategy is one of that project's ways of preprocessing: with or without band-pass filtering
+and global signal regression.
+"""
 
 import math
 import os
@@ -17,25 +21,26 @@ TABLE_NAME = "Phenotypic_V1_0b_preprocessed1.csv"
 PAPER_SITES = ("CALTECH", "CMU", "NYU", "SDSU", "STANFORD", "TRINITY", "UM", "USM", "YALE")
 PAPER_TR = 2.0
 PAPER_STRATEGY = "nofilt_global"
-QUALITY_RULE = {
+QUALITY_RULE = {  # the ratings that nilearn accepts
     "qc_rater_1": ("ok",),
     "qc_anat_rater_2": ("ok", "maybe"),
     "qc_func_rater_2": ("ok", "maybe"),
     "qc_anat_rater_3": ("ok",),
     "qc_func_rater_3": ("ok",),
 }
-DIAGNOSES = {1: "autism", 2: "control"}
-SEXES = {1: "male", 2: "female"}
+DIAGNOSES = {1.0: "autism", 2.0: "control"}
+SEXES = {1.0: "male", 2.0: "female"}
 MEASURES = {"age": "age_at_scan", "mean_fd": "func_mean_fd", "fiq": "fiq"}
 Person = dict[str, Any]  # a row of the manifest, whose columns depend on the table
 
 
 def server_path(strategy: str, file_id: str) -> str:
+    """Return where the server keeps a scan, below its root."""
     return f"Outputs/cpac/{strategy}/func_preproc/{file_id}_func_preproc.nii.gz"
 
 
 def strategy_in(folder: Path) -> str | None:
-    """The strategy that a folder of scans is named for."""
+    """Return the strategy that a folder of scans is named for, or None."""
     for path in (Path(os.path.abspath(folder)), folder.resolve()):
         name = (path.parent if path.name == "func_preproc" else path).name.lower()
         if found := re.search(rf"(?<![a-z])({'|'.join(get_args(Strategy))})(?![a-z])", name):
@@ -44,7 +49,10 @@ def strategy_in(folder: Path) -> str | None:
 
 
 def agreed_strategy(folder: Path, asked: str | None, source: str) -> str | None:
-    """The strategy asked for, or else the folder's. `source` says who asked."""
+    """Return the strategy asked for, or else the folder's, and raise `VoxfcError` if they differ.
+
+    `source` names the flag or file that asked, for the message.
+    """
     named = strategy_in(folder)
     if asked and named and asked != named:
         raise VoxfcError(
@@ -55,7 +63,7 @@ def agreed_strategy(folder: Path, asked: str | None, source: str) -> str | None:
 
 
 def is_abide_scan(path: Path) -> bool:
-    """By its name, which has a site and a number from ABIDE's own range.
+    """Return whether a file's name has a site and a number from ABIDE's own range.
 
     >>> is_abide_scan(Path("UM_1_0050272_func_preproc.nii.gz"))
     True
@@ -64,17 +72,20 @@ def is_abide_scan(path: Path) -> bool:
 
 
 def mixed_strategies(manifest: Manifest) -> list[str]:
-    """A warning if the folders of a manifest's scans, or its own column, name several."""
+    """Return a warning if a manifest's folders or its 'strategy' column name several strategies."""
     folders = {scan.bold.parent for scan in manifest.scans}
     found = {*map(strategy_in, folders), *manifest.table.columns.get("strategy", ())}
     named = sorted(found.intersection(get_args(Strategy)), key=str)
+    if len(named) < 2:
+        return []
     return [
         f"{manifest.table.path} mixes ABIDE's strategies ({some(named)}), which give different "
         "connectivity. Make it again with `voxfc manifest abide`, and fetch what is missing."
-    ] * (len(named) > 1)
+    ]
 
 
 def find_table(folder: Path) -> Path:
+    """Return the phenotype table that lies in or near a folder of scans, or raise `VoxfcError`."""
     above = folder.resolve().parents[:4] if strategy_in(folder) or folder.name == "cpac" else ()
     for place in (folder, folder / "ABIDE_pcp", *above):
         if (place / TABLE_NAME).exists():
@@ -85,7 +96,7 @@ def find_table(folder: Path) -> Path:
 
 
 def find_scan(folder: Path, strategy: str, file_id: str) -> Path:
-    """The scan in any of the known layouts; else where `fetch` will put it."""
+    """Return a scan's path in any of the known layouts, or else where `fetch` is to put it."""
     served = folder / server_path(strategy, file_id)
     layouts = [f"{top}{strategy}" for top in ("ABIDE_pcp/cpac/", "cpac/", "")]
     layouts += [f"{layout}/func_preproc" for layout in layouts] + ["func_preproc", ""]
@@ -99,51 +110,55 @@ def find_scan(folder: Path, strategy: str, file_id: str) -> Path:
 
 
 def select_people(path: Path, settings: AbideSettings) -> tuple[list[Person], list[Person]]:
-    """The rows to keep, with readable values, and the rest, each with its reason."""
+    """Read ABIDE's phenotype table, and select by site, quality, diagnosis and motion.
+
+    Returns:
+        The people to keep, with their codes written as words, and the rest, each with a 'reason'.
+    """
     table = read_table(path, ("file_id",))
     table.require("sub_id", "site_id", "file_id", "dx_group", "sex", "age_at_scan")
-    table.require(*(QUALITY_RULE if settings.quality == "nilearn" else ()))
-    table.require(*(["func_mean_fd"] if settings.max_mean_fd else []))
+    if settings.quality == "nilearn":
+        table.require(*QUALITY_RULE)
+    if settings.max_mean_fd:
+        table.require("func_mean_fd")
     measures = {name: numbers(table, old) for name, old in MEASURES.items() if old in table.columns}
     diagnoses, sexes = numbers(table, "dx_group"), numbers(table, "sex")
     samples = [(text or "").upper() for text in levels(table.columns["site_id"])]
     # UM_1 and UM_2, like the other numbered samples, come from one site.
     sites = [re.sub(r"_\d$", "", sample) for sample in samples]
-    wanted = {
-        s
-        for text in settings.site
-        for s in (PAPER_SITES if text.upper() == "PAPER" else [text.upper()])
-    }
-    for site in sorted(wanted - {*sites, *samples, *PAPER_SITES}):
-        raise VoxfcError(
-            f"{path} has no site '{site}'. {suggestion(site, sorted({*sites, 'paper'}))}"
-        )
+    wanted = {text.upper() for text in settings.site}
+    if unknown := sorted(wanted - {*sites, *samples, *PAPER_SITES, "PAPER"}):
+        advice = suggestion(unknown[0], sorted({*sites, "paper"}))
+        raise VoxfcError(f"{path} has no site '{unknown[0]}'. {advice}")
+    if "PAPER" in wanted:
+        wanted = (wanted - {"PAPER"}) | set(PAPER_SITES)
 
-    kept: list[Person] = []
-    dropped: list[Person] = []
+    kept, dropped = [], []
     for k, row in enumerate(table.rows()):
         record = {
             "participant_id": bare_id(row["sub_id"]).zfill(7),
             "site": sites[k],
             "file_id": row["file_id"],
             "tr": PAPER_TR if sites[k] in PAPER_SITES else math.nan,
-            "diagnosis": DIAGNOSES.get(diagnoses[k]),  # type: ignore[call-overload]
-            "sex": SEXES.get(sexes[k]),  # type: ignore[call-overload]
+            "diagnosis": DIAGNOSES.get(diagnoses[k]),
+            "sex": SEXES.get(sexes[k]),
         } | {name: values[k] for name, values in measures.items()}
         chosen = not wanted or bool(wanted & {sites[k], samples[k]})
-        reason = _reason(row, record, settings) if chosen else "site not selected"
-        (dropped if reason else kept).append(record | {"reason": reason} if reason else record)
+        reason = _reason_to_drop(row, record, settings) if chosen else "site not selected"
+        if reason:
+            dropped.append(record | {"reason": reason})
+        else:
+            kept.append(record)
     return kept, dropped
 
 
-def _reason(row: dict[str, str], record: Person, settings: AbideSettings) -> str:
-    if row["file_id"].casefold() == "no_filename" or not re.fullmatch(
-        r"\w+", row["file_id"], re.ASCII
-    ):
+def _reason_to_drop(row: dict[str, str], record: Person, settings: AbideSettings) -> str:
+    """Return why a person is left out, or "" if they are kept."""
+    file_id = row["file_id"]
+    if file_id.casefold() == "no_filename" or not re.fullmatch(r"\w+", file_id, re.ASCII):
         return "no preprocessed scan"
-    if settings.quality == "nilearn" and any(
-        row[c].casefold() not in ok for c, ok in QUALITY_RULE.items()
-    ):
+    are_passed = (row[rater].casefold() in passing for rater, passing in QUALITY_RULE.items())
+    if settings.quality == "nilearn" and not all(are_passed):
         return "failed the quality rule"
     if record["diagnosis"] is None:
         return "no diagnosis"
@@ -153,7 +168,10 @@ def _reason(row: dict[str, str], record: Person, settings: AbideSettings) -> str
 
 
 def balanced_subset(people: list[Person], size: int, seed: int) -> list[Person]:
-    """Alternate diagnoses, taking ten people from each site in turn so that it can be fitted."""
+    """Return `size` people at random, whose diagnoses alternate within each site.
+
+    Ten are taken from each site in turn, so that a site has enough people to be fitted.
+    """
     cells: dict[tuple[str, str], list[Person]] = defaultdict(list)
     for person in sorted(people, key=lambda p: seed_of(seed, p["participant_id"])):
         cells[person["site"], person["diagnosis"]].append(person)

@@ -1,39 +1,64 @@
-"""The scans in a BIDS derivatives folder, and choosing among their forms."""
+"""Find the scans in a derivatives folder of fMRIPrep or XCP-D, and choose among their forms.
+
+What the two tools share through BIDS comes first, then `find_fmriprep`, then `find_xcpd`.
+"""
 
 import os
+import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from voxfc_cli.errors import VoxfcError, some, suggestion
+from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.inputs.bids import FORMS, acquisition, differing, entities
+from voxfc_cli.inputs.confounds.denoised import sources_of
+from voxfc_cli.inputs.images.formats import partner
 from voxfc_cli.inputs.images.sidecars import read_sidecar
+from voxfc_cli.inputs.manifest import Manifest
 from voxfc_cli.inputs.tables import bare_id
 
-# Two values of one of these are different kinds of data, never repeats of one.
+# Scans that differ in one of these entities are different kinds of data, and not further runs.
 MUST_AGREE = ("task", "space", "res", "den", "cohort")
-# And these are forms of one acquisition, of which each run may have its own choice.
+# These entities mark forms of one acquisition, of which each run may have its own choice.
 ONE_OF = ("part", "echo", "rec")
 # What is taken unasked: the magnitude, and the echoes as fMRIPrep combined them.
 USUAL = {"part": ("mag", "none"), "echo": ("none",)}
 TELL_RUNS_APART = ("ses", "acq", "ce", "rec", "dir", "run", "echo")
-OF_OUTPUTS = ("space", "cohort", "res", "den", "hemi")
+OF_OUTPUTS = ("space", "cohort", "res", "den", "hemi")  # a run's tables lack these in their names
+# fMRIPrep's files.
+VOLUME_ENDINGS = ("desc-preproc_bold.nii", "desc-preproc_bold.nii.gz")
+SURFACE_ENDINGS = ("bold.dtseries.nii", "bold.func.gii")
+MASK_ENDINGS = ("_desc-brain_mask.nii.gz", "_desc-brain_mask.nii")
+CONFOUNDS_ENDINGS = ("_desc-confounds_timeseries.tsv", "_desc-confounds_regressors.tsv")
+# XCP-D's name and files.
+XCPD = "XCP-D"
+PLAIN, SMOOTHED = "denoised", "denoisedSmoothed"
+DENOISED_ENDINGS = tuple(
+    f"desc-{desc}_bold.{ending}"
+    for desc in (PLAIN, SMOOTHED)
+    for ending in ("nii", "nii.gz", "dtseries.nii")
+)
+FIRST_TO_CENSOR = (0, 4)  # the version that began to write censored results
 
 Choices = dict[str, list[str]]  # the values that were asked for, by entity
 
 
 @dataclass(frozen=True)
 class Derivative:
+    """A scan in a derivatives folder, of which all is known from its path."""
+
     bold: Path
 
     @property
     def entities(self) -> dict[str, str]:
+        """The key-value pairs in its name."""
         return entities(self.bold.name)
 
     @property
     def participant(self) -> str:
+        """The participant's id, such as sub-01."""
         return f"sub-{self.entities['sub']}"
 
     @property
@@ -43,18 +68,24 @@ class Derivative:
 
     @property
     def run(self) -> str:
+        """The entities that tell it from the participant's other runs, such as ses-1_run-2."""
         others = [k for k in self.entities if k not in (*TELL_RUNS_APART, *FORMS, "sub", "task")]
         keys = [key for key in TELL_RUNS_APART if key in self.entities] + others
         return "_".join(f"{key}-{self.entities[key]}" for key in keys)
 
     @property
     def is_surface(self) -> bool:
+        """Whether it is a CIFTI or GIFTI file."""
         return self.bold.name.endswith((".dtseries.nii", ".gii"))
 
     def beside(self, *endings: str, in_its_space: bool = False) -> Path | None:
-        """One file serves all echoes and parts, so it may lack those in its name."""
+        """Return the file of the same run that has one of these endings, or None.
+
+        One file serves all echoes and parts, so it may lack those in its name. With
+        `in_its_space`, the file must be in the scan's space and resolution, as a mask is.
+        """
         parts = self.bold.name.split("_")[:-1]
-        without = ("desc", *(() if in_its_space else OF_OUTPUTS))
+        without = ("desc",) if in_its_space else ("desc", *OF_OUTPUTS)
         for shared in ((), ("echo",), ("part",), ("echo", "part")):
             stem = "_".join(p for p in parts if p.partition("-")[0] not in without + shared)
             for path in (self.bold.with_name(stem + ending) for ending in endings):
@@ -65,17 +96,28 @@ class Derivative:
 
 @dataclass(frozen=True)
 class Found:
-    """What a folder holds, and which of it goes into a manifest."""
+    """What a folder holds, and which of it goes into a manifest.
+
+    Attributes:
+        every: All the scans in the folder.
+        cells: The manifest's cells for each chosen scan, by column.
+        unusable: The scans that fit the choice but cannot be used, each with the reason.
+        notes: What to tell the user about the choice.
+        warnings: What to warn the user of.
+    """
 
     every: list[Derivative]
-    cells: Mapping[Derivative, Mapping[str, Path | str | None]]  # of the chosen scans
-    unfit: dict[Derivative, str]  # those that fit the choice but cannot be used, with the reason
+    cells: Mapping[Derivative, Mapping[str, Path | str | None]]
+    unusable: dict[Derivative, str]
     notes: list[str]
     warnings: list[str]
 
 
-def find_scans(folder: Path, tools: tuple[str, ...], endings: tuple[str, ...]) -> list[Derivative]:
-    """Only the tool's own places are searched, so work folders and earlier outputs never match."""
+def _find_scans(folder: Path, tools: tuple[str, ...], endings: tuple[str, ...]) -> list[Derivative]:
+    """Return the scans with these endings in a folder, or else in a tool's folder below it.
+
+    Only the tools' own places are searched, so work folders and earlier outputs never match.
+    """
     below = (folder / above / tool for above in ("", "derivatives") for tool in tools)
     for root in (folder, *below):
         found = {
@@ -90,7 +132,7 @@ def find_scans(folder: Path, tools: tuple[str, ...], endings: tuple[str, ...]) -
 
 
 def generated_by(scan: Path) -> tuple[str, str]:
-    """The tool and the version that a scan's data set names, or empty texts."""
+    """Return the tool and the version that a scan's data set names, or "" for each."""
     folders = Path(os.path.abspath(scan)).parents[:3]
     for root in (folder.parent for folder in folders if folder.name.startswith("sub-")):
         with suppress(VoxfcError, LookupError, TypeError):
@@ -101,7 +143,7 @@ def generated_by(scan: Path) -> tuple[str, str]:
 
 
 def _one_of_each(found: list[Derivative], folder: Path) -> tuple[list[Derivative], list[str]]:
-    """One form of each acquisition, and notes on those that were passed over."""
+    """Return one form of each acquisition, and notes on the forms that were passed over."""
     forms: dict[str, list[Derivative]] = defaultdict(list)
     for scan in found:
         forms[acquisition(scan.bold.name)].append(scan)
@@ -113,7 +155,8 @@ def _one_of_each(found: list[Derivative], folder: Path) -> tuple[list[Derivative
                 scans = plain
                 taken = "the magnitude" if key == "part" else "the combined series"
                 notes.append(f"of each run's {key}s, {taken} is taken. See --{key}.")
-        for key, values in differing(scan.bold.name for scan in scans).items():
+        if differences := differing(scan.bold.name for scan in scans):
+            key, values = next(iter(differences.items()))
             raise VoxfcError(
                 f"{folder} has {acquisition(scans[0].bold.name)} with several values of {key}: "
                 f"{some(values)}. They are forms of one acquisition, not further runs. Choose one "
@@ -123,10 +166,14 @@ def _one_of_each(found: list[Derivative], folder: Path) -> tuple[list[Derivative
     return chosen, list(dict.fromkeys(notes))
 
 
-def select(
+def _select(
     found: list[Derivative], choices: Choices, folder: Path
 ) -> tuple[list[Derivative], list[str]]:
-    """The scans whose entities have the chosen values, and notes. The rest must agree."""
+    """Return the scans whose entities have the chosen values, and notes for the user.
+
+    Raises:
+        VoxfcError: If no scan has a chosen value, or if the scans left are of several kinds.
+    """
     for key in ("ses", *MUST_AGREE, *ONE_OF):
         values = [scan.entities.get(key, "none") for scan in found]
         present = sorted(set(values))
@@ -158,7 +205,7 @@ def select(
 def lost_runs(
     every: list[Derivative], chosen: list[Derivative], keys: tuple[str, ...]
 ) -> list[Derivative]:
-    """Runs that are like the chosen ones in these entities, but only in other spaces or forms."""
+    """Return the runs that are like the chosen in `keys`, but are only in other spaces or forms."""
     taken = {acquisition(scan.bold.name) for scan in chosen}
     values = {key: {scan.entities.get(key) for scan in chosen} for key in keys}
     lost = {
@@ -167,3 +214,167 @@ def lost_runs(
         if all(scan.entities.get(key) in values[key] for key in keys)
     }
     return [scan for name, scan in lost.items() if name not in taken]
+
+
+def _fmriprep_cells(scan: Derivative) -> dict[str, Path | None]:
+    """Return the scan's mask and confounds by column. A surface scan has no mask column."""
+    mask = {} if scan.is_surface else {"mask": scan.beside(*MASK_ENDINGS, in_its_space=True)}
+    return mask | {"confounds": scan.beside(*CONFOUNDS_ENDINGS)}
+
+
+def _spaces(scans: list[Derivative]) -> list[str]:
+    return sorted({scan.entities.get("space", "none") for scan in scans})
+
+
+def _wants_surfaces(volumes: list[Derivative], choices: Choices) -> bool:
+    """Return whether there are no volumes, or the choice can only mean a surface."""
+    asked = {bare_id(text.removeprefix("space-")) for text in choices.get("space", ())}
+    return not volumes or "den" in choices or bool(asked - set(map(bare_id, _spaces(volumes))))
+
+
+def _lacking_side(scan: Derivative, names: set[str]) -> str:
+    """Return the hemisphere, "left" or "right", whose file is not among `names`, or else ""."""
+    other = partner(scan.bold)
+    if other is None or other.name in names:
+        return ""
+    return "right" if scan.entities.get("hemi") == "L" else "left"
+
+
+def find_fmriprep(folder: Path, choices: Choices) -> Found:
+    """Return the scans in an fMRIPrep or NiBabies folder that fit the choices, with their files.
+
+    A pair of hemispheres is one scan, which is listed under its left file.
+    """
+    every = _find_scans(folder, ("fmriprep", "nibabies"), VOLUME_ENDINGS + SURFACE_ENDINGS)
+    every = [scan for scan in every if scan.entities.get("desc", "preproc") == "preproc"]
+    if not every:
+        raise VoxfcError(
+            f"{folder} has no sub-*/[ses-*/]func/*_desc-preproc_bold.nii.gz, *_bold.dtseries.nii "
+            "or *_bold.func.gii. Name the folder that holds fMRIPrep's sub-* folders; for "
+            "XCP-D's, use `voxfc manifest xcpd`."
+        )
+    names = {scan.bold.name for scan in every}
+    every = [s for s in every if s.entities.get("hemi") != "R" or _lacking_side(s, names)]
+    volumes = [scan for scan in every if not scan.is_surface]
+    surfaces = [scan for scan in every if scan.is_surface]
+    offer = f"The surface outputs are in {some(_spaces(surfaces))}; --space chooses them too."
+    if not surfaces or _wants_surfaces(volumes, choices):
+        scans, notes = _select(every, choices, folder)
+    else:
+        try:
+            scans, notes = _select(volumes, choices, folder)
+        except VoxfcError as error:
+            raise VoxfcError(f"{error} {offer}") from None
+        if "space" not in choices:
+            notes.append(f"the volumes are taken. {offer}")
+    halves = {
+        s: f"its {side} hemisphere is missing" for s in scans if (side := _lacking_side(s, names))
+    }
+    cells = {scan: _fmriprep_cells(scan) for scan in scans if scan not in halves}
+    if not halves:
+        return Found(every, cells, halves, notes, [])
+    (half, why), *others = halves.items()
+    more = f" The same goes for {len(others):,} more." if others else ""
+    warning = f"{half.bold.name} is left out: {why}. Copy it, and make the manifest again.{more}"
+    return Found(every, cells, halves, notes, [warning])
+
+
+def _is_xcpd(tool: str) -> bool:
+    return bool(re.fullmatch(r"xcp[-_ ]?(d|abcd)", tool, re.IGNORECASE))
+
+
+def _xcpd_cells(scan: Derivative, maker: str) -> dict[str, Path | str | None]:
+    return {
+        "confounds": scan.beside("_motion.tsv", "_desc-filtered_motion.tsv"),
+        "outliers": scan.beside("_outliers.tsv"),
+        "denoised_by": maker,
+    }
+
+
+def _says_it_is_joined(scan: Derivative) -> bool:
+    """Return whether a scan's sidecar names several denoised scans as its sources."""
+    with suppress(VoxfcError):  # met again when the scan is extracted
+        return sum("_desc-denoised" in name for name in sources_of(scan.bold)) > 1
+    return False
+
+
+def _joined(scans: list[Derivative]) -> list[Derivative]:
+    """Return the scans that --combine-runs made of others, whose names have more entities."""
+    wholes = {
+        frozenset((k, v) for k, v in scan.entities.items() if k not in dropped)
+        for scan in scans
+        for dropped in (("run",), ("dir",), ("run", "dir"))
+        if set(dropped) <= set(scan.entities)
+    }
+    return [scan for scan in scans if frozenset(scan.entities.items()) in wholes]
+
+
+def _smoothed_or_plain(
+    every: list[Derivative], folder: Path, smoothed: bool
+) -> tuple[list[Derivative], list[str]]:
+    """Return either the smoothed or the unsmoothed scans, and a note on which."""
+    plain = [scan for scan in every if scan.entities["desc"] == PLAIN]
+    blurred = [scan for scan in every if scan.entities["desc"] == SMOOTHED]
+    if smoothed and not blurred:
+        raise VoxfcError(f"{folder} has no desc-{SMOOTHED} scan. Leave out --smoothed.")
+    if smoothed or not plain:
+        return blurred, [
+            "the smoothed scans are taken. Give regress a --min-distance of 1.5 times their FWHM."
+        ]
+    return plain, ["the unsmoothed scans are taken. See --smoothed."] if blurred else []
+
+
+def _xcpd_warnings(maker: str, scans: Iterable[Derivative]) -> list[str]:
+    """Return warnings about an early version of XCP-D, and about scans that join several runs."""
+    version, warnings = tuple(map(int, re.findall(r"\d+", maker)[:2])), []
+    if version and version < FIRST_TO_CENSOR:
+        warnings.append(
+            f"{maker} interpolated its outliers, and only an outliers.tsv shows which. Without "
+            "one, they are used like any other volume. Prefer version 0.4 or later."
+        )
+    if joined := [s.bold.name for s in scans if "run" not in s.entities and _says_it_is_joined(s)]:
+        warnings.append(
+            f"{some(joined, 2)}: several runs are joined, and are used as one scan, since the "
+            "single runs are not there."
+        )
+    return warnings
+
+
+def find_xcpd(folder: Path, choices: Choices, smoothed: bool) -> Found:
+    """Return the scans in an XCP-D folder that fit the choices, with their tables.
+
+    The smoothed scans are taken if `smoothed` is set, or if there are no others.
+    """
+    every = _find_scans(folder, ("xcp_d", "xcpd", "xcp-d"), DENOISED_ENDINGS)
+    if not every:
+        raise VoxfcError(
+            f"{folder} has no sub-*/[ses-*/]func/*_desc-denoised_bold.nii.gz or .dtseries.nii. "
+            "Name the folder that holds XCP-D's sub-* folders; for fMRIPrep's, use `voxfc "
+            "manifest fmriprep`."
+        )
+    kind, notes = _smoothed_or_plain(every, folder, smoothed)
+    scans, more = _select(kind, choices, folder)
+    joined = dict.fromkeys(_joined(scans), "it joins runs that are listed themselves")
+    tool, version = generated_by(scans[0].bold)
+    maker = f"{XCPD} {version}".strip() if _is_xcpd(tool) else XCPD
+    cells = {scan: _xcpd_cells(scan, maker) for scan in scans if scan not in joined}
+    censored = sum(bool(own["outliers"]) for own in cells.values())
+    more.append(
+        f"{maker} has denoised these scans, so extract will not. {censored:,} of "
+        f"{counted(len(cells), 'scan')} have a table of its censoring."
+    )
+    return Found(every, cells, joined, notes + more, _xcpd_warnings(maker, cells))
+
+
+def undeclared_denoising(manifest: Manifest) -> list[str]:
+    """Return a warning if a manifest has a scan of XCP-D's that it does not mark as denoised."""
+    named = (s for s in manifest.scans if not s.denoised_by and "_desc-denoised" in s.bold.name)
+    scan = next(named, None)
+    if scan is None or not (
+        _is_xcpd(generated_by(scan.bold)[0]) or Derivative(scan.bold).beside("_outliers.tsv")
+    ):
+        return []
+    return [
+        f"{scan.bold.name} is from {XCPD}, but the manifest has no 'denoised_by' for it, so its "
+        "censoring is not read and it could be cleaned twice. Use `voxfc manifest xcpd`."
+    ]

@@ -1,4 +1,4 @@
-"""Downloads that resume, and take their final name only when whole and sound."""
+"""Download a file so that it can resume, and takes its final name only when whole and sound."""
 
 import hashlib
 import os
@@ -18,24 +18,29 @@ from voxfc_cli.inputs.sources import GZIP_MAGIC
 
 TIMEOUT_SECONDS = 60
 FIRST_PAUSE_SECONDS = 0.25
-PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+TEMPORARY_STATUSES = (408, 429, 500, 502, 503, 504)
 
 
 class _TryAgain(Exception):
-    pass
+    """A failure that another attempt may not meet."""
 
 
 def download(
     url: str, path: Path, check: Callable[[Path], object], retries: int, stop: Event
 ) -> None:
-    """Fetch `url`, giving up after `retries` further attempts that bring nothing new.
+    """Fetch `url` to `path`, or raise `VoxfcError`.
 
-    `check` raises VoxfcError if the content is not what it should be. A body that fails it is
-    fetched once more, since it may have been damaged on the way.
+    Args:
+        url: Where the file is.
+        path: Its final name. Until it is whole, it has a hidden name beside this.
+        check: Raises `VoxfcError` if the content is not what it should be. Unless `retries` is 0,
+            a body that fails is fetched once more, since it may have been damaged on the way.
+        retries: How many further attempts may bring nothing new before it gives up.
+        stop: Set by another thread to interrupt the download.
     """
     partial = path.with_name(f".{path.name}.part")
     is_gzip_file = path.suffix.lower() == ".gz"
-    for is_last in (retries == 0, True):
+    for is_second in (False, True):
         headers = _transfer(url, path, partial, retries, stop)
         try:
             if not is_gzip_file:  # which has a checksum of its own
@@ -46,14 +51,17 @@ def download(
             return
         except VoxfcError as error:
             partial.unlink()
-            if is_last:
+            if is_second or not retries:
                 raise VoxfcError(
                     f"{url} sent something else than expected: {error}".replace(str(partial), "it")
                 ) from None
 
 
 def _compare_md5(partial: Path, headers: Mapping[str, str]) -> None:
-    """S3's ETag is the MD5 of an object that was stored in one piece, without a KMS key."""
+    """Raise `VoxfcError` if the server's ETag is an MD5, and the file has another.
+
+    S3's ETag is the MD5 of an object that was stored in one piece, without a KMS key.
+    """
     tag = re.fullmatch(r'"([0-9a-f]{32})"', headers.get("ETag", ""))
     is_plain = headers.get("x-amz-server-side-encryption", "AES256") == "AES256"
     if tag and is_plain:
@@ -113,6 +121,7 @@ def _transfer(url: str, path: Path, partial: Path, retries: int, stop: Event) ->
 
 
 def _attempt(url: str, partial: Path, version: Path, stop: Event) -> Mapping[str, str]:
+    """Make one request, which continues `partial` unless the ETag kept in `version` has changed."""
     have = partial.stat().st_size if partial.exists() else 0
     known = version.read_text() if have and version.exists() else ""
     headers = {"Accept-Encoding": "identity"}
@@ -127,7 +136,7 @@ def _attempt(url: str, partial: Path, version: Path, stop: Event) -> Mapping[str
         if status == 416 or (status == 206 and not continues):
             partial.unlink(missing_ok=True)
             raise _TryAgain("the server could not resume")
-        if status in PASSING_STATUSES:
+        if status in TEMPORARY_STATUSES:
             raise _TryAgain(f"HTTP {status}")
         if status not in (200, 206):
             raise VoxfcError(
