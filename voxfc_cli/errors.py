@@ -19,7 +19,7 @@ class WorkFailed(VoxfcError):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence offering the nearest known name, or listing some if none is near.
+    """Return a sentence that offers the nearest known name, or lists some if none is near.
 
     >>> suggestion("diagnsis", ["age", "diagnosis"])
     "Did you mean 'diagnosis'?"
@@ -30,7 +30,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def some(items: Iterable[object], most: int = 8) -> str:
-    """A list cut to a readable length.
+    """Return the first `most` items joined by commas, with a count of any others.
 
     >>> some(range(5), 2)
     '0, 1 and 3 more'
@@ -40,7 +40,7 @@ def some(items: Iterable[object], most: int = 8) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """A count with its noun.
+    """Return a count with its noun, which is made plural if need be.
 
     >>> counted(1, "scan"), counted(1200, "pair")
     ('1 scan', '1,200 pairs')
@@ -49,7 +49,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def gathered(warnings: Iterable[tuple[str, str]]) -> list[str]:
-    """One line for each distinct warning, naming those that it concerns.
+    """Turn (name, warning) pairs into one line for each warning, with the names it concerns.
 
     >>> gathered([("a", "is short"), ("b", "is short")])
     ['a, b: is short.']
@@ -61,5 +61,5 @@ def gathered(warnings: Iterable[tuple[str, str]]) -> list[str]:
 
 
 def command(*words: object) -> str:
-    """A voxfc command, quoted so that it can be pasted into a shell."""
+    """Return a voxfc command, quoted so that it can be pasted into a shell."""
     return shlex.join(["voxfc", *map(str, words)])

@@ -21,17 +21,17 @@ ABANDONED_AFTER_SECONDS = 24 * 3600
 
 
 def fingerprint(*parts: Any) -> str:
-    """A short hash of JSON-able values."""
+    """Return a hash, as 16 hex digits, of values that JSON can hold."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def seed_of(*parts: Any) -> int:
-    """A random seed that depends on these values alone."""
+    """Return a random seed that depends on these values alone."""
     return int(fingerprint(*parts), 16)
 
 
 def file_name(*texts: str) -> str:
-    """A portable name for any text. The hash keeps apart texts that would otherwise collide.
+    """Return a portable name for any texts, with a hash that keeps similar ones apart.
 
     >>> file_name("../a b")
     'a_b-9f8a7b9b'
@@ -41,28 +41,27 @@ def file_name(*texts: str) -> str:
 
 
 def package_folder(name: str) -> Path | None:
-    """Where a package is installed, found without the time that importing it takes."""
+    """Return where a package is installed, or None, without the time that importing it takes."""
     found = find_spec(name)
     return Path(found.origin).parent if found and found.origin else None
 
 
 def relative_path(path: Path, folder: Path) -> str:
-    """How to reach `path` from `folder`, so that both can be moved together."""
+    """Return `path` relative to `folder`, so that the two can be moved together."""
     return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
 
 
-def _host() -> str:
-    return fingerprint(socket.gethostname())[:8]
-
-
 def private_name(path: Path, ending: str = "tmp") -> Path:
-    """A hidden name beside a path, which no other writer has and which shows whose it is."""
+    """Return a hidden path beside `path` that no other writer has.
+
+    Its name holds the writer's host and process, which is how `is_abandoned` knows its owner.
+    """
     return path.with_name(f".{_host()}.{os.getpid()}.{uuid.uuid4().hex[:8]}.{ending}")
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Explain what the system refuses while this path is written."""
+    """Turn an `OSError` in the block into a `WorkFailed` that names the path being written."""
     try:
         yield
     except OSError as error:
@@ -96,11 +95,13 @@ def atomic(path: Path, keep_existing: bool = False) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str, keep_existing: bool = False) -> None:
+    """Write UTF-8 text whole or not at all. With `keep_existing`, an existing file is kept."""
     with atomic(path, keep_existing) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_bytes(path: Path, content: bytes) -> None:
+    """Write bytes whole or not at all."""
     with atomic(path) as temporary:
         temporary.write_bytes(content)
 
@@ -112,7 +113,7 @@ def free_name(path: Path) -> Path:
 
 
 def keep_as(path: Path, ending: str) -> Path:
-    """Move a file out of the way of its replacement, to a name that nothing has."""
+    """Rename a file to PATH.ENDING, or the next name that is free, and return its new path."""
     kept = free_name(path.with_name(f"{path.name}.{ending}"))
     with writing(kept):
         path.rename(kept)
@@ -120,7 +121,7 @@ def keep_as(path: Path, ending: str) -> Path:
 
 
 def is_abandoned(path: Path) -> bool:
-    """Whether this is a `private_name` whose writer is gone."""
+    """Return whether this is a `private_name` whose writer has ended, or that is a day old."""
     if match := re.match(r"\.([0-9a-f]{8})\.(\d+)\.[0-9a-f]{8}\.", path.name):
         with suppress(OSError):
             is_old = time.time() - path.stat().st_mtime > ABANDONED_AFTER_SECONDS
@@ -130,12 +131,20 @@ def is_abandoned(path: Path) -> bool:
 
 def sweep(folder: Path, below: bool = True) -> None:
     """Delete the temporary files and folders that killed writers left in a folder, or below it."""
-    for path in filter(is_abandoned, list(folder.glob("**/" * below + ".*.tmp"))):
+    for path in filter(is_abandoned, list(folder.glob("**/.*.tmp" if below else ".*.tmp"))):
         with suppress(OSError):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+
+
+def _host() -> str:
+    return fingerprint(socket.gethostname())[:8]
 
 
 def _has_ended(pid: int) -> bool:
+    """Return whether a process of this host is known to have ended."""
     try:
         if os.name == "posix":
             os.kill(pid, 0)

@@ -14,15 +14,17 @@ _given: ContextVar[set[str] | None] = ContextVar("warnings given", default=None)
 
 
 def printable(text: str) -> str:
-    """Text without the control characters that a terminal would act on."""
+    """Return text with "?" for each control character that a terminal would act on."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def say(text: str) -> None:
+    """Print a message on standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
 def warn(text: str) -> None:
+    """Print a warning, unless it has been given already within `each_warning_once`."""
     if (given := _given.get()) is not None:
         if text in given:
             return
@@ -32,7 +34,7 @@ def warn(text: str) -> None:
 
 @contextmanager
 def each_warning_once() -> Iterator[None]:
-    """For several stages in a row, which find the same things."""
+    """Drop repeated warnings within the block, since stages in a row find the same things."""
     token = _given.set(set())
     try:
         yield

@@ -12,7 +12,8 @@ FIT_VALUES = 12 * 40 * 27  # a site's scans, their kept volumes, and a region's 
 @pytest.fixture
 def small_limits(cohort, monkeypatch):
     def limit(name, value):
-        monkeypatch.setattr(f"voxfc_cli.stages.preflight.{name}", value)
+        module = "stages.preflight" if name == "MAX_FIT_VALUES" else "design.edges"
+        monkeypatch.setattr(f"voxfc_cli.{module}.{name}", value)
 
     return limit
 
@@ -20,13 +21,13 @@ def small_limits(cohort, monkeypatch):
 @pytest.mark.parametrize(
     ("limit", "value", "setting", "said"),
     [
-        ("MAX_REFIT_PAIRS", 5, 'method = "full-mle"', "at most 5 pairs, not 6"),
-        ("MAX_ROWS", 6 * 4 * 5, "", "6 pairs would give over"),
+        ("FEW_PAIRS", 5, 'method = "full-mle"', "at most 5 pairs, not 6"),
+        ("MAX_RESULT_ROWS", 6 * 4 * 5, "", "6 pairs would give over"),
         ("MAX_FIT_VALUES", FIT_VALUES - 1, 'method = "latent"', "The fit site1:1"),
-        ("MAX_ROWS", 10**6, 'pair = "1:2"\nsave_y = "3:4"', "--save-y: 3:4"),
-        ("MAX_ROWS", 10**6, 'pair = "1:9"', "no region '9'"),
-        ("MAX_ROWS", 10**6, '[estimate_cov]\nsignal = "shrunk"', "--group-by participant"),
-        ("MAX_ROWS", 10**6, '[estimate_cov]\ngroup_by = "scaner"', "no column 'scaner'"),
+        ("MAX_RESULT_ROWS", 10**6, 'pair = "1:2"\nsave_y = "3:4"', "--save-y: 3:4"),
+        ("MAX_RESULT_ROWS", 10**6, 'pair = "1:9"', "no region '9'"),
+        ("MAX_RESULT_ROWS", 10**6, '[estimate_cov]\nsignal = "shrunk"', "--group-by participant"),
+        ("MAX_RESULT_ROWS", 10**6, '[estimate_cov]\ngroup_by = "scaner"', "no column 'scaner'"),
     ],
 )
 def test_check_run_and_submit_refuse_with_nothing_written(

@@ -1,8 +1,7 @@
-"""The commands that take scans to results.
+"""The commands: each declares its arguments, calls one stage and prints what it returns.
 
-The commands that find, download or simulate data.
-
-The commands that look ahead, look back, or hand the work to a cluster.
+A command's docstring is its --help text. A parameter that is a `Settings` becomes one flag for
+each field (see `main.py`). Stages are imported late, so that --help stays quick.
 """
 
 import json
@@ -32,18 +31,32 @@ from voxfc_cli.settings import (
 
 Run = Annotated[Path, Argument(metavar="RUN", help="The run folder that extract made.")]
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG.toml", help="The settings of every stage.")]
+Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
+ManifestOut = Annotated[Path, Option(metavar="MANIFEST", help="The .csv or .tsv file to write.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace a manifest with other content.")]
+Participants = Annotated[
+    Path | None,
+    Option(help="The covariates. Default: participants.tsv in FOLDER or up to two above."),
+]
+STAGE_HELP = "Run only extract, estimate-cov, regress or report. May be repeated."
+SCENARIOS_HELP = (
+    "baseline, n500, n300, long, more-voxels, heterogeneous-0.05, heterogeneous-0.1, "
+    "heterogeneous-0.2, realistic, noisier-group, smooth-noise, or all. Add -standardised to a "
+    "name to standardise its data as extract does."
+)
+STATES = ("done", "missing", "stale", "failed", "damaged")
+
+
+class OptionalAtlas(ExtractSettings):
+    """The settings of `extract` as `check` takes them, where the atlas may be left out."""
+
+    atlas: str = Field("", description="The atlas that extract will get.")
 
 
 def run(
     config: ConfigFile,
     execution: Execution,
-    stage: Annotated[
-        list[str] | None,
-        Option(
-            metavar="NAME",
-            help="Run only extract, estimate-cov, regress or report. May be repeated.",
-        ),
-    ] = None,
+    stage: Annotated[list[str] | None, Option(metavar="NAME", help=STAGE_HELP)] = None,
     shard: Annotated[str | None, Option(help="Do part I of N of that one stage.")] = None,
 ) -> None:
     """Run every stage from one config file."""
@@ -91,20 +104,6 @@ def report(run: Run, name: Annotated[str, Option(help="Which results.")] = "defa
     print(stage(run, name))
 
 
-Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
-ManifestOut = Annotated[Path, Option(metavar="MANIFEST", help="The .csv or .tsv file to write.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace a manifest with other content.")]
-Participants = Annotated[
-    Path | None,
-    Option(help="The covariates. Default: participants.tsv in FOLDER or up to two above."),
-]
-SCENARIOS = (
-    "baseline, n500, n300, long, more-voxels, heterogeneous-0.05, heterogeneous-0.1, "
-    "heterogeneous-0.2, realistic, noisier-group, smooth-noise, or all. Add -standardised to a "
-    "name to standardise its data as extract does."
-)
-
-
 def simulate(out: Folder, settings: CohortSettings, execution: Execution) -> None:
     """Write a cohort with a known truth as NIfTI files."""
     from voxfc_cli.stages.simulate import simulate as stage
@@ -113,7 +112,7 @@ def simulate(out: Folder, settings: CohortSettings, execution: Execution) -> Non
 
 
 def study(
-    scenarios: Annotated[list[str], Argument(metavar="SCENARIO...", help=SCENARIOS)],
+    scenarios: Annotated[list[str], Argument(metavar="SCENARIO...", help=SCENARIOS_HELP)],
     out: Folder,
     settings: StudySettings,
     execution: Execution,
@@ -184,13 +183,6 @@ def xcpd(
     xcpd_manifest(folder, participants, out, settings, overwrite)
 
 
-STATES = ("done", "missing", "stale", "failed", "damaged")
-
-
-class OptionalAtlas(ExtractSettings):
-    atlas: str = Field("", description="The atlas that extract will get.")
-
-
 def check(
     manifest: Annotated[
         Path,
@@ -222,15 +214,10 @@ def check(
         given = {"formula": formula, **design, **context}
         regress = validated(RegressSettings, given) if formula else None
         found = stage(manifest, extract, covariance, regress, out)
-    lines = [
-        *found.facts,
-        *(f"Warning: {t}" for t in found.warnings),
-        *(f"Error: {t}" for t in found.errors),
-    ]
-    lines.append(
-        f"{counted(len(found.errors), 'error')}, {counted(len(found.warnings), 'warning')}."
-    )
-    print(printable("\n".join(lines)))
+    lines = found.facts + [f"Warning: {text}" for text in found.warnings]
+    for line in lines + [f"Error: {text}" for text in found.errors]:
+        print(printable(line))
+    print(f"{counted(len(found.errors), 'error')}, {counted(len(found.warnings), 'warning')}.")
     if found.errors:
         raise Exit(2)
 
@@ -254,15 +241,20 @@ def status(
         title = part.stage + (f" ({part.name})" if part.name else "")
         counts = {state: getattr(part, state) for state in STATES}
         lines.append(f"{title}: " + ", ".join(f"{n:,} {state}" for state, n in counts.items() if n))
-        lines += ["  no result of this run needs them"] * (not part.needed)
-        spare = part.needed and sum(counts.values()) > part.done + len(part.problems)
-        lines += ["  fits of regions that are in no analysis's pairs are not needed"] * spare
+        if not part.needed:
+            lines.append("  no result of this run needs them")
+        elif sum(counts.values()) > part.done + len(part.problems):
+            lines.append("  fits of regions that are in no analysis's pairs are not needed")
         problems = sorted(part.problems, key=lambda problem: problem.state == "missing")
         lines += [f"  {p.item} is {p.state}: {p.reason}" for p in problems[:5]]
-        lines += [f"  and {len(problems) - 5:,} more"] * (len(problems) > 5)
-        lines += [f"  run: {part.command}"] * bool(problems)
-    lines += [f"left out, as asked: {', '.join(found.left_out)}"] * bool(found.left_out)
-    lines += ["not checked:", *(f"  {t}" for t in found.not_checked)] * bool(found.not_checked)
+        if len(problems) > 5:
+            lines.append(f"  and {len(problems) - 5:,} more")
+        if problems:
+            lines.append(f"  run: {part.command}")
+    if found.left_out:
+        lines.append(f"left out, as asked: {', '.join(found.left_out)}")
+    if found.not_checked:
+        lines += ["not checked:", *(f"  {text}" for text in found.not_checked)]
     print(printable("\n".join(lines)))
 
 

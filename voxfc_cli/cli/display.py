@@ -24,26 +24,112 @@ MOST_TERMS = 4
 MOST_WARNINGS = 3
 LONGEST_NAME = 22
 
-TrueValues = dict[tuple[int, int, str], float]
+Tables = dict[str, pd.DataFrame]
+TrueValues = dict[tuple[int, int, str], float]  # by the two regions' labels and the term
 
 
-def _table_lines(rows: list[dict[str, str]], left: int) -> Iterator[str]:
-    """The heading and rows. The first `left` columns are text, and a note is left ragged."""
-    header = {name: name for name in rows[0]}
-    widths = {name: max(len(row[name]) for row in [header, *rows]) for name in header}
-    for row in [header, *rows]:
-        cells = [
-            cell.ljust(widths[name]) if k < left or name == "note" else cell.rjust(widths[name])
-            for k, (name, cell) in enumerate(row.items())
-        ]
-        yield "  " + "  ".join(cells).rstrip()
+def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
+    """Print one screen on the primary method's effects, and where the rest can be found.
+
+    The first few warnings follow that screen, so that they stay in view. The others precede it.
+
+    Args:
+        folder: The finished results.
+        truth_file: A simulated cohort's `truth.json`, to compare the estimates with.
+    """
+    record, table = folder.finished_record(), folder.read("coefficients")
+    primary, terms = record.lead.method, record.terms or [table.term.iloc[0]]
+    names = [k for k in ("networks", "components", "omnibus") if f"{k}.parquet" in record.files]
+    joint = {name: folder.read(name) for name in names}
+    lines = [
+        f"Primary method: {primary}, {METHODS[primary].meaning}.",
+        f"Why: {record.lead.reason}.",
+        f"Effects on {METHODS[primary].scale.name}, from {record.units}:",
+        *_effects(table, joint, terms[:MOST_TERMS], primary, truth_file),
+    ]
+    if len(terms) > MOST_TERMS:
+        lines.append(f"Not shown: {some(terms[MOST_TERMS:], 4)}.")
+    for text in record.warnings[MOST_WARNINGS:]:
+        warn(text)
+    print(printable("\n".join(["", *lines, ""])), flush=True)
+    for text in record.warnings[:MOST_WARNINGS]:
+        warn(text)
+    page = str(folder.report_file)
+    if not (folder.report_record() and folder.report_file.exists()):
+        flags = [] if folder.path.name == "default" else ["--name", folder.path.name]
+        page = f"run `{command('report', folder.path.parents[1], *flags)}`"
+    every = f"Every pair, term and method: {folder.path / 'coefficients.tsv'}"
+    print(printable(f"{every}; in short, significant.tsv"))
+    print(printable(f"The report, with every warning: {page}"))
 
 
-def _estimates(row: Any) -> dict[str, str]:
-    notes = [row.status.replace("_", " ")] * (row.status != "ok") + [
-        "homogeneity moves"
-    ] * row.homogeneity_warning
-    return {
+def show_study(summary: pd.DataFrame) -> None:
+    """Print a table of bias, standard errors, coverage and power for each scenario of a study."""
+    for scenario, rows in summary.groupby("scenario", sort=False):
+        table = rows[["method", "term", "replicates"]].astype(str)
+        for name in ("bias", "bias_se", "mean_se", "empirical_sd"):
+            table[name] = [number(value, 0.001) for value in rows[name]]
+        table["coverage"] = [number(value, 0.01) for value in rows.coverage]
+        table["p < 0.05"] = [number(value, 0.01) for value in rows.rejection_rate]
+        print(f"\n{scenario}", *_table_lines(table.to_dict("records"), 2), sep="\n")
+    print("\nBias and coverage refer to the effect on ρ, which voxel and roi-mean do not estimate.")
+
+
+def _effects(
+    table: pd.DataFrame, joint: Tables, terms: list[str], primary: str, truth_file: Path | None
+) -> Iterator[str]:
+    """Yield one table of the strongest pairs, with each term's counts around its own rows."""
+    true_method, truth = _read_truth(truth_file)
+    own, others = table[table.method == primary], table[table.method != primary]
+    ranked = own[own.term.isin(terms) & own.p.notna()].sort_values("p", kind="stable")
+    # Each term gets its strongest pair, and the other rows go to the lowest p.
+    ranked = ranked.iloc[ranked.term.duplicated().to_numpy().argsort(kind="stable")]
+    ranked = ranked[: min(MOST_ROWS, MOST_LINES - LINES_PER_TERM * len(terms))]
+    shown = pd.concat(ranked[ranked.term == term] for term in terms)
+    named = all(len(short_name(n)) <= LONGEST_NAME for n in [*shown.roi_a_name, *shown.roi_b_name])
+    rows = [_cells(r, named, truth if true_method == primary else None) for r in shown.itertuples()]
+    lines = _table_lines(rows, 1)
+    if rows:
+        yield next(lines)
+    for term in terms:
+        yield _heading(term, own[own.term == term], truth)
+        yield from islice(lines, (shown.term == term).sum())
+        yield from _sensitivity_checks(others[others.term == term])
+        yield from _joint_tests(term, primary, joint)
+
+
+def _read_truth(path: Path | None) -> tuple[str | None, TrueValues]:
+    """Return the method whose estimand the truth is, and the effects that are not zero."""
+    if path is None:
+        return None, {}
+    truth = read_json(path, TruthRecord)
+    if truth is None:
+        raise VoxfcError(f"{path} does not exist. Remove 'truth' from the config.")
+    return truth.method, {(e.roi_a, e.roi_b, e.term): e.value for e in truth.effects}
+
+
+def _heading(term: str, own: pd.DataFrame, truth: TrueValues) -> str:
+    """Return a line that counts the significant pairs in the primary method's rows of a term."""
+    significant = own[own.q < FDR]
+    found = set(zip(significant.roi_a, significant.roi_b, strict=True))
+    line = f"{term}: {len(found):,} of {counted(own.p.count(), 'estimated pair')} at q < {FDR}"
+    if own.p_fwer.count():
+        line += f", {(own.p_fwer < FDR).sum():,} at p_fwer < {FDR}"
+    if planted := {(a, b) for (a, b, name), value in truth.items() if name == term and value}:
+        line += f"; {len(planted & found)} of {len(planted)} true edges"
+    return line
+
+
+def _cells(row: Any, named: bool, truth: TrueValues | None) -> dict[str, str]:
+    """Return one pair's cells by column, with its regions' names and the truth if asked for."""
+    names = f" {short_name(row.roi_a_name)} – {short_name(row.roi_b_name)}" if named else ""
+    cells = {"strongest pairs": f"{row.roi_a}:{row.roi_b}{names}"}
+    if truth is not None:
+        cells["truth"] = f"{truth.get((row.roi_a, row.roi_b, row.term), 0):g}"
+    notes = [] if row.status == "ok" else [row.status.replace("_", " ")]
+    if row.homogeneity_warning:
+        notes.append("homogeneity moves")
+    return cells | {
         "estimate": number(row.estimate, row.se),
         "95% CI": interval(row.ci_low, row.ci_high, row.se),
         "p": p_value(row.p),
@@ -53,128 +139,40 @@ def _estimates(row: Any) -> dict[str, str]:
     }
 
 
-def _read_truth(path: Path | None) -> tuple[str | None, TrueValues]:
-    """The method whose estimand the truth is, and the effects that are not zero."""
-    if path is None:
-        return None, {}
-    truth = read_json(path, TruthRecord)
-    if truth is None:
-        raise VoxfcError(f"{path} does not exist. Remove 'truth' from the config.")
-    return truth.method, {(e.roi_a, e.roi_b, e.term): e.value for e in truth.effects}
-
-
-def _pair(row: Any, named: bool) -> str:
-    names = f" {short_name(row.roi_a_name)} – {short_name(row.roi_b_name)}"
-    return f"{row.roi_a}:{row.roi_b}" + names * named
-
-
-def _tally(term: str, rows: pd.DataFrame, primary: str, truth: TrueValues) -> list[str]:
-    """What the primary method found for a term, and how far the others agree."""
-    own = rows[rows.method == primary]
-    found = set(zip(*(own[own.q < FDR][side] for side in ("roi_a", "roi_b")), strict=True))
-    line = f"{term}: {len(found):,} of {counted(own.p.count(), 'estimated pair')} at q < {FDR}"
-    if own.p_fwer.count():
-        line += f", {(own.p_fwer < FDR).sum():,} at p_fwer < {FDR}"
-    if planted := {(a, b) for (a, b, name), value in truth.items() if name == term and value}:
-        line += f"; {len(planted & found)} of {len(planted)} true edges"
-    checks = [
-        f"{method} {f'{(part.q < FDR).sum():,}' if part.p.count() else 'no estimate'}"
-        for method, part in rows[rows.method != primary].groupby("method", sort=False)
+def _sensitivity_checks(others: pd.DataFrame) -> Iterator[str]:
+    """Yield a line that counts each other method's significant pairs, if there are others."""
+    counts = [
+        f"{method} {(rows.q < FDR).sum():,}" if rows.p.count() else f"{method} no estimate"
+        for method, rows in others.groupby("method", sort=False)
     ]
-    return [line] + [f"  sensitivity checks, pairs at q < {FDR}: {', '.join(checks)}"] * bool(
-        checks
-    )
+    if counts:
+        yield f"  sensitivity checks, pairs at q < {FDR}: {', '.join(counts)}"
 
 
-def _many_pairs(term: str, primary: str, tables: dict[str, pd.DataFrame]) -> list[str]:
-    """The primary method's tests of networks, components and all pairs at once."""
+def _joint_tests(term: str, primary: str, tables: Tables) -> Iterator[str]:
+    """Yield a line on the tests of networks, components and all pairs at once, if any were made."""
     own = {k: rows[(rows.term == term) & (rows.method == primary)] for k, rows in tables.items()}
-    parts = [
+    if "omnibus" not in own or own["omnibus"].empty or own["omnibus"].n_edges.iloc[0] < 2:
+        return
+    counts = [
         counted((own[name].p_fwer < FDR).sum(), noun)
         for name, noun in (("networks", "network pair"), ("components", "NBS component"))
         if name in own
     ]
-    if "omnibus" not in own or own["omnibus"].empty or own["omnibus"].n_edges.iloc[0] < 2:
-        return []
-    found = f"at p_fwer < {FDR}: {', '.join(parts)}; " * bool(parts)
-    return [f"  {found}omnibus {p_is(own['omnibus'].p.iloc[0])}"]
+    found = f"at p_fwer < {FDR}: {', '.join(counts)}; " if counts else ""
+    yield f"  {found}omnibus {p_is(own['omnibus'].p.iloc[0])}"
 
 
-def _effects(
-    table: pd.DataFrame,
-    terms: list[str],
-    primary: str,
-    truth_file: Path | None,
-    further: dict[str, pd.DataFrame],
-) -> Iterator[str]:
-    true_method, truth = _read_truth(truth_file)
-    own = table[(table.method == primary) & table.p.notna()]
-    ranked = own[own.term.isin(terms)].sort_values("p", kind="stable")
-    # Each term gets its strongest pair, and the other rows go to the lowest p.
-    ranked = ranked.iloc[ranked.term.duplicated().to_numpy().argsort(kind="stable")]
-    ranked = ranked[: min(MOST_ROWS, MOST_LINES - LINES_PER_TERM * len(terms))]
-    strongest = {term: ranked[ranked.term == term] for term in terms}
-    shown = pd.concat(strongest.values())
-    named = all(len(short_name(n)) <= LONGEST_NAME for n in [*shown.roi_a_name, *shown.roi_b_name])
-    rows = [
-        {"strongest pairs": _pair(r, named)}
-        | (
-            {"truth": f"{truth.get((r.roi_a, r.roi_b, r.term), 0):g}"}
-            if true_method == primary
-            else {}
-        )
-        | _estimates(r)
-        for r in shown.itertuples()
-    ]
-    lines = _table_lines(rows, 1) if rows else iter(())
-    yield from islice(lines, 1)
-    for term in terms:
-        heading, *checks = _tally(term, table[table.term == term], primary, truth)
-        yield from [heading, *islice(lines, len(strongest[term])), *checks]
-        yield from _many_pairs(term, primary, further)
+def _table_lines(rows: list[dict[str, str]], left: int) -> Iterator[str]:
+    """Yield a table's heading and then its rows.
 
-
-def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
-    """Any lesser warnings, then one screen on the primary method and where the rest is."""
-    record, table = folder.finished_record(), folder.read("coefficients")
-    primary, terms = record.lead.method, record.terms or [table.term.iloc[0]]
-    names = [k for k in ("networks", "components", "omnibus") if f"{k}.parquet" in record.files]
-    further = {name: folder.read(name) for name in names}
-    lines = [
-        f"Primary method: {primary}, {METHODS[primary].meaning}.",
-        f"Why: {record.lead.reason}.",
-        f"Effects on {METHODS[primary].scale.name}, from {record.units}:",
-        *_effects(table, terms[:MOST_TERMS], primary, truth_file, further),
-        *[f"Not shown: {some(terms[MOST_TERMS:], 4)}."] * (len(terms) > MOST_TERMS),
-    ]
-    for text in record.warnings[MOST_WARNINGS:]:
-        warn(text)
-    print(printable("\n".join(["", *lines, ""])), flush=True)
-    for text in record.warnings[:MOST_WARNINGS]:
-        warn(text)
-    run, name = folder.path.parents[1], folder.path.name
-    make = command("report", run, *["--name", name] * (name != "default"))
-    page = (
-        str(folder.report_file)
-        if folder.report_record() and folder.report_file.exists()
-        else f"run `{make}`"
-    )
-    every = f"Every pair, term and method: {folder.path / 'coefficients.tsv'}"
-    print(printable(f"{every}; in short, significant.tsv"))
-    print(printable(f"The report, with every warning: {page}"))
-
-
-def show_study(summary: pd.DataFrame) -> None:
-    for scenario, rows in summary.groupby("scenario", sort=False):
-        print(f"\n{scenario}")
-        lines = [
-            {"method": row.method, "term": row.term, "replicates": str(row.replicates)}
-            | {
-                name: number(getattr(row, name), 0.001)
-                for name in ("bias", "bias_se", "mean_se", "empirical_sd")
-            }
-            | {"coverage": number(row.coverage, 0.01), "p < 0.05": number(row.rejection_rate, 0.01)}
-            for row in rows.itertuples()
+    The first `left` columns and the note are aligned left, and the others right.
+    """
+    header = {name: name for name in rows[0]}
+    widths = {name: max(len(row[name]) for row in [header, *rows]) for name in header}
+    for row in [header, *rows]:
+        cells = [
+            cell.ljust(widths[name]) if k < left or name == "note" else cell.rjust(widths[name])
+            for k, (name, cell) in enumerate(row.items())
         ]
-        print("\n".join(_table_lines(lines, 2)))
-    print("\nBias and coverage refer to the effect on ρ, which voxel and roi-mean do not estimate.")
+        yield "  " + "  ".join(cells).rstrip()

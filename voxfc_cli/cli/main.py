@@ -1,6 +1,7 @@
-"""Flags made from the fields of settings, so that each is declared once.
+"""The `voxfc` program, built from the functions in `commands.py`.
 
-The `voxfc` command, and the one place where errors become messages and exit codes.
+Flags are made from the fields of settings, so that each is declared once. This is also the one
+place where errors become messages and exit codes.
 """
 
 import atexit
@@ -9,7 +10,8 @@ import gc
 import inspect
 import io
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
@@ -23,8 +25,17 @@ from voxfc_cli.messages import say
 from voxfc_cli.parallel import keep_freed_memory
 from voxfc_cli.settings import Settings, flag, validated
 
+INTERRUPTED = "Interrupted. Finished work is kept; run the same command to go on."
+PLAIN: dict[str, Any] = {
+    "no_args_is_help": True,
+    "rich_markup_mode": None,
+    "pretty_exceptions_enable": False,
+    "context_settings": {"help_option_names": ["-h", "--help"], "max_content_width": 100},
+}
+
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+    """Return the parameter from which typer makes the flag for one field of a `Settings`."""
     kind: Any = field.annotation
     default: Any = inspect.Parameter.empty if field.is_required() else field.default
     text, metavar = field.description or "", None
@@ -46,8 +57,8 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     )
 
 
-def with_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace each parameter that is a `Settings` by one flag per field."""
+def _for_typer(command: Callable[..., None]) -> Callable[..., None]:
+    """Return a command that explains its errors, and has a flag for each field of its settings."""
     signature = inspect.signature(command)
     kinds = {
         name: parameter.annotation
@@ -62,6 +73,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
 
     @functools.wraps(command)
+    @_explaining_errors()
     def parse(**values: Any) -> None:
         for name, kind in kinds.items():
             given = {field: values.pop(field) for field in kind.model_fields}
@@ -73,37 +85,24 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     return parse
 
 
-INTERRUPTED = 130
-PLAIN: dict[str, Any] = {
-    "no_args_is_help": True,
-    "rich_markup_mode": None,
-    "pretty_exceptions_enable": False,
-    "context_settings": {"help_option_names": ["-h", "--help"], "max_content_width": 100},
-}
-
-
-def _explaining(command: Callable[..., None]) -> Callable[..., None]:
-    @functools.wraps(command)
-    def run(**values: Any) -> None:
-        try:
-            return command(**values)
-        except VoxfcError as error:
-            text, code = f"Error: {error}", error.exit_code
-        except KeyboardInterrupt:
-            text, code = (
-                "Interrupted. Finished work is kept; run the same command to go on.",
-                INTERRUPTED,
-            )
-        except MemoryError:
-            text, code = "Error: out of memory. Run again with fewer --jobs or more memory.", 1
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            text, code = f"Error: {error}. Check the path, its permissions and the free space.", 1
-        say(text)
-        raise typer.Exit(code)
-
-    return run
+@contextmanager
+def _explaining_errors() -> Iterator[None]:
+    """Turn an error that a user can mend into a message and an exit code."""
+    try:
+        yield
+        return
+    except VoxfcError as error:
+        text, code = f"Error: {error}", error.exit_code
+    except KeyboardInterrupt:
+        text, code = INTERRUPTED, 130
+    except MemoryError:
+        text, code = "Error: out of memory. Run again with fewer --jobs or more memory.", 1
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        text, code = f"Error: {error}. Check the path, its permissions and the free space.", 1
+    say(text)
+    raise typer.Exit(code)
 
 
 def _print_version(wanted: bool) -> None:
@@ -128,9 +127,9 @@ for _command in (
     commands.study,
     commands.fetch,
 ):
-    app.command()(_explaining(with_flags(_command)))
+    app.command()(_for_typer(_command))
 for _source in (commands.abide, commands.fmriprep, commands.xcpd):
-    manifest.command()(_explaining(with_flags(_source)))
+    manifest.command()(_for_typer(_source))
 
 
 @app.callback()
@@ -147,6 +146,7 @@ def voxfc(
 
 
 def main() -> None:
+    """Set up the process, and run the command that the arguments name."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # λ and ψ must not stop an ASCII terminal
             stream.reconfigure(errors="replace")

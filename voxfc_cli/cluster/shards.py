@@ -11,7 +11,7 @@ Item = TypeVar("Item")
 
 
 def parse_shard(text: str | None) -> tuple[int, int]:
-    """I and N of 'I/N'."""
+    """Return I and N of the text 'I/N', or 1 and 1 for None."""
     parts = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", "1/1" if text is None else text)
     if not parts or not 1 <= int(parts[1]) <= int(parts[2]):
         raise VoxfcError(
@@ -22,7 +22,9 @@ def parse_shard(text: str | None) -> tuple[int, int]:
 
 
 def share_out(items: Sequence[Item], costs: Sequence[float], count: int) -> list[list[Item]]:
-    """Give each item, dearest first, to the shard with the least work. Order is kept.
+    """Divide items among `count` shards of about equal cost, keeping their order in each.
+
+    Each item, the costliest first, goes to the shard with the least work so far.
 
     >>> share_out("abcd", [3, 1, 1, 1], 2)
     [['a'], ['b', 'c', 'd']]
@@ -37,5 +39,6 @@ def share_out(items: Sequence[Item], costs: Sequence[float], count: int) -> list
 
 
 def take_shard(items: Sequence[Item], costs: Sequence[float], text: str | None) -> list[Item]:
+    """Return the items that `share_out` gives to shard 'I/N', or all of them for None."""
     index, count = parse_shard(text)
     return share_out(items, costs, count)[index - 1]

@@ -1,1 +1,1 @@
-"""Data drawn from the model, and the studies built on them."""
+"""Simulated cohorts with a known truth, and the studies of bias and coverage built on them."""

@@ -1,9 +1,9 @@
-"""Who is in a simulated cohort, whom they are related to, and when they are scanned.
+"""The cohorts of `simulate`: who is scanned when, and the worlds that their scans are drawn from.
 
-Simulated cohorts as images: the paper's model on a small grid, or ABIDE-like smooth fields.
+A world has an `atlas` of labels, its `affine`, the regions' `names`, and a `mask` of the voxels
+that have data. Its `draw` gives one scan, and its `truth` what an analysis should find.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,56 +13,86 @@ from scipy.spatial import KDTree
 from voxfc_cli.arrays import Array
 from voxfc_cli.latent.likelihood import Theta
 from voxfc_cli.settings import CohortSettings
-from voxfc_cli.simulation.draw import autoregress, deviated, draw_region
+from voxfc_cli.simulation.draw import VOXEL_MM, autoregress, deviated, draw_region
 from voxfc_cli.simulation.truth import TrueEffect, Truth
 
 TYPICAL_FD_MM = (0.12, 0.2)  # in controls and in autism
-FD_SPREAD = 0.4  # of its logarithm
+FD_SPREAD = 0.4  # the SD of the logarithm of mean framewise displacement
+ABIDE_SHAPE = (61, 73, 61)
+ABIDE_AFFINE = np.array([[-3.0, 0, 0, 90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]])
+NETWORKS = ("Visual", "Motor", "Attention", "Salience", "Limbic", "Control", "Default")
+DIAGNOSIS_TERM = "diagnosis[T.autism]"
+GROWTH_TERM = f"{DIAGNOSIS_TERM}:years"
+YEARLY_GROWTH = 0.5  # of the effect of diagnosis, as a share of that at the first visit
+SPREAD = 0.3  # the SD of the logit of a scan's ρ, in cohorts with visits or relatives
 
 
 @dataclass(frozen=True)
 class Visit:
-    """One scan of one person. `family` and `order` are 0 where a cohort has no such thing."""
+    """One scan of one person.
+
+    Attributes:
+        number: The person's number, from 1.
+        site: The site's number, from 0.
+        autism: Whether the person has the diagnosis.
+        age: The person's age in years at their first visit.
+        male: Whether the person is male.
+        family: The family's number from 1, or 0 in a cohort without families.
+        shared: The seeds of what the scan has in common with the person's and the family's others.
+        order: The visit's number from 1, or 0 in a cohort that is scanned once.
+        years: The time since the first visit.
+        mean_fd: The mean framewise displacement in mm, or 0 in a cohort without motion.
+    """
 
     number: int
     site: int
     autism: bool
-    age: float  # at the first visit
+    age: float
     male: bool
     family: int = 0
-    shared: tuple[tuple[int, ...], ...] = ()  # seeds of what it has in common with other scans
+    shared: tuple[tuple[int, ...], ...] = ()
     order: int = 0
     years: float = 0.0
     mean_fd: float = 0.0
 
     def traits(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        """Standard normal values, which come equally from the scan, the person and the family."""
+        """Draw standard normal values that come equally from the scan, person and family."""
         streams = [rng, *map(np.random.default_rng, self.shared)]
         return np.asarray(sum(s.standard_normal(shape) for s in streams) / np.sqrt(len(streams)))
 
     def row(self) -> dict[str, object]:
-        """Its line of the manifest."""
-        later = {"run": self.order, "visit": f"visit{self.order}", "years": self.years}
-        return {
+        """Return the scan's row of the manifest."""
+        row: dict[str, object] = {
             "participant_id": f"sub-{self.number:04d}",
             "site": f"site{self.site + 1}",
             "bold": self.path,
             "diagnosis": "autism" if self.autism else "control",
             "age": self.age,
             "sex": "male" if self.male else "female",
-            **({"family_id": f"family-{self.family:04d}"} if self.family else {}),
-            **({"mean_fd": self.mean_fd} if self.mean_fd else {}),
-            **(later if self.order else {}),
         }
+        if self.family:
+            row["family_id"] = f"family-{self.family:04d}"
+        if self.mean_fd:
+            row["mean_fd"] = self.mean_fd
+        if self.order:
+            row.update(run=self.order, visit=f"visit{self.order}", years=self.years)
+        return row
+
+    @property
+    def exposure(self) -> float:
+        """The factor on the effect of diagnosis: 0 in controls, and growing from 1 in autism."""
+        return self.autism * (1 + YEARLY_GROWTH * self.years)
 
     @property
     def path(self) -> str:
+        """The scan's file, relative to the cohort's folder."""
         session = f"_ses-{self.order}" if self.order else ""
         return f"scans/sub-{self.number:04d}{session}_bold.nii.gz"
 
 
 def draw_visits(count: int, sites: int, settings: CohortSettings) -> list[Visit]:
-    visits = _schedule(count, sites, settings)
+    """Draw the scans of `count` people at `sites` sites, with any visits, relatives and motion."""
+    visits = _enrol(count, sites, settings)
     if not settings.motion:
         return visits
     factors = np.random.default_rng([settings.seed, 0, 4]).lognormal(0, FD_SPREAD, len(visits))
@@ -72,8 +102,11 @@ def draw_visits(count: int, sites: int, settings: CohortSettings) -> list[Visit]
     ]
 
 
-def _schedule(count: int, sites: int, settings: CohortSettings) -> list[Visit]:
-    """Sites are filled in turn, each balanced over diagnosis. Relatives share both."""
+def _enrol(count: int, sites: int, settings: CohortSettings) -> list[Visit]:
+    """Draw the people and their visits, without motion.
+
+    Sites are filled in turn, each balanced over diagnosis. Relatives share site and diagnosis.
+    """
     rng, seed = np.random.default_rng([settings.seed, 0, 0]), settings.seed
     ages, male = rng.uniform(8, 40, count).round(1), rng.random(count) < 0.6
     people = []
@@ -95,23 +128,8 @@ def _schedule(count: int, sites: int, settings: CohortSettings) -> list[Visit]:
     ]
 
 
-ABIDE_SHAPE = (61, 73, 61)
-ABIDE_AFFINE = np.array([[-3.0, 0, 0, 90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]])
-NETWORKS = ("Visual", "Motor", "Attention", "Salience", "Limbic", "Control", "Default")
-DIAGNOSIS_TERM = "diagnosis[T.autism]"
-GROWTH_TERM = f"{DIAGNOSIS_TERM}:years"
-YEARLY_GROWTH = 0.5  # of the effect of diagnosis, as a share of that at the first visit
-SPREAD = 0.3  # of the logit, where scans share something with others
-VOXEL_MM = 3.0
-
-
-def _exposure(visit: Visit) -> float:
-    """What the effect of diagnosis is multiplied by."""
-    return visit.autism * (1 + YEARLY_GROWTH * visit.years)
-
-
 def with_growth(truth: Truth) -> Truth:
-    """The truth of a cohort with several visits."""
+    """Return the truth with the yearly growth of each effect of diagnosis, for repeated visits."""
     growth = [
         effect.with_(term=GROWTH_TERM, value=YEARLY_GROWTH * effect.value)
         for effect in truth.effects
@@ -120,25 +138,8 @@ def with_growth(truth: Truth) -> Truth:
     return truth.with_(effects=truth.effects + growth)
 
 
-class World(ABC):
-    """An atlas, and a way to draw one person's scan on its grid."""
-
-    atlas: Array
-    affine: Array
-    names: dict[int, str]
-    mask: Array
-
-    @abstractmethod
-    def draw(self, visit: Visit, volumes: int, rng: np.random.Generator) -> Array:
-        """Volumes × the voxels of `mask`, in row-major order."""
-
-    @abstractmethod
-    def truth(self) -> Truth:
-        """What an analysis should find."""
-
-
-class ModelWorld(World):
-    """Cubes of 27 voxels. Regions 1 and 2 are connected, as are 3 and 4, and so on."""
+class ModelWorld:
+    """The paper's model in cubes of 27 voxels. Regions 1 and 2 are connected, 3 and 4, etc."""
 
     def __init__(self, regions: int, sites: int, effect: float) -> None:
         side = int(np.ceil(regions ** (1 / 3) - 1e-9))
@@ -152,15 +153,16 @@ class ModelWorld(World):
             Theta(0.4 - 0.05 * (s % 3), 0.3, 0.3 + 0.05 * (s % 3), 4.0 + s % 4, 0.3 + 0.1 * (s % 3))
             for s in range(sites)
         ]
-        kinds = ((0.5, effect, 0.0), (1.0, -effect, -0.02))
+        kinds = ((0.5, effect, 0.0), (1.0, -effect, -0.02))  # intercept, diagnosis and age
         self._betas = {(a, a + 1): kinds[a // 2 % 2] for a in range(1, regions, 2)}
 
     def draw(self, visit: Visit, volumes: int, rng: np.random.Generator) -> Array:
+        """Draw one scan, as volumes × the voxels of `mask` in row-major order."""
         signals = rng.standard_normal((len(self.names), volumes))
         shape = (len(self._betas),)
         deviations = SPREAD * visit.traits(shape, rng) if visit.shared else np.zeros(shape)
         for ((a, b), beta), deviation in zip(self._betas.items(), deviations, strict=True):
-            rho = deviated(np.tanh(np.dot(beta, (1, _exposure(visit), visit.age)) / 2), deviation)
+            rho = deviated(np.tanh(np.dot(beta, (1, visit.exposure, visit.age)) / 2), deviation)
             signals[b - 1] = rho * signals[a - 1] + np.sqrt(1 - rho**2) * signals[b - 1]
         regions = draw_region(signals, self._coordinates, np.array(self._thetas[visit.site]), rng)
         values = np.empty((volumes, self.mask.sum()))
@@ -169,6 +171,7 @@ class ModelWorld(World):
         return 10 * values + rng.normal(1000, 200, values.shape[1])
 
     def truth(self) -> Truth:
+        """Return the connected pairs' coefficients, which `latent` estimates, and each site's θ."""
         effects = [
             TrueEffect(roi_a=a, roi_b=b, term=term, value=value)
             for (a, b), beta in self._betas.items()
@@ -180,16 +183,21 @@ class ModelWorld(World):
 
 
 def made_up_atlas(regions: int) -> tuple[Array, dict[int, str]]:
-    """A cortex-sized shell on ABIDE's grid, cut into parcels of about 190 voxels."""
+    """Cut a cortex-sized shell on ABIDE's grid into parcels.
+
+    There are 200 parcels of about 190 voxels, or `regions` smaller ones if that is more.
+
+    Returns:
+        The label of each voxel of the grid, and the parcels' names by their labels.
+    """
     places = np.indices(ABIDE_SHAPE).reshape(3, -1).T @ ABIDE_AFFINE[:3, :3] + ABIDE_AFFINE[:3, 3]
     offsets = (places - (0, -18, 12)) / (68, 85, 62)
     radius = np.linalg.norm(offsets, axis=1)
     shell = (radius > 0.67) & (radius < 1)
     count = max(regions, 200)
     height, turn = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
-    centres = np.column_stack(
-        [np.sqrt(1 - height**2) * f(turn) for f in (np.cos, np.sin)] + [height]
-    )
+    ring = np.sqrt(1 - height**2)  # the centres spiral evenly over a sphere, by the golden angle
+    centres = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), height])
     atlas = np.zeros(len(places), dtype=int)
     atlas[shell] = KDTree(centres).query(offsets[shell])[1] + 1
     names = {
@@ -199,16 +207,17 @@ def made_up_atlas(regions: int) -> tuple[Array, dict[int, str]]:
     return atlas.reshape(ABIDE_SHAPE), names
 
 
-class SmoothWorld(World):
-    """Fields smoother than the exponential kernel, and a regional signal with the same AR(1).
+class SmoothWorld:
+    """Scans like ABIDE's, with smooth noise, networks and planted edges.
 
+    The noise is smoother than the exponential kernel, and the regional signal has the same AR(1).
     Both put Step 1 on its boundary, as real scans do. Regional signals load on networks, with
     loadings that vary by person and site. On a planted edge, diagnosis correlates the parts that
     the two regions do not share with any other, so no other edge and no variance changes.
     """
 
-    SIGNAL_SHARE = 0.35
-    OWN_SHARE = 0.6
+    SIGNAL_SHARE = 0.35  # the regional signal's share of a voxel's variance
+    OWN_SHARE = 0.6  # the share of a regional signal's variance that no network explains
 
     def __init__(
         self,
@@ -233,7 +242,10 @@ class SmoothWorld(World):
         self._effects, self._labels = effect * (-1.0) ** np.arange(edges), labels
 
     def _field(self, volumes: int, width: float, rng: np.random.Generator) -> Array:
-        """Smoothed noise with unit variance. Smoothing makes uniform noise all but normal."""
+        """Draw smoothed noise of unit variance, as volumes × the voxels of `mask`.
+
+        It starts from uniform noise, which smoothing makes all but normal.
+        """
         inside = self.mask[self._box]
         kernels = []
         for size in inside.shape:
@@ -248,10 +260,11 @@ class SmoothWorld(World):
         return field * np.float32(np.sqrt(12))
 
     def draw(self, visit: Visit, volumes: int, rng: np.random.Generator) -> Array:
+        """Draw one scan, as volumes × the voxels of `mask` in row-major order."""
         loadings = self._loadings[visit.site] + 0.25 * visit.traits(self._loadings.shape[1:], rng)
         loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
         own = rng.standard_normal((volumes, len(loadings)))
-        (a, b), rho = self._edges.T, np.tanh(self._effects * _exposure(visit) / 2)
+        (a, b), rho = self._edges.T, np.tanh(self._effects * visit.exposure / 2)
         own[:, b] = rho * own[:, a] + np.sqrt(1 - rho**2) * own[:, b]
         shared = rng.standard_normal((volumes, len(NETWORKS))) @ loadings.T
         signals = np.sqrt(self.OWN_SHARE) * own + np.sqrt(1 - self.OWN_SHARE) * shared
@@ -262,8 +275,12 @@ class SmoothWorld(World):
         return autoregress(values, phi) * np.float32(20)
 
     def truth(self) -> Truth:
+        """Return the planted edges. Only their signs count, since no method has this estimand."""
         edges = zip(self._labels[self._edges].tolist(), self._effects.tolist(), strict=True)
         effects = [
             TrueEffect(roi_a=a, roi_b=b, term=DIAGNOSIS_TERM, value=v) for (a, b), v in edges
         ]
         return Truth(method=None, effects=effects)
+
+
+World = ModelWorld | SmoothWorld

@@ -1,7 +1,4 @@
-"""Writing simulated images one volume at a time.
-
-A simulated cohort's folder: which world it is drawn from, and its files.
-"""
+"""Making a simulated cohort's folder: its world, its scans, and the files beside them."""
 
 from pathlib import Path
 
@@ -22,35 +19,12 @@ from voxfc_cli.simulation.cohorts import ModelWorld, SmoothWorld, Visit, World
 from voxfc_cli.spreadsheets import write_spreadsheet
 
 TR_SECONDS = 2.0
-
-
-def write_image(path: Path, values: Array, mask: Array, affine: Array) -> None:
-    """Write volumes × masked voxels as .nii.gz, zero outside the mask. One volume gives 3D."""
-    header = nib.Nifti1Header()
-    header.set_data_shape((*mask.shape, len(values)) if len(values) > 1 else mask.shape)
-    header.set_data_dtype(np.float32)
-    header.set_sform(affine, "mni")
-    header.set_qform(affine, "mni")
-    header.set_xyzt_units("mm", "sec")
-    header["pixdim"][4], header["vox_offset"] = TR_SECONDS, header.single_vox_offset
-    places = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
-    volume = np.zeros(mask.size, dtype=np.float32)
-    with (
-        atomic(path) as temporary,
-        temporary.open("wb") as raw,
-        igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file,
-    ):
-        file.write(header.binaryblock + bytes(4))
-        for row in values:
-            volume[places] = row
-            file.write(volume.data)
-
-
 BESIDE_THE_SCANS = ("manifest.csv", "config.toml", "atlas.nii.gz", "labels.tsv")
 ARTEFACT_PER_MM = 2.0  # the SD of motion's series in all voxels, over that of a voxel
 
 
 def make_world(settings: CohortSettings, sites: int) -> World:
+    """Return the world of the settings' preset, with parameters for this many sites."""
     if settings.preset == "model":
         if settings.atlas:
             raise VoxfcError("--atlas needs ABIDE's grid. Add --preset abide-like.")
@@ -71,14 +45,15 @@ def make_world(settings: CohortSettings, sites: int) -> World:
         raise VoxfcError(
             f"{settings.atlas} has under two regions on ABIDE's grid. Give an atlas in MNI space."
         )
-    return SmoothWorld(
-        atlas, names, sites, settings.effect, np.random.default_rng([settings.seed, 0, 1])
-    )
+    rng = np.random.default_rng([settings.seed, 0, 1])
+    return SmoothWorld(atlas, names, sites, settings.effect, rng)
 
 
 def write_scans(out: Path, world: World, visits: list[Visit], volumes: int, seed: int) -> None:
+    """Draw and write these scans. Each has its own random stream, so any order gives the same."""
     for visit in visits:
-        rng = np.random.default_rng([seed, visit.number, *[visit.order] * bool(visit.order)])
+        stream = [seed, visit.number, visit.order] if visit.order else [seed, visit.number]
+        rng = np.random.default_rng(stream)
         values = world.draw(visit, volumes, rng)
         if visit.mean_fd:
             size = ARTEFACT_PER_MM * visit.mean_fd * values.std(axis=0).mean()
@@ -86,29 +61,55 @@ def write_scans(out: Path, world: World, visits: list[Visit], volumes: int, seed
         write_image(out / visit.path, values, world.mask, world.affine)
 
 
-def _analysis(first: Visit, sites: int) -> dict[str, str]:
-    terms = ["diagnosis * years" if first.order else "diagnosis", "age", "sex"]
-    return {
-        "formula": " + ".join(terms + ["site"] * (sites > 1)),
-        **({"repeated": "visit"} if first.order else {}),
-        **({"cluster": "family_id"} if first.family else {}),
-    }
-
-
 def write_the_rest(out: Path, world: World, visits: list[Visit], sites: int) -> None:
-    """Those that are there are left as they are, since people edit them."""
-    labels = pd.DataFrame(world.names.items(), columns=["index", "name"])
-    rows = [visit.row() for visit in visits]
+    """Write the atlas, labels, manifest and config. Any that exist are kept: people edit them."""
+    if not (path := out / "atlas.nii.gz").exists():
+        write_image(path, world.atlas[world.mask][None], world.mask, world.affine)
+    if not (path := out / "labels.tsv").exists():
+        write_spreadsheet(path, pd.DataFrame(world.names.items(), columns=["index", "name"]))
+    if not (path := out / "manifest.csv").exists():
+        write_spreadsheet(path, pd.DataFrame([visit.row() for visit in visits]))
+    regress = {"formula": "diagnosis + age + sex"}
+    if visits[0].order:
+        regress = {"formula": "diagnosis * years + age + sex", "repeated": "visit"}
+    if sites > 1:
+        regress["formula"] += " + site"
+    if visits[0].family:
+        regress["cluster"] = "family_id"
     config = {
         "manifest": "manifest.csv",
         "out": "run",
         "truth": "truth.json",
         "extract": {"atlas": "atlas.nii.gz", "labels": "labels.tsv"},
-        "regress": _analysis(visits[0], sites),
+        "regress": regress,
     }
-    if not (path := out / "atlas.nii.gz").exists():
-        write_image(path, world.atlas[world.mask][None], world.mask, world.affine)
-    for name, frame in (("labels.tsv", labels), ("manifest.csv", pd.DataFrame(rows))):
-        if not (out / name).exists():
-            write_spreadsheet(out / name, frame)
     write_text(out / "config.toml", tomli_w.dumps(config), keep_existing=True)
+
+
+def write_image(path: Path, values: Array, mask: Array, affine: Array) -> None:
+    """Write a .nii.gz one volume at a time, with zeros outside the mask.
+
+    Args:
+        path: The file to write.
+        values: Volumes × the voxels of `mask` in row-major order. One volume gives a 3D image.
+        mask: The 3D grid, true where there are values.
+        affine: The 4 × 4 map from voxel indices to MNI coordinates in mm.
+    """
+    header = nib.Nifti1Header()
+    header.set_data_shape((*mask.shape, len(values)) if len(values) > 1 else mask.shape)
+    header.set_data_dtype(np.float32)
+    header.set_sform(affine, "mni")
+    header.set_qform(affine, "mni")
+    header.set_xyzt_units("mm", "sec")
+    header["pixdim"][4], header["vox_offset"] = TR_SECONDS, header.single_vox_offset
+    places = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+    volume = np.zeros(mask.size, dtype=np.float32)
+    with (
+        atomic(path) as temporary,
+        temporary.open("wb") as raw,
+        igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file,
+    ):
+        file.write(header.binaryblock + bytes(4))
+        for row in values:
+            volume[places] = row
+            file.write(volume.data)

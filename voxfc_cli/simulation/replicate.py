@@ -29,15 +29,16 @@ GroupBy = Literal["none", "group", "participant"]
 
 @dataclass(frozen=True)
 class Variant:
-    """A method of `regress` with the settings that a study's method name stands for."""
+    """A method of `regress`, with the settings that a study's name for it stands for."""
 
     method: str
-    plug_in: bool = False
-    signal: str = "fitted"
+    plug_in: bool = False  # treat Step 1 as known
+    signal: str = "fitted"  # which λ² to use: fitted, corrected or shrunk
     grouping: GroupBy | None = None  # by default, by group where the groups differ in noise
 
     @property
     def takes_a_design(self) -> bool:
+        """Whether a study with visits or relatives can use it."""
         return not METHODS[self.method].reads_voxels and self.grouping != "participant"
 
 
@@ -53,7 +54,7 @@ VARIANTS = {
 
 
 @dataclass(frozen=True)
-class Finding:
+class ReplicateResult:
     """What one method found for one term in one replicate."""
 
     method: str
@@ -62,21 +63,22 @@ class Finding:
     estimate: float
     se: float
     se_analytic: float
-    half_width: float
+    half_width: float  # of the 95% interval
     p: float
     n_clipped: int
-    homogeneity_warning: float  # NaN for the methods that it is not measured with
+    homogeneity_warning: float  # 1 or 0 for the covariates of `voxel`, and otherwise NaN
     seconds: float  # of CPU time, Step 1 included
 
 
 def groups_of(sample: Sample, grouping: GroupBy) -> Array:
+    """Return the number of each scan's group for Step 1."""
     n = len(sample.design)
     by = {"none": np.zeros(n), "group": sample.group, "participant": np.arange(n)}
     return by[grouping].astype(int)
 
 
-class ScansAlone:
-    """The pair's statistics that need no Step 1."""
+class SampleSummaries:
+    """A sample's statistics for the methods that need no Step 1, and the CPU time they took."""
 
     def __init__(self, sample: Sample) -> None:
         started, sizes = time.process_time(), np.array([len(c) for c in sample.coordinates])
@@ -100,7 +102,18 @@ class ScansAlone:
 
 
 class SampleFits:
-    """Both regions fitted in each group of a sample, and the pair's statistics."""
+    """Step 1's fits of both regions in each group of a sample, and the statistics made with them.
+
+    Args:
+        sample: The simulated cohort.
+        groups: The number of each scan's group.
+        cleaned: Whether confounds were regressed out, which the correlogram's check allows for.
+
+    Attributes:
+        statistics: The pair's statistics, each 1 × scans.
+        parts: For each group: the places of its scans, both regions' data, and both fits.
+        seconds: The CPU time that the fits and statistics took.
+    """
 
     def __init__(self, sample: Sample, groups: Array, cleaned: bool = False) -> None:
         started, n = time.process_time(), len(sample.design)
@@ -120,6 +133,7 @@ class SampleFits:
         self.seconds = time.process_time() - started
 
     def signals(self, kind: str) -> Signals:
+        """Return each scan's λ² in both regions. `kind` is "fitted", "corrected" or "shrunk"."""
         values, influence, errors = np.empty((3, 2, 1, len(self.groups)))
         for members, regions, fits in self.parts:
             for k, fit in enumerate(fits):
@@ -135,6 +149,7 @@ class SampleFits:
 
     @cached_property
     def _misfit(self) -> Array:
+        """Where the correlogram contradicts a scan's fit, as 2 regions × 1 pair × scans."""
         gaps = {
             (group, k): measure_gaps(
                 fit.theta, fit.influence, regions[k], np.arange(len(members)), self._cleaned
@@ -148,35 +163,49 @@ class SampleFits:
         return misfit
 
     def homogeneity(self) -> Array:
+        """Return the mean correlation of two voxels, as 2 regions × scans."""
         result = np.empty((2, len(self.groups)))
         for members, regions, _ in self.parts:
             result[:, members] = [homogeneity(region) for region in regions]
         return result
 
 
-def estimate(variant: Variant, first: SampleFits | ScansAlone, plan: Plan) -> Effects:
-    if isinstance(first, ScansAlone):
-        return METHODS[variant.method].estimate(first.statistics, None, plan)
-    signals = first.signals(variant.signal)
+def estimate(variant: Variant, measured: SampleFits | SampleSummaries, plan: Plan) -> Effects:
+    """Estimate the effects on the sample's one pair with a variant's method and choice of λ²."""
+    method = METHODS[variant.method]
+    if isinstance(measured, SampleSummaries):
+        return method.estimate(measured.statistics, None, plan)
     groups = [
         JointGroup((regions[0], regions[1]), members, (fits[0].theta, fits[1].theta))
-        for members, regions, fits in first.parts
+        for members, regions, fits in measured.parts
     ]
-    return METHODS[variant.method].estimate(first.statistics, signals, plan, groups)
+    return method.estimate(measured.statistics, measured.signals(variant.signal), plan, groups)
 
 
 def run_replicate(
     scenario: Scenario, methods: list[str], resamples: int, plug_in: bool, seed: int
-) -> list[Finding]:
+) -> list[ReplicateResult]:
+    """Draw one sample and analyse it with each method.
+
+    Args:
+        scenario: What to draw.
+        methods: Names from `VARIANTS`. Those with the same groups share their Step 1 fits.
+        resamples: The number of bootstrap resamples.
+        plug_in: Whether every method treats Step 1 as known.
+        seed: The seed of the sample and of the resamples.
+
+    Returns:
+        A result for each method and term.
+    """
     sample = draw_sample(scenario, np.random.default_rng([seed, 0]))
     n, size = sample.design.shape
     step_one = cache(lambda grouping: SampleFits(sample, groups_of(sample, grouping)))
-    scans_alone = cache(lambda: ScansAlone(sample))
+    summaries = cache(lambda: SampleSummaries(sample))
     rows = []
     for name in methods:
         variant = VARIANTS[name]
         grouping = variant.grouping or ("none" if scenario.noise_ratio == 1 else "group")
-        first = scans_alone() if METHODS[variant.method].source == "scans" else step_one(grouping)
+        measured = summaries() if METHODS[variant.method].source == "scans" else step_one(grouping)
         own_fits, started = grouping == "participant", time.process_time()
         plan = Plan(
             design=sample.design,
@@ -190,26 +219,26 @@ def run_replicate(
             own_fits=own_fits,
         )
         plan = sample.schedule.declared(plan) if sample.schedule else plan
-        effects = estimate(variant, first, plan)
-        seconds = first.seconds + time.process_time() - started
+        effects = estimate(variant, measured, plan)
+        seconds = measured.seconds + time.process_time() - started
         p, half_width = t_test(effects.estimate[0], effects.se[0], effects.df[0])
         warned = np.full(size, np.nan)
-        if name == "voxel" and isinstance(first, SampleFits):
-            warned[1:] = homogeneity_shifts(first.homogeneity(), plan)[:, 1:].any(axis=0)
-        for k, (term, truth) in enumerate(sample.truth.items()):
-            rows.append(
-                Finding(
-                    method=name,
-                    term=term,
-                    truth=truth,
-                    estimate=effects.estimate[0, k],
-                    se=effects.se[0, k],
-                    se_analytic=effects.se_analytic[0, k],
-                    half_width=half_width[k],
-                    p=p[k],
-                    n_clipped=effects.n_clipped[0],
-                    homogeneity_warning=warned[k],
-                    seconds=seconds,
-                )
+        if name == "voxel" and isinstance(measured, SampleFits):
+            warned[1:] = homogeneity_shifts(measured.homogeneity(), plan)[:, 1:].any(axis=0)
+        rows += [
+            ReplicateResult(
+                method=name,
+                term=term,
+                truth=truth,
+                estimate=effects.estimate[0, k],
+                se=effects.se[0, k],
+                se_analytic=effects.se_analytic[0, k],
+                half_width=half_width[k],
+                p=p[k],
+                n_clipped=effects.n_clipped[0],
+                homogeneity_warning=warned[k],
+                seconds=seconds,
             )
+            for k, (term, truth) in enumerate(sample.truth.items())
+        ]
     return rows

@@ -15,23 +15,24 @@ from voxfc_cli.simulation.draw import Lattice, correlated_pair, deviated, draw_r
 THETAS = np.array([[0.4, 0.3, 0.3, 1.0, 0.3], [0.4, 0.3, 0.3, 5.0, 0.3]])
 TERMS = ("Intercept", "group", "age", "sex", *DESIGN_TERMS)
 STANDARDISED = "-standardised"
-USUAL = (
-    *("latent", "latent-plug-in", "disattenuated", "voxel", "roi-mean"),
-    *("univariate", "univariate-plug-in"),
-)
+# The methods that the scenarios are given to by default
+UNIVARIATE = ("univariate", "univariate-plug-in")
+USUAL = ("latent", "latent-plug-in", "disattenuated", "voxel", "roi-mean", *UNIVARIATE)
 ON_REAL_SCANS = ("latent", "disattenuated", "voxel", "roi-mean")
-UNLIKE = ("latent", "latent-plug-in", "latent-corrected", "disattenuated")
+VARIED = ("latent", "latent-plug-in", "latent-corrected", "disattenuated")  # for α > 0
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """How the samples of a study are drawn. The defaults are the paper's baseline."""
+
     participants: int = 1000
     volumes: int = 100
-    voxels: int = 10
-    beta: tuple[float, ...] = (0.5, 0.5)
+    voxels: int = 10  # in each of the two regions
+    beta: tuple[float, ...] = (0.5, 0.5)  # the true coefficients, in the order of `TERMS`
     heterogeneity: float = 0.0  # α: the variance of each person's Gamma factors
     noise_ratio: float = 1.0  # τ² (on a lattice, all the noise) of group 1 over that of group 0
-    centering: Centering = "none"
+    centering: Centering = "none"  # "voxel" treats the series as `extract` does
     methods: tuple[str, ...] = USUAL
     min_distance: float = 0.5  # half the side of the paper's regions, which are unit cubes
     lattice: Lattice | None = None  # in place of the paper's regions and covariances
@@ -44,8 +45,8 @@ SCENARIOS = {
     "n300": Scenario(participants=300),
     "long": Scenario(volumes=200),
     "more-voxels": Scenario(voxels=30),
-    **{f"heterogeneous-{a}": Scenario(heterogeneity=a, methods=UNLIKE) for a in (0.05, 0.1, 0.2)},
-    "realistic": Scenario(participants=500, volumes=50, voxels=25, beta=(0.5,) * 4),
+    **{f"heterogeneous-{a}": Scenario(heterogeneity=a, methods=VARIED) for a in (0.05, 0.1, 0.2)},
+    "realistic": Scenario(participants=500, volumes=50, voxels=25, beta=(0.5, 0.5, 0.5, 0.5)),
     "noisier-group": Scenario(
         participants=300,
         beta=(0.5, 0.0),
@@ -67,7 +68,7 @@ ALL = [*SCENARIOS, *(name + STANDARDISED for name in SCENARIOS if name.startswit
 
 
 def find_scenario(name: str) -> Scenario:
-    """A scenario by name. The suffix -standardised treats the data as `extract` does."""
+    """Return the named scenario. The suffix -standardised treats the data as `extract` does."""
     plain = name.removesuffix(STANDARDISED)
     if plain not in SCENARIOS:
         raise VoxfcError(f"There is no scenario '{name}'. {suggestion(name, [*ALL, 'all'])}")
@@ -76,63 +77,70 @@ def find_scenario(name: str) -> Scenario:
 
 @dataclass(frozen=True)
 class Sample:
-    """One simulated cohort. `series` is scans × volumes × voxels for each region."""
+    """One simulated cohort of a study.
+
+    Attributes:
+        scenario: What it was drawn from.
+        design: The design matrix, as scans × terms.
+        truth: Each term's true coefficient on the logit scale, in the order of the design.
+        coordinates: For each of the two regions, voxels × 3.
+        series: For each of the two regions, scans × volumes × voxels.
+        schedule: Who each scan belongs to, if the scenario has visits or relatives.
+    """
 
     scenario: Scenario
     design: Array
+    truth: dict[str, float]
     coordinates: list[Array]
     series: list[Array]
     schedule: Schedule | None = None
 
     @property
-    def truth(self) -> dict[str, float]:
-        """Each term's coefficient."""
-        return _truth(self.scenario, self.schedule)
-
-    @property
     def group(self) -> Array:
-        """Each scan's, for Step 1, which cannot put one person in two."""
+        """Each scan's group for Step 1, which cannot put one person in two groups."""
         if self.schedule is None:
             return self.design[:, 1]
         return np.asarray(self.schedule.table.get("group", np.zeros(len(self.design))))
 
     def timings(self, count: int) -> list[Timing]:
+        """Return the timing of `count` scans, which all keep every volume."""
         return [Timing.of(range(self.scenario.volumes), self.scenario.centering == "voxel")] * count
 
     def region(self, k: int, members: Array) -> RegionData:
+        """Return the data that Step 1 fits for region `k` (0 or 1) in the scans at `members`."""
         series = [self.series[k][member] for member in members]
         timings = self.timings(len(members))
         return RegionData.build(self.coordinates[k], series, timings, self.scenario.centering)
 
 
-def _truth(scenario: Scenario, schedule: Schedule | None) -> dict[str, float]:
-    if schedule is None:
-        return dict(zip(TERMS, scenario.beta, strict=False))
-    first, *others, last = schedule.terms
-    return {first: scenario.beta[0], **dict.fromkeys(others, 0.0), last: scenario.beta[1]}
-
-
 def draw_sample(scenario: Scenario, rng: np.random.Generator) -> Sample:
-    n = scenario.participants
+    """Draw a design matrix X, and scans whose regional signals have correlation tanh(Xβ/2)."""
+    n, beta, schedule = scenario.participants, scenario.beta, None
     if scenario.design:
         schedule = draw_schedule(scenario.design.name, n, rng)
+        design, (first, *others, last) = schedule.design, schedule.terms
+        truth = {first: beta[0], **dict.fromkeys(others, 0.0), last: beta[1]}
         # People who miss visits differ from the rest, which misleads a comparison across people.
-        logit = schedule.design @ [*_truth(scenario, schedule).values()] + schedule.absence() / 2
+        logit = design @ list(truth.values()) + schedule.absence() / 2
         rho = deviated(np.tanh(logit / 2), scenario.design.deviations(schedule, rng))
         noisier = schedule.table["group" if "group" in schedule.table else "drug"].to_numpy() == 1
-        return Sample(scenario, schedule.design, *_scans(scenario, rho, noisier, rng), schedule)
-    design = np.ones((n, len(scenario.beta)))
-    while np.linalg.matrix_rank(design) < design.shape[1]:
-        columns = [np.ones(n), rng.integers(2, size=n), rng.random(n), rng.integers(2, size=n)]
-        design = np.column_stack(columns[: len(scenario.beta)])
-    rho = np.tanh(design @ scenario.beta / 2)
-    return Sample(scenario, design, *_scans(scenario, rho, design[:, 1] == 1, rng))
+    else:
+        design, truth = np.ones((n, len(beta))), dict(zip(TERMS, beta, strict=False))
+        while np.linalg.matrix_rank(design) < len(beta):
+            columns = [np.ones(n), rng.integers(2, size=n), rng.random(n), rng.integers(2, size=n)]
+            design = np.column_stack(columns[: len(beta)])
+        rho, noisier = np.tanh(design @ beta / 2), design[:, 1] == 1
+    coordinates, series = _draw_scans(scenario, rho, noisier, rng)
+    return Sample(scenario, design, truth, coordinates, series, schedule)
 
 
-def _scans(
+def _draw_scans(
     scenario: Scenario, rho: Array, noisier: Array, rng: np.random.Generator
 ) -> tuple[list[Array], list[Array]]:
-    """Voxel locations are drawn once per sample, since Step 1 needs them shared."""
+    """Draw both regions' coordinates and series, given each scan's ρ and whether it is noisier.
+
+    Voxel locations are drawn once for the sample, since Step 1 needs the scans to share them.
+    """
     n, signals = len(rho), correlated_pair(rho, scenario.volumes, rng)
     if scenario.lattice:
         noise = np.where(noisier, scenario.noise_ratio, 1)

@@ -1,19 +1,13 @@
-"""A study's folder: replicates in small batches, so that a study resumes, and their summary.
+"""A study's replicates: shaped by its settings, stored in batches, and summarised.
 
-Which of a study's replicates are there already.
-
-A study's scenarios as its settings shape them, and their replicates in batches.
-
-How each method did over a study's replicates.
+The batches are small, so that a study that was stopped can resume.
 """
 
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from pydantic_core import to_jsonable_python
 
 from voxfc_cli.errors import VoxfcError, some
@@ -23,10 +17,9 @@ from voxfc_cli.run.artifacts import (
     Flags,
     intact_header,
     is_foreign,
-    judge,
     read_parquet,
     start_of,
-    write_parquet,
+    write_frame,
 )
 from voxfc_cli.settings import StudySettings
 from voxfc_cli.simulation.designs import MOST_VISITS, StudyDesign
@@ -34,8 +27,13 @@ from voxfc_cli.simulation.replicate import VARIANTS, run_replicate
 from voxfc_cli.simulation.scenarios import ALL, TERMS, Scenario, find_scenario
 from voxfc_cli.spreadsheets import write_spreadsheet
 
+BATCH = 10  # replicates in one file
+MAX_VALUES = 200_000_000  # in one region of one replicate
+
 
 class StudyHeader(Artifact):
+    """The header of a batch of replicates, or of the summary."""
+
     settings: Flags  # of one scenario; in the summary, of each by its name
     fingerprint: str
     replicates: int = 0  # in a batch
@@ -43,43 +41,49 @@ class StudyHeader(Artifact):
 
 @dataclass(frozen=True)
 class StudyFolder:
+    """The folder of a study: its batches of replicates, their summary and its figures."""
+
     path: Path
 
-    @property
-    def summary_file(self) -> Path:
-        return self.path / "summary.parquet"
-
     def figure_file(self, term: str) -> Path:
+        """Return the path of a term's figure."""
         return self.path / "figures" / f"{term}.png"
 
-    def batch_file(self, scenario: str, method: str, batch: int) -> Path:
+    def batch_file(self, scenario: str, method: str, numbers: range) -> Path:
+        """Return the path of the batch that holds one method's replicates with these numbers."""
+        batch = numbers.start // BATCH
         return self.path / "replicates" / scenario / method / f"{batch:05d}.parquet"
 
-    def foreign_files(self, terms: Iterable[str]) -> list[Path]:
-        """What has the name of a study's summary or figures, and came from elsewhere."""
-        has_study, table = (
-            (self.path / "replicates").is_dir(),
-            self.summary_file.with_suffix(".tsv"),
-        )
-        marks = {table: b"scenario\tmethod\tterm\t"}
-        marks |= {self.figure_file(term): b"Matplotlib" for term in terms}
-        return [self.summary_file] * is_foreign(self.summary_file) + [
+    def has_batch(self, scenario: str, method: str, numbers: range) -> bool:
+        """Return whether these replicates of one method are all stored and undamaged."""
+        header = intact_header(self.batch_file(scenario, method, numbers), StudyHeader, verify=True)
+        return header is not None and header.replicates >= len(numbers)
+
+    def foreign_files(self) -> list[Path]:
+        """Return the files named like the summary or the figures that no study wrote."""
+        has_study = (self.path / "replicates").is_dir()
+        marks = {self.path / "summary.tsv": b"scenario\tmethod\tterm\t"}
+        marks |= {self.figure_file(term): b"Matplotlib" for term in TERMS}
+        return list(filter(is_foreign, [self.path / "summary.parquet"])) + [
             path
             for path, mark in marks.items()
             if path.exists() and not (has_study and mark in (start_of(path) or b""))
         ]
 
-    def headers(self, scenario: str) -> dict[Path, StudyHeader]:
-        """The header of each undamaged batch of a scenario, by its file."""
-        paths = sorted((self.path / "replicates" / scenario).glob("*/*.parquet"))
-        return {path: header for path in paths if (header := intact_header(path, StudyHeader))}
-
-    def write_batch(self, rows: pd.DataFrame, batch: int, header: StudyHeader) -> None:
-        path = self.batch_file(rows.scenario.iloc[0], rows.method.iloc[0], batch)
-        write_parquet(path, [pa.Table.from_pandas(rows, preserve_index=False)], header)
+    def clear_other_settings(self, scenario: str, wanted: StudyHeader, overwrite: bool) -> None:
+        """Delete a scenario's batches that had other settings, or refuse without `overwrite`."""
+        for path in sorted((self.path / "replicates" / scenario).glob("*/*.parquet")):
+            stored = intact_header(path, StudyHeader)
+            if stored and stored.fingerprint != wanted.fingerprint:
+                if not overwrite:
+                    raise VoxfcError(
+                        f"{self.path} holds '{scenario}' with other settings. Choose another "
+                        "--out, or add --overwrite to replace it."
+                    )
+                path.unlink()
 
     def read_all(self) -> tuple[pd.DataFrame, Flags]:
-        """Every replicate in the folder, and each scenario's settings."""
+        """Return every replicate in the folder, and each scenario's settings by its name."""
         frames = []
         settings: Flags = {}
         for path in sorted(self.path.glob("replicates/*/*/*.parquet")):
@@ -88,45 +92,24 @@ class StudyFolder:
             settings[path.parent.parent.name] = header.settings
         return pd.concat(frames, ignore_index=True), settings
 
-    def write_summary(self, summary: pd.DataFrame, header: StudyHeader) -> None:
-        table = pa.Table.from_pandas(summary, preserve_index=False)
-        write_parquet(self.summary_file, [table], header)
-        write_spreadsheet(self.summary_file.with_suffix(".tsv"), summary)
-
-
-def clear_other_settings(
-    folder: StudyFolder, name: str, wanted: StudyHeader, overwrite: bool
-) -> None:
-    """Delete a scenario's batches that had other settings, or refuse to."""
-    for path, stored in folder.headers(name).items():
-        if stored.fingerprint != wanted.fingerprint:
-            if not overwrite:
-                raise VoxfcError(
-                    f"{folder.path} holds '{name}' with other settings. Choose another --out, or "
-                    "add --overwrite to replace it."
-                )
-            path.unlink()
-
-
-def has_batch(folder: StudyFolder, name: str, method: str, batch: int, replicates: int) -> bool:
-    def why_stale(header: StudyHeader) -> str:
-        return "it has fewer replicates" * (header.replicates < replicates)
-
-    return judge(folder.batch_file(name, method, batch), StudyHeader, why_stale, True).is_done
-
-
-BATCH = 10
-MAX_VALUES = 200_000_000
+    def write_summary(self, summary: pd.DataFrame, settings: Flags) -> None:
+        """Write the summary as parquet, with each scenario's settings, and as TSV."""
+        header = StudyHeader(settings=settings, fingerprint=fingerprint(settings))
+        write_frame(self.path / "summary.parquet", summary, header)
+        write_spreadsheet(self.path / "summary.tsv", summary)
 
 
 def configure(name: str, settings: StudySettings) -> Scenario:
+    """Return the named scenario with the sizes, methods, effect and design of the settings.
+
+    Raises:
+        VoxfcError: If a method cannot follow the design, or a replicate would be too large.
+    """
     scenario = find_scenario(name)
-    sizes = settings.model_dump(
-        include={"participants", "volumes", "voxels", "min_distance"}, exclude_none=True
-    )
-    scenario = replace(
-        scenario, **sizes, methods=tuple(dict.fromkeys(settings.method)) or scenario.methods
-    )
+    sizes = {"participants", "volumes", "voxels", "min_distance"}
+    scenario = replace(scenario, **settings.model_dump(include=sizes, exclude_none=True))
+    if settings.method:
+        scenario = replace(scenario, methods=tuple(dict.fromkeys(settings.method)))
     if settings.effect is not None:
         scenario = replace(scenario, beta=(scenario.beta[0], settings.effect, *scenario.beta[2:]))
     if settings.design:
@@ -148,7 +131,7 @@ def configure(name: str, settings: StudySettings) -> Scenario:
 
 
 def header_of(scenario: Scenario, settings: StudySettings) -> StudyHeader:
-    """What a replicate depends on, which is not the methods that it is given to."""
+    """Return a header with all that a replicate depends on, which leaves out its methods."""
     used = asdict(scenario) | settings.model_dump(include={"bootstrap", "plug_in", "seed"})
     del used["methods"]
     for key in ("min_distance", "lattice", "design"):  # stored studies may be older than these
@@ -160,27 +143,39 @@ def header_of(scenario: Scenario, settings: StudySettings) -> StudyHeader:
 def run_batch(
     folder: StudyFolder, name: str, scenario: Scenario, numbers: range, settings: StudySettings
 ) -> None:
+    """Run the replicates with these numbers, and write a batch for each of the methods."""
     methods, rows = list(scenario.methods), []
     for number in numbers:
         seed = seed_of(settings.seed, name, number)
         found = run_replicate(scenario, methods, settings.bootstrap, settings.plug_in, seed)
         rows += [{"scenario": name, "replicate": number} | vars(row) for row in found]
     header = header_of(scenario, settings).with_(replicates=len(numbers))
-    for _, part in pd.DataFrame(rows).groupby("method"):
-        folder.write_batch(part, numbers.start // BATCH, header)
+    for method, part in pd.DataFrame(rows).groupby("method"):
+        write_frame(folder.batch_file(name, method, numbers), part, header)
 
 
 def summarise_replicates(replicates: pd.DataFrame) -> pd.DataFrame:
-    """One row per scenario, method and term. Replicates with no estimate are counted apart."""
+    """Summarise how each method did over the replicates.
+
+    Args:
+        replicates: A row for each `ReplicateResult`, with its `scenario`.
+
+    Returns:
+        A row for each scenario, method and term, with its bias, standard errors, coverage and
+        rejection rate. Replicates with no estimate are counted apart, as `failed`.
+    """
     keys = ["scenario", "method", "term"]
     order = {name: place for place, name in enumerate([*ALL, *VARIANTS, *TERMS])}
     groups = sorted(
         replicates.groupby(keys), key=lambda g: [(order.get(k, len(order)), k) for k in g[0]]
     )
-    return pd.DataFrame(dict(zip(keys, names, strict=True)) | _describe(g) for names, g in groups)
+    return pd.DataFrame(
+        dict(zip(keys, names, strict=True)) | _performance(g) for names, g in groups
+    )
 
 
-def _describe(group: pd.DataFrame) -> dict[str, float]:
+def _performance(group: pd.DataFrame) -> dict[str, float]:
+    """Return the summary's columns for the replicates of one scenario, method and term."""
     done = group.dropna(subset=["estimate", "se"])
     error, count = done.estimate - done.truth, max(len(done), 1)
     coverage, rejection = (error.abs() <= done.half_width).mean(), (done.p < 0.05).mean()

@@ -1,7 +1,4 @@
-"""Everything that would go wrong with the scans, the atlas and the design, gathered at once.
-
-`check`: what would go wrong, from headers and tables alone.
-"""
+"""`check`: all that would go wrong with the scans, atlas and design, from headers and tables."""
 
 import shutil
 from collections.abc import Collection, Iterator
@@ -18,14 +15,13 @@ from voxfc_cli.design.matrix import build_design
 from voxfc_cli.design.plan import count_dependent, design_plan, support_warnings
 from voxfc_cli.errors import VoxfcError, counted, gathered, some
 from voxfc_cli.glm.methods import drawing_on
-from voxfc_cli.inputs.atlases.base import Atlas, Parcels
+from voxfc_cli.inputs.atlases.base import Atlas
 from voxfc_cli.inputs.atlases.choice import chosen_labels, parcels_on, read_atlas
 from voxfc_cli.inputs.atlases.networks import find_networks
 from voxfc_cli.inputs.atlases.surface_atlas import NoMesh, SurfaceAtlas
-from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.nifti import pair_of
 from voxfc_cli.inputs.images.spaces import Placed
-from voxfc_cli.inputs.manifest import Manifest, manifest_faults, read_manifest_table
+from voxfc_cli.inputs.manifest import Manifest, Scan, manifest_faults, read_manifest_table
 from voxfc_cli.inputs.scans import ScanPlan, cohort_warnings, plan_scan
 from voxfc_cli.inputs.sources import identical_files
 from voxfc_cli.messages import progress
@@ -35,60 +31,142 @@ from voxfc_cli.run.scans import copies_warning
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 from voxfc_cli.stages.preflight import check_fit_sizes, check_pair_count, step_one_regions
 
-# A fit keeps from 2 to about 20 series per scan; this is for the estimate of disk use.
-TYPICAL_SERIES = 14
+# For the estimate of disk use
+TYPICAL_SERIES = 14  # a fit keeps from 2 to about 20 series for each scan
+PAIR_BYTES = 88  # for one pair in one scan
+
+Plans = dict[str, ScanPlan]  # by the scan's name
 
 
 @dataclass
 class Preflight:
+    """What `check` found: errors that would stop a run, warnings, and facts about the inputs."""
+
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     facts: list[str] = field(default_factory=list)
 
     @contextmanager
     def noting(self, prefix: str = "") -> Iterator[None]:
-        """Note an error and go on, so that all of them are seen at once."""
+        """Note a `VoxfcError` and go on after the block, so that all errors are seen at once."""
         try:
             yield
         except VoxfcError as error:
             self.errors.append(f"{prefix}{error}")
 
 
-def check_scans(
+def check(
+    path: Path,
+    extract: ExtractSettings,
+    covariance: CovarianceSettings,
+    regress: RegressSettings | None,
+    out: Path,
+) -> Preflight:
+    """Check everything that the settings allow, and return all that was found.
+
+    Args:
+        path: The manifest.
+        extract: The settings of `extract`. With an empty `atlas`, the atlas is not checked.
+        covariance: The settings of `estimate-cov`.
+        regress: The settings of `regress`, or None to leave the design unchecked.
+        out: Where the run will go, for the estimate of free space.
+    """
+    found = Preflight()
+    methods = regress.method if regress else RegressSettings.model_fields["method"].default
+    atlas, placed, names, pairs = _check_atlas(found, extract, regress)
+    with found.noting():
+        manifest = _check_manifest(found, path)
+        plans = _check_scans(found, manifest, extract, covariance.leave_out, placed)
+        with found.noting():
+            _check_groups(found, group_scans(manifest, covariance), plans, methods)
+        if atlas and names and plans:
+            series_bytes = _check_overlap(found, atlas, list(names), plans)
+            _check_disk(found, out, series_bytes + PAIR_BYTES * pairs * len(plans))
+            if drawing_on("fits", methods):
+                with found.noting():
+                    fitted = step_one_regions(regress, names) if regress else list(names)
+                    check_fit_sizes(manifest, extract, covariance, atlas, fitted)
+        if regress:
+            contrasts = _check_design(found, manifest, regress, covariance.leave_out)
+            if names:
+                check_pair_count(regress, names, contrasts)
+    if not extract.atlas:
+        found.facts.append("Give --atlas to check the overlap and estimate disk use.")
+    if not regress:
+        found.facts.append("Give --formula to check the covariates and the design.")
+    found.errors = list(dict.fromkeys(found.errors))
+    found.warnings = list(dict.fromkeys(found.warnings))
+    return found
+
+
+def _check_atlas(
+    found: Preflight, extract: ExtractSettings, regress: RegressSettings | None
+) -> tuple[Atlas | None, Placed | None, dict[int, str], int]:
+    """Check the atlas, and the pairs and networks that are chosen from it.
+
+    Returns:
+        As much as was read before any error: the atlas, its place, the chosen regions' names by
+        their labels, and the number of pairs.
+    """
+    if not extract.atlas:
+        return None, None, {}, 0
+    atlas, placed, names, pairs = None, None, {}, 0
+    with found.noting():
+        try:
+            atlas = read_atlas(extract.atlas, extract.labels, extract.surface)
+        except NoMesh as error:
+            placed = error.placed  # the scans can still be checked against it
+            raise
+        placed = atlas.placed
+        found.warnings += atlas.warnings
+        names = {label: atlas.names[label] for label in chosen_labels(atlas, extract.roi)}
+        pairs = len(names) * (len(names) - 1) // 2
+        if regress:
+            pairs = check_pair_count(regress, names, contrasts=1)
+            networks = find_networks(regress.networks, names, atlas.label_columns)
+            found.warnings += networks.notes
+            if count := len(set(networks.of_region.values())):
+                found.facts.append(
+                    f"Networks: {count}, from {networks.source}, with "
+                    f"{len(networks.of_region):,} of {counted(len(names), 'region')}."
+                )
+    return atlas, placed, names, pairs
+
+
+def _check_manifest(found: Preflight, path: Path) -> Manifest:
+    """Read the manifest, and note its faults and its size."""
+    manifest, faults = manifest_faults(read_manifest_table(path))
+    found.errors += faults
+    found.warnings += manifest.lookalikes()
+    scans = counted(len(manifest.scans), "scan")
+    people = counted(len(manifest.sites), "participant")
+    sites = counted(len(set(manifest.sites.values())), "site")
+    found.facts.append(f"Manifest: {scans}, {people}, {sites}.")
+    return manifest
+
+
+def _check_scans(
     found: Preflight,
     manifest: Manifest,
     extract: ExtractSettings,
-    covariance: CovarianceSettings,
-    atlas: Placed | None,
-    methods: tuple[str, ...],
-) -> dict[str, ScanPlan]:
+    leave_out: Collection[str],
+    placed: Placed | None,
+) -> Plans:
+    """Check each scan that is not left out, and return the plans of those that can be read."""
     plans, left_out = {}, []
     with found.noting():
-        left_out = manifest.named(covariance.leave_out)
+        left_out = manifest.named(leave_out)
     with found.noting():
         found.warnings += cohort_warnings(manifest, extract)
     scans = [scan for scan in manifest.scans if scan not in left_out]
     for scan in progress(scans, len(scans), "check"):
         with found.noting(f"{scan.name}: "):
-            plan = plan_scan(scan, extract, atlas)
+            plan = plan_scan(scan, extract, placed)
             plan.image.require_whole()
             plans[scan.name] = plan
-    found.warnings += gathered(
-        (name, text) for name, plan in plans.items() for text in plan.warnings
-    )
+    found.warnings += gathered((name, text) for name in plans for text in plans[name].warnings)
     files = {name: pair_of(plan.image.path)[1] for name, plan in plans.items()}
     found.warnings += copies_warning(identical_files(files))
-    with found.noting():
-        for group, members in group_scans(manifest, covariance).items():
-            if readable := {s: plans[s.name] for s in members if s.name in plans}:
-                found.warnings += mixed_trs(group, (plan.tr for plan in readable.values()))
-                try:
-                    check_grids(group, {scan: plan.image.grid for scan, plan in readable.items()})
-                except CannotFit as error:
-                    if not (others := drawing_on("scans", methods)):
-                        found.errors.append(str(error))
-                    elif drawing_on("fits", methods):
-                        found.warnings.append(f"{error} As it is, only {some(others)} will run.")
     if plans:
         lengths = [len(plan.kept) for plan in plans.values()]
         trs = sorted({f"{p.tr:g} s ({p.tr_source})" if p.tr else "unknown" for p in plans.values()})
@@ -99,43 +177,50 @@ def check_scans(
     return plans
 
 
-def check_atlas(
-    found: Preflight,
-    atlas: Atlas,
-    labels: list[int],
-    plans: dict[str, ScanPlan],
-    pairs: int,
-    out: Path,
+def _check_groups(
+    found: Preflight, groups: dict[str, list[Scan]], plans: Plans, methods: Collection[str]
 ) -> None:
-    parcels: dict[Space, Parcels] = {}
+    """Check that the readable scans of each Step 1 group share a TR and a grid."""
+    for group, members in groups.items():
+        if readable := {scan: plans[scan.name] for scan in members if scan.name in plans}:
+            found.warnings += mixed_trs(group, (plan.tr for plan in readable.values()))
+            try:
+                check_grids(group, {scan: plan.image.grid for scan, plan in readable.items()})
+            except CannotFit as error:
+                if not (others := drawing_on("scans", methods)):
+                    found.errors.append(str(error))
+                elif drawing_on("fits", methods):
+                    found.warnings.append(f"{error} As it is, only {some(others)} will run.")
+
+
+def _check_overlap(found: Preflight, atlas: Atlas, labels: list[int], plans: Plans) -> int:
+    """Lay the atlas on each of the scans' grids, and return the bytes their series will take."""
     if isinstance(atlas, SurfaceAtlas) and atlas.mesh_name:
         found.facts.append(
             f"Mesh: {atlas.mesh_name}, with edges of about {atlas.surface.spacing_mm:.1f} mm."
         )
+    size = 0
     for grid in dict.fromkeys(plan.image.grid for plan in plans.values()):
         with found.noting():
-            parcels[grid], warnings = parcels_on(grid, atlas, labels)
-            if not len(parcels[grid].voxels) and not len(atlas.parcels(grid).voxels):
+            parcels, warnings = parcels_on(grid, atlas, labels)
+            voxels, regions = len(parcels.voxels), counted(len(parcels.spans()), "region")
+            volumes = sum(len(plan.kept) for plan in plans.values() if plan.image.grid == grid)
+            size += volumes * (4 * voxels + 8 * TYPICAL_SERIES * len(labels))
+            if not voxels and not len(atlas.parcels(grid).voxels):
                 raise VoxfcError(
                     f"{atlas.path} does not overlap the grid of {grid}. Use one space for both."
                 )
             found.warnings += warnings
-            found.facts.append(
-                f"Grid: {grid}, with {len(parcels[grid].voxels):,} voxels in "
-                f"{counted(len(parcels[grid].spans()), 'region')}."
-            )
-    size = 88 * pairs * len(plans) + sum(
-        len(plan.kept)
-        * (4 * len(parcels[plan.image.grid].voxels) + 8 * TYPICAL_SERIES * len(labels))
-        for plan in plans.values()
-        if plan.image.grid in parcels
-    )
-    free = shutil.disk_usage(
-        next(p for p in (out.absolute(), *out.absolute().parents) if p.exists())
-    ).free
-    found.facts.append(
-        f"Disk: the run will take about {_bytes(size)}; {_bytes(free)} is free at {out}."
-    )
+            found.facts.append(f"Grid: {grid}, with {voxels:,} voxels in {regions}.")
+    return size
+
+
+def _check_disk(found: Preflight, out: Path, size: int) -> None:
+    """Compare the run's size in bytes with the space that is free where it will go."""
+    existing = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
+    free = shutil.disk_usage(existing).free
+    needed, available = _bytes(size), _bytes(free)
+    found.facts.append(f"Disk: the run will take about {needed}; {available} is free at {out}.")
     if size > free:
         found.warnings.append(f"The run may not fit in {out}. Make room, or use --window or --roi.")
 
@@ -144,10 +229,10 @@ def _bytes(size: float) -> str:
     return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
 
 
-def check_design(
+def _check_design(
     found: Preflight, manifest: Manifest, settings: RegressSettings, leave_out: Collection[str]
 ) -> int:
-    """Returns how many questions the design has, or 1 if it cannot be made."""
+    """Check the design, and return its number of contrasts, or 1 if a covariate is faulty."""
     covariates = Covariates.read(manifest, settings.covariates, leave_out, settings.repeated)
     formula = parse_formula(settings.formula)
     before = len(found.errors)
@@ -170,71 +255,8 @@ def check_design(
         motion, doubts = motion_if_any(settings, covariates)
         found.warnings += doubts
         if motion:
-            found.facts.append(
-                f"Motion: {motion.column}{' from the confounds' * motion.is_from_confounds}, for "
-                f"{len(motion.values):,} of {counted(len(design.observations), 'row')}."
-            )
+            source = " from the confounds" if motion.is_from_confounds else ""
+            rows = f"{len(motion.values):,} of {counted(len(design.observations), 'row')}"
+            found.facts.append(f"Motion: {motion.column}{source}, for {rows}.")
     found.warnings += design.warnings + support_warnings(design, plan)
     return len(design.contrasts)
-
-
-def check(
-    path: Path,
-    extract: ExtractSettings,
-    covariance: CovarianceSettings,
-    regress: RegressSettings | None,
-    out: Path,
-) -> Preflight:
-    """With an empty `atlas` or no `regress`, those checks are skipped, and the findings say so."""
-    found, atlas, labels, pairs = Preflight(), None, [], 0
-    methods = regress.method if regress else RegressSettings.model_fields["method"].default
-    placed = None
-    if extract.atlas:
-        with found.noting():
-            try:
-                atlas = read_atlas(extract.atlas, extract.labels, extract.surface)
-            except NoMesh as error:
-                placed = error.placed
-                raise
-            placed = atlas.placed
-            found.warnings += atlas.warnings
-            labels = chosen_labels(atlas, extract.roi)
-            pairs, names = len(labels) * (len(labels) - 1) // 2, {k: atlas.names[k] for k in labels}
-            if regress:
-                pairs = check_pair_count(regress, names, contrasts=1)
-                networks = find_networks(regress.networks, names, atlas.label_columns)
-                found.warnings += networks.notes
-                if count := len(set(networks.of_region.values())):
-                    found.facts.append(
-                        f"Networks: {count}, from {networks.source}, with "
-                        f"{len(networks.of_region):,} of {counted(len(names), 'region')}."
-                    )
-    with found.noting():
-        manifest, faults = manifest_faults(read_manifest_table(path))
-        found.errors += faults
-        found.warnings += manifest.lookalikes()
-        sizes = (
-            (len(manifest.scans), "scan"),
-            (len(manifest.sites), "participant"),
-            (len(set(manifest.sites.values())), "site"),
-        )
-        found.facts.append(f"Manifest: {', '.join(counted(*size) for size in sizes)}.")
-        plans = check_scans(found, manifest, extract, covariance, placed, methods)
-        if atlas and labels and plans:
-            check_atlas(found, atlas, labels, plans, pairs, out)
-            if drawing_on("fits", methods):
-                with found.noting():
-                    fitted = step_one_regions(regress, names) if regress else labels
-                    check_fit_sizes(manifest, extract, covariance, atlas, fitted)
-        if regress:
-            contrasts = check_design(found, manifest, regress, covariance.leave_out)
-            if labels:
-                check_pair_count(regress, names, contrasts)
-    found.facts += ["Give --atlas to check the overlap and estimate disk use."] * (
-        not extract.atlas
-    )
-    found.facts += ["Give --formula to check the covariates and the design."] * (not regress)
-    found.errors, found.warnings = (
-        list(dict.fromkeys(texts)) for texts in (found.errors, found.warnings)
-    )
-    return found

@@ -20,14 +20,60 @@ from voxfc_cli.run.recording import (
 from voxfc_cli.run.results import ResultsFolder
 from voxfc_cli.run.state import RunState
 from voxfc_cli.settings import CovarianceShare, Execution, ExtractShare
-from voxfc_cli.stages import preflight as preflight
+from voxfc_cli.stages import preflight
 from voxfc_cli.stages.extract import extract_planned
 
 STAGES = ("extract", "estimate-cov", "regress", "report")
 
 
+@each_warning_once()
+def run(
+    path: Path, config: Config, stages: Collection[str], shard: str | None, execution: Execution
+) -> ResultsFolder | None:
+    """Run some or all of a config's stages, and return the results if `regress` was among them.
+
+    Args:
+        path: The config file, which messages name.
+        config: Its settings.
+        stages: The stages to run, or none for all.
+        shard: 'I/N', to do only that part of `extract` or of `estimate-cov`.
+        execution: The number of jobs, and whether other work may be replaced.
+    """
+    if unknown := [stage for stage in stages if stage not in STAGES]:
+        raise VoxfcError(f"There is no stage '{unknown[0]}'. {suggestion(unknown[0], STAGES)}")
+    if shard is not None and list(stages) not in (["extract"], ["estimate-cov"]):
+        raise VoxfcError("--shard divides one stage. Add --stage extract or --stage estimate-cov.")
+    stages, results, folder = stages or STAGES, None, RunFolder(config.out)
+    execution = execution.model_copy(update={"jobs": execution.jobs or config.jobs})
+    share = execution.model_dump() | {"shard": shard}
+
+    if "extract" in stages:
+        _extract(config, stages, ExtractShare(**share))
+    else:
+        _skip_extract(path, config, stages)
+    if "estimate-cov" in stages:
+        _estimate_cov(config, CovarianceShare(**share))
+    elif "regress" in stages or "report" in stages:
+        is_wanted = preflight.wants_step_one(config.regress.method)
+        agree_on_step_one(path, folder, config.estimate_cov, is_wanted, execution.overwrite)
+    if "regress" in stages:
+        from voxfc_cli.stages.regress import regress
+
+        results = regress(config.out, config.regress, execution)
+    elif "report" in stages:
+        refuse_other_regress(path, folder, config.regress)
+    if "report" in stages:
+        from voxfc_cli.stages.report import report
+
+        report(config.out, config.regress.name, execution.overwrite, execution.jobs)
+    return results
+
+
 def _extract(config: Config, stages: Collection[str], share: ExtractShare) -> None:
-    """A slip in a later stage's settings should not wait for the long ones."""
+    """Run `extract`, after a preflight so that a slip in later settings need not wait for it.
+
+    Of several shards, only the first does the preflight.
+    """
     cohort, atlas = plan_cohort(config.manifest, config.out, config.extract)
     try:
         if parse_shard(share.shard)[0] == 1:
@@ -40,8 +86,8 @@ def _extract(config: Config, stages: Collection[str], share: ExtractShare) -> No
     extract_planned(RunState(cohort, config.estimate_cov), atlas, share)
 
 
-def _pass_over_extract(path: Path, config: Config, stages: Collection[str]) -> None:
-    """The config's manifest is taken up, and other changes to what `extract` did are refused."""
+def _skip_extract(path: Path, config: Config, stages: Collection[str]) -> None:
+    """Take up the config's manifest, and refuse any other change to what `extract` did."""
     state = RunState(Cohort.open(config.out, config.manifest), config.estimate_cov)
     refuse_other_extract(path, state.cohort, config.extract)
     if "regress" in stages:
@@ -52,6 +98,7 @@ def _pass_over_extract(path: Path, config: Config, stages: Collection[str]) -> N
 
 
 def _estimate_cov(config: Config, share: CovarianceShare) -> None:
+    """Fit the regions of the config's pairs if it wants Step 1, and record the settings anyway."""
     from voxfc_cli.run.fitting import FitsFailed
     from voxfc_cli.stages.estimate_cov import estimate_cov
 
@@ -72,37 +119,3 @@ def _estimate_cov(config: Config, share: CovarianceShare) -> None:
             preflight.go_on_without_fits(error, settings.method)
     # regress takes its groups, and those to leave out, from this record.
     record_covariance(RunFolder(config.out), config.estimate_cov, share.overwrite)
-
-
-@each_warning_once()
-def run(
-    path: Path, config: Config, stages: Collection[str], shard: str | None, execution: Execution
-) -> ResultsFolder | None:
-    """Run these stages, or all. Returns the results' folder if `regress` was among them."""
-    for stage in set(stages) - set(STAGES):
-        raise VoxfcError(f"There is no stage '{stage}'. {suggestion(stage, STAGES)}")
-    if shard is not None and (len(stages) != 1 or not set(stages) <= set(STAGES[:2])):
-        raise VoxfcError("--shard divides one stage. Add --stage extract or --stage estimate-cov.")
-    stages, results, folder = stages or STAGES, None, RunFolder(config.out)
-    execution = execution.model_copy(update={"jobs": execution.jobs or config.jobs})
-    how = execution.model_dump() | {"shard": shard}
-    if "extract" in stages:
-        _extract(config, stages, ExtractShare(**how))
-    else:
-        _pass_over_extract(path, config, stages)
-    if "estimate-cov" in stages:
-        _estimate_cov(config, CovarianceShare(**how))
-    elif "regress" in stages or "report" in stages:
-        is_wanted = preflight.wants_step_one(config.regress.method)
-        agree_on_step_one(path, folder, config.estimate_cov, is_wanted, execution.overwrite)
-    if "regress" in stages:
-        from voxfc_cli.stages.regress import regress
-
-        results = regress(config.out, config.regress, execution)
-    elif "report" in stages:
-        refuse_other_regress(path, folder, config.regress)
-    if "report" in stages:
-        from voxfc_cli.stages.report import report
-
-        report(config.out, config.regress.name, execution.overwrite, execution.jobs)
-    return results

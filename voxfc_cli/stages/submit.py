@@ -23,60 +23,26 @@ from voxfc_cli.stages.preflight import (
 )
 
 
-def _pending(config: Config, state: RunState, words: list[str]) -> list[Job]:
-    """The jobs that are left, each with only the shards that hold unfinished work."""
-    slurm, settings, jobs = config.slurm, config.regress, []
-    scans = state.cohort.manifest.without(config.estimate_cov.leave_out)
-    shards = enumerate(share_out(scans, [1] * len(scans), slurm.extract.tasks), 1)
-    if waiting := [k for k, shard in shards if not all(map(state.is_extracted, shard))]:
-        jobs.append(Job("extract", [*words, "--stage", "extract"], slurm.extract, waiting))
-        waiting = list(range(1, slurm.estimate_cov.tasks + 1))
-    else:
-        grouping = state.grouping()
-        if not drawing_on("scans", settings.method):
-            grouping.require_one_grid()
-        fit_keys = grouping.fit_keys(step_one_regions(settings, grouping.names))
-        finished = state.finished_fits(fit_keys)
-        parts = share_out(
-            fit_keys, [fit_key.cost for fit_key in fit_keys], slurm.estimate_cov.tasks
-        )
-        waiting = [k for k, part in enumerate(parts, 1) if not finished.keys() >= set(part)]
-    if waiting and wants_step_one(settings.method):
-        jobs.append(
-            Job("estimate-cov", [*words, "--stage", "estimate-cov"], slurm.estimate_cov, waiting)
-        )
-    is_held = not jobs and state.holds(settings)
-    if not (is_held and state.report(settings.name, state.results(settings.name)).is_done):
-        jobs.append(
-            Job("regress", [*words, "--stage", "regress", "--stage", "report"], slurm.regress)
-        )
-    return jobs
-
-
-def _foreign_files(folder: Path, jobs: list[Job]) -> list[Path]:
-    scripts = [path for job in jobs if (path := folder / f"{job.stage}.sh").exists()]
-    foreign = [path for path in scripts if b"--job-name=voxfc-" not in (start_of(path) or b"")]
-    return foreign + list(filter(is_foreign, [folder / "submitted.json"]))
-
-
 def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
-    """Submit what is left and return the job ids; in a dry run, return the scripts instead."""
+    """Submit the work that is left, and return the job ids.
+
+    Args:
+        path: The config file.
+        dry_run: Whether to return the job scripts instead, and submit nothing.
+        overwrite: Whether work that was made with other settings may be replaced.
+    """
     config = read_config(path)
     cohort, atlas = plan_cohort(config.manifest, config.out, config.extract)
     state = RunState(cohort, config.estimate_cov)
     check_regress(config, cohort)
     check_step_one(config, cohort, atlas)
-    words = [
-        sys.executable,
-        "-P",  # or a select.py in the working folder would stand in for Python's own
-        "-m",
-        "voxfc_cli",
-        "run",
-        str(path.absolute()),
-        *["--overwrite"] * overwrite,
-    ]
-    jobs, folder = _pending(config, state, words), cohort.run.jobs_folder.absolute()
-    scripts = [job.script(config.slurm, Path.cwd()) for job in jobs]
+
+    # Without -P, a select.py in the working folder would stand in for Python's own.
+    command = [sys.executable, "-P", "-m", "voxfc_cli", "run", str(path.absolute())]
+    if overwrite:
+        command.append("--overwrite")
+    jobs = _pending_jobs(config, state)
+    scripts = [job.script(command, config.slurm, Path.cwd()) for job in jobs]
     for text in state.not_checked():
         warn(text)
     if not jobs:
@@ -85,28 +51,56 @@ def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
         say(f"submit: {config.out} is up to date, so there is nothing to submit.")
     if dry_run or not jobs:
         return scripts
-    earlier = intact_json(folder / "submitted.json", Submitted)
-    if earlier and (queued := still_queued(earlier.jobs, folder)):
+
+    folder = cohort.run.jobs_folder
+    submitted = folder.absolute() / "submitted.json"
+    files = [submitted.with_name(f"{job.stages[0]}.sh") for job in jobs]
+    earlier = intact_json(submitted, Submitted)
+    if earlier and (queued := still_queued(earlier.jobs, submitted.parent)):
         raise VoxfcError(
             f"Jobs {some(queued)} of {config.out} are still queued. Wait, or scancel them."
         )
-    # A clash of settings should be met here, not in every task's log.
-    if not overwrite:
-        refuse_to_replace(_foreign_files(folder, jobs))
+    if not overwrite:  # a clash of settings should be met here, not in every task's log
+        refuse_to_replace([*filter(_is_foreign_script, files), *filter(is_foreign, [submitted])])
         protect_results(state, config.regress)
     record_run(state, overwrite)
     record_covariance(cohort.run, config.estimate_cov, overwrite)
+
     ids: list[str] = []
-    for job, script in zip(jobs, scripts, strict=True):
-        write_text(folder / f"{job.stage}.sh", script)
-        ids.append(sbatch(folder / f"{job.stage}.sh", ids[-1] if ids else None))
-        write_json(folder / "submitted.json", Submitted(jobs=ids))
-        say(
-            f"submit: {job.stage} is job {ids[-1]}"
-            + (f", shards {some(job.shards)}." if job.shards else ".")
-        )
-    say(
-        f"submit: scripts and logs are in {cohort.run.jobs_folder}. "
-        "Submit again to redo what fails."
-    )
+    for job, file, script in zip(jobs, files, scripts, strict=True):
+        write_text(file, script)
+        ids.append(sbatch(file, after=ids[-1] if ids else None))
+        write_json(submitted, Submitted(jobs=ids))
+        shards = f", shards {some(job.shards)}" if job.shards else ""
+        say(f"submit: {job.stages[0]} is job {ids[-1]}{shards}.")
+    say(f"submit: scripts and logs are in {folder}. Submit again to redo what fails.")
     return ids
+
+
+def _pending_jobs(config: Config, state: RunState) -> list[Job]:
+    """Return the jobs that are left, each with only the shards that hold unfinished work."""
+    slurm, settings, jobs = config.slurm, config.regress, []
+    scans = state.cohort.manifest.without(config.estimate_cov.leave_out)
+    shards = enumerate(share_out(scans, [1] * len(scans), slurm.extract.tasks), 1)
+    if to_extract := [k for k, shard in shards if not all(map(state.is_extracted, shard))]:
+        jobs.append(Job(["extract"], slurm.extract, to_extract))
+        to_fit = list(range(1, slurm.estimate_cov.tasks + 1))
+    else:
+        grouping = state.grouping()
+        if not drawing_on("scans", settings.method):
+            grouping.require_one_grid()
+        keys = grouping.fit_keys(step_one_regions(settings, grouping.names))
+        finished = state.finished_fits(keys)
+        parts = share_out(keys, [key.cost for key in keys], slurm.estimate_cov.tasks)
+        to_fit = [k for k, part in enumerate(parts, 1) if not all(key in finished for key in part)]
+    if to_fit and wants_step_one(settings.method):
+        jobs.append(Job(["estimate-cov"], slurm.estimate_cov, to_fit))
+    has_results = not jobs and state.holds(settings)
+    if not (has_results and state.report(settings.name, state.results(settings.name)).is_done):
+        jobs.append(Job(["regress", "report"], slurm.regress))
+    return jobs
+
+
+def _is_foreign_script(path: Path) -> bool:
+    """Return whether a file that voxfc did not write has the name of a job's script."""
+    return path.exists() and b"--job-name=voxfc-" not in (start_of(path) or b"")
