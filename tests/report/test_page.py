@@ -16,12 +16,22 @@ from tests.helpers import (
     table,
     voxfc,
 )
+from tests.sheets import FORMULA
+from voxfc_cli.glm.methods import METHODS
+from voxfc_cli.glm.methods.base import Scale
 
 MARKUP = "<img src=x onerror=alert(1)></script>$\\x{$"
+FISHER_Z = Scale("artanh(r)", np.tanh)
 
 
 def page_text(*flags):
     return Path(voxfc("report run", *flags).out.strip()).read_text()
+
+
+def effect_labels(figure):
+    """Return the labels of a figure's effect axes and colour bars."""
+    texts = ET.parse(f"run/results/default/figures/{figure}.svg").getroot().itertext()
+    return [text for text in texts if "effect on" in text]
 
 
 def test_the_page_opens_with_the_answer_and_needs_nothing_outside(finished):
@@ -119,3 +129,49 @@ def test_letters_that_the_font_lacks_get_one_plain_warning(finished, recwarn):
     assert voxfc("run config.toml").err.count("font lacks 海, 馬") == 1
     assert not [one for one in recwarn if "Glyph" in str(one.message)]
     assert has(page_text(), "海馬")
+
+
+def test_a_scale_that_the_methods_share_is_named_once(finished):
+    remark = "Effects are on the scale 2·artanh(r). Where r is small, r changes by about half"
+    assert has(page_text(), remark, "we modelled 2·artanh(r) as linear")
+    assert effect_labels("forest-1") == ["effect on 2·artanh(r), with 95% interval"]
+
+
+def test_another_scale_is_named_and_gets_no_remark_on_half_the_effect(finished, monkeypatch):
+    monkeypatch.setattr(type(METHODS["roi-mean"]), "scale", FISHER_Z)
+    voxfc(f"{REGRESS} --method roi-mean --overwrite")
+    text = page_text()
+    assert has(text, "Effects are on the scale artanh(r).", "we modelled artanh(r) as linear")
+    assert "2·artanh" not in text
+    assert "half the effect" not in text
+    assert effect_labels("forest-1") == ["effect on artanh(r), with 95% interval"]
+
+
+def test_methods_on_different_scales_are_each_named_with_their_own(here, monkeypatch):
+    monkeypatch.setattr(type(METHODS["roi-mean"]), "scale", FISHER_Z)
+    voxfc("simulate --participants 30 --sites 2 --volumes 50 --regions 8 --effect 1.5 --out .")
+    Path("n.csv").write_text("index,network\n" + "".join(f"{k},N{k % 2}\n" for k in range(1, 9)))
+    voxfc(EXTRACT)
+    flags = "--method disattenuated --method roi-mean --primary roi-mean --networks n.csv"
+    voxfc(f"{REGRESS} {flags}")
+    text, both = page_text(), "artanh(r) (for roi-mean) and 2·artanh(r) (for disattenuated)"
+    assert has(text, f"on the scale {both}. On 2·artanh(r), where r is", f"modelled {both} as")
+    own, other = "effect on artanh(r)", "effect on 2·artanh(r)"
+    assert effect_labels("matrix-1") == [own, other]
+    assert effect_labels("connectome-1-roi-mean") == [own]
+    assert effect_labels("connectome-1-disattenuated") == [other]
+    assert effect_labels("networks-1") == [f"mean {own}"]
+    assert set(effect_labels("sites-1")) == {own}
+    voxfc(f"{REGRESS} {flags} --pair 1:2 --overwrite")
+    voxfc("report run")
+    assert effect_labels("forest-1") == [f"effect on {both}, with 95% interval"]
+
+
+def test_geodesics_are_claimed_only_by_an_analysis_that_used_distances(sheets):
+    voxfc(f"regress run {FORMULA} --method roi-mean --overwrite")  # the run does have geodesics
+    text = page_text()
+    assert has(text, "joined to the scans by vertex", "Vertices are called voxels here")
+    assert not re.search("geodesic|straight line|Mitchell|mm apart|group shares", text, re.I)
+    for method in ("disattenuated", "voxel"):  # by its far pairs, and by Step 1
+        voxfc(f"regress run {FORMULA} --method roi-mean --method {method} --overwrite")
+        assert has(page_text(), "were exact geodesics", "Mitchell JSB")

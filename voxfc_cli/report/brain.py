@@ -1,4 +1,4 @@
-"""Edges on a glass brain or a run's own mesh, seen from the left, the back, the right and above.
+"""Draw edges on a glass brain or a run's own mesh, from the left, the back, the right and above.
 
 The outlines are nilearn's. Its own plotting takes seconds to import and to draw them, piece by
 piece, so they are read from its files and drawn as a few paths.
@@ -20,7 +20,7 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.files import package_folder
 from voxfc_cli.report.content import Content
 from voxfc_cli.report.cortex import Cortex
-from voxfc_cli.report.style import EFFECT_COLOURS, SCALE, add_scale, largest_size, place
+from voxfc_cli.report.style import EFFECT_COLOURS, add_colour_bar, effect_label, largest_size, place
 
 # From each drawing's units to MNI millimetres: a scale and a shift on each of its two axes.
 TO_MM = {
@@ -35,12 +35,15 @@ MESH_MM, VIEW_MM = 172, {-1: 180, 0: 150, 1: 180}  # a mesh's length, and the mo
 
 
 class View(NamedTuple):
-    drawing: str
-    axes: tuple[int, int]
+    """One view of the glass brain, and its place on the canvas that the views share."""
+
+    drawing: str  # the name of nilearn's outline
+    axes: tuple[int, int]  # which of x, y and z run across and up
     origin: tuple[float, float]  # of MNI space, on the canvas
-    side: int = 0  # the hemisphere whose own edges it shows, or 0 for all edges
+    side: int = 0  # −1 or 1 to show only the left or right hemisphere's edges, or 0 for all
 
     def placed(self, points: Array) -> Array:
+        """Return where points on this view's two axes, in mm, lie on the canvas."""
         return np.asarray(points * (self.side or 1, 1) + self.origin)
 
 
@@ -54,7 +57,10 @@ VIEWS = (
 
 @cache
 def outline(drawing: str) -> dict[tuple[str, float], curves.Path]:
-    """Its curves in mm, joined by their colour and width. Empty if nilearn has moved the file."""
+    """Return the curves of one of nilearn's outlines in mm, joined by their colour and width.
+
+    There are none if nilearn has moved the file.
+    """
     name = f"plotting/glass_brain_files/brain_schematics_{drawing}.json"
     if not (package := package_folder("nilearn")) or not (file := package / name).is_file():
         return {}
@@ -71,8 +77,11 @@ def outline(drawing: str) -> dict[tuple[str, float], curves.Path]:
     return {key: curves.Path(v[:, :2] * scale + shift, v[:, 2]) for key, v in tables.items()}
 
 
-def _edges(axis: Axes, points: Array, in_view: Array, colours: Array) -> None:
-    """`points` is edges × 2 × the canvas's xy, and `in_view` says which of those ends are shown."""
+def _draw_edges(axis: Axes, points: Array, in_view: Array, colours: Array) -> None:
+    """Draw the ends that are in view, and the edges that have both ends in view.
+
+    `points` is edges × 2 ends × xy on the canvas, and `in_view` is edges × 2 ends.
+    """
     both = in_view.all(axis=1)
     lines = LineCollection(list(points[both]), colors=colours[both], linewidths=1.3)
     axis.add_collection(lines, False)
@@ -80,7 +89,10 @@ def _edges(axis: Axes, points: Array, in_view: Array, colours: Array) -> None:
 
 
 def _on_mesh(axis: Axes, cortex: Cortex, ends: Array, sides: Array, colours: Array) -> None:
-    """`sides` is −1 or 1 for each end. The mesh is pale, so that the edges show through it."""
+    """Draw edges over each view of the mesh, which is pale so that they show.
+
+    `ends` is edges × 2 ends × xyz in mm, and `sides` is −1 (left) or 1 (right) for each end.
+    """
     for view, (viewpoint, middle) in zip(VIEWS, MESH_VIEWS.items(), strict=True):
         side = {-1: 0, 1: 1}.get(view.side)
         if side is None or side in cortex.sides:
@@ -89,16 +101,15 @@ def _on_mesh(axis: Axes, cortex: Cortex, ends: Array, sides: Array, colours: Arr
             scale = min(MESH_MM / cortex.span_mm, VIEW_MM[view.side] / np.ptp(corners[:, 0]))
             shift = (middle, HEIGHT_MM / 2 - 4) - scale * corners.mean(axis=0)
             grey = np.where(sight.vertex < 0, 1, 0.25 + 0.7 * sight.light)
-            left, right, bottom, top = (scale * corners + shift).T.ravel()
-            look: dict[str, Any] = {"cmap": "gray", "vmin": 0, "vmax": 1, "interpolation": "none"}
-            axis.imshow(grey, extent=(left, right, bottom, top), **look)
-            _edges(axis, scale * ends @ sight.axes.T + shift, view.side * sides >= 0, colours)
+            extent = tuple((scale * corners + shift).T.ravel())
+            axis.imshow(grey, "gray", vmin=0, vmax=1, extent=extent, interpolation="none")
+            _draw_edges(axis, scale * ends @ sight.axes.T + shift, view.side * sides >= 0, colours)
             for text, x in SIDE_MARKS[view.side]:
                 axis.text(middle + x, HEIGHT_MM - 10, text, ha="center")
 
 
 def _on_outline(axis: Axes, ends: Array, colours: Array) -> None:
-    """`ends` is edges × 2 × xyz."""
+    """Draw edges over each view of the glass brain. `ends` is edges × 2 ends × xyz in mm."""
     for view in VIEWS:
         strokes = outline(view.drawing)
         lines = PathCollection(
@@ -108,19 +119,27 @@ def _on_outline(axis: Axes, ends: Array, colours: Array) -> None:
             linewidths=[0.6 * width for _, width in strokes],
         )
         axis.add_collection(lines, autolim=False)
-        _edges(axis, view.placed(ends[:, :, view.axes]), view.side * ends[:, :, 0] >= 0, colours)
+        _draw_edges(
+            axis, view.placed(ends[:, :, view.axes]), view.side * ends[:, :, 0] >= 0, colours
+        )
         for text, x in SIDE_MARKS[view.side]:
             axis.text(view.origin[0] + x, HEIGHT_MM - 10, text, ha="center")
 
 
 def _sides(cortex: Cortex, pairs: Array, ends: Array) -> Array:
-    """By its vertices, and for a subcortical region by its centre."""
+    """Return each end's hemisphere, −1 or 1, by its vertices or else by its region's centre."""
     left, right = (np.isin(pairs, own) for own in np.split(cortex.labels, [cortex.n_left]))
     return np.where(left | right, right.astype(int) - left, np.sign(ends[:, :, 0]))
 
 
-def glass_brains(content: Content, panels: dict[str, pd.DataFrame]) -> Figure:
-    """A row of views for each title, with the edges of its table, on one scale of colour."""
+def glass_brains(content: Content, method: str, panels: dict[str, pd.DataFrame]) -> Figure:
+    """Draw a row of views of the brain for each set of edges, all with one colour bar.
+
+    Args:
+        content: The results, which give the regions' centres and any mesh.
+        method: The method whose effects these are.
+        panels: For each row's title, its edges with the columns `roi_a`, `roi_b` and `estimate`.
+    """
     height = WIDTH_INCHES * HEIGHT_MM / WIDTH_MM
     figure = Figure(figsize=(WIDTH_INCHES + 1, (height + 0.45) * len(panels)))
     limit = largest_size(pd.concat(panels.values()).estimate)
@@ -136,5 +155,6 @@ def glass_brains(content: Content, panels: dict[str, pd.DataFrame]) -> Figure:
         axis.set(xlim=(0, WIDTH_MM), ylim=(0, HEIGHT_MM))
         axis.set_axis_off()
         axis.set_title(title, y=1)
-    add_scale(place(figure, WIDTH_INCHES + 0.1, 0.6, 0.12, height - 0.5), limit, SCALE, True)
+    bar = place(figure, WIDTH_INCHES + 0.1, 0.6, 0.12, height - 0.5)
+    add_colour_bar(bar, limit, effect_label(method), upright=True)
     return figure

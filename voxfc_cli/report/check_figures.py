@@ -1,4 +1,6 @@
-"""Figures of whether an effect is head motion, or the work of one site."""
+"""Figures that show whether an effect could be due to head motion or to one site."""
+
+import math
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from voxfc_cli.report.content import Content
-from voxfc_cli.report.style import METHOD_COLOURS, PALETTE, SCALE, largest_size, name_rows, place
+from voxfc_cli.report.style import (
+    METHOD_COLOURS,
+    PALETTE,
+    draw_grid,
+    effect_label,
+    largest_size,
+    name_rows,
+    place,
+)
 from voxfc_cli.results import FDR
 
 MOST_POINTS = 800  # more are drawn as a density
@@ -16,34 +26,29 @@ MOST_TERMS_COMPARED = 4
 LONGEST_NAME = 24
 
 
-def _panels(count: int, height: float = 3.3) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(0.2 + 3.4 * count, height))
-    axes = [place(figure, 0.8 + 3.4 * k, 0.35, 2.55, height - 0.9) for k in range(count)]
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Return a figure with a row of this many panels, and their axes."""
+    figure = Figure(figsize=(0.2 + 3.4 * count, 3.3))
+    axes = [place(figure, 0.8 + 3.4 * k, 0.35, 2.55, 2.4) for k in range(count)]
     for axis in axes:
         axis.xaxis.set_major_locator(MaxNLocator(4))
         axis.yaxis.set_major_locator(MaxNLocator(4))
     return figure, axes
 
 
-def _cloud(axis: Axes, x: pd.Series, y: pd.Series, colour: str = "0.55") -> None:
+def _cloud(axis: Axes, x: pd.Series, y: pd.Series) -> None:
+    """Draw a scatter plot, or a density if the points are many."""
     known = x.notna() & y.notna()
     if known.sum() <= MOST_POINTS:
-        axis.plot(x[known], y[known], ".", color=colour, markersize=4 if known.sum() > 50 else 8)
+        axis.plot(x[known], y[known], ".", color="0.55", markersize=4 if known.sum() > 50 else 8)
         return
     counts, across, up = np.histogram2d(x[known], y[known], 80)
-    axis.imshow(
-        np.where(counts.T > 0, counts.T, np.nan),
-        cmap="Greys",
-        norm=PowerNorm(0.4, 0, 1.5 * counts.max()),
-        extent=(across[0], across[-1], up[0], up[-1]),
-        origin="lower",
-        aspect="auto",
-        interpolation="none",
-    )
+    density, extent = np.where(counts > 0, counts, np.nan).T, (across[0], across[-1], up[0], up[-1])
+    draw_grid(axis, density, extent, cmap="Greys", norm=PowerNorm(0.4, 0, 1.5 * counts.max()))
 
 
 def qcfc(content: Content) -> Figure | None:
-    """Every method's spread of QC-FC, and the primary method's by distance."""
+    """Draw each method's histogram of QC-FC, and the first one's QC-FC by distance, if any."""
     if not (found := content.record.motion) or not found.qcfc:
         return None
     table, methods = content.tables["motion"], [m for m in content.methods if m in found.qcfc]
@@ -54,9 +59,8 @@ def qcfc(content: Content) -> Figure | None:
         counts = np.histogram(table.qcfc[table.method == method].dropna(), edges)[0]
         spread.stairs(counts, edges, color=METHOD_COLOURS[method], label=method, linewidth=1.3)
     spread.axvline(0, color="0.4", linewidth=0.8)
-    spread.set(
-        xlabel="QC-FC", ylabel="pairs", ylim=(0, spread.get_ylim()[1] * (1 + 0.12 * len(methods)))
-    )
+    top = spread.get_ylim()[1] * (1 + 0.12 * len(methods))  # with room for the legend
+    spread.set(xlabel="QC-FC", ylabel="pairs", ylim=(0, top))
     spread.set_title("Correlation with motion", y=1)
     spread.legend(loc="upper left", fontsize=7, handlelength=1)
     own = table[table.method == methods[0]].dropna(subset=["distance_mm", "qcfc"])
@@ -71,7 +75,7 @@ def qcfc(content: Content) -> Figure | None:
 
 
 def with_and_without(content: Content) -> Figure | None:
-    """Each pair's effect with motion in the model, against its effect without."""
+    """Draw each pair's effect with motion in the model against that without, if both exist."""
     if (table := content.tables.get("motion_effects")) is None:
         return None
     terms = [term for term in content.terms if (table.term == term).any()][:MOST_TERMS_COMPARED]
@@ -81,11 +85,10 @@ def with_and_without(content: Content) -> Figure | None:
         _cloud(axis, rows.estimate_without, rows.estimate_with)
         before, after = rows.q_without < FDR, rows.q_with < FDR
         for own, colour in ((after, PALETTE[0]), (before & ~after, PALETTE[1])):
-            shown = rows[own][:: max(1, -(-own.sum() // MOST_POINTS))]
+            shown = rows[own][:: max(1, math.ceil(own.sum() / MOST_POINTS))]
             axis.plot(shown.estimate_without, shown.estimate_with, ".", color=colour, markersize=5)
-        span = (
-            1.08 * largest_size([*rows.estimate_without, *rows.estimate_with]) * np.array([-1, 1])
-        )
+        limit = 1.08 * largest_size([*rows.estimate_without, *rows.estimate_with])
+        span = -limit, limit
         axis.plot(span, span, color="0.4", linewidth=0.8)
         axis.set(xlim=span, ylim=span, xlabel="effect without motion", ylabel="effect with motion")
         axis.set_title(content.title_of(term)[:48], y=1, fontsize=9)
@@ -93,6 +96,7 @@ def with_and_without(content: Content) -> Figure | None:
 
 
 def _intervals(axis: Axes, rows: pd.DataFrame, ending: str, offset: float, **look: str) -> None:
+    """Draw the estimates and intervals in the columns whose names have this `ending`."""
     places, gaps = np.arange(len(rows)) + offset, np.full(len(rows), np.nan)
     ends = np.column_stack([rows[f"ci_low{ending}"], rows[f"ci_high{ending}"], gaps])
     axis.plot(ends.ravel(), places.repeat(3), color=look["color"], linewidth=1)
@@ -100,12 +104,13 @@ def _intervals(axis: Axes, rows: pd.DataFrame, ending: str, offset: float, **loo
 
 
 def site_forests(content: Content, term: str) -> Figure | None:
-    """A panel for each leading pair, with a row for each site."""
+    """Draw a forest plot of the sites for each leading pair, or return None if there are none."""
     if not (panels := content.site_rows(term)):
         return None
     sites = [site[:LONGEST_NAME] for site in panels[0][1].site]
     left, height = 0.25 + 0.08 * max(map(len, sites)), min(0.26 * len(sites) + 0.2, 30)
     figure = Figure(figsize=(max(left + 2.5 * len(panels), 4.6), height + 1.85))
+    label = effect_label(content.checked_method, content.primary)  # the grey band is the primary's
     for k, (pair, rows) in enumerate(panels):
         axis = place(figure, left + 2.5 * k, 0.95, 2.3, height)
         axis.axvspan(pair.ci_low, pair.ci_high, color="0.9", linewidth=0)
@@ -122,11 +127,11 @@ def site_forests(content: Content, term: str) -> Figure | None:
         low = max(low - reach / 2, np.fmin(low, rows.ci_low.min()))
         high = min(high + reach / 2, np.fmax(high, rows.ci_high.max()))
         axis.set_xlim(low - 0.04 * (high - low), high + 0.04 * (high - low))
-        axis.set(ylim=(len(sites) - 0.4, -0.6), xlabel=SCALE)
+        axis.set(ylim=(len(sites) - 0.4, -0.6), xlabel=label)
         axis.xaxis.set_major_locator(MaxNLocator(3))
         axis.yaxis.set_visible(False)
         axis.spines["left"].set_visible(False)
-        names = (content.short_name(label)[:32] for label in (pair.roi_a, pair.roi_b))
+        names = (content.region_name(roi)[:32] for roi in (pair.roi_a, pair.roi_b))
         i2 = f"I² = {rows.i2.iloc[0]:.0%}" if rows.i2.count() else "no I²"
         axis.set_title("\n".join([*names, i2]), fontsize=8, y=1)
     name_rows(figure.axes[0], sites)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.glm.methods import from_statistics
+from voxfc_cli.glm.methods import METHODS, from_statistics
 from voxfc_cli.inputs.atlases.networks import network_in_name
 from voxfc_cli.inputs.confounds.denoised import Denoising
 from voxfc_cli.report.cortex import Cortex
@@ -23,39 +23,77 @@ ABSENT = "–"
 
 
 def number(value: float, se: float) -> str:
-    """A value with three decimals, or as many as show two digits of its SE.
+    """Format a value with three decimals, or with as many as show two digits of its SE.
 
     >>> number(0.51234, 0.034), number(0.0001234, 0.00005)
     ('0.512', '0.000123')
     """
     if not math.isfinite(value):
         return ABSENT
-    return f"{value:z.{min(12, max(3, 1 - math.floor(math.log10(se)))) if se > 0 else 3}f}"
+    decimals = min(12, max(3, 1 - math.floor(math.log10(se)))) if se > 0 else 3
+    return f"{value:z.{decimals}f}"
 
 
 def interval(low: float, high: float, se: float) -> str:
+    """Format a confidence interval as "low to high", with the decimals that its SE calls for."""
     return f"{number(low, se)} to {number(high, se)}" if math.isfinite(low) else ABSENT
 
 
 def p_value(value: float) -> str:
+    """Format a p-value with three decimals, or with one significant digit if it is smaller."""
     if not math.isfinite(value):
         return ABSENT
-    return f"{value:.3f}" if value >= 0.00095 else f"{value:.0e}" if value >= 1e-30 else "<1e-30"
+    if value >= 0.00095:
+        return f"{value:.3f}"
+    return f"{value:.0e}" if value >= 1e-30 else "<1e-30"
 
 
 def p_is(value: float) -> str:
-    return f"p < {text[1:]}" if (text := p_value(value))[0] == "<" else f"p = {text}"
+    """Format a p-value as a clause.
+
+    >>> p_is(0.03), p_is(1e-40)
+    ('p = 0.030', 'p < 1e-30')
+    """
+    return f"p = {p_value(value)}".replace("= <", "< ")
 
 
 def short_name(name: str) -> str:
+    """Return a region's name without the prefix of Schaefer's atlas, such as "17Networks_"."""
     return re.sub(r"^\d+Networks_", "", name)
+
+
+def listed(names: list[str]) -> str:
+    """Join names as a sentence does: "a", "a and b", or "a, b and c"."""
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
+def scale_names(*methods: str) -> str:
+    """Name the scale of these methods' effects, or each scale with its methods if they differ.
+
+    >>> scale_names("voxel", "roi-mean")
+    '2·artanh(r)'
+    """
+    by_scale: dict[str, list[str]] = {}
+    for method in dict.fromkeys(methods):
+        by_scale.setdefault(METHODS[method].scale.name, []).append(method)
+    if len(by_scale) == 1:
+        return next(iter(by_scale))
+    return listed([f"{scale} (for {listed(own)})" for scale, own in by_scale.items()])
 
 
 @dataclass(frozen=True)
 class Coverage:
-    """The atlas on one grid, and the share of that grid's scans in which each voxel is valid.
+    """The atlas on the commonest grid, and the share of its scans in which each voxel is valid.
 
     On a surface the grid is the subcortex's, and may be empty.
+
+    Attributes:
+        atlas: The label of each voxel, or 0, as a volume.
+        share: A volume of shares from 0 to 1, which is NaN outside the atlas.
+        affine: The 4 × 4 matrix from a voxel's indices to mm.
+        share_by_vertex: The share for each vertex of a surface. It is empty for volumes.
+        n_scans: How many scans are on this grid.
+        n_scans_on_any_grid: How many scans there are in all.
     """
 
     atlas: Array
@@ -68,16 +106,25 @@ class Coverage:
 
 @dataclass(frozen=True)
 class Content:
-    """An analysis's own results."""
+    """An analysis's results, with the selections and names that the text and figures share.
+
+    Attributes:
+        name: The name of the results folder.
+        record: The settings and the overview.
+        tables: The result tables, by the names of their files.
+        regions: The run's regions, by their labels.
+        cortex: The mesh of a surface run, or None for volumes.
+    """
 
     name: str
     record: AnalysisRecord
     tables: dict[str, pd.DataFrame]
     regions: dict[int, Region]
-    cortex: Cortex | None  # of a surface run
+    cortex: Cortex | None
 
     @property
     def primary(self) -> str:
+        """The name of the primary method."""
         return self.record.lead.method
 
     @property
@@ -92,11 +139,12 @@ class Content:
 
     @property
     def has_few_pairs(self) -> bool:
+        """Whether the pairs that are drawn are few enough for a forest plot."""
         return len(next(iter(self.drawn.values()))) <= MOST_PAIRS_IN_A_FOREST
 
     @cached_property
     def series(self) -> dict[tuple[str, str], pd.DataFrame]:
-        """Every pair's row, by term and method."""
+        """The coefficients of all pairs, by term and method, for `terms` and the intercept."""
         table = self.tables["coefficients"]
         wanted = {*self.terms, "Intercept"}
         return {key: rows for key, rows in table.groupby(["term", "method"]) if key[0] in wanted}
@@ -109,53 +157,57 @@ class Content:
 
     @cached_property
     def labels(self) -> list[int]:
-        """The regions of the pairs that are drawn."""
+        """The labels of the regions in the pairs that are drawn."""
         rows = next(iter(self.drawn.values()))
         return sorted({*rows.roi_a, *rows.roi_b})
 
     @cached_property
     def featured_labels(self) -> list[int]:
-        """The regions that the page names: all of few pairs, else those of the clearest pairs."""
+        """The regions that get a panel: all if pairs are few, else those with the lowest p."""
         if self.has_few_pairs:
             return self.labels
         rows = pd.concat(self.drawn[term, self.primary] for term in self.terms).sort_values("p")
-        return sorted(
-            pd.unique(rows[["roi_a", "roi_b"]].to_numpy().ravel())[:MOST_FEATURED_REGIONS]
-        )
+        labels = pd.unique(rows[["roi_a", "roi_b"]].to_numpy().ravel())
+        return sorted(labels[:MOST_FEATURED_REGIONS])
 
     @property
     def checked_method(self) -> str:
-        """The one that was fitted again for motion and for sites."""
+        """The method that was fitted again for the checks of motion and sites."""
         return from_statistics(self.primary)
 
     @property
     def motion_name(self) -> str:
+        """The name of the measure of head motion, for results in which motion was checked."""
         found = self.record.motion
         assert found is not None
         return "mean framewise displacement" if found.is_from_confounds else found.column
 
     @cached_property
     def networks(self) -> dict[int, str]:
-        """Each region's, or nothing. Results without a table of regions go by the names."""
+        """Each region's network, or "" if it has none, by the region's label.
+
+        Results without a table of regions take the networks from the regions' names.
+        """
         if (table := self.tables.get("regions")) is None:
             return {label: network_in_name(region.name) for label, region in self.regions.items()}
         return dict(zip(table.roi, table.network.fillna(""), strict=True))
 
     def rows_of(self, name: str, term: str, method: str | None = None) -> pd.DataFrame:
-        """A table's rows for a term and a method, by default the primary. It may be absent."""
+        """Return a table's rows for a term and a method, by default the primary one.
+
+        If the results lack that table, the frame is empty and has no columns.
+        """
         if (table := self.tables.get(name)) is None:
             return pd.DataFrame()
         return table[(table.term == term) & (table.method == (method or self.primary))]
 
     def leading(self, term: str) -> pd.DataFrame:
-        """The primary method's rows with the lowest p."""
-        rows = self.series[term, self.primary]
-        return rows.iloc[np.argsort(rows.p.to_numpy(), kind="stable")[:LEADING_PAIRS]].dropna(
-            subset="p"
-        )
+        """Return the primary method's coefficients of a term for the pairs with the lowest p."""
+        rows = self.series[term, self.primary].dropna(subset="p")
+        return rows.sort_values("p", kind="stable")[:LEADING_PAIRS]
 
     def site_rows(self, term: str) -> list[tuple[Any, pd.DataFrame]]:
-        """The coefficients of the pairs with the lowest p, each with its rows by site."""
+        """Return each leading pair's coefficient, with that pair's rows in the table of sites."""
         if (sites := self.rows_of("sites", term, self.checked_method)).empty:
             return []
         return [
@@ -163,26 +215,29 @@ class Content:
             for pair in self.leading(term).itertuples()
         ]
 
-    def short_name(self, label: int) -> str:
+    def region_name(self, label: int) -> str:
+        """Return the short name of the region with this label."""
         return short_name(self.regions[label].name)
 
     def role_of(self, method: str) -> str:
-        return method + " (primary)" * (method == self.primary)
+        """Return a method's name, marked if it is the primary one."""
+        return f"{method} (primary)" if method == self.primary else method
 
     def pair_name(self, a: int, b: int) -> str:
-        return f"{self.short_name(a)} – {self.short_name(b)}"
+        """Return the name of the pair of regions with these labels."""
+        return f"{self.region_name(a)} – {self.region_name(b)}"
 
     def level_of(self, term: str) -> tuple[str, str, str] | None:
-        """The factor, level and reference that a main-effect term compares."""
+        """Return the factor, level and reference that a term compares, or None for other terms."""
         for factor, reference in self.record.references.items():
             for level in self.record.group_sizes[factor]:
-                if re.fullmatch(
-                    rf"(C\()?{re.escape(factor)}([,)][^:]*)?\[T\.{re.escape(level)}\]", term
-                ):
+                pattern = rf"(C\()?{re.escape(factor)}([,)][^:]*)?\[T\.{re.escape(level)}\]"
+                if re.fullmatch(pattern, term):
                     return factor, level, reference
         return None
 
     def title_of(self, term: str) -> str:
+        """Return the heading of a term, such as "sex: M compared with F" or "age: per unit"."""
         if compared := self.level_of(term):
             return "{}: {} compared with {}".format(*compared)
         return f"{term}: per unit" if term.isidentifier() and term != "Intercept" else term
@@ -190,15 +245,28 @@ class Content:
 
 @dataclass(frozen=True)
 class RunContent(Content):
-    """With what the run around them adds."""
+    """An analysis's results, together with what the report says of the run around them.
 
-    covariance: pd.DataFrame  # empty, like diagnostics, where Step 1 was not run
+    Attributes:
+        covariance: The Step 1 fits. It is empty if Step 1 was not run.
+        diagnostics: The observed and fitted correlation curves of those fits, or likewise empty.
+        atlas_file: The path of the atlas.
+        surface: The grid and mesh of a surface run, or None for volumes.
+        denoising: Each way in which scans had been cleaned before voxfc read them.
+        preprocessed_by: The name and version of the preprocessing tool, or empty strings.
+        is_abide: Whether every scan is from ABIDE.
+        site_of: Each participant's site if participants have their own fits, and else None.
+        coverage: The share of scans in which each voxel is valid.
+        input_warnings: The warnings about the scans and the atlas.
+    """
+
+    covariance: pd.DataFrame
     diagnostics: pd.DataFrame
     atlas_file: str
     surface: SurfaceRecord | None
-    denoising: list[Denoising]  # each way in which scans came cleaned
-    preprocessed_by: tuple[str, str]  # the tool and its version, or empty texts
+    denoising: list[Denoising]
+    preprocessed_by: tuple[str, str]
     is_abide: bool
-    site_of: dict[str, str] | None  # given when each participant has their own fit
+    site_of: dict[str, str] | None
     coverage: Coverage
     input_warnings: list[str]

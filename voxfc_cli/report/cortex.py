@@ -1,4 +1,4 @@
-"""A mesh as pictures: for each pixel of a view, which vertex is seen there, and how it is lit.
+"""Render a mesh as pixels: which vertex is seen at each pixel of a view, and how it is lit.
 
 matplotlib's own 3D drawing takes seconds for each view, and puts every triangle into the SVG.
 """
@@ -24,28 +24,36 @@ VIEWPOINTS = {
 
 
 class Sight(NamedTuple):
-    """Its arrays have the top row first. `vertex` is −1 off the mesh."""
+    """One view of a mesh, as images whose first row is at the top.
+
+    Attributes:
+        vertex: The vertex that is seen at each pixel, or −1 off the mesh.
+        light: The brightness of each pixel, which is one of `SHADES`.
+        axes: The 2 × 3 matrix that projects a point onto the view's right and up.
+        extent: The left, right, bottom and top of the images, in mm.
+    """
 
     vertex: Array
     light: Array
-    axes: Array  # from mm to right and up
+    axes: Array
     extent: tuple[float, float, float, float]
 
 
 def _cross(a: Array, b: Array) -> Array:
+    """Return the cross products of two-dimensional vectors."""
     return np.asarray(a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0])
 
 
 def _nearest(corners: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
-    """Each covered pixel, its nearest triangle and its weights on that triangle's corners.
+    """Return each covered pixel, its nearest triangle, and its weights on that triangle's corners.
 
-    `corners` is triangles × 3 × (column, row, nearness).
+    `corners` is triangles × 3 × (column, row, nearness). Pixels are flat indices into `shape`.
     """
     flat = corners[:, :, :2]
     area = _cross(flat[:, 1] - flat[:, 0], flat[:, 2] - flat[:, 0])
     low = np.ceil(flat.min(axis=1)).astype(int)
     size = np.floor(flat.max(axis=1)).astype(int) - low + 1
-    counts = size.prod(axis=1) * (np.abs(area) > 1e-9)
+    counts = np.where(np.abs(area) > 1e-9, size.prod(axis=1), 0)
     owner = np.repeat(np.arange(len(corners)), counts)
     step = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
     pixel = low[owner] + np.column_stack(np.divmod(step, size[owner, 1]))
@@ -61,7 +69,13 @@ def _nearest(corners: Array, shape: tuple[int, int]) -> tuple[Array, Array, Arra
 
 @dataclass(frozen=True)
 class Cortex:
-    """A run's mesh, with the label of each vertex that is in one of its regions, and else 0."""
+    """A run's mesh with its regions, which renders each view once.
+
+    Attributes:
+        mesh: Both hemispheres, with the left one's vertices first.
+        n_left: The number of vertices in the left hemisphere.
+        labels: The label of each vertex, or 0 if it is in none of the run's regions.
+    """
 
     mesh: Mesh
     n_left: int
@@ -70,14 +84,17 @@ class Cortex:
 
     @property
     def sides(self) -> list[int]:
+        """The hemispheres that have vertices: 0 for the left and 1 for the right."""
         return [k for k, size in enumerate((self.n_left, len(self.labels) - self.n_left)) if size]
 
     @cached_property
     def span_mm(self) -> float:
+        """The length of the longest side of the box around the mesh."""
         return float(np.ptp(self.mesh.points, axis=0).max())
 
     @cached_property
     def _normals(self) -> Array:
+        """The unit normal at each vertex, as vertices × 3."""
         a, b, c = self.mesh.points[self.mesh.triangles.T].astype(float)
         faces, corners = np.cross(b - a, c - a), self.mesh.triangles.ravel()
         sums = np.column_stack(
@@ -86,12 +103,12 @@ class Cortex:
         return np.asarray(sums / (np.linalg.norm(sums, axis=1, keepdims=True) + 1e-30))
 
     def sight(self, viewpoint: str, side: int | None = None) -> Sight:
-        """Of one hemisphere, or both."""
+        """Return the view from one of `VIEWPOINTS`, of one of `sides` or by default of both."""
         if (viewpoint, side) not in self._sights:
-            self._sights[viewpoint, side] = self._look(viewpoint, side)
+            self._sights[viewpoint, side] = self._render(viewpoint, side)
         return self._sights[viewpoint, side]
 
-    def _look(self, viewpoint: str, side: int | None) -> Sight:
+    def _render(self, viewpoint: str, side: int | None) -> Sight:
         triangles = self.mesh.triangles
         if side is not None:
             triangles = triangles[(triangles[:, 0] >= self.n_left) == side]

@@ -1,5 +1,7 @@
 """Figures of what the effects rest on: the covariance fits and the coverage."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -19,7 +21,7 @@ PARAMETERS = {
     "psi_mm": "ψ: range (mm)",
     "phi": "φ: autocorrelation",
 }
-MOST_REGIONS_APART = 8
+MOST_REGIONS_APART = 8  # more are drawn in one colour
 MOST_POINTS = 200  # more are drawn as an image
 MOST_CURVES = 60
 MOST_CURVES_IN_A_PANEL = 12
@@ -28,7 +30,7 @@ SLICES = 7
 
 
 def parameters(content: RunContent) -> Figure:
-    """By group; or, where each participant has a fit, one point each, arranged by site."""
+    """Draw the Step 1 parameters by group, or by site where each participant has their own fit."""
     fits = content.covariance[content.covariance.roi.isin(content.labels)].dropna(subset="lambda2")
     rows = fits.group.map(content.site_of) if content.site_of else fits.group
     codes, groups = pd.factorize(rows, sort=True)
@@ -36,17 +38,18 @@ def parameters(content: RunContent) -> Figure:
     region = np.searchsorted(content.labels, fits.roi)
     scatter = np.random.default_rng(0).random(len(fits)) if content.site_of else 0.5
     places = codes + 0.7 * ((region + scatter) / len(content.labels) - 0.5)
-    colours = [PALETTE[k if apart else 0] for k in region]
+    colours = [PALETTE[k] for k in region] if apart else PALETTE[0]
     names = [group[:30] for group in groups]
-    height = 0.3 + min(len(groups) * (0.3 + 0.06 * apart * len(content.labels)), 14)
+    row_inches, legend_inches = (0.3 + 0.06 * len(content.labels), 0.5) if apart else (0.3, 0)
+    height = 0.3 + min(len(groups) * row_inches, 14)
     left, small = 0.25 + 0.08 * max(map(len, names), default=0), not apart or content.site_of
-    figure = Figure(figsize=(left + 2 * len(PARAMETERS), height + 0.75 + 0.5 * apart))
+    figure = Figure(figsize=(left + 2 * len(PARAMETERS), height + 0.75 + legend_inches))
     for k, (name, title) in enumerate(PARAMETERS.items()):
         axis = place(figure, left + 2 * k, 0.35, 1.8, height)
         axis.scatter(
             fits[name],
             places,
-            color=colours if apart else PALETTE[0],
+            color=colours,
             s=5 if small else 18,
             alpha=0.5 if small else 1,
             linewidths=0,
@@ -54,13 +57,8 @@ def parameters(content: RunContent) -> Figure:
         )
         if not small:
             reach = 1.96 * fits[f"{name}_se"]
-            axis.hlines(
-                places,
-                np.maximum(fits[name] - reach, fits[name] / 10),
-                fits[name] + reach,
-                colors=colours,
-                linewidth=1,
-            )
+            low = np.maximum(fits[name] - reach, fits[name] / 10)
+            axis.hlines(places, low, fits[name] + reach, colors=colours, linewidth=1)
         axis.set_title(title, y=1)
         axis.set_ylim(len(groups) - 0.4, -0.6)
         axis.yaxis.set_visible(False)
@@ -73,29 +71,21 @@ def parameters(content: RunContent) -> Figure:
             axis.xaxis.set_minor_formatter("")
     name_rows(figure.axes[0], names)
     if apart:
-        keys = [
-            Line2D(
-                [],
-                [],
-                color=PALETTE[k],
-                marker="o",
-                linestyle="",
-                label=f" {content.short_name(label)}",
-            )
-            for k, label in enumerate(content.labels)
-        ]
-        figure.legend(handles=keys, loc="lower center", ncols=4)
+        keys = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in PALETTE]
+        names = [f" {content.region_name(label)}" for label in content.labels]
+        figure.legend(keys[: len(names)], names, loc="lower center", ncols=4)
     return figure
 
 
 def _broken(curves: pd.DataFrame, column: str) -> tuple[Array, Array]:
-    """The curves of several fits as one line with gaps, which is quick to draw."""
+    """Return the curves of several fits as one line with gaps, which is quick to draw."""
     starts = np.flatnonzero(np.diff(curves.groupby(["group", "roi"]).ngroup())) + 1
     x, y = (np.insert(curves[k].to_numpy(float), starts, np.nan) for k in ("distance", column))
     return x, y
 
 
 def _evenly(curves: pd.DataFrame, most: int) -> pd.DataFrame:
+    """Return the curves of at most this many evenly spaced fits."""
     fit = curves.groupby(["group", "roi"]).ngroup()
     return curves[fit.isin(np.linspace(0, fit.max() if len(fit) else 0, most).round())]
 
@@ -114,6 +104,7 @@ def _add_key(figure: Figure) -> None:
 
 
 def correlations(content: RunContent) -> Figure:
+    """Draw the observed and fitted correlation within regions, by distance and by lag."""
     curves = _evenly(content.diagnostics[content.diagnostics.roi.isin(content.labels)], MOST_CURVES)
     panels = {"spatial": "distance between two voxels (mm)", "temporal": "lag (volumes)"}
     figure = Figure(figsize=(9, 3.6))
@@ -130,33 +121,33 @@ def correlations(content: RunContent) -> Figure:
 
 
 def correlograms(content: RunContent) -> Figure:
-    """A panel for each featured region, all on the same scales."""
+    """Draw each featured region's observed and fitted correlogram, all on the same axes."""
     labels, curves = content.featured_labels, content.diagnostics
     curves = curves[(curves.kind == "spatial") & curves.roi.isin(labels)]
     columns = min(len(labels), PANELS_ACROSS)
-    rows = -(-len(labels) // columns)
+    rows = math.ceil(len(labels) / columns)
     figure = Figure(figsize=(0.7 + 2.45 * max(columns, 2), 0.8 + 1.9 * rows))
     doubted, values = {roi for _, roi in content.record.misfits}, curves[["empirical", "fitted"]]
     reach, low = largest_size(curves.distance), np.fmin(values.min(axis=None), 0)
     for k, label in enumerate(labels):
         axis = place(figure, 0.7 + 2.45 * (k % columns), 0.45 + 1.9 * (k // columns), 2.25, 1.45)
-        _draw_curves(axis, own := _evenly(curves[curves.roi == label], MOST_CURVES_IN_A_PANEL))
+        own = _evenly(curves[curves.roi == label], MOST_CURVES_IN_A_PANEL)
+        _draw_curves(axis, own)
         note = "\ncontradicts the fit" if label in doubted else "" if len(own) else "\nno fit"
-        axis.set_title(content.short_name(label)[:30] + note, fontsize=8, y=1)
+        axis.set_title(content.region_name(label)[:30] + note, fontsize=8, y=1)
         axis.set(xlim=(0, 1.03 * reach), ylim=(low - 0.03, largest_size(values.max()) + 0.03))
-        for side, is_shown in (
-            (axis.xaxis, k + columns >= len(labels)),
-            (axis.yaxis, not k % columns),
-        ):
-            side.set_major_locator(MaxNLocator(3))
-            side.set_visible(is_shown)
+        axis.xaxis.set(major_locator=MaxNLocator(3), visible=k + columns >= len(labels))
+        axis.yaxis.set(major_locator=MaxNLocator(3), visible=k % columns == 0)
         axis.set(xlabel="distance between two voxels (mm)", ylabel="correlation")
     _add_key(figure)
     return figure
 
 
 def _outlines(labels: Array) -> tuple[Array, Array]:
-    """The voxel faces across which the label changes, as one line with gaps, joined into runs."""
+    """Return the borders between a slice's labels, as the x and y of one line with gaps.
+
+    Neighbouring voxel faces are joined into one stroke.
+    """
     padded, parts = np.pad(labels, 1), []
     for turned, image in enumerate((padded, padded.T)):
         steps = np.diff((image[1:] != image[:-1]).astype(int), axis=1)
@@ -168,7 +159,7 @@ def _outlines(labels: Array) -> tuple[Array, Array]:
 
 
 def coverage(found: Coverage) -> Figure:
-    """Axial slices side by side, or the one slice that a flat image has."""
+    """Draw the coverage on axial slices side by side, or on the one slice of a flat image."""
     across = int(np.argmin(found.atlas.shape)) if min(found.atlas.shape) == 1 else 2
     atlas, share = (np.moveaxis(volume, across, 0) for volume in (found.atlas, found.share))
     # Where the data cover little of the atlas, show that part.
@@ -178,18 +169,14 @@ def coverage(found: Coverage) -> Figure:
     figure = Figure(figsize=(width + 1.1, 2.3))
     axis, gap = place(figure, 0.1, 0.3, width, 1.9), ((0, 0), (0, 1), (0, 0))
     colours = colormaps["viridis"].with_extremes(bad="white")
-    shares = np.vstack(list(np.pad(share[slices], gap, constant_values=np.nan)))
-    image = axis.imshow(
-        shares.T, origin="lower", cmap=colours, vmin=0, vmax=1, interpolation="none"
-    )
-    borders = _outlines(np.vstack(list(np.pad(atlas[slices], gap))))
+    shares = np.concatenate(np.pad(share[slices], gap, constant_values=np.nan)).T
+    image = axis.imshow(shares, origin="lower", cmap=colours, vmin=0, vmax=1, interpolation="none")
+    borders = _outlines(np.concatenate(np.pad(atlas[slices], gap)))
     axis.plot(*borders, color="0.35", linewidth=0.4, scalex=False, scaley=False)
     for number, k in enumerate(slices):
         position = found.affine[across, across] * k + found.affine[across, 3]
-        title = f"{'xyz'[across]} = {position:g} mm"
-        axis.text(
-            (number + 0.5) * step - 1, atlas.shape[2], title, size=8, ha="center", va="bottom"
-        )
+        title, middle = f"{'xyz'[across]} = {position:g} mm", (number + 0.5) * step - 1
+        axis.text(middle, atlas.shape[2], title, size=8, ha="center", va="bottom")
     axis.set_axis_off()
     key = place(figure, width + 0.25, 0.45, 0.1, 1.5)
     figure.colorbar(image, key, label="share of scans", ticks=(0, 0.5, 1))

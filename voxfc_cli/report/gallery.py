@@ -1,9 +1,8 @@
-"""Which figures a report has, with their captions, and drawing them as SVG and PNG."""
+"""Choose a report's figures and their captions, and draw them as SVG and PNG."""
 
 import base64
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,7 +10,6 @@ from matplotlib.figure import Figure
 from voxfc_cli.errors import counted
 from voxfc_cli.report import check_figures, effect_figures, fit_figures, surface_figures
 from voxfc_cli.report.content import Content, RunContent
-from voxfc_cli.report.effect_figures import paired_lines
 from voxfc_cli.report.style import as_png, as_svg
 
 MOST_TERMS_DRAWN = 8
@@ -19,7 +17,6 @@ ON_THE_BRAIN = (
     "Red edges are positive effects, blue negative. The side views have the edges within one "
     "hemisphere."
 )
-IN_MNI = " The outline assumes MNI space."
 CAPTIONS = {
     "networks": "The mean effect over the pairs within a network, or between two. A black dot has "
     "a family-wise p under 0.05, and a white one only q < 0.05. Grey has no estimate.",
@@ -43,113 +40,95 @@ CAPTIONS = {
     "fits. A gap means the covariance model is only approximate, which matters most for latent.",
 }
 
-
-@dataclass(frozen=True)
-class Drawing:
-    """A figure that is still to be drawn, and may turn out to have nothing to show."""
-
-    name: str
-    draw: Callable[[], Figure | None]
-    own_caption: str = ""
-
-    @property
-    def caption(self) -> str:
-        return self.own_caption or CAPTIONS[self.name.split("-")[0]]
+# A figure's file name, the figure or None if there is nothing to show, and its caption.
+Drawing = tuple[str, Figure | None, str]
 
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure that has been drawn, with its caption and its width on the page in CSS pixels."""
+
     caption: str
     width: int
     png: bytes
     svg: bytes
 
     @property
-    def data(self) -> str:
+    def svg_base64(self) -> str:
+        """The SVG in base 64, for the page to embed."""
         return base64.b64encode(self.svg).decode()
 
 
-def _of_term(content: Content, k: int, term: str) -> Iterator[Drawing]:
-    yield Drawing(f"networks-{k}", partial(effect_figures.network_matrix, content, term))
-    yield Drawing(f"surface-{k}", partial(surface_figures.region_effects, content, term))
-    outline = "" if content.cortex else IN_MNI
-    draw = partial(effect_figures.components, content, term)
-    yield Drawing(f"components-{k}", draw, CAPTIONS["components"] + outline)
-    methods = [m for m in content.methods if content.series[term, m].estimate.count()]
-    if content.has_few_pairs:
-        yield Drawing(f"forest-{k}", partial(effect_figures.forest, content, term))
-    elif methods:
-        yield Drawing(f"matrix-{k}", partial(effect_figures.matrices, content, term, methods))
-        for m in methods:
-            draw = partial(effect_figures.connectome, content, term, m)
-            yield Drawing(f"connectome-{k}-{m}", draw, ON_THE_BRAIN + outline)
-    if (paired := content.tables.get("paired")) is not None and (paired.term == term).any():
-        yield Drawing(
-            f"paired-{k}", partial(paired_lines, content, term, paired[paired.term == term])
-        )
-    yield Drawing(f"sites-{k}", partial(check_figures.site_forests, content, term))
+def _of_results(content: Content) -> Iterator[Drawing]:
+    yield "qcfc", check_figures.qcfc(content), CAPTIONS["qcfc"]
+    yield "motion", check_figures.with_and_without(content), CAPTIONS["motion"]
+    outline = "" if content.cortex else " The outline assumes MNI space."
+    for k, term in enumerate(content.terms[:MOST_TERMS_DRAWN], 1):
+        yield f"networks-{k}", effect_figures.network_matrix(content, term), CAPTIONS["networks"]
+        yield f"surface-{k}", surface_figures.region_effects(content, term), CAPTIONS["surface"]
+        figure = effect_figures.components(content, term)
+        yield f"components-{k}", figure, CAPTIONS["components"] + outline
+        methods = [m for m in content.methods if content.series[term, m].estimate.count()]
+        if content.has_few_pairs:
+            yield f"forest-{k}", effect_figures.forest(content, term), CAPTIONS["forest"]
+        elif methods:
+            yield f"matrix-{k}", effect_figures.matrices(content, term, methods), CAPTIONS["matrix"]
+            for method in methods:
+                figure = effect_figures.connectome(content, term, method)
+                yield f"connectome-{k}-{method}", figure, ON_THE_BRAIN + outline
+        yield f"paired-{k}", effect_figures.paired_lines(content, term), CAPTIONS["paired"]
+        yield f"sites-{k}", check_figures.site_forests(content, term), CAPTIONS["sites"]
 
 
-def _of_fits(content: RunContent) -> list[Drawing]:
+def _of_fits(content: RunContent) -> Iterator[Drawing]:
     if not content.diagnostics.roi.isin(content.labels).any():
-        return []
-    points = (
-        "one participant in one region, arranged by site"
-        if content.site_of
-        else "one region in one group"
-    )
-    bars = not content.site_of and len(content.labels) <= fit_figures.MOST_REGIONS_APART
-    by_fit = (
-        f"Each point is {points}{'; bars are 95% intervals' * bars}. λ², σ² and τ² are shares of "
-        "the variance."
-    )
+        return
     which = "that is drawn above" if content.has_few_pairs else "of the clearest pairs"
-    by_region = (
+    caption = (
         f"Each region {which}: the mean correlation of its voxel pairs by distance, over the "
         "fitted one, with a pair of curves per group. A small gap can hide a large error in λ², "
         "so the gaps are tested. diagnostics.parquet has every region's curves."
     )
-    return [
-        Drawing("correlograms", partial(fit_figures.correlograms, content), by_region),
-        Drawing("parameters", partial(fit_figures.parameters, content), by_fit),
-        Drawing("correlation", partial(fit_figures.correlations, content)),
-    ]
+    yield "correlograms", fit_figures.correlograms(content), caption
+    points = "one region in one group"
+    if content.site_of:
+        points = "one participant in one region, arranged by site"
+    elif len(content.labels) <= fit_figures.MOST_REGIONS_APART:
+        points += "; bars are 95% intervals"
+    caption = f"Each point is {points}. λ², σ² and τ² are shares of the variance."
+    yield "parameters", fit_figures.parameters(content), caption
+    yield "correlation", fit_figures.correlations(content), CAPTIONS["correlation"]
 
 
 def _of_coverage(content: RunContent) -> Iterator[Drawing]:
     found = content.coverage
-    others = found.n_scans_on_any_grid - found.n_scans
     caption = (
         f"The atlas's parcels, coloured by the share of {counted(found.n_scans, 'scan')} in which "
-        f"each voxel is valid.{f' The other {others:,} are on other grids.' * bool(others)}"
+        "each voxel is valid."
     )
+    if others := found.n_scans_on_any_grid - found.n_scans:
+        caption += f" The other {others:,} are on other grids."
     if content.cortex:
-        draw = partial(surface_figures.vertex_coverage, content.cortex, found.share_by_vertex)
-        yield Drawing("coverage", draw, caption.replace("voxel", "vertex"))
+        figure = surface_figures.vertex_coverage(content.cortex, found.share_by_vertex)
+        yield "coverage", figure, caption.replace("voxel", "vertex")
     if np.nansum(found.share):
-        name = "subcortex" if content.cortex else "coverage"
-        yield Drawing(name, partial(fit_figures.coverage, found), caption)
+        yield "subcortex" if content.cortex else "coverage", fit_figures.coverage(found), caption
 
 
-def _drawn(drawings: list[Drawing]) -> dict[str, Picture]:
-    pictures = {}
-    for drawing in drawings:
-        if figure := drawing.draw():
-            png, width = as_png(figure), round(figure.get_figwidth() * 100)
-            pictures[drawing.name] = Picture(drawing.caption, width, png, as_svg(figure))
-    return pictures
+def _pictures(drawings: Iterable[Drawing]) -> dict[str, Picture]:
+    """Turn each figure into bytes as it comes, so that the figures are never all in memory."""
+    return {
+        name: Picture(caption, round(figure.get_figwidth() * 100), as_png(figure), as_svg(figure))
+        for name, figure, caption in drawings
+        if figure
+    }
 
 
-def of_results(content: Content) -> dict[str, Picture]:
-    """By their files' names. Draw them within `style`."""
-    drawings = [
-        Drawing("qcfc", partial(check_figures.qcfc, content)),
-        Drawing("motion", partial(check_figures.with_and_without, content)),
-    ]
-    for k, term in enumerate(content.terms[:MOST_TERMS_DRAWN], 1):
-        drawings += _of_term(content, k, term)
-    return _drawn(drawings)
+def draw_results(content: Content) -> dict[str, Picture]:
+    """Draw the effects and their checks, by file name. Call this within `style`."""
+    return _pictures(_of_results(content))
 
 
-def of_run(content: RunContent) -> dict[str, Picture]:
-    return _drawn([*_of_fits(content), *_of_coverage(content)])
+def draw_run(content: RunContent) -> dict[str, Picture]:
+    """Draw the Step 1 fits and the coverage, by file name. Call this within `style`."""
+    return _pictures(_of_fits(content)) | _pictures(_of_coverage(content))

@@ -1,16 +1,12 @@
-"""The works that a methods paragraph may cite.
-
-The first part of the methods paragraph: the scans, their cleaning and the regions.
-
-A methods paragraph that is true to the settings, and the works that it cites.
-"""
+"""Write a methods paragraph that is true to the settings, and list the works that it cites."""
 
 import re
+from collections.abc import Iterator
 from pathlib import PurePath
 
 from voxfc_cli.errors import counted, some
-from voxfc_cli.glm.methods import METHODS, drawing_on
-from voxfc_cli.report.content import RunContent
+from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
+from voxfc_cli.report.content import RunContent, listed, scale_names
 from voxfc_cli.run.results import AnalysisRecord
 
 REFERENCES = (
@@ -58,10 +54,13 @@ REFERENCES = (
     "Mitchell JSB, Mount DM, Papadimitriou CH (1987). The discrete geodesic problem. SIAM Journal "
     "on Computing 16, 647–668.",
 )
+MESH_CITATIONS = {"fsaverage": "Fischl et al., 1999", "fsLR": "Van Essen et al., 2012"}
 
 
 def cited_in(text: str) -> list[str]:
-    """Those whose first author is followed by their year, so a name alone cites nothing.
+    """Return the references that a text cites, in alphabetical order.
+
+    A citation is the first author's name followed by the year, so a name alone cites nothing.
 
     >>> [work[:9] for work in cited_in("Power264 and (Van Essen et al., 2012)")]
     ['Van Essen']
@@ -69,94 +68,92 @@ def cited_in(text: str) -> list[str]:
     found = []
     for work in REFERENCES:
         author, year = re.split(r" [A-Z]+[, ].*?\((\d{4})\)", work)[:2]
-        found += [work] * bool(re.search(rf"\b{author}[ ,][^;)]{{0,30}}{year}\)?", text))
+        if re.search(rf"\b{author}[ ,][^;)]{{0,30}}{year}\)?", text):
+            found.append(work)
     return sorted(found)
 
 
-TEMPLATES = {"fsaverage": "Fischl et al., 1999", "fsLR": "Van Essen et al., 2012"}
-
-
-def _origin(content: RunContent) -> list[str]:
+def _origin(content: RunContent) -> Iterator[str]:
+    """Describe where the scans came from, and what other tools had done to them."""
     name, version = content.preprocessed_by
-    sentences = ["The scans were from ABIDE (Di Martino et al., 2014)."] * content.is_abide
+    if content.is_abide:
+        yield "The scans were from ABIDE (Di Martino et al., 2014)."
     if name.casefold() == "fmriprep":
         tool = f"fMRIPrep {version}".strip()
-        sentences.append(f"The scans were preprocessed with {tool} (Esteban et al., 2019).")
+        yield f"The scans were preprocessed with {tool} (Esteban et al., 2019)."
+    scans = "Some scans" if len(content.denoising) > 1 else "The scans"
     for done in content.denoising:
-        steps = [f"the regressors '{done.regressors}'"] * bool(done.regressors)
-        steps += [
-            f"a {kind}-pass at {hertz:g} Hz"
-            for kind, hertz in (("high", done.high_pass), ("low", done.low_pass))
-            if hertz
-        ]
-        steps += [f"{done.fwhm_mm:g} mm smoothing"] if done.fwhm_mm else []
-        sentences.append(
-            f"{'Some scans' if content.denoising[1:] else 'The scans'} had been denoised by "
-            f"{done.by}{' (Mehta et al., 2024)' * done.by.upper().startswith('XCP')}"
-            f"{f', with {some(steps)}' * bool(steps)}, and were not cleaned again."
-        )
-    return sentences
+        steps = [f"the regressors '{done.regressors}'"] if done.regressors else []
+        for kind, hertz in (("high", done.high_pass), ("low", done.low_pass)):
+            if hertz:
+                steps.append(f"a {kind}-pass at {hertz:g} Hz")
+        if done.fwhm_mm:
+            steps.append(f"{done.fwhm_mm:g} mm smoothing")
+        cited = " (Mehta et al., 2024)" if done.by.upper().startswith("XCP") else ""
+        how = f", with {some(steps)}" if steps else ""
+        yield f"{scans} had been denoised by {done.by}{cited}{how}, and were not cleaned again."
 
 
-def _regions(content: RunContent) -> list[str]:
-    is_schaefer = "schaefer" in content.atlas_file.casefold()
-    atlas = PurePath(content.atlas_file).name + " (Schaefer et al., 2018)" * is_schaefer
+def _regions(content: RunContent) -> Iterator[str]:
+    """Describe the atlas, and a surface's distances if the analysis used any."""
+    record, atlas = content.record, PurePath(content.atlas_file).name
+    if "schaefer" in content.atlas_file.casefold():
+        atlas += " (Schaefer et al., 2018)"
     if (surface := content.surface) is None:
-        return [
+        yield (
             f"Regions were taken from {atlas}, brought to the scans' grid by majority vote, or by "
             "nearest neighbour where the atlas was no finer."
-        ]
-    sentences = [f"Regions were taken from {atlas}, and joined to the scans by vertex or voxel."]
-    if surface.mesh:
-        is_given = bool(content.record.extract_settings.surface)
-        mesh = surface.mesh if is_given else f"the midthickness surface of {surface.mesh}"
-        work = TEMPLATES.get(surface.family or "")
-        straight = content.record.straight_regions
-        sentences.append(
-            "Distances within a cortical region were exact geodesics (Mitchell et al., 1987) on "
-            f"{mesh}{f' ({work})' * bool(work)}, and all others straight lines."
         )
-        sentences += [
-            f"Straight lines were also used within {counted(len(straight), 'cortical region')} "
-            "whose geodesics could not be measured or gave no valid covariance."
-        ] * bool(straight)
-    return [*sentences, "Vertices are called voxels here."]
+        return
+    yield f"Regions were taken from {atlas}, and joined to the scans by vertex or voxel."
+    if surface.mesh and (record.used_fits or at_a_distance(content.methods)):
+        is_given = bool(record.extract_settings.surface)
+        mesh = surface.mesh if is_given else f"the midthickness surface of {surface.mesh}"
+        if work := MESH_CITATIONS.get(surface.family or ""):
+            mesh += f" ({work})"
+        yield (
+            "Distances within a cortical region were exact geodesics (Mitchell et al., 1987) on "
+            f"{mesh}, and all others straight lines."
+        )
+        if straight := record.straight_regions:
+            yield (
+                f"Straight lines were also used within {counted(len(straight), 'cortical region')} "
+                "whose geodesics could not be measured or gave no valid covariance."
+            )
+    yield "Vertices are called voxels here."
 
 
-def _cleaning(record: AnalysisRecord, is_denoised: bool) -> list[str]:
-    steps, extract = [], record.extract_settings
+def _cleaning(record: AnalysisRecord, is_denoised: bool) -> Iterator[str]:
+    """Describe which volumes were censored, and what was regressed or filtered out."""
+    extract = record.extract_settings
     if extract.reads_confounds or record.n_censored:
-        censored = ["the outliers of that denoising" if is_denoised else "non-steady-state volumes"]
-        censored += ["motion outliers"] * extract.censor_outliers
-        censored += [
-            f"volumes with a framewise displacement above {extract.censor_fd} mm (Power et al., "
-            "2012)"
-        ] * bool(extract.censor_fd)
-        steps.append(f"We censored {' and '.join(censored)}, keeping the true time gaps.")
+        censored = "the outliers of that denoising" if is_denoised else "non-steady-state volumes"
+        if extract.censor_outliers:
+            censored += " and motion outliers"
+        if limit := extract.censor_fd:
+            censored += f" and volumes with a framewise displacement above {limit} mm"
+            censored += " (Power et al., 2012)"
+        yield f"We censored {censored}, keeping the true time gaps."
     cosines = {True: "; cosine columns included", False: "; no cosine columns", None: ""}
     names = ", ".join(extract.confounds) + cosines[record.removed_cosines]
-    removed = [f"confounds ({names})"] * bool(extract.confounds)
-    removed += ["a linear trend"] * extract.detrend
-    removed += [
-        f"frequencies {side} {hertz:g} Hz (Butterworth filter)"
-        for side, hertz in (("below", extract.high_pass), ("above", extract.low_pass))
-        if hertz
-    ]
-    steps += [f"We removed {' and '.join(removed)} with nilearn (Abraham et al., 2014)."] * bool(
-        removed
-    )
-    return steps + [
-        "For the filter, censored volumes were replaced by cubic splines through the others."
-    ] * bool(extract.filters and record.n_censored)
+    removed = [f"confounds ({names})"] if extract.confounds else []
+    if extract.detrend:
+        removed.append("a linear trend")
+    for side, hertz in (("below", extract.high_pass), ("above", extract.low_pass)):
+        if hertz:
+            removed.append(f"frequencies {side} {hertz:g} Hz (Butterworth filter)")
+    if removed:
+        yield f"We removed {' and '.join(removed)} with nilearn (Abraham et al., 2014)."
+    if extract.filters and record.n_censored:
+        yield "For the filter, censored volumes were replaced by cubic splines through the others."
 
 
-def data_sentences(content: RunContent) -> list[str]:
+def _data(content: RunContent) -> list[str]:
+    """Describe the participants, the scans, the regions and the cleaning."""
     record, extract = content.record, content.record.extract_settings
-    stretch = (
-        f"a randomly placed stretch of {extract.window} volumes"
-        if extract.window
-        else "all remaining volumes"
-    )
+    stretch = "all remaining volumes"
+    if extract.window:
+        stretch = f"a randomly placed stretch of {extract.window} volumes"
     mean = "Each voxel's mean" if extract.centering == "voxel" else "Each region's overall mean"
     return [
         f"We analysed {counted(record.n_participants, 'participant')} from "
@@ -171,183 +168,165 @@ def data_sentences(content: RunContent) -> list[str]:
     ]
 
 
-def _step_one(content: RunContent) -> list[str]:
-    first = content.record.covariance_settings
+def _step_one(content: RunContent) -> Iterator[str]:
+    """Describe the covariance model, and how it was fitted."""
+    settings = content.record.covariance_settings
     by = {"none": "over all participants", "participant": "for each participant"}
-    likelihood = (
-        "restricted maximum" if content.record.extract_settings.centering == "voxel" else "maximum"
+    is_restricted = content.record.extract_settings.centering == "voxel"
+    yield (
+        f"For {listed(drawing_on('fits', content.methods))}, each region was modelled as a "
+        "shared signal, a field with exponential spatial and AR(1) temporal correlation, and "
+        f"white noise, fitted by {'restricted maximum' if is_restricted else 'maximum'} likelihood "
+        f"{by.get(settings.group_by.lower(), 'by ' + settings.group_by)}."
     )
-    adjusted = {
-        "fitted": [],
-        "corrected": [
+    if settings.signal == "corrected":
+        yield (
             "The signal's variance was corrected for spread in the spatial range and "
             "autocorrelation within groups."
-        ],
-        "shrunk": ["Each participant's signal variance was shrunk toward their site's mean."],
-    }
-    return [
-        f"For {_listed(drawing_on('fits', content.methods))}, each region was modelled as a "
-        "shared signal, a field with exponential spatial and AR(1) temporal correlation, and "
-        f"white noise, fitted by {likelihood} likelihood "
-        f"{by.get(first.group_by.lower(), 'by ' + first.group_by)}.",
-        *adjusted[first.signal],
-    ]
+        )
+    elif settings.signal == "shrunk":
+        yield "Each participant's signal variance was shrunk toward their site's mean."
 
 
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
-def _models(content: RunContent) -> list[str]:
-    record, primary = content.record, content.primary
-    settings = record.settings
-    sentences = [
-        f"For {counted(record.n_pairs, 'pair')} of regions we modelled 2·artanh(r) as linear "
-        f"in “{settings.formula}”. In the primary analysis ({primary}), r is "
-        f"{METHODS[primary].meaning}."
-    ]
-    if settings.primary == "auto" and content.methods[1:]:
-        sentences.append(
+def _models(content: RunContent) -> Iterator[str]:
+    """Describe the regression, and the correlation that each method measures."""
+    record, settings, primary = content.record, content.record.settings, content.primary
+    others = content.methods[1:]
+    checks = [m for m in others if any(content.series[t, m].p.count() for t in content.terms)]
+    yield (
+        f"For {counted(record.n_pairs, 'pair')} of regions we modelled "
+        f"{scale_names(primary, *checks)} as linear in “{settings.formula}”. In the primary "
+        f"analysis ({primary}), r is {METHODS[primary].meaning}."
+    )
+    if settings.primary == "auto" and others:
+        yield (
             "The primary method was chosen by a fixed rule that uses no effect size or p-value: "
             f"{record.lead.reason}."
         )
-    if checks := [method for method in content.methods[1:] if _has_estimates(content, method)]:
+    if checks:
         measures = "; ".join(f"{METHODS[method].meaning} ({method})" for method in checks)
-        sentences.append(f"As sensitivity checks, r was also taken to be {measures}.")
-    if far := [method for method in content.methods if METHODS[method].uses_distance]:
-        sentences.append(
-            f"For {_listed(far)}, covariances within and between regions came only from voxels "
+        yield f"As sensitivity checks, r was also taken to be {measures}."
+    if far := at_a_distance(content.methods):
+        yield (
+            f"For {listed(far)}, covariances within and between regions came only from voxels "
             f"over {settings.min_distance:g} mm apart (compare Achard et al., 2023). They were "
             "jackknifed over the halves of each scan, and r was fitted to them by an estimating "
             "equation."
         )
     if record.used_fits:
-        sentences += _step_one(content)
-    return sentences
+        yield from _step_one(content)
 
 
-def _design(record: AnalysisRecord) -> list[str]:
+def _design(record: AnalysisRecord) -> Iterator[str]:
+    """Describe repeated measures and clusters, if there are any."""
     if (rows := record.dependent) is None:
-        return []
-    repeated, cluster = record.settings.repeated, record.settings.cluster
+        return
+    if repeated := record.settings.repeated:
+        yield (
+            f"A participant's scans were kept apart by {repeated}, and averaged where they shared "
+            f"a value, which gave {counted(rows.n_rows, 'row')}."
+        )
+    cluster = record.settings.cluster
     sizes = " to ".join(map(str, dict.fromkeys(rows.cluster_rows)))
-    sentences = [
-        f"A participant's scans were kept apart by {repeated}, and averaged where they shared a "
-        f"value, which gave {counted(rows.n_rows, 'row')}."
-    ] * bool(repeated)
     who = f"Participants who shared a value of {cluster}" if cluster else "Each participant"
-    sentences.append(
+    yield (
         f"{who} formed a cluster ({counted(rows.n_clusters, 'cluster')} of {sizes} rows), and "
         "clusters were the independent units."
     )
-    if rows.within:
-        means = (
-            "; as the design was unbalanced, each participant's mean of such terms was added to "
-            "the model (Mundlak, 1978)"
-        )
-        sentences.append(
-            f"Terms that varied within participants ({', '.join(rows.within)}) were estimated "
-            f"within them{means * rows.person_means}."
-        )
-    return sentences
+    if within := ", ".join(rows.within):
+        text = f"Terms that varied within participants ({within}) were estimated within them"
+        if rows.person_means:
+            text += (
+                "; as the design was unbalanced, each participant's mean of such terms was added "
+                "to the model (Mundlak, 1978)"
+            )
+        yield f"{text}."
 
 
-def _has_estimates(content: RunContent, method: str) -> bool:
-    return any(content.series[term, method].p.count() for term in content.terms)
-
-
-def _inference(content: RunContent) -> list[str]:
-    settings, first = content.record.settings, content.record.covariance_settings
-    within = (
-        ""
-        if first.group_by.lower() in ("none", "participant")
-        else f" within {first.group_by} (groups under five merged)"
-    )
-    how = "refitted" if content.record.bootstrap == "refitted" else "one-step linearised"
-    clustered = content.record.dependent is not None
-    drawn = (
-        f"whole clusters{within}{' where they nested in it' * bool(within)}, with the CR2 "
-        "correction (Pustejovsky and Tipton, 2018)"
-        if clustered
-        else f"participants{within}, with a small-sample correction"
-    )
-    sentences = [
-        f"Standard errors came from {settings.bootstrap:,} {how} bootstrap resamples of {drawn}."
-    ]
-    scaled = [m for m in content.methods if METHODS[m].uses_signals and content.record.used_fits]
-    joint = [method for method in scaled if METHODS[method].reads_voxels]
-    if carried := [method for method in scaled if method not in joint]:
-        verb = "ignored" if settings.plug_in else "carried"
-        sentences.append(
-            f"For {' and '.join(carried)} they {verb} the uncertainty of the covariance fits."
-        )
-    sentences += [f"The bootstrap of {method} was linearised." for method in joint]
-    sentences.append(
-        "Tests and intervals used t with Satterthwaite degrees of freedom (Bell and McCaffrey, "
-        f"2002){', lowered for the number of resamples' * bool(content.record.revision)}, and "
-        "the false discovery rate was controlled over pairs within each method and term "
-        "(Benjamini and Hochberg, 1995)."
-    )
-    if content.tables["coefficients"].p_fwer.count():
+def _inference(content: RunContent) -> Iterator[str]:
+    """Describe the bootstrap, the tests and the corrections for multiple comparisons."""
+    record, settings = content.record, content.record.settings
+    group_by, within = record.covariance_settings.group_by, ""
+    if group_by.lower() not in ("none", "participant"):
+        within = f" within {group_by} (groups under five merged)"
+    if record.dependent:
+        nested = f"{within} where they nested in it" if within else ""
+        drawn = f"whole clusters{nested}, with the CR2 correction (Pustejovsky and Tipton, 2018)"
         largest = (
             f"cluster-robust t over pairs in {settings.permutations:,} random sign flips of the "
             "clusters' residuals under the null, each refitted"
-            if clustered
-            else f"studentised score over pairs in {settings.permutations:,} permutations "
-            "within site"
         )
-        sentences.append(f"Family-wise p-values came from the largest {largest}.")
-    return sentences
+    else:
+        drawn = f"participants{within}, with a small-sample correction"
+        largest = (
+            f"studentised score over pairs in {settings.permutations:,} permutations within site"
+        )
+    how = "refitted" if record.bootstrap == "refitted" else "one-step linearised"
+    yield f"Standard errors came from {settings.bootstrap:,} {how} bootstrap resamples of {drawn}."
+    scaled = [m for m in content.methods if METHODS[m].uses_signals and record.used_fits]
+    joint = [method for method in scaled if METHODS[method].reads_voxels]
+    if carried := [method for method in scaled if method not in joint]:
+        verb = "ignored" if settings.plug_in else "carried"
+        yield f"For {' and '.join(carried)} they {verb} the uncertainty of the covariance fits."
+    for method in joint:
+        yield f"The bootstrap of {method} was linearised."
+    lowered = ", lowered for the number of resamples" if record.revision else ""
+    yield (
+        "Tests and intervals used t with Satterthwaite degrees of freedom (Bell and McCaffrey, "
+        f"2002){lowered}, and the false discovery rate was controlled over pairs within each "
+        "method and term (Benjamini and Hochberg, 1995)."
+    )
+    if content.tables["coefficients"].p_fwer.count():
+        yield f"Family-wise p-values came from the largest {largest}."
 
 
-def _many_pairs(content: RunContent) -> list[str]:
-    tables, sentences = content.tables, []
-    if "networks" in tables and (found := content.record.networks):
-        tested = (
-            ", and their family-wise p-values came from the same permutations (compare Noble and "
-            "Scheinost, 2020)"
-        )
-        sentences.append(
-            f"Effects were averaged over the pairs within and between "
+def _many_pairs(content: RunContent) -> Iterator[str]:
+    """Describe the tests of networks, of components and of all pairs at once."""
+    record, tables = content.record, content.tables
+    if "networks" in tables and (found := record.networks):
+        text = (
+            "Effects were averaged over the pairs within and between "
             f"{counted(found.n_networks, 'network')}, taken from {found.source}. The means' "
-            f"standard errors came from the same resamples"
-            f"{tested * bool(tables['networks'].p_fwer.count())}."
+            "standard errors came from the same resamples"
         )
-    if content.record.n_pairs > 1:
-        sentences += [
+        if tables["networks"].p_fwer.count():
+            text += (
+                ", and their family-wise p-values came from the same permutations (compare Noble "
+                "and Scheinost, 2020)"
+            )
+        yield f"{text}."
+    if record.n_pairs > 1 and "components" in tables:
+        yield (
             "For the network-based statistic (Zalesky et al., 2010), connected sets of pairs past "
-            f"t = {content.record.settings.nbs_threshold:g} were found for each sign apart, and "
-            "their numbers of pairs were held against the largest of either sign in each "
-            "permutation."
-        ] * ("components" in tables)
-        sentences += ["An omnibus test used the mean squared statistic over all pairs."] * (
-            "omnibus" in tables
+            f"t = {record.settings.nbs_threshold:g} were found for each sign apart, and their "
+            "numbers of pairs were held against the largest of either sign in each permutation."
         )
-    return sentences
+    if record.n_pairs > 1 and "omnibus" in tables:
+        yield "An omnibus test used the mean squared statistic over all pairs."
 
 
-def _checks(content: RunContent) -> list[str]:
-    record, sentences = content.record, []
+def _checks(content: RunContent) -> Iterator[str]:
+    """Describe the limit on head motion, and the checks of motion and sites."""
+    record = content.record
     if limit := record.settings.max_mean_fd:
         who = "Rows" if record.settings.repeated else "Participants"
-        sentences.append(f"{who} whose head motion was above {limit:g}, or unknown, were left out.")
+        yield f"{who} whose head motion was above {limit:g}, or unknown, were left out."
     if record.motion:
         refitted = f", and fitted {content.checked_method} both with that term and without"
-        sentences.append(
+        yield (
             f"We correlated each pair's connectivity with head motion ({content.motion_name}), "
             "given the other covariates (QC-FC; Ciric et al., 2017)"
-            f"{refitted * ('motion_effects' in content.tables)}."
+            f"{refitted if 'motion_effects' in content.tables else ''}."
         )
-    return sentences + [
-        "For the leading pairs, the model was fitted within each site and with each site left "
-        "out, and the sites' disagreement was measured by I² (Higgins and Thompson, 2002)."
-    ] * ("sites" in content.tables)
+    if "sites" in content.tables:
+        yield (
+            "For the leading pairs, the model was fitted within each site and with each site left "
+            "out, and the sites' disagreement was measured by I² (Higgins and Thompson, 2002)."
+        )
 
 
 def methods_paragraph(content: RunContent) -> tuple[str, list[str]]:
-    """The paragraph, and the works that it cites."""
-    sentences = (
-        data_sentences(content) + _models(content) + _design(content.record) + _inference(content)
-    )
-    text = " ".join(sentences + _many_pairs(content) + _checks(content))
+    """Return the methods paragraph, and the references that it cites."""
+    sentences = [*_data(content), *_models(content), *_design(content.record)]
+    text = " ".join([*sentences, *_inference(content), *_many_pairs(content), *_checks(content)])
     return text, cited_in(text)

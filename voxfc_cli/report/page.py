@@ -1,4 +1,4 @@
-"""Putting the page together. Everything it shows is inside the one file."""
+"""Assemble the report's page, which holds everything that it shows in one HTML file."""
 
 from collections.abc import Callable
 
@@ -6,36 +6,34 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from voxfc_cli.errors import counted
 from voxfc_cli.glm.methods import METHODS
-from voxfc_cli.report import sections as tables
-from voxfc_cli.report import sections as trust
-from voxfc_cli.report import sections as where
+from voxfc_cli.report import sections
 from voxfc_cli.report.content import RunContent
-from voxfc_cli.report.gallery import MOST_TERMS_DRAWN, Picture, of_results, of_run
+from voxfc_cli.report.gallery import MOST_TERMS_DRAWN, Picture, draw_results, draw_run
 from voxfc_cli.report.methods import methods_paragraph
 from voxfc_cli.report.pair_table import pair_table
-from voxfc_cli.report.sections import answers
 from voxfc_cli.report.style import style
 from voxfc_cli.run.older_releases import has_checks
 
 MOST_LEFT_OUT_ROWS = 500
-# The table of all pairs takes what the rest of the page leaves of this, less some for its names.
+# The table of all pairs gets the bytes that the rest of the page leaves. Its names come on top.
 PAGE_BYTES = 3_850_000
 
 
 def render_page(
     content: RunContent, ready: Callable[[], dict[str, Picture] | None]
 ) -> dict[str, bytes]:
-    """Return the figures and then the page, by their names in the results folder.
+    """Return the content of each figure and then of the page, by its path in the results folder.
 
-    `ready` waits for the pictures `of_results`, if they are being drawn elsewhere.
+    Args:
+        content: The results and the run around them.
+        ready: Waits for the pictures of `draw_results` if another process is drawing them. If it
+            returns None, they are drawn here.
     """
     with style():
-        pictures = of_run(content) | (ready() or of_results(content))
-    files = {
-        f"figures/{name}.{kind}": data
-        for name, picture in pictures.items()
-        for kind, data in (("png", picture.png), ("svg", picture.svg))
-    }
+        pictures = draw_run(content) | (ready() or draw_results(content))
+    files: dict[str, bytes] = {}
+    for name, picture in pictures.items():
+        files |= {f"figures/{name}.png": picture.png, f"figures/{name}.svg": picture.svg}
     environment = Environment(
         loader=PackageLoader("voxfc_cli.report"),
         autoescape=True,
@@ -43,15 +41,13 @@ def render_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(
-        counted=counted, has_checks=has_checks, tables=tables, trust=trust, where=where
-    )
+    environment.globals.update(counted=counted, has_checks=has_checks, sections=sections)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     paragraph, references = methods_paragraph(content)
     body = environment.get_template("sections.html").render(
         content=content,
         record=content.record,
-        answers={term: answers(content, term) for term in content.terms},
+        answers={term: sections.answers(content, term) for term in content.terms},
         meanings={method: METHODS[method].meaning for method in content.methods},
         pictures=pictures,
         drawn=content.terms[:MOST_TERMS_DRAWN],

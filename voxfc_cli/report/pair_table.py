@@ -1,13 +1,13 @@
-"""The data of the page's table of all pairs, in about five bytes a row.
+"""Pack the data of the page's table of all pairs into about five bytes a row.
 
-Numbers are kept as they are shown, as whole numbers. Rows are in the order of p, so that p and q
-change slowly, and the bytes of each column are laid out plane by plane and compressed.
-templates/table.js reads them.
+Numbers are rounded as they are shown, and stored as integers. Rows are in the order of p, so that
+p and q change slowly. Each column is split into planes (all the lowest bytes, then all the next)
+and compressed. templates/table.js unpacks them.
 """
 
 import base64
+import math
 import zlib
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -20,23 +20,27 @@ SMALLEST_P = 1e-31
 
 
 def _packed(columns: dict[str, Array]) -> dict[str, object]:
-    """Each column is stored less its lowest value, in as many planes as its range needs."""
-    layout, planes = {}, []
+    """Compress integer columns, each less its lowest value and in as few planes as it needs."""
+    layout, planes = [], []
     for name, values in columns.items():
         whole = np.nan_to_num(values).astype("<i8")
-        whole -= (lowest := int(whole.min()))
-        size = -(-int(whole.max()).bit_length() // 8)
+        lowest = int(whole.min())
+        whole -= lowest
+        size = math.ceil(int(whole.max()).bit_length() / 8)
         planes.append(whole.view(np.uint8).reshape(-1, 8)[:, :size].T.tobytes())
-        layout[name] = lowest, size
+        layout.append([name, lowest, size])
     packer = zlib.compressobj(strategy=zlib.Z_RLE)
-    # A block for each column gives each its own code.
+    # Each column is a block of its own, and so gets its own Huffman code.
     parts = [packer.compress(plane) + packer.flush(zlib.Z_BLOCK) for plane in planes]
     stream = base64.b64encode(b"".join([*parts, packer.flush()])).decode()
-    return {"layout": [[name, *own] for name, own in layout.items()], "bytes": stream}
+    return {"layout": layout, "bytes": stream}
 
 
 def _probabilities(values: pd.Series, known: dict[float, int]) -> Array:
-    """Each one's place among the values that can be shown, counted from 1. 0 is missing."""
+    """Round p-values as they are shown, and return each one's code, or 0 if it is missing.
+
+    `known` has the code of each rounded value so far, counted from 1, and gains the new ones.
+    """
     p = np.maximum(values.to_numpy(float), SMALLEST_P)
     unit = 10 ** np.minimum(np.floor(np.log10(p)), -3)
     codes, shown = pd.factorize(np.where(p < 1e-30, SMALLEST_P, np.rint(p / unit) * unit))
@@ -47,6 +51,11 @@ def _probabilities(values: pd.Series, known: dict[float, int]) -> Array:
 def _columns(
     rows: pd.DataFrame, known: dict[float, int], notes: dict[str, int]
 ) -> dict[str, Array]:
+    """Return one term and method's coefficients as integer columns, in the order of p.
+
+    An interval is stored as its small departures from the estimate ± 2 SE. `known` and `notes`
+    have the codes of the p-values and notes so far, and gain the new ones.
+    """
     order = np.argsort(rows.p.to_numpy(), kind="stable")
     rows = rows.iloc[order]
     digits = 1 - np.floor(np.log10(rows.se.where(rows.se > 0).to_numpy(float)))
@@ -56,12 +65,12 @@ def _columns(
         for name in ("estimate", "se", "ci_low", "ci_high")
     )
     kinds = rows.groupby(["status", "message", "homogeneity_warning"], sort=False)
-    texts = [
-        f"{status.replace('_', ' ')}: {message}" * (status != "ok")
-        + " homogeneity moves" * int(moves)
-        for status, message, moves in kinds.size().index
-    ]
-    places = np.array([notes.setdefault(text.strip(), len(notes)) for text in texts])
+    places = []
+    for status, message, moves in kinds.size().index:
+        text = "" if status == "ok" else f"{status.replace('_', ' ')}: {message}"
+        if moves:
+            text += " homogeneity moves"
+        places.append(notes.setdefault(text.strip(), len(notes)))
     return {
         "pair": order,
         "decimals": np.where(rows.estimate.notna(), decimals, 0),
@@ -72,32 +81,33 @@ def _columns(
         **{name: _probabilities(rows[name], known) for name in ("p", "q", "p_fwer")},
         "survives": (rows.q < FDR).to_numpy(int),
         "n": rows.n.to_numpy(),
-        "note": places[kinds.ngroup().to_numpy()],
+        "note": np.array(places)[kinds.ngroup().to_numpy()],
     }
 
 
-def _by_need(content: Content) -> Iterator[tuple[str, str]]:
-    """The primary method's terms, the other methods', and then the intercepts."""
-    for terms in (content.terms, ["Intercept"] * ("Intercept" not in content.terms)):
-        yield from ((t, m) for m in content.methods for t in terms if (t, m) in content.series)
-
-
 def pair_table(content: Content, room: int) -> dict[str, object]:
-    """As many terms and methods as fit in `room` bytes, and always the primary method's terms."""
+    """Return the data for table.js, with as many terms and methods as fit in `room` bytes.
+
+    The primary method's terms are always there. The other methods' come next, and the intercepts
+    last.
+    """
     known: dict[float, int] = {}
     notes: dict[str, int] = {}
     pairs = next(iter(content.series.values()))
     labels = np.unique([pairs.roi_a, pairs.roi_b])
     ends = {side: np.searchsorted(labels, pairs[f"roi_{side}"]) for side in "ab"}
     data: dict[str, object] = {
-        "names": [f"{content.short_name(label)} ({label})" for label in labels],
+        "names": [f"{content.region_name(label)} ({label})" for label in labels],
         "networks": [content.networks[label] for label in labels],
         "count": len(pairs),
         "pairs": _packed({side: np.diff(own, prepend=0) for side, own in ends.items()}),
         "primary": content.primary,
     }
     series, omitted, size = [], [], 0
-    for term, method in _by_need(content):
+    wanted = [(term, method) for method in content.methods for term in content.terms]
+    if "Intercept" not in content.terms:
+        wanted += [("Intercept", m) for m in content.methods if ("Intercept", m) in content.series]
+    for term, method in wanted:
         if size > room and not (method == content.primary and term in content.terms):
             omitted.append(f"{term} by {method}")
             continue

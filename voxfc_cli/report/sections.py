@@ -1,10 +1,7 @@
-"""The page's plain tables: fitted levels, further tests, and what was left out.
+"""The sentences and short tables of the page, in the order in which the page shows them.
 
-What each method found for a term, in a few sentences.
-
-Where an effect lies, in sentences and short tables: networks, components and all pairs.
-
-Why to trust an effect, in sentences and short tables: motion, sites, noise and the fits.
+They say what each method found, where the effect lies, why to trust it, and who was left out.
+templates/sections.html calls these functions.
 """
 
 from typing import Any, NamedTuple
@@ -14,96 +11,58 @@ import pandas as pd
 
 from voxfc_cli.errors import counted, some
 from voxfc_cli.glm.methods import METHODS
-from voxfc_cli.report.content import ABSENT, Content, RunContent, interval, number, p_is, p_value
+from voxfc_cli.glm.methods.base import TWICE_FISHER_Z
+from voxfc_cli.report.content import (
+    ABSENT,
+    Content,
+    RunContent,
+    interval,
+    number,
+    p_is,
+    p_value,
+    scale_names,
+)
 from voxfc_cli.results import FDR
 from voxfc_cli.run.older_releases import has_checks
 
+MOST_NETWORK_ROWS = 10
+FEWEST_NETWORK_ROWS = 3
+
 
 class PageTable(NamedTuple):
+    """A table of text: its column headings, and its rows of cells."""
+
     head: list[str]
     body: list[list[str]]
 
 
-def fitted_tables(content: Content) -> dict[str, PageTable]:
-    """For few pairs: each level's correlation, by factor."""
-    tables = {}
-    for factor, rows in (
-        content.tables["fitted"].dropna(subset="correlation").groupby("factor", sort=False)
-        if content.has_few_pairs
-        else ()
-    ):
-        levels = list(dict.fromkeys(rows.level))
-        body = []
-        leading = rows.sort_values("method", key=lambda m: m != content.primary, kind="stable")
-        for (a, b, method), own in leading.groupby(["roi_a", "roi_b", "method"], sort=False):
-            cells = {
-                r.level: f"{number(r.correlation, 0.01)} ({interval(r.ci_low, r.ci_high, 0.01)})"
-                for r in own.itertuples()
-            }
-            body.append(
-                [content.pair_name(a, b), method, *(cells.get(level, "–") for level in levels)]
-            )
-        tables[factor] = PageTable(["pair", "method", *levels], body)
-    return tables
-
-
-def further_tests(content: Content) -> list[list[str]]:
-    """Joint tests, and contrasts that no coefficient shows, each summed up over the pairs."""
-    contrasts, joint = content.tables["contrasts"], content.tables["joint_tests"]
-    several = contrasts[contrasts.groupby("factor").contrast.transform("nunique") > 1]
-    tests = [
-        (f"{term}: any difference", method, rows)
-        for (term, method), rows in joint.groupby(["term", "method"], sort=False)
-    ]
-    tests += [
-        (f"{factor}: {name}", method, rows)
-        for (factor, name, method), rows in several.groupby(
-            ["factor", "contrast", "method"], sort=False
-        )
-    ]
-    return [
-        [name, method, f"{(rows.q < FDR).sum():,} of {rows.q.count():,}", p_value(rows.q.min())]
-        for name, method, rows in sorted(tests, key=lambda test: test[1] != content.primary)
-        if rows.q.count()
-    ]
-
-
-def unanswered(content: Content) -> list[list[str]]:
-    """Why the primary method has no estimate, or a weak one, and for which pairs."""
-    rows = pd.concat(content.series[term, content.primary] for term in content.terms)
-    rows = rows[rows.status != "ok"].drop_duplicates(["roi_a", "roi_b", "message"])
-    return [
-        [
-            status.replace("_", " "),
-            f"{len(own):,}",
-            message,
-            some((f"{a}:{b}" for a, b in zip(own.roi_a, own.roi_b, strict=True)), 4),
-        ]
-        for (status, message), own in rows.groupby(["status", "message"])
-    ]
-
-
-def left_out(content: Content) -> list[list[str]]:
-    rows = []
-    for (person, run), own in content.tables["left_out"].groupby(["participant_id", "run"]):
-        who, regions = f"{person} ({run})" if run else person, own.dropna(subset="roi")
-        rows += [[who, "the analysis", reason] for reason in own.reason[own.roi.isna()]]
-        if len(regions):
-            listed = (f"{content.short_name(int(r.roi))}: {r.reason}" for r in regions.itertuples())
-            rows.append([who, counted(len(regions), "region"), some(listed, 3)])
-    return sorted(rows, key=lambda row: row[1] != "the analysis")
+def _as_correlations(content: Content, term: str, row: Any) -> str:
+    """Return a clause with the two fitted correlations that a coefficient compares, if any."""
+    compared, fitted = content.level_of(term), content.tables["fitted"]
+    if compared is None or any(":" in other for other in content.terms):
+        return ""
+    factor, level, reference = compared
+    own = fitted[(fitted.roi_a == row.roi_a) & (fitted.roi_b == row.roi_b)]
+    own = own[(own.method == row.method) & (own.factor == factor)]
+    values = own.set_index("level").correlation.dropna()
+    if not {level, reference} <= set(values.index):
+        return ""
+    return (
+        f", a correlation of {values[level]:z.2f} for {level} against "
+        f"{values[reference]:z.2f} for {reference}"
+    )
 
 
 def _answer(content: Content, term: str, method: str) -> str:
-    """What one method found for one term."""
+    """Say what one method found for one term."""
     rows = content.series[term, method]
     estimated = rows.dropna(subset="p")
     if estimated.empty:
         return "No estimate. The warnings say why."
     found, best = estimated[estimated.q < FDR], estimated.loc[estimated.p.idxmin()]
-    pairs = counted(len(estimated), "pair") + (
-        " that could be estimated" if len(estimated) < len(rows) else ""
-    )
+    pairs = counted(len(estimated), "pair")
+    if len(estimated) < len(rows):
+        pairs += " that could be estimated"
     if found.empty:
         text = f"No evidence of an effect among the {pairs} at a false discovery rate of 5%."
     else:
@@ -113,9 +72,8 @@ def _answer(content: Content, term: str, method: str) -> str:
             f"{higher:,} positive, {len(found) - higher:,} negative."
         )
         if found.p_fwer.count():
-            text += (
-                f" Of these, {(found.p_fwer < FDR).sum():,} passed the stricter family-wise test."
-            )
+            passed = (found.p_fwer < FDR).sum()
+            text += f" Of these, {passed:,} passed the stricter family-wise test."
         if marked := int(found.homogeneity_warning.sum()):
             text += f" In {marked:,} a region's homogeneity changes too, so noise may be the cause."
         if weak := int((found.status == "weak").sum()):
@@ -132,41 +90,20 @@ def _answer(content: Content, term: str, method: str) -> str:
 
 
 def answers(content: Content, term: str) -> dict[str, str]:
-    """The primary method's answer, then the others', with those that have none last."""
+    """Return each method's answer for a term: the primary first, those with no estimate last."""
     checks = sorted(content.methods[1:], key=lambda m: not content.series[term, m].p.count())
     return {method: _answer(content, term, method) for method in [content.primary, *checks]}
 
 
-def _as_correlations(content: Content, term: str, row: Any) -> str:
-    compared, fitted = content.level_of(term), content.tables["fitted"]
-    if compared is None or any(":" in other for other in content.terms):
-        return ""
-    factor, level, reference = compared
-    own = fitted[(fitted.roi_a == row.roi_a) & (fitted.roi_b == row.roi_b)]
-    values = (
-        own[(own.method == row.method) & (own.factor == factor)]
-        .set_index("level")
-        .correlation.dropna()
-    )
-    if not {level, reference} <= set(values.index):
-        return ""
-    return (
-        f", a correlation of {values[level]:z.2f} for {level} against "
-        f"{values[reference]:z.2f} for {reference}"
-    )
-
-
-MOST_ROWS = 10
-FEWEST_ROWS = 3
-
-
 def _between(row: pd.Series) -> str:
+    """Return the name of a row's pair of networks."""
     if row.network_a == row.network_b:
         return f"within {row.network_a}"
     return f"{row.network_a} – {row.network_b}"
 
 
 def _of_networks(rows: pd.DataFrame) -> list[str]:
+    """Return a sentence on which pairs of networks are significant, if any were tested."""
     if rows.empty or (rows := rows.dropna(subset="p").sort_values("p")).empty:
         return []
     if rows.p_fwer.count():
@@ -177,10 +114,12 @@ def _of_networks(rows: pd.DataFrame) -> list[str]:
         (f"{_between(row)} ({number(row.estimate, row.se)})" for _, row in found.iterrows()), 3
     )
     share = f"{len(found):,} of {counted(len(rows), 'pair')} of networks"
-    return [f"{share} {'has' if len(found) == 1 else 'have'} {rule}{f': {names}' * bool(names)}."]
+    text = f"{share} {'has' if len(found) == 1 else 'have'} {rule}"
+    return [f"{text}: {names}." if names else f"{text}."]
 
 
 def _of_components(content: Content, term: str) -> list[str]:
+    """Return a sentence on what the network-based statistic (NBS) found, if it was run."""
     if "components" not in content.tables or content.rows_of("omnibus", term).empty:
         return []
     rows, threshold = content.rows_of("components", term), content.record.settings.nbs_threshold
@@ -198,50 +137,112 @@ def _of_components(content: Content, term: str) -> list[str]:
 
 
 def in_brief(content: Content, term: str) -> str:
-    """What the primary method's tests of many pairs at once found, or nothing."""
+    """Say what the primary method's tests of networks, components and all pairs found."""
     if content.record.n_pairs == 1:
         return ""
-    overall = [
-        f"Over all pairs, the omnibus test gives {p_is(row.p)}."
-        for row in content.rows_of("omnibus", term).itertuples()
-    ]
-    networks = _of_networks(content.rows_of("networks", term))
-    return " ".join(networks + _of_components(content, term) + overall)
+    sentences = _of_networks(content.rows_of("networks", term)) + _of_components(content, term)
+    for row in content.rows_of("omnibus", term).itertuples():
+        sentences.append(f"Over all pairs, the omnibus test gives {p_is(row.p)}.")
+    return " ".join(sentences)
 
 
-def network_table(content: Content, term: str) -> PageTable | None:
-    """The clearest pairs of networks."""
-    if (rows := content.rows_of("networks", term)).empty or not rows.p.count():
-        return None
-    found = ((rows.q < FDR) | (rows.p_fwer < FDR)).sum()
-    shown = rows.dropna(subset="p").nsmallest(min(max(found, FEWEST_ROWS), MOST_ROWS), "p")
-    body = [
-        [
-            _between(row),
-            f"{row.n_edges:,}"
-            + f" ({row.n_weak:,} weak)" * bool(row.n_weak)
-            + f" of {row.n_edges + row.n_unestimated:,}" * bool(row.n_unestimated),
-            number(row.estimate, row.se),
-            interval(row.ci_low, row.ci_high, row.se),
-            *map(p_value, (row.p, row.q, row.p_fwer)),
-        ]
-        for _, row in shown.iterrows()
-    ]
-    return PageTable(["networks", "edges", "mean effect", "95% CI", "p", "q", "p (FWE)"], body)
+def unanswered(content: Content) -> list[list[str]]:
+    """Return a row for each reason why the primary method has no estimate, or a weak one.
+
+    A row has the status, the number of pairs, the reason, and the first few of those pairs.
+    """
+    rows = pd.concat(content.series[term, content.primary] for term in content.terms)
+    rows = rows[rows.status != "ok"].drop_duplicates(["roi_a", "roi_b", "message"])
+    body = []
+    for (status, message), own in rows.groupby(["status", "message"]):
+        pairs = some((f"{a}:{b}" for a, b in zip(own.roi_a, own.roi_b, strict=True)), 4)
+        body.append([status.replace("_", " "), f"{len(own):,}", message, pairs])
+    return body
+
+
+def about_scales(content: Content) -> str:
+    """Say which scale the effects are on, and how to read those on twice Fisher's z."""
+    text = f"Effects are on the scale {scale_names(*content.methods)}."
+    scales = {METHODS[method].scale for method in content.methods}
+    if TWICE_FISHER_Z not in scales:
+        return text
+    where = "Where" if len(scales) == 1 else f"On {TWICE_FISHER_Z.name}, where"
+    return f"{text} {where} r is small, r changes by about half the effect."
 
 
 def about_networks(content: Content) -> str:
+    """Say where the networks come from, and which regions are in none."""
     if not has_checks(content.record):
         return ""
     if (found := content.record.networks) is None:
         return "No networks are known for these regions. Give them with --networks."
     text = f"The {counted(found.n_networks, 'network')} come from {found.source}."
-    if without := [f"{content.short_name(label)} ({label})" for label in found.without]:
+    if without := [f"{content.region_name(label)} ({label})" for label in found.without]:
         text += f" In no network, and so in no mean of networks: {some(without, 40)}."
     return text
 
 
+def network_table(content: Content, term: str) -> PageTable | None:
+    """Return the pairs of networks with the lowest p, or None if none was tested."""
+    if (rows := content.rows_of("networks", term)).empty or not rows.p.count():
+        return None
+    found = ((rows.q < FDR) | (rows.p_fwer < FDR)).sum()
+    shown = rows.dropna(subset="p").nsmallest(
+        min(max(found, FEWEST_NETWORK_ROWS), MOST_NETWORK_ROWS), "p"
+    )
+    body = []
+    for _, row in shown.iterrows():
+        edges = f"{row.n_edges:,}"
+        if row.n_weak:
+            edges += f" ({row.n_weak:,} weak)"
+        if row.n_unestimated:
+            edges += f" of {row.n_edges + row.n_unestimated:,}"
+        effect = number(row.estimate, row.se), interval(row.ci_low, row.ci_high, row.se)
+        body.append([_between(row), edges, *effect, *map(p_value, (row.p, row.q, row.p_fwer))])
+    return PageTable(["networks", "edges", "mean effect", "95% CI", "p", "q", "p (FWE)"], body)
+
+
+def fitted_tables(content: Content) -> dict[str, PageTable]:
+    """Return a table for each factor of its levels' fitted correlations, if the pairs are few."""
+    if not content.has_few_pairs:
+        return {}
+    tables, fitted = {}, content.tables["fitted"].dropna(subset="correlation")
+    for factor, rows in fitted.groupby("factor", sort=False):
+        levels = list(dict.fromkeys(rows.level))
+        body = []
+        leading = rows.sort_values("method", key=lambda m: m != content.primary, kind="stable")
+        for (a, b, method), own in leading.groupby(["roi_a", "roi_b", "method"], sort=False):
+            cells = {
+                r.level: f"{number(r.correlation, 0.01)} ({interval(r.ci_low, r.ci_high, 0.01)})"
+                for r in own.itertuples()
+            }
+            body.append([content.pair_name(a, b), method, *(cells.get(k, ABSENT) for k in levels)])
+        tables[factor] = PageTable(["pair", "method", *levels], body)
+    return tables
+
+
+def further_tests(content: Content) -> list[list[str]]:
+    """Return a row for each joint test, and each contrast of a factor with over two levels.
+
+    A row has the test, the method, how many pairs are significant, and the lowest q.
+    """
+    contrasts, joint = content.tables["contrasts"], content.tables["joint_tests"]
+    several = contrasts[contrasts.groupby("factor").contrast.transform("nunique") > 1]
+    tests = []
+    for (term, method), rows in joint.groupby(["term", "method"], sort=False):
+        tests.append((f"{term}: any difference", method, rows))
+    by_contrast = several.groupby(["factor", "contrast", "method"], sort=False)
+    for (factor, name, method), rows in by_contrast:
+        tests.append((f"{factor}: {name}", method, rows))
+    return [
+        [name, method, f"{(rows.q < FDR).sum():,} of {rows.q.count():,}", p_value(rows.q.min())]
+        for name, method, rows in sorted(tests, key=lambda test: test[1] != content.primary)
+        if rows.q.count()
+    ]
+
+
 def about_motion(content: Content) -> str:
+    """Say how head motion was measured and how large it is, or that it was not checked."""
     if (found := content.record.motion) is None:
         return (
             "Head motion was not checked. That needs confounds tables, a column mean_fd, or "
@@ -259,22 +260,19 @@ def about_motion(content: Content) -> str:
 
 
 def qcfc_table(content: Content) -> PageTable | None:
+    """Return each method's summary of QC-FC, or None if there is none."""
     if not (found := content.record.motion) or not found.qcfc:
         return None
-    body = [
-        [
-            method,
-            f"{own.median:.3f}",
-            ABSENT if own.by_distance is None else f"{own.by_distance:z.2f}",
-        ]
-        for method in content.methods
-        if (own := found.qcfc.get(method))
-    ]
+    body = []
+    for method in content.methods:
+        if own := found.qcfc.get(method):
+            by_distance = ABSENT if own.by_distance is None else f"{own.by_distance:z.2f}"
+            body.append([method, f"{own.median:.3f}", by_distance])
     return PageTable(["method", "median size of QC-FC", "its rank correlation with distance"], body)
 
 
 def motion_terms_table(content: Content) -> PageTable | None:
-    """Whether motion differs with each term, and what allowing for it does to the findings."""
+    """Return how motion differs with each term, and the findings without motion and with it."""
     if (shifts := content.tables.get("motion_terms")) is None or shifts.empty:
         return None
     body = []
@@ -289,7 +287,7 @@ def motion_terms_table(content: Content) -> PageTable | None:
 
 
 def motion_pairs_table(content: Content) -> PageTable | None:
-    """The leading pairs, each fitted both ways."""
+    """Return the leading pairs' effects without motion in the model and with it, or None."""
     body = []
     for term in content.terms:
         if len(rows := content.rows_of("motion_effects", term, content.checked_method)):
@@ -305,6 +303,7 @@ def motion_pairs_table(content: Content) -> PageTable | None:
 
 
 def about_sites(content: Content) -> str:
+    """Say how the effects were checked by site, or that they were not."""
     if "sites" in content.tables:
         return (
             f"The pairs with the lowest p, fitted by {content.checked_method} within each site and "
@@ -318,6 +317,7 @@ def about_sites(content: Content) -> str:
 
 
 def sites_table(content: Content, term: str) -> PageTable | None:
+    """Return how well the sites agree on each leading pair, or None if that was not checked."""
     body = []
     for pair, rows in content.site_rows(term):
         own, others = rows.estimate.dropna(), rows.dropna(subset="p_without")
@@ -338,7 +338,7 @@ def sites_table(content: Content, term: str) -> PageTable | None:
 
 
 def silent_sites(content: Content, term: str) -> list[str]:
-    """Those that give no estimate for a leading pair, with the reason."""
+    """Return sentences on the sites within which, or without which, a leading pair has no fit."""
     if not (panels := content.site_rows(term)):
         return []
     rows = pd.concat(own for _, own in panels)
@@ -346,13 +346,13 @@ def silent_sites(content: Content, term: str) -> list[str]:
         f"{some(own.site.unique(), 20)}: {message}"
         for message, own in rows[rows.estimate.isna()].groupby("message", sort=False)
     ]
-    needed = rows.site[rows.estimate_without.isna()].unique()
-    text = f"Without {some(needed, 20)}, the other sites give no estimate."
-    return found + [text] * bool(len(needed))
+    if len(needed := rows.site[rows.estimate_without.isna()].unique()):
+        found.append(f"Without {some(needed, 20)}, the other sites give no estimate.")
+    return found
 
 
 def about_noise(content: Content) -> list[str]:
-    """What the primary method allows for, and the signs that noise differs with a term."""
+    """Return sentences on the noise that the primary method allows for, and on signs of it."""
     allowed = {
         "scans": "allows for local noise that differs between people, if it dies out within "
         f"{content.record.settings.min_distance:g} mm. Wider noise counts as signal.",
@@ -371,19 +371,38 @@ def about_noise(content: Content) -> list[str]:
             )
     for term in content.terms:
         marked = max(content.series[term, m].homogeneity_warning.sum() for m in content.methods)
-        sentences += [
-            f"In {counted(marked, 'pair')}, a region's homogeneity moves with {term}. The table of "
-            "all pairs marks them, under the methods that do not allow for it."
-        ] * bool(marked)
+        if marked:
+            sentences.append(
+                f"In {counted(marked, 'pair')}, a region's homogeneity moves with {term}. The "
+                "table of all pairs marks them, under the methods that do not allow for it."
+            )
     return sentences
 
 
 def about_fits(content: RunContent) -> str:
+    """Say how many Step 1 fits lie on a boundary, lack signal or contradict the correlogram."""
     if content.covariance.empty:
         return "Step 1 has not been run, so there are no covariance fits."
     fitted, doubted = content.covariance.dropna(subset="lambda2"), content.record.misfits
-    return (
+    text = (
         f"Of {counted(len(fitted), 'fit')}, {(fitted.status == 'boundary').sum():,} lie on a "
         f"boundary and {(fitted.lambda2 < 0.01).sum():,} have λ² below 0.01. Boundaries are usual "
         "on real scans; they rule out latent only where λ² vanishes."
-    ) + f" The correlogram contradicts {len(doubted):,} of the others." * bool(doubted)
+    )
+    if doubted:
+        text += f" The correlogram contradicts {len(doubted):,} of the others."
+    return text
+
+
+def left_out(content: Content) -> list[list[str]]:
+    """Return rows of who was left out, of what and why, with those out of the analysis first."""
+    rows = []
+    for (person, run), own in content.tables["left_out"].groupby(["participant_id", "run"]):
+        who, regions = f"{person} ({run})" if run else person, own.dropna(subset="roi")
+        rows += [[who, "the analysis", reason] for reason in own.reason[own.roi.isna()]]
+        if len(regions):
+            listed = (
+                f"{content.region_name(int(r.roi))}: {r.reason}" for r in regions.itertuples()
+            )
+            rows.append([who, counted(len(regions), "region"), some(listed, 3)])
+    return sorted(rows, key=lambda row: row[1] != "the analysis")

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from voxfc_cli.files import write_bytes
-from voxfc_cli.report.style import PALETTE, as_png, new_figure, style
+from voxfc_cli.report.style import PALETTE, as_png, style
 
+# For each panel: its column, that of its Monte Carlo SE, its ideal value and its title.
 PANELS = (
     ("bias", "bias_se", 0.0, "Mean estimate less the true effect on ρ"),
     ("se_ratio", None, 1.0, "Mean SE over empirical SD"),
@@ -18,13 +20,18 @@ PANELS = (
 
 
 def draw_study(summary: pd.DataFrame, file_of: Callable[[str], Path]) -> None:
-    """One figure per term. Bars are two Monte Carlo SEs."""
+    """Write a PNG for each term that compares the methods. Bars are two Monte Carlo SEs.
+
+    Args:
+        summary: The study's summary, with a row for each scenario, method and term.
+        file_of: Gives the path of a term's figure.
+    """
     summary = summary.assign(se_ratio=summary.mean_se / summary.empirical_sd)
     methods = list(dict.fromkeys(summary.method))
     with style():
         for term, rows in summary.groupby("term"):
             scenarios = list(dict.fromkeys(rows.scenario))
-            figure = new_figure(13, 1.8 + 0.6 * len(scenarios))
+            figure = Figure((13, 1.8 + 0.6 * len(scenarios)), layout="constrained")
             axes = figure.subplots(1, len(PANELS), sharey=True)
             by_scenario = rows.groupby("scenario").method
             offset = (by_scenario.cumcount() + 0.5) / by_scenario.transform("size") - 0.5
@@ -35,14 +42,14 @@ def draw_study(summary: pd.DataFrame, file_of: Callable[[str], Path]) -> None:
                 for edge in np.arange(0.5, len(scenarios) - 1):
                     axis.axhline(edge, color="0.9", linewidth=0.8)
                 for method, part in rows.groupby("method", sort=False):
-                    number = methods.index(method)
+                    marker, colour = divmod(methods.index(method), len(PALETTE))
                     axis.errorbar(
                         part[column],
                         place[part.index],
                         xerr=2 * part[error] if error else None,
-                        fmt="os"[number // len(PALETTE)],
+                        fmt=("o", "s")[marker],
                         markersize=4,
-                        color=PALETTE[number % len(PALETTE)],
+                        color=PALETTE[colour],
                         label=method,
                     )
             axes[0].set_yticks(range(len(scenarios)), scenarios)

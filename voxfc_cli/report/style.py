@@ -1,7 +1,4 @@
-"""What all figures share.
-
-A figure as the bytes of a PNG, and of an SVG that is small enough to embed.
-"""
+"""What all figures share: colours, layout in inches, colour bars, and saving as PNG or SVG."""
 
 import base64
 import re
@@ -23,18 +20,27 @@ from PIL import Image
 from voxfc_cli.errors import some
 from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.messages import warn
+from voxfc_cli.report.content import scale_names
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 METHOD_COLOURS = dict(zip(METHODS, cycle(PALETTE)))
 EFFECT_COLOURS = matplotlib.colormaps["RdBu_r"].resampled(201).with_extremes(bad="0.75")
-SCALE = "effect on 2·artanh(r)"
 MISSING_GLYPH = r"Glyph (\d+) .*missing from"
+DPI = 150
+# The digits past a hundredth of a point in an SVG path. Only paths end their lines with a space.
+SPARE_DIGITS = re.compile(rb"(\.\d\d)\d+(?=[-\d. ]* \n)")
+# An embedded PNG. matplotlib breaks the line before its data, so no user's text can match.
+IMAGE_DATA = re.compile(rb'(?<=data:image/png;base64,\n)[A-Za-z0-9+/=]+(?=")')
+NOT_IN_XML = bytes(set(range(32)) - set(b"\t\n\r"))
 
 
 @contextmanager
 def style() -> Iterator[None]:
-    """Plain axes, and users' text drawn as it is rather than as mathematics."""
+    """Draw with plain axes, and show users' text as it is rather than as mathematics.
+
+    matplotlib's warnings of letters that the font lacks are gathered into one.
+    """
     settings = {
         "text.parse_math": False,
         "font.size": 9,
@@ -66,37 +72,37 @@ def style() -> Iterator[None]:
         )
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """One that lays itself out, which takes longer than drawing it."""
-    return Figure(figsize=(width, height), layout="constrained")
+def effect_label(*methods: str) -> str:
+    """Return the label of an axis or colour bar that shows these methods' effects."""
+    return f"effect on {scale_names(*methods)}"
 
 
 def place(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
-    """Axes at so many inches from the top left corner."""
+    """Add axes of this size to a figure, at this many inches from its top left corner.
+
+    Most figures are laid out this way, since matplotlib's layout takes longer than the drawing.
+    """
     across, down = figure.get_size_inches()
-    return figure.add_axes(
-        (left / across, 1 - (top + height) / down, width / across, height / down)
-    )
+    bottom = 1 - (top + height) / down
+    return figure.add_axes((left / across, bottom, width / across, height / down))
 
 
 def name_rows(axis: Axes, names: list[str]) -> None:
-    """As plain text, since a tick for each takes several times as long to draw."""
+    """Write a name left of each row as plain text, since ticks take several times as long."""
     for row, name in enumerate(names):
         axis.text(-0.03, row, name, ha="right", va="center", transform=axis.get_yaxis_transform())
 
 
-def add_scale(axis: Axes, limit: float, label: str, upright: bool = False) -> None:
-    """Make these axes the key to `EFFECT_COLOURS`, from −limit to limit."""
+def draw_grid(axis: Axes, values: Any, extent: Any, **look: Any) -> None:
+    """Fill `extent` (left, right, bottom, top) with a matrix whose first row is at the bottom."""
+    axis.imshow(values, extent=extent, origin="lower", aspect="auto", interpolation="none", **look)
+
+
+def add_colour_bar(axis: Axes, limit: float, label: str, upright: bool = False) -> None:
+    """Make these axes a colour bar of `EFFECT_COLOURS`, from −limit to limit."""
     ramp, span = np.linspace(0, 1, 256)[None], (-limit, limit)
-    extent = (0, 1, *span) if upright else (*span, 0, 1)
-    axis.imshow(
-        ramp.T if upright else ramp,
-        cmap=EFFECT_COLOURS,
-        extent=extent,
-        origin="lower",
-        aspect="auto",
-        interpolation="none",
-    )
+    values, extent = (ramp.T, (0, 1, *span)) if upright else (ramp, (*span, 0, 1))
+    draw_grid(axis, values, extent, cmap=EFFECT_COLOURS)
     along, across = (axis.yaxis, axis.xaxis) if upright else (axis.xaxis, axis.yaxis)
     along.set_major_locator(MaxNLocator(4))
     along.set_label_text(label)
@@ -108,20 +114,12 @@ def add_scale(axis: Axes, limit: float, label: str, upright: bool = False) -> No
 
 
 def largest_size(values: Any) -> float:
-    """The largest size, or 1 where all are zero or missing."""
+    """Return the largest absolute value, or 1 if all are zero or missing."""
     return float(np.fmax.reduce(np.abs(np.asarray(values, dtype=float)), initial=0)) or 1.0
 
 
-DPI = 150
-# Past a hundredth of a point, in a path's coordinates. Only those end their lines with a space.
-SPARE_DIGITS = re.compile(rb"(\.\d\d)\d+(?=[-\d. ]* \n)")
-# matplotlib breaks the line before the data, which it does in no text.
-IMAGE_DATA = re.compile(rb'(?<=data:image/png;base64,\n)[A-Za-z0-9+/=]+(?=")')
-NOT_IN_XML = bytes(set(range(32)) - set(b"\t\n\r"))
-
-
 def as_png(figure: Figure) -> bytes:
-    """The figure's layout is worked out here, and kept for any later drawing."""
+    """Return a figure as a PNG. Its layout is worked out here, and kept for any later drawing."""
     figure.set_dpi(DPI)
     FigureCanvasAgg(figure).print_png(content := BytesIO(), pil_kwargs={"compress_level": 1})
     figure.set_layout_engine(None)
@@ -129,7 +127,10 @@ def as_png(figure: Figure) -> bytes:
 
 
 def _with_palette(found: re.Match[bytes]) -> bytes:
-    """The same pixels in a quarter of the bytes, if they are of few colours, as a matrix's are."""
+    """Re-encode an embedded PNG with a palette if it has few colours, as a matrix does.
+
+    The pixels stay the same, in about a quarter of the bytes.
+    """
     pixels = np.array(Image.open(BytesIO(base64.b64decode(found[0]))).convert("RGBA"))
     colours, places = np.unique(pixels.view(np.uint32).ravel(), return_inverse=True)
     if len(colours) > 256:
@@ -141,6 +142,7 @@ def _with_palette(found: re.Match[bytes]) -> bytes:
 
 
 def as_svg(figure: Figure) -> bytes:
+    """Return a figure as an SVG that is small enough to embed in the page."""
     figure.savefig(content := BytesIO(), format="svg", dpi=DPI, metadata={"Date": None})
     text = SPARE_DIGITS.sub(rb"\1", content.getvalue().translate(None, NOT_IN_XML))
     return IMAGE_DATA.sub(_with_palette, text)

@@ -21,13 +21,13 @@ VIEWS = {
     "right, medial": ("left", 1),
     "right, lateral": ("right", 1),
 }
-LEVELS = 31  # times the shades, these fit a palette
+LEVELS = 31  # so few colours that, in all of the mesh's shades, they fit a palette
 VIEW_INCHES, ROW_INCHES = 2.35, 2.1
-NO_VALUE, BORDER = 0.6, 0.3
+NO_VALUE, BORDER = 0.6, 0.3  # greys, from 0 for black to 1 for white
 
 
 def _show(axis: Axes, sight: Sight, colours: Array, labels: Array) -> None:
-    """`colours` and `labels` are by vertex."""
+    """Draw one view of the mesh with its regions' borders. `colours` and `labels` are by vertex."""
     pixels, own = colours[sight.vertex] * sight.light[..., None], labels[sight.vertex]
     is_border = np.zeros(own.shape, dtype=bool)
     is_border[1:] |= own[1:] != own[:-1]
@@ -41,7 +41,7 @@ def _show(axis: Axes, sight: Sight, colours: Array, labels: Array) -> None:
 def _row(
     figure: Figure, top: float, cortex: Cortex, values: Array, scale: ScalarMappable, label: str
 ) -> None:
-    """The views of each hemisphere, and their key. `values` are by vertex."""
+    """Draw a value for each vertex on both sides of each hemisphere, with a colour bar."""
     colours = np.where(np.isnan(values)[:, None], NO_VALUE, scale.to_rgba(values)[:, :3])
     for k, (title, (viewpoint, side)) in enumerate(VIEWS.items()):
         if side in cortex.sides:
@@ -58,7 +58,10 @@ def _figure(rows: int, title_inches: float = 0) -> Figure:
 
 
 def region_effects(content: Content, term: str) -> Figure | None:
-    """The primary method's effects, summed up over each region's pairs."""
+    """Draw each region's mean effect and number of significant pairs, by the primary method.
+
+    There is no figure without a mesh, or without an estimate.
+    """
     rows, cortex = content.drawn[term, content.primary].dropna(subset="estimate"), content.cortex
     if cortex is None or rows.empty:
         return None
@@ -68,9 +71,8 @@ def region_effects(content: Content, term: str) -> Figure | None:
     limit = largest_size(means)
     panels = [(means, Normalize(-limit, limit), EFFECT_COLOURS, "mean effect")]
     if counts.any():
-        panels.append(
-            (counts, Normalize(0, counts.max()), colormaps["magma_r"], f"pairs at q < {FDR}")
-        )
+        span = Normalize(0, counts.max())
+        panels.append((counts, span, colormaps["magma_r"], f"pairs at q < {FDR}"))
     figure = _figure(len(panels), 0.3)
     for k, (values, span, colours, label) in enumerate(panels):
         scale = ScalarMappable(span, colours.resampled(LEVELS))
@@ -81,6 +83,8 @@ def region_effects(content: Content, term: str) -> Figure | None:
 
 
 def vertex_coverage(cortex: Cortex, share: Array) -> Figure:
+    """Draw the share of scans in which each vertex is valid."""
     scale = ScalarMappable(Normalize(0, 1), colormaps["viridis"].resampled(LEVELS))
-    _row(figure := _figure(1), 0.3, cortex, share, scale, "share of scans")
+    figure = _figure(1)
+    _row(figure, 0.3, cortex, share, scale, "share of scans")
     return figure

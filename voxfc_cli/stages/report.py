@@ -1,10 +1,8 @@
-"""Gathering what a report shows, from the results and the run around them.
-
-`report`: one self-contained page, and its figures as files.
-"""
+"""`report`: from an analysis's results to one self-contained page, and its figures as files."""
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,94 +32,6 @@ from voxfc_cli.run.results import AnalysisRecord
 from voxfc_cli.run.scans import copies_warning, identical_scans, read_parcels
 from voxfc_cli.run.state import RunState, Snapshot, discarding_damage
 
-
-def _coverage(grouping: Grouping) -> tuple[Coverage, list[str]]:
-    """How many scans have each atlas voxel, on the commonest grid; and that grid's warnings."""
-    headers = grouping.headers.values()
-    key, count = Counter(header.parcels for header in headers).most_common(1)[0]
-    voxels, labels, stored = read_parcels(grouping.run.parcels_file(key))
-    grid = stored.grid
-    atlas, share = np.zeros(grid.shape, dtype=int), np.full(grid.shape, np.nan)
-    atlas.flat[voxels] = labels
-    having = sum(h.valid_voxels(len(voxels)).astype(int) for h in headers if h.parcels == key)
-    share.flat[voxels] = having / count
-    if isinstance(grid, Grid):
-        return Coverage(
-            atlas, share, grid.matrix, np.empty(0), count, len(headers)
-        ), stored.warnings
-    box, affine = (grid.box, np.array(grid.box_affine)) if grid.box else ((0, 0, 0), np.eye(4))
-    atlas, inner = (turned(own[grid.n_vertices :].reshape(box), affine) for own in (atlas, share))
-    outer, affine = share[: grid.n_vertices], Grid.of(box, affine).matrix
-    return Coverage(atlas, inner, affine, outer, count, len(headers)), stored.warnings
-
-
-def _cortex(cohort: Cohort) -> Cortex | None:
-    if cohort.record.surface is None or not (grid := cohort.record.surface.grid).n_vertices:
-        return None
-    key, labels = cohort.parcels_key(grid), np.zeros(grid.shape, dtype=int)
-    voxels, own, _ = read_parcels(cohort.run.parcels_file(key))
-    labels[voxels] = own
-    return Cortex(
-        read_stored_mesh(cohort.run.mesh_file(key)), grid.vertices[0], labels[: grid.n_vertices]
-    )
-
-
-def _unheeded(state: RunState, name: str, record: AnalysisRecord) -> list[str]:
-    """Signs of repeated or related rows, which an earlier voxfc did not look for."""
-    settings = asked_settings(record.settings, state.run, name)
-    try:
-        return build_design(settings, state.covariates(settings)).dependence.unheeded
-    except VoxfcError:  # the run may have moved away from its table
-        return []
-
-
-def results_content(state: RunState, name: str, record: AnalysisRecord, outdated: str) -> Content:
-    """`outdated` says why the results should not be used, if that is so."""
-    wanted = [file.removesuffix(".parquet") for file in record.files if file.endswith(".parquet")]
-    terms = record.terms and [*record.terms, "Intercept"]  # most rows are of sites
-    tables = {
-        table: state.folder(name).skim(table, terms if table == "coefficients" else ())
-        for table in wanted
-        if table not in ("participants", "significant")
-    }
-    record, tables["coefficients"] = upgrade_results(record, tables["coefficients"], outdated)
-    regions = {region.label: region for region in state.cohort.record.regions}
-    return Content(name, record, tables, regions, _cortex(state.cohort))
-
-
-def report_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -> RunContent:
-    run, cohort, grouping = state.run, state.cohort, state.grouping()
-    coverage, warnings = _coverage(grouping)
-    own = results_content(state, name, results.record, results.reason)
-    covariance, diagnostics = (
-        read_frame(file)
-        if file.exists() and not is_foreign(file)
-        else pd.DataFrame(columns=["roi"])
-        for file in (run.covariance_file, run.diagnostics_file)
-    )
-    doubts = copies_warning(identical_scans(grouping.headers.values()))
-    doubts += [] if has_checks(own.record) else _unheeded(state, name, own.record)
-    return RunContent(
-        name=name,
-        record=own.record.with_(warnings=list(dict.fromkeys(doubts + own.record.warnings))),
-        tables=own.tables,
-        regions=own.regions,
-        cortex=own.cortex,
-        surface=cohort.record.surface,
-        denoising=list(
-            dict.fromkeys(h.denoising for h in grouping.headers.values() if h.denoising)
-        ),
-        preprocessed_by=generated_by(grouping.scans[0].bold),
-        is_abide=all(is_abide_scan(scan.bold) for scan in grouping.scans),
-        covariance=covariance,
-        diagnostics=diagnostics,
-        atlas_file=cohort.record.sources["atlas"].file,
-        site_of=cohort.manifest.sites if grouping.own_fits else None,
-        coverage=coverage,
-        input_warnings=own.record.input_warnings + warnings,
-    )
-
-
 if TYPE_CHECKING:
     from voxfc_cli.report.gallery import Picture
 
@@ -130,7 +40,18 @@ MANY_PAIRS = 500  # with fewer, checking the run is too quick to draw meanwhile
 
 
 def report(path: Path, name: str, overwrite: bool = False, jobs: int | None = None) -> Path:
-    """Write the page of an analysis whose results are up to date, unless it is there already."""
+    """Write the page of an analysis whose results are up to date, unless it is there already.
+
+    Args:
+        path: The run folder.
+        name: The name of the results.
+        overwrite: Whether to replace files in the way that voxfc did not write.
+        jobs: The number of processes, or None for all the CPUs. With two or more, a second
+            process draws the results of many pairs while this one checks the run.
+
+    Returns:
+        The path of the page.
+    """
     state = Snapshot.as_recorded(Cohort.open(path))
     run, folder = state.run, state.folder(name)
     if name not in run.result_names():
@@ -147,17 +68,19 @@ def report(path: Path, name: str, overwrite: bool = False, jobs: int | None = No
 
 
 def _draw(state: RunState, name: str, record: AnalysisRecord | None) -> Pictures:
-    from voxfc_cli.report.gallery import of_results
+    """Draw the figures that need only the results, so that a second process can do it."""
+    from voxfc_cli.report.gallery import draw_results
     from voxfc_cli.report.style import style
 
     assert record is not None
     with style():
-        return of_results(results_content(state, name, record, outdated=""))
+        return draw_results(_results_content(state, name, record, outdated=""))
 
 
 def _write(
     state: RunState, name: str, overwrite: bool, ready: Callable[[], Pictures | None]
 ) -> None:
+    """Check the results, and write the page and figures unless they are up to date."""
     run, folder, results = state.run, state.folder(name), state.results(name)
     if not results.is_done and not results.is_readable:
         raise VoxfcError(
@@ -178,8 +101,91 @@ def _write(
     sweep(folder.path)
     collect(state, overwrite)
     with discarding_damage(state, command("report", run.path, "--name", name)):
-        content = report_content(state, name, results)
+        content = _run_content(state, name, results)
     files = render_page(content, ready)
     keep_others_files(folder, "report")
     folder.write_report(results.record.fingerprint, files, overwrite)
     say(f"report: wrote {folder.report_file}.")
+
+
+def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -> RunContent:
+    """Gather all that the page shows, from the results and the run around them."""
+    run, cohort, grouping = state.run, state.cohort, state.grouping()
+    coverage, warnings = _coverage(grouping)
+    own = _results_content(state, name, results.record, results.reason)
+    covariance, diagnostics = (
+        read_frame(file) if file.exists() and not is_foreign(file) else pd.DataFrame({"roi": []})
+        for file in (run.covariance_file, run.diagnostics_file)
+    )
+    headers = grouping.headers.values()
+    doubts = copies_warning(identical_scans(headers))
+    if not has_checks(own.record):
+        doubts += _unheeded(state, name, own.record)
+    record = own.record.with_(warnings=list(dict.fromkeys(doubts + own.record.warnings)))
+    return RunContent(
+        **vars(replace(own, record=record)),
+        surface=cohort.record.surface,
+        denoising=list(dict.fromkeys(h.denoising for h in headers if h.denoising)),
+        preprocessed_by=generated_by(grouping.scans[0].bold),
+        is_abide=all(is_abide_scan(scan.bold) for scan in grouping.scans),
+        covariance=covariance,
+        diagnostics=diagnostics,
+        atlas_file=cohort.record.sources["atlas"].file,
+        site_of=cohort.manifest.sites if grouping.own_fits else None,
+        coverage=coverage,
+        input_warnings=record.input_warnings + warnings,
+    )
+
+
+def _results_content(state: RunState, name: str, record: AnalysisRecord, outdated: str) -> Content:
+    """Read an analysis's tables. `outdated` says why they should not be used, if that is so."""
+    wanted = [file.removesuffix(".parquet") for file in record.files if file.endswith(".parquet")]
+    terms = [*record.terms, "Intercept"] if record.terms else []  # most rows are of sites
+    tables = {
+        table: state.folder(name).skim(table, terms if table == "coefficients" else ())
+        for table in wanted
+        if table not in ("participants", "significant")
+    }
+    record, tables["coefficients"] = upgrade_results(record, tables["coefficients"], outdated)
+    regions = {region.label: region for region in state.cohort.record.regions}
+    return Content(name, record, tables, regions, _cortex(state.cohort))
+
+
+def _coverage(grouping: Grouping) -> tuple[Coverage, list[str]]:
+    """Return the scans' coverage of the atlas on the commonest grid, and that grid's warnings."""
+    headers = grouping.headers.values()
+    key, count = Counter(header.parcels for header in headers).most_common(1)[0]
+    voxels, labels, stored = read_parcels(grouping.run.parcels_file(key))
+    grid = stored.grid
+    atlas, share = np.zeros(grid.shape, dtype=int), np.full(grid.shape, np.nan)
+    atlas.flat[voxels] = labels
+    having = sum(h.valid_voxels(len(voxels)).astype(int) for h in headers if h.parcels == key)
+    share.flat[voxels] = having / count
+    if isinstance(grid, Grid):
+        by_vertex, affine = np.empty(0), grid.matrix
+    else:  # a surface's vertices come first, and then the box around its subcortex
+        box, affine = (grid.box, np.array(grid.box_affine)) if grid.box else ((0, 0, 0), np.eye(4))
+        by_vertex = share[: grid.n_vertices]
+        atlas, share = (turned(v[grid.n_vertices :].reshape(box), affine) for v in (atlas, share))
+        affine = Grid.of(box, affine).matrix
+    return Coverage(atlas, share, affine, by_vertex, count, len(headers)), stored.warnings
+
+
+def _cortex(cohort: Cohort) -> Cortex | None:
+    """Return the run's mesh with each vertex's label, or None if the scans have no vertices."""
+    if cohort.record.surface is None or not (grid := cohort.record.surface.grid).n_vertices:
+        return None
+    key, labels = cohort.parcels_key(grid), np.zeros(grid.shape, dtype=int)
+    voxels, own, _ = read_parcels(cohort.run.parcels_file(key))
+    labels[voxels] = own
+    mesh = read_stored_mesh(cohort.run.mesh_file(key))
+    return Cortex(mesh, grid.vertices[0], labels[: grid.n_vertices])
+
+
+def _unheeded(state: RunState, name: str, record: AnalysisRecord) -> list[str]:
+    """Return warnings of repeated or related rows, which an earlier voxfc did not look for."""
+    settings = asked_settings(record.settings, state.run, name)
+    try:
+        return build_design(settings, state.covariates(settings)).dependence.unheeded
+    except VoxfcError:  # the run may have moved away from its table
+        return []
