@@ -1,16 +1,12 @@
-"""Versioned parquet and JSON files that say how they were made and show when they are damaged.
+"""Reading, writing and judging artifacts: the parquet and JSON files of a run.
 
-Data frames as parquet files that people open.
-
-Telling voxfc's own files, damaged ones among them, from other people's under the same name.
-
-The verdict on one artifact, and the one way in which it is reached.
+Each artifact has a format version, says how it was made, and has checksums that show damage.
 """
 
 import errno
 import json
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,12 +23,18 @@ from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import atomic, fingerprint, write_text
 from voxfc_cli.records import Record
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 FORMAT_VERSION = 1
 METADATA_KEY = b"voxfc"
 # Settings are stored with their defaults, unlike a record's own fields.
 WHOLE = PlainSerializer(lambda settings: settings.model_dump(mode="json", exclude={"name"}))
 # Some settings only, by name, to be compared and shown but not acted on.
 Flags = dict[str, JsonValue]
+JSON_START = b'{\n "format_version": '
+
+State = Literal["done", "missing", "stale", "failed", "damaged"]
 
 
 class Artifact(Record):
@@ -45,7 +47,7 @@ Kind = TypeVar("Kind", bound=Artifact)
 
 
 class Damaged(VoxfcError):
-    """An artifact that is cut off, altered or not voxfc's."""
+    """The error for an artifact that is cut off, altered or not voxfc's."""
 
     def __init__(self, path: Path, remedy: str = "Delete it and run its stage again.") -> None:
         super().__init__(f"{path} is damaged or was edited. {remedy}")
@@ -56,11 +58,13 @@ class Damaged(VoxfcError):
 
 
 def _seal(record: Artifact) -> dict[str, Any]:
+    """Return a record as JSON values, with the versions and a checksum added."""
     content = {"format_version": FORMAT_VERSION, "voxfc_version": __version__} | record.as_json()
     return content | {"checksum": fingerprint(content)}
 
 
 def _unseal(path: Path, text: bytes, kind: type[Kind]) -> Kind:
+    """Parse a sealed record. Raise if it is damaged, or comes from a later voxfc."""
     try:
         content = json.loads(text)
         version, checksum = content["format_version"], content.pop("checksum", None)
@@ -86,11 +90,17 @@ def _unseal(path: Path, text: bytes, kind: type[Kind]) -> Kind:
 
 
 def write_json(path: Path, record: Artifact, keep_existing: bool = False) -> None:
+    """Write a record as a JSON artifact. With `keep_existing`, the first writer wins."""
     write_text(path, json.dumps(_seal(record), indent=1, ensure_ascii=False) + "\n", keep_existing)
 
 
 def read_json(path: Path, kind: type[Kind]) -> Kind | None:
-    """The record, or None if there is no such file."""
+    """Return a JSON artifact's record, or None if there is no such file.
+
+    Raises:
+        Damaged: If the file is cut off, altered, or not a record of this kind.
+        VoxfcError: If a later voxfc wrote it.
+    """
     try:
         return _unseal(path, path.read_bytes(), kind)
     except (FileNotFoundError, NotADirectoryError):
@@ -98,7 +108,7 @@ def read_json(path: Path, kind: type[Kind]) -> Kind | None:
 
 
 def intact_json(path: Path, kind: type[Kind]) -> Kind | None:
-    """The record of a file that is there and undamaged."""
+    """Return a JSON artifact's record, or None if the file is missing or damaged."""
     try:
         return read_json(path, kind)
     except Damaged:
@@ -106,14 +116,21 @@ def intact_json(path: Path, kind: type[Kind]) -> Kind | None:
 
 
 def _local(path: Path, mode: str) -> pa.OSFile:
-    """Given a bare path, pyarrow takes one with a colon for a URI, and a leading ~ for a home."""
+    """Open a local file, lest pyarrow take a colon for a URI or a leading ~ for a home."""
     return pa.OSFile(os.fsencode(path.absolute()), mode)
 
 
 def write_parquet(
     path: Path, groups: Iterable[pa.Table], header: Artifact, plain: bool = False
 ) -> None:
-    """Write each table as a row group. `plain` suits floats, which do not compress."""
+    """Write a parquet artifact, whole or not at all.
+
+    Args:
+        path: The file.
+        groups: One table for each row group, and at least one.
+        header: The record to keep in the file's metadata.
+        plain: Whether to skip compression and statistics, which do nothing for floats.
+    """
     options = {"compression": "none", "use_dictionary": False, "write_statistics": False}
     tables = iter(groups)
     first = next(tables)
@@ -133,7 +150,10 @@ def write_parquet(
 
 @contextmanager
 def open_unchecked(path: Path, check_pages: bool = False) -> Iterator[pq.ParquetFile]:
-    """For a reader with checksums of its own. A fault met while reading is raised as `Damaged`."""
+    """Open a parquet file without reading its header, and raise any fault as `Damaged`.
+
+    Pages are checked only with `check_pages`, since some readers have checksums of their own.
+    """
     try:
         with (
             _local(path, "r") as source,
@@ -158,25 +178,27 @@ def open_parquet(path: Path, kind: type[Kind]) -> Iterator[tuple[pq.ParquetFile,
 
 
 def read_header(path: Path, kind: type[Kind], verify: bool = False) -> Kind | None:
-    """The header, or None if there is no such file. `verify` checks every page too."""
+    """Return a parquet file's header, or None if there is no file. `verify` checks each page."""
     try:
         with open_parquet(path, kind) as (file, header):
-            for group in range(file.num_row_groups if verify else 0):
-                file.read_row_group(group, use_threads=False)
+            if verify:
+                for group in range(file.num_row_groups):
+                    file.read_row_group(group, use_threads=False)
             return header
     except FileNotFoundError:
         return None
 
 
-def intact_header(path: Path, kind: type[Kind], verify: bool = False) -> Kind | None:
-    """The header of a file that is there and undamaged."""
+def intact_header(path: Path, kind: type[Kind]) -> Kind | None:
+    """Return a parquet artifact's header, or None if the file is missing or damaged."""
     try:
-        return read_header(path, kind, verify)
+        return read_header(path, kind)
     except Damaged:
         return None
 
 
 def read_parquet(path: Path, kind: type[Kind]) -> tuple[pa.Table, Kind]:
+    """Return a parquet artifact's table and header, having checked both."""
     with open_parquet(path, kind) as (file, header):
         return file.read(use_threads=False), header
 
@@ -190,17 +212,13 @@ def to_arrow(values: Array) -> pa.Array:
 
 
 def from_arrow(column: pa.ChunkedArray, dtype: Any) -> Array:
-    """The numbers of a column of fixed-width values, flat."""
+    """Return the numbers in a column of fixed-width values, as a flat array of `dtype`."""
     parts = []
     for chunk in column.chunks:
         each = chunk.type.byte_width // np.dtype(dtype).itemsize
         start = chunk.offset * chunk.type.byte_width
         parts.append(np.frombuffer(chunk.buffers()[1], dtype, len(chunk) * each, start))
     return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, dtype), *parts])
-
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def _plain_schema(table: pa.Table) -> pa.Schema:
@@ -224,24 +242,12 @@ def write_frame(path: Path, frame: "pd.DataFrame", header: Artifact) -> None:
 
 
 def read_frame(path: Path) -> "pd.DataFrame":
+    """Read a parquet artifact as a data frame."""
     return read_parquet(path, Artifact)[0].to_pandas()
 
 
-def skim_frame(path: Path, terms: Collection[str]) -> "pd.DataFrame":
-    """A table of results without the regions' names, and with only these terms if any are given."""
-    import pyarrow.compute as pc
-
-    with open_parquet(path, Artifact) as (file, _):
-        table = file.read([name for name in file.schema_arrow.names if not name.endswith("_name")])
-    return (table.filter(pc.is_in(table["term"], pa.array(terms))) if terms else table).to_pandas()
-
-
-JSON_START = b'{\n "format_version": '
-PARQUET_MAGIC = b"PAR1"
-
-
 def start_of(path: Path) -> bytes | None:
-    """A file's first bytes, or None if it cannot be read as one."""
+    """Return a file's first 2,048 bytes, or None if it cannot be read as a file."""
     try:
         with path.open("rb") as file:
             return file.read(2048)
@@ -250,16 +256,19 @@ def start_of(path: Path) -> bytes | None:
 
 
 def _has_own_header(path: Path) -> bool:
-    """Without a readable footer, a parquet file is no use to anyone else either."""
+    """Return whether a parquet file has voxfc's header, or is of no use to anyone else."""
     try:
         with path.open("rb") as file:
             return METADATA_KEY in (pq.read_metadata(file).metadata or {})
-    except (pa.ArrowException, OSError):
+    except (pa.ArrowException, OSError):  # its footer cannot be read
         return True
 
 
 def is_foreign(path: Path) -> bool:
-    """Whether something that voxfc did not write has the name of a JSON or parquet artifact."""
+    """Return whether something that voxfc did not write has a JSON or parquet artifact's name.
+
+    A damaged file of voxfc's own is not foreign.
+    """
     if not os.path.lexists(path):
         return False
     if (start := start_of(path)) is None:
@@ -267,22 +276,22 @@ def is_foreign(path: Path) -> bool:
     if not start.strip(b"\0"):  # as a crash of the machine leaves it
         return False
     if path.suffix == ".parquet":
-        return not (start.startswith(PARQUET_MAGIC) and _has_own_header(path))
+        return not (start.startswith(b"PAR1") and _has_own_header(path))
     is_own = b'"voxfc_version"' in start or JSON_START.startswith(start)
     return not (is_own or (start.startswith(JSON_START) and b"voxfc" in start))
 
 
 def refuse_to_replace(paths: Iterable[Path], otherwise: str = "add --overwrite") -> None:
-    """Stop if there are any such files. `otherwise` is a remedy besides moving them, if any."""
+    """Raise `VoxfcError` if there are any `paths`, which are other people's files in the way.
+
+    The message advises moving them, and offers `otherwise` too unless that is empty.
+    """
     if found := list(paths):
-        were, them = ("were", "them") if found[1:] else ("was", "it")
+        were, them = ("were", "them") if len(found) > 1 else ("was", "it")
+        remedy = f"Move {them} away, or {otherwise}" if otherwise else f"Move {them} away"
         raise VoxfcError(
-            f"{some(found, 3)} {were} not written by voxfc, and would be replaced. Move {them} "
-            f"away{f', or {otherwise}' * bool(otherwise)}."
+            f"{some(found, 3)} {were} not written by voxfc, and would be replaced. {remedy}."
         )
-
-
-State = Literal["done", "missing", "stale", "failed", "damaged"]
 
 
 @dataclass(frozen=True)
@@ -296,12 +305,19 @@ class Checked(Generic[Kind]):
 
     @property
     def is_done(self) -> bool:
+        """Whether the artifact is there, undamaged and up to date."""
         return self.state == "done"
 
     @property
     def record(self) -> Kind:
+        """The artifact's record, for a caller who knows that it could be read."""
         assert self.found is not None, self.reason
         return self.found
+
+
+def not_done(items: Mapping[str, Checked[Kind]]) -> dict[str, Checked[Kind]]:
+    """Return those of these artifacts that are missing, stale, failed or damaged."""
+    return {name: found for name, found in items.items() if not found.is_done}
 
 
 def judge(
@@ -311,11 +327,18 @@ def judge(
     verify: bool = False,
     if_missing: str = "not written yet",
 ) -> Checked[Kind]:
-    """`why_stale` holds a record against what it should be made from. `verify` reads every page."""
+    """Return whether an artifact is done, missing, stale or damaged, and why.
+
+    Args:
+        path: A JSON or parquet file.
+        kind: The type of its record or header.
+        why_stale: Says how a record differs from what it should be made from, or returns "".
+        verify: Whether to check every page of a parquet file.
+        if_missing: The reason to give if there is no such file.
+    """
     try:
-        record = (
-            read_json(path, kind) if path.suffix == ".json" else read_header(path, kind, verify)
-        )
+        is_json = path.suffix == ".json"
+        record = read_json(path, kind) if is_json else read_header(path, kind, verify)
     except Damaged:
         cause = "was not written by voxfc" if is_foreign(path) else "is damaged"
         return Checked("damaged", f"{path} {cause}")

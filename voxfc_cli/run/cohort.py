@@ -34,22 +34,27 @@ NOT_OF_SCANS = {"atlas", "labels", "surface", "roi", "min_coverage"}
 
 
 def scan_settings(settings: ExtractSettings) -> Flags:
-    """The settings that decide a scan's values. Defaults are left out: new ones stale nothing."""
+    """Return the settings that decide a scan's values.
+
+    Defaults are left out, so that a new setting makes no stored scan stale.
+    """
     unused = NOT_OF_SCANS | ({"seed"} if settings.window is None else set())
     return settings.model_dump(mode="json", exclude=unused, exclude_defaults=True)
 
 
 def beside(run: RunFolder, stored: str | Path) -> Path:
-    """A path that a run stored relative to itself, as seen from the working folder."""
+    """Return a path that a run stored relative to itself, as seen from the working folder."""
     whole = os.path.normpath(run.path.resolve() / stored)
     return Path(whole if run.path.is_absolute() else os.path.relpath(whole))
 
 
 def _table(run: RunFolder, copy: ManifestCopy) -> Table:
+    """Return the run's copy of the manifest as a table."""
     return Table(beside(run, copy.path), copy.columns, copy.lines, copy.separator)
 
 
 def _copy(run: RunFolder, table: Table) -> ManifestCopy:
+    """Return a manifest's table in the form that the run stores."""
     return ManifestCopy(**vars(table) | {"path": relative_path(table.path, run.path)})
 
 
@@ -58,20 +63,20 @@ def _fingerprint(table: Table, sources: dict[str, Source]) -> str:
 
 
 def _atlas_sources(run: RunFolder, atlas: Atlas, settings: ExtractSettings) -> dict[str, Source]:
-    """Schaefer's own files get no path, since that is another on each machine."""
+    """Describe the atlas's files. Schaefer's own get no path, which differs by machine."""
     files = {"atlas": atlas.path, "labels": atlas.table, **atlas.companions}
     cached = {"atlas": settings.atlas.casefold() == SCHAEFER, "labels": not settings.labels}
-    return {
-        role: describe(path)
-        if cached.get(role)
-        else describe(path).with_(path=relative_path(path, run.path))
-        for role, path in files.items()
-        if path
-    }
+    sources = {role: describe(path) for role, path in files.items() if path}
+    for role, path in files.items():
+        if path and not cached.get(role):
+            sources[role] = sources[role].with_(path=relative_path(path, run.path))
+    return sources
 
 
 @dataclass(frozen=True)
 class Cohort:
+    """A run folder, with the manifest, regions and settings that it is made from."""
+
     run: RunFolder
     record: RunRecord  # as it should be, with the present manifest
     manifest: Manifest
@@ -79,7 +84,11 @@ class Cohort:
 
     @classmethod
     def open(cls, path: Path, manifest_path: Path | None = None) -> "Cohort":
-        """The manifest is read afresh where it can be found, so that edits to it take effect."""
+        """Open an existing run.
+
+        The manifest is read afresh where it can be found, so that edits to it take effect.
+        `manifest_path` names another manifest than the one that the run recorded.
+        """
         run = RunFolder(path)
         stored = run.record()
         kept = _table(run, stored.manifest)
@@ -95,27 +104,28 @@ class Cohort:
 
     @property
     def settings(self) -> ExtractSettings:
+        """The settings of `extract`."""
         return self.record.settings
 
     @cached_property
     def names(self) -> dict[int, str]:
-        """The name of each extracted region."""
+        """The name of each extracted region, by its label."""
         return {region.label: region.name for region in self.record.regions}
 
     def centres(self, labels: Iterable[int]) -> list[list[float]]:
-        """In mm, and NaN for a region that the atlas's image lacks."""
+        """Return each region's centre in mm, or three NaNs if the atlas's image lacks it."""
         known = {region.label: region.centre_mm for region in self.record.regions}
         return [known[label] or [math.nan] * 3 for label in labels]
 
     @cached_property
     def atlas_files(self) -> dict[str, Path]:
-        """Those of a user's own atlas, by their role."""
+        """The files of a user's own atlas, by their role."""
         sources = self.record.sources.items()
         return {role: beside(self.run, source.path) for role, source in sources if source.path}
 
     @property
     def meshes(self) -> list[Path]:
-        """As --surface named them."""
+        """The mesh files that --surface named."""
         return [beside(self.run, path) for path in self.settings.surface]
 
     @property
@@ -125,8 +135,9 @@ class Cohort:
 
     @property
     def notes(self) -> list[str]:
+        """A note for the user if the run's own copy of the manifest is in use."""
         text = f"{self.manifest.table.path} is not there, so the run's own copy of it is used."
-        return [text] * self.is_away
+        return [text] if self.is_away else []
 
     @cached_property
     def earlier_manifest(self) -> Manifest | None:
@@ -141,10 +152,9 @@ class Cohort:
 
         Unchanged cells of a manifest that has moved count only while the old place exists.
         """
-        earlier, found = self.earlier_manifest, set()
-        if earlier is None:
+        if (earlier := self.earlier_manifest) is None:
             return set()
-        before = {scan.name: scan for scan in earlier.scans}
+        before, found = {scan.name: scan for scan in earlier.scans}, set()
         for scan in (scan for scan in self.manifest.scans if scan.name in before):
             for role in FILE_COLUMNS:
                 new, old = getattr(scan, role), getattr(before[scan.name], role)
@@ -156,16 +166,19 @@ class Cohort:
 
     @cached_property
     def scan_fingerprint(self) -> str:
+        """A hash of the settings, atlas and regions that every scan is extracted with."""
         sources = self.record.sources.items()
         atlas = "".join(source.digest for role, source in sources if role.startswith("atlas"))
         atlas += self.record.surface.grid.mesh if self.record.surface else ""
         return fingerprint(scan_settings(self.settings), atlas, list(self.names))
 
     def parcels_key(self, grid: Space) -> str:
+        """Return the hash that names the stored atlas on this grid."""
         return fingerprint(self.scan_fingerprint, grid.key)
 
     @property
     def extract_command(self) -> str:
+        """The `extract` command that makes this run, from the working folder."""
         paths = {k: str(path) for k, path in self.atlas_files.items() if k in ("atlas", "labels")}
         given = self.settings.model_dump() | paths | {"surface": self.meshes}
         flags = ExtractSettings.model_validate(given).flags()
@@ -173,6 +186,7 @@ class Cohort:
 
 
 def _atlas_for(manifest: Manifest, settings: ExtractSettings) -> Atlas:
+    """Read the atlas. If it lacks a mesh, first check that it fits the first scan."""
     try:
         return read_atlas(settings.atlas, settings.labels, settings.surface)
     except NoMesh as error:  # nobody should be sent for the mesh of an atlas that will not fit
@@ -182,8 +196,12 @@ def _atlas_for(manifest: Manifest, settings: ExtractSettings) -> Atlas:
 
 
 def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tuple[Cohort, Atlas]:
-    """The run that these inputs and settings would make. Nothing is written."""
-    atlas = _atlas_for(manifest := read_manifest(manifest_path), settings)
+    """Return the run that these inputs and settings would make, and its atlas.
+
+    Nothing is written.
+    """
+    manifest = read_manifest(manifest_path)
+    atlas = _atlas_for(manifest, settings)
     if out.exists() and not out.is_dir():
         raise VoxfcError(f"{out} is a file. Name a folder for --out.")
     run, centres = RunFolder(out), atlas.centres()
@@ -207,8 +225,6 @@ def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tu
         manifest=_copy(run, manifest.table),
     )
     if isinstance(atlas, SurfaceAtlas):
-        family = atlas.placed.meshes
-        record = record.with_(
-            surface=SurfaceRecord(grid=atlas.surface, mesh=atlas.mesh_name, family=family)
-        )
+        found = SurfaceRecord(grid=atlas.surface, mesh=atlas.mesh_name, family=atlas.placed.meshes)
+        record = record.with_(surface=found)
     return Cohort(run, record, manifest, intact_json(run.record_file, RunRecord)), atlas

@@ -69,7 +69,7 @@ COMMON = {
     "series": "The participant's level of a factor in the term, by which the lines are coloured",
 }
 COMPARED = ("estimate", "se", "ci_low", "ci_high", "p", "q")
-OWN = {
+OWN = {  # by table, the columns that mean something else there
     "fitted": {
         "ci_low": "The lower end of the correlation's 95% confidence interval",
         "ci_high": "The upper end of the correlation's 95% confidence interval",
@@ -116,6 +116,7 @@ def _units(scales: Mapping[str, str]) -> str:
 
 
 def _entry(table: str, column: str, scales: Mapping[str, str]) -> dict[str, object]:
+    """Return one column's description, with its units and levels if it has any."""
     entry: dict[str, object] = {"Description": (COMMON | OWN.get(table, {}))[column] + "."}
     is_effect = column.split("_with")[0] in ("estimate", "se", "se_analytic", "ci_low", "ci_high")
     if column.endswith("_mm"):

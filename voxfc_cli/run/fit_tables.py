@@ -25,44 +25,42 @@ COVERAGE = [
 ]
 
 
-def atlas_voxels(grouping: Grouping, fit_key: FitKey) -> int:
-    return grouping.region_size(grouping.groups[fit_key.group][0], fit_key.roi)
-
-
 def describe_fits(grouping: Grouping, summaries: dict[FitKey, FitSummary]) -> list[str]:
-    """What a user should know of these fits."""
+    """Return warnings of scans left out, regions with few shared voxels, and weak signals."""
     notes = []
-    lacking = [
-        fit_key
-        for fit_key, s in summaries.items()
-        if not s.has_parameters or len(fit_key.scans) < len(grouping.groups[fit_key.group])
-    ]
+    lacking = {
+        key.roi
+        for key, fit in summaries.items()
+        if not fit.has_parameters or len(key.scans) < len(grouping.groups[key.group])
+    }
     if lacking:
         notes.append(
-            f"For want of valid voxels, some scans are left out of "
-            f"{counted(len({fit_key.roi for fit_key in lacking}), 'region')}. "
-            f"{grouping.run.coverage_file.name} lists each."
+            "For want of valid voxels, some scans are left out of "
+            f"{counted(len(lacking), 'region')}. {grouping.run.coverage_file.name} lists each."
         )
-    fitted = {fit_key: summary for fit_key, summary in summaries.items() if summary.has_parameters}
+    fitted = {key: fit for key, fit in summaries.items() if fit.has_parameters}
     least = grouping.min_coverage
-    if thin := [
-        u.name for u, s in fitted.items() if s.n_voxels < least * atlas_voxels(grouping, u)
-    ]:
+    if thin := [k.name for k, fit in fitted.items() if fit.n_voxels < least * grouping.size_of(k)]:
         notes.append(
             f"The participants of {some(thin)} share under {least:.0%} of the region's voxels."
         )
-    if silent := sum(summary.lambda2 < MIN_SIGNAL for summary in fitted.values()):
+    if silent := sum(fit.lambda2 < MIN_SIGNAL for fit in fitted.values()):
         notes.append(
-            f"λ² is below {MIN_SIGNAL} in {silent:,} of {counted(len(fitted), 'fit')}, "
-            "as is usual on "
-            "real scans. Where that is so latent is not identified, and disattenuated "
-            "gives the answer."
+            f"λ² is below {MIN_SIGNAL} in {silent:,} of {counted(len(fitted), 'fit')}, as is usual "
+            "on real scans. Where that is so latent is not identified, and disattenuated gives the "
+            "answer."
         )
     return notes
 
 
 def collect(state: RunState, overwrite: bool, fits: Fits | None = None) -> None:
-    """Bring the run's Step 1 tables up to date. `fits` are any that are known to be current."""
+    """Bring the run's three Step 1 tables up to date.
+
+    Args:
+        state: The run.
+        overwrite: Whether to replace someone else's file that has the name of a table.
+        fits: Any fits that are known to be current. If they are all, none is judged again.
+    """
     files, grouping = state.run.step_one_tables, state.extracted(state.ready_groups)
     while True:
         if fits is None or len(fits) < state.n_fits:
@@ -73,7 +71,8 @@ def collect(state: RunState, overwrite: bool, fits: Fits | None = None) -> None:
         header = state.tables_header(grouping, fits)
         if all(found.is_done for found in state.tables(header).values()):
             return
-        refuse_to_replace([] if overwrite else foreign, "give estimate-cov --overwrite")
+        if not overwrite:
+            refuse_to_replace(foreign, "give estimate-cov --overwrite")
         for file, frame in zip(files, _tables(grouping, fits), strict=True):
             write_frame(file, frame, header)
         if header.complete:
@@ -82,27 +81,21 @@ def collect(state: RunState, overwrite: bool, fits: Fits | None = None) -> None:
 
 
 def _tables(grouping: Grouping, fits: Fits) -> list[pd.DataFrame]:
+    """Return the tables of parameters, of correlograms and of coverage."""
     summaries, curves, coverage = [], [], []
-    for fit_key, header in fits.items():
-        size = atlas_voxels(grouping, fit_key)
-        place = {
-            "group": fit_key.group,
-            "roi": fit_key.roi,
-            "roi_name": grouping.names[fit_key.roi],
-        }
+    for key, header in fits.items():
+        size = grouping.size_of(key)
+        place = {"group": key.group, "roi": key.roi, "roi_name": grouping.names[key.roi]}
         summaries.append(place | header.fit.as_json() | {"n_atlas_voxels": size})
         for kind, rows in (("spatial", header.spatial), ("temporal", header.temporal)):
-            curves += [(fit_key.group, fit_key.roi, kind, *row) for row in rows]
-        reasons = grouping.uncovered(fit_key)
+            curves += [(key.group, key.roi, kind, *row) for row in rows]
+        reasons = grouping.uncovered(key)
         if header.fit.status == "too_few_voxels":
-            reasons |= {scan.name: UNSHARED for scan in fit_key.scans}
-        for scan in grouping.groups[fit_key.group]:
-            valid, why = (
-                grouping.headers[scan.name].n_valid(fit_key.roi),
-                reasons.get(scan.name, ""),
-            )
+            reasons |= {scan.name: UNSHARED for scan in key.scans}
+        for scan in grouping.groups[key.group]:
+            valid, why = grouping.headers[scan.name].n_valid(key.roi), reasons.get(scan.name, "")
             coverage.append(
-                (scan.participant, scan.run, fit_key.group, fit_key.roi, size, valid, not why, why)
+                (scan.participant, scan.run, key.group, key.roi, size, valid, not why, why)
             )
     kinds = dict.fromkeys(NUMBERS, float) | {"at_bound": "string", "se_kind": "string"}
     return [

@@ -1,9 +1,7 @@
-"""Step 1 fits: one parquet file per group and region, with a row per scan.
+"""The stored Step 1 fits: one parquet file per group and region, with a row per scan.
 
 The header holds the parameters. The rows hold each scan's reduced series, which is all that
 Step 2 needs, and its participant's influences.
-
-Whether Step 1's fits, its tables and the pair statistics answer to what they are made from.
 """
 
 import math
@@ -16,30 +14,24 @@ import numpy as np
 import pyarrow as pa
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.files import fingerprint
 from voxfc_cli.latent.likelihood import Theta
 from voxfc_cli.records import Record
 from voxfc_cli.run.artifacts import (
     Artifact,
-    Checked,
     from_arrow,
-    judge,
     open_parquet,
     open_unchecked,
     write_parquet,
 )
-from voxfc_cli.run.folder import RunFolder, TablesHeader
-from voxfc_cli.run.groups import FitKey, Grouping
-from voxfc_cli.settings import CovarianceSettings
+from voxfc_cli.run.groups import FitKey
 
 ROWS_PER_GROUP = 32
 INFLUENCES = tuple(f"influence_{name}" for name in ("lambda2", "sigma2", "tau2", "psi_mm", "phi"))
-NUMBERS = ("homogeneity", "influence_signal", *INFLUENCES)
 SCHEMA = pa.schema(
     [
         ("scan", pa.string()),
         ("participant_id", pa.string()),
-        *((name, pa.float64()) for name in NUMBERS),
+        *((name, pa.float64()) for name in ("homogeneity", "influence_signal", *INFLUENCES)),
         ("series", pa.large_binary()),
     ]
 )
@@ -69,10 +61,12 @@ class FitSummary(Record):
 
     @property
     def has_parameters(self) -> bool:
+        """Whether the region had enough scans and voxels to be fitted."""
         return self.status not in ("no_coverage", "too_few_voxels")
 
     @property
     def theta(self) -> Theta:
+        """The fitted covariance parameters."""
         return Theta(self.lambda2, self.sigma2, self.tau2, self.psi_mm, self.phi)
 
 
@@ -88,12 +82,16 @@ class StoredGaps(Record):
 
 
 class FitSettings(Record):
+    """The settings that a fit was made with."""
+
     center: Literal["voxel", "roi"]
     group_by: str
     signal: str
 
 
 class FitHeader(Artifact):
+    """A fit's parameters and diagnostics, and what it was made from."""
+
     fit: FitSummary
     gaps: StoredGaps | None = None
     signal: float = 0.0  # the λ² in use
@@ -111,13 +109,16 @@ class FitHeader(Artifact):
 
     @property
     def stamp(self) -> str:
-        """What statistics that are made from this fit record of it."""
+        """The fingerprint and revision, which statistics made from this fit record."""
         return f"{self.fingerprint}{self.revision or ''}"
+
+
+Fits = dict[FitKey, FitHeader]
 
 
 @dataclass(frozen=True)
 class FitRows:
-    """One entry for each scan. Influences are its participant's."""
+    """A fit's columns, with one entry for each scan. An influence is its participant's."""
 
     participants: list[str]
     homogeneity: Array
@@ -125,29 +126,34 @@ class FitRows:
 
 
 def write_empty_fit(path: Path, header: FitHeader) -> None:
-    """For a region that could not be fitted."""
+    """Store the header of a region that could not be fitted, with no rows."""
     write_parquet(path, [SCHEMA.empty_table()], header, plain=True)
 
 
 def write_fit(
-    path: Path,
-    header: FitHeader,
-    rows: FitRows,
-    influences: Array,
-    series: list[Array],
+    path: Path, header: FitHeader, rows: FitRows, influences: Array, series: list[Array]
 ) -> None:
-    """`influences` is scans × parameters."""
+    """Store a fit.
+
+    Args:
+        path: The file.
+        header: The parameters, and the scans in the order of the rows.
+        rows: Each scan's participant, homogeneity and influence on the λ² in use.
+        influences: Scans × 5, the influence of each scan's participant on each parameter.
+        series: Each scan's reduced series, as volumes × (nodes + 1).
+    """
     packed = [values.astype("<f8").tobytes() for values in series]
     columns = [header.scans, rows.participants, rows.homogeneity, rows.influence_signal]
     table = pa.table([*columns, *influences.T, packed], schema=SCHEMA)
-    starts = range(0, len(table), ROWS_PER_GROUP)
-    write_parquet(
-        path, (table.slice(start, ROWS_PER_GROUP) for start in starts), header, plain=True
-    )
+    groups = (table.slice(k, ROWS_PER_GROUP) for k in range(0, len(table), ROWS_PER_GROUP))
+    write_parquet(path, groups, header, plain=True)
 
 
 def read_series(path: Path, scans: Collection[str]) -> tuple[dict[str, Array], FitHeader]:
-    """The reduced series (volumes × columns) of those of these scans that the fit has."""
+    """Return the reduced series of those of these scans that the fit has, and its header.
+
+    Each series is volumes × (nodes + 1).
+    """
     with open_parquet(path, FitHeader) as (file, header):
         groups = {k // ROWS_PER_GROUP for k, name in enumerate(header.scans) if name in scans}
         table = file.read_row_groups(sorted(groups), ["scan", "series"], use_threads=False)
@@ -160,20 +166,18 @@ def read_series(path: Path, scans: Collection[str]) -> tuple[dict[str, Array], F
 
 
 def read_rows(path: Path) -> FitRows:
+    """Read a fit's participants, homogeneity and influences on the λ² in use."""
     with open_unchecked(path, check_pages=True) as file:
-        table = file.read(["participant_id", *NUMBERS[:2]], use_threads=False)
-    numbers = (from_arrow(table[name], np.float64) for name in NUMBERS[:2])
+        table = file.read(["participant_id", "homogeneity", "influence_signal"], use_threads=False)
+    numbers = (from_arrow(table[name], np.float64) for name in ("homogeneity", "influence_signal"))
     return FitRows(table["participant_id"].to_pylist(), *numbers)
 
 
 def read_influences(path: Path) -> Array:
-    """Scans × parameters: the influence of each scan's participant."""
+    """Return the influence of each scan's participant, as scans × 5 parameters."""
     with open_parquet(path, Artifact) as (file, _):
         table = file.read(list(INFLUENCES), use_threads=False)
     return np.column_stack([from_arrow(table[name], np.float64) for name in INFLUENCES])
-
-
-Fits = dict[FitKey, FitHeader]
 
 
 def why_fit_is_stale(header: FitHeader, key: FitKey) -> str:
@@ -182,27 +186,3 @@ def why_fit_is_stale(header: FitHeader, key: FitKey) -> str:
         return ""
     same_people = header.scans == [scan.name for scan in key.scans]
     return "its scans or settings changed" if same_people else "its group's scans changed"
-
-
-def tables_header(
-    grouping: Grouping, settings: CovarianceSettings, fits: Fits, expected: int
-) -> TablesHeader:
-    """That of Step 1's tables, when they hold these of the `expected` number of fits."""
-    scans = (
-        scan for group in dict.fromkeys(u.group for u in fits) for scan in grouping.groups[group]
-    )
-    headers = (grouping.headers[scan.name] for scan in scans)
-    made_from = fingerprint(
-        [(fit_key.name, fit_key.fingerprint, grouping.names[fit_key.roi]) for fit_key in fits],
-        [(header.scan, header.fingerprint, header.valid) for header in headers],
-    )
-    return TablesHeader(settings=settings, fingerprint=made_from, complete=len(fits) == expected)
-
-
-def check_tables(run: RunFolder, expected: TablesHeader) -> dict[Path, Checked[TablesHeader]]:
-    """They are small, so every page is always read."""
-
-    def why_stale(header: TablesHeader) -> str:
-        return "it lists other fits than the run has" * (header.as_json() != expected.as_json())
-
-    return {path: judge(path, TablesHeader, why_stale, True) for path in run.step_one_tables}

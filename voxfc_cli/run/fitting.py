@@ -1,14 +1,12 @@
-"""From extracted scans to the arrays of one Step 1 fit.
+"""Making Step 1's fits from the extracted scans, and testing them against the correlogram.
 
-Making Step 1's fits, a few regions of one group in each task.
-
-The Step 1 fits that the data's own correlogram contradicts.
+Each task takes a few regions of one group.
 """
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import groupby
+from itertools import chain, groupby
 
 import numpy as np
 
@@ -55,25 +53,36 @@ TASK_VALUES = 25_000_000
 TASK_REGIONS = 100
 
 
-def batches(fit_keys: list[FitKey]) -> Iterator[list[FitKey]]:
-    """Runs of one group's regions, so that each scan's file is opened once for several."""
-    most = int(np.clip(len(fit_keys) // 32, 1, TASK_REGIONS))
-    for _, same_group in groupby(fit_keys, lambda fit_key: fit_key.group):
+class FitsFailed(WorkFailed):
+    """The error for fits that did not converge. `names` has each as GROUP:ROI."""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__(
+            f"{counted(len(names), 'fit')} did not converge: {some(names)}. Fit larger groups "
+            "(--group-by) or more volumes, or give regress --leave-out-fit GROUP:ROI for each."
+        )
+        self.names = names
+
+
+def batches(keys: list[FitKey]) -> Iterator[list[FitKey]]:
+    """Yield batches of one group's regions, so that a scan's file is opened once for several."""
+    most = int(np.clip(len(keys) // 32, 1, TASK_REGIONS))
+    for _, same_group in groupby(keys, lambda key: key.group):
         batch: list[FitKey] = []
-        for fit_key in same_group:
-            if batch and (
-                len(batch) == most or sum(u.n_values for u in [*batch, fit_key]) > TASK_VALUES
-            ):
+        for key in same_group:
+            is_full = len(batch) == most or sum(k.n_values for k in [*batch, key]) > TASK_VALUES
+            if batch and is_full:
                 yield batch
                 batch = []
-            batch.append(fit_key)
+            batch.append(key)
         yield batch
 
 
-def parts_of(grouping: Grouping, fit_keys: Collection[FitKey]) -> dict[str, ScanPart]:
-    """What these fits of one group need of each scan."""
-    scans, labels = dict.fromkeys(s for u in fit_keys for s in u.scans), [u.roi for u in fit_keys]
-    return {scan.name: grouping.part(scan, labels) for scan in scans}
+def parts_of(grouping: Grouping, keys: Collection[FitKey]) -> dict[str, ScanPart]:
+    """Return all that a worker needs to read the scans of these fits, by the scan's name."""
+    run, labels = grouping.run, [key.roi for key in keys]
+    names = dict.fromkeys(scan.name for key in keys for scan in key.scans)
+    return {k: ScanPart.of(run.scan_file(k), grouping.headers[k], labels) for k in names}
 
 
 class LoadedScans:
@@ -91,20 +100,22 @@ class LoadedScans:
             for label, (voxels, series) in regions.items():
                 regions[label] = grids[name].renumbered(voxels, self._geometry.grid), series
 
-    def common_voxels(self, scans: Sequence[Scan], label: int) -> Array:
-        """The voxels that are valid in every one of these scans."""
-        voxels = [self._regions[scan.name][label][0] for scan in scans]
+    def common_voxels(self, key: FitKey) -> Array:
+        """Return the region's voxels that are valid in every scan of a fit."""
+        voxels = [self._regions[scan.name][key.roi][0] for scan in key.scans]
         return reduce(_intersect, voxels) if voxels else np.empty(0, dtype=int)
 
-    def region(self, scans: Sequence[Scan], label: int, voxels: Array) -> RegionData:
-        series = []
+    def region(self, key: FitKey, scans: Sequence[Scan]) -> RegionData:
+        """Return the series of some or all of a fit's scans, at the voxels that all share."""
+        voxels, series = self.common_voxels(key), []
         for scan in scans:
-            own, values = self._regions[scan.name][label]
-            series.append(
-                (values if len(own) == len(voxels) else values[np.searchsorted(own, voxels)]).T
-            )
+            own, values = self._regions[scan.name][key.roi]
+            if len(own) != len(voxels):
+                values = values[np.searchsorted(own, voxels)]
+            series.append(values.T)
         timings = [self._timings[scan.name] for scan in scans]
-        points, along = self._geometry.coordinates(voxels), self._geometry.distances(label, voxels)
+        points = self._geometry.coordinates(voxels)
+        along = self._geometry.distances(key.roi, voxels)
         return RegionData.build(points, series, timings, self._center, distances=along)
 
 
@@ -112,49 +123,39 @@ def _intersect(a: Array, b: Array) -> Array:
     return a if np.array_equal(a, b) else np.intersect1d(a, b, assume_unique=True)
 
 
-class FitsFailed(WorkFailed):
-    def __init__(self, names: list[str]) -> None:
-        super().__init__(
-            f"{counted(len(names), 'fit')} did not converge: {some(names)}. Fit larger groups "
-            "(--group-by) or more volumes, or give regress --leave-out-fit GROUP:ROI for each."
-        )
-        self.names = names
-
-
 def _fit(
-    run: RunFolder, fit_key: FitKey, loaded: LoadedScans, settings: FitSettings, cleaned: bool
+    run: RunFolder, key: FitKey, loaded: LoadedScans, settings: FitSettings, cleaned: bool
 ) -> FitSummary:
-    path, corrected = run.fit_file(fit_key.group, fit_key.roi), settings.signal == "corrected"
-    voxels = loaded.common_voxels(fit_key.scans, fit_key.roi)
-    participants = [scan.participant for scan in fit_key.scans]
+    """Fit one region in one group, store the fit, and return its summary."""
+    path, corrected = run.fit_file(key.group, key.roi), settings.signal == "corrected"
+    n_voxels = len(loaded.common_voxels(key))
+    participants = [scan.participant for scan in key.scans]
     people, owners = np.unique(participants, return_inverse=True)
     unfitted = FitSummary(
         n_participants=len(people),
         n_scans=len(owners),
-        n_voxels=len(voxels),
-        status="too_few_voxels" if fit_key.scans else "no_coverage",
+        n_voxels=n_voxels,
+        status="too_few_voxels" if key.scans else "no_coverage",
     )
     empty = FitHeader(
         fit=unfitted,
         scans=[],
         nodes=[],
-        group=fit_key.group,
-        roi=fit_key.roi,
+        group=key.group,
+        roi=key.roi,
         settings=settings,
         revision=FIT_REVISION,
-        fingerprint=fit_key.fingerprint,
+        fingerprint=key.fingerprint,
     )
-    if len(voxels) < MIN_VOXELS:
+    if n_voxels < MIN_VOXELS:
         write_empty_fit(path, empty)
         return unfitted
 
-    data = loaded.region(fit_key.scans, fit_key.roi, voxels)
+    data = loaded.region(key, key.scans)
     fit = fit_covariance(data, owners)
-    signal, influence = (
-        corrected_signal(fit, data, owners)
-        if corrected
-        else (fit.theta.lambda2, fit.influence[:, 0])
-    )
+    signal, influence = fit.theta.lambda2, fit.influence[:, 0]
+    if corrected:
+        signal, influence = corrected_signal(fit, data, owners)
     reduced, gaps = reduce_region(fit.theta, data), None
     if signal >= MIN_SIGNAL:
         found = measure_gaps(fit.theta, fit.influence, data, owners, cleaned)
@@ -173,7 +174,7 @@ def _fit(
         fit=summary,
         gaps=gaps,
         signal=signal,
-        scans=[scan.name for scan in fit_key.scans],
+        scans=[scan.name for scan in key.scans],
         nodes=reduced.nodes.tolist(),
         weights=reduced.weights.tolist(),
         spatial=spatial_correlation(fit.theta, data).round(5).tolist(),
@@ -187,29 +188,26 @@ def _fit(
 
 def _fit_batch(
     run: RunFolder,
-    fit_keys: list[FitKey],
+    keys: list[FitKey],
     parts: dict[str, ScanPart],
     settings: FitSettings,
     cleaned: bool,
-) -> dict[str, FitSummary]:
+) -> list[FitSummary]:
     loaded = LoadedScans(run, parts, settings.center)
-    return {fit_key.name: _fit(run, fit_key, loaded, settings, cleaned) for fit_key in fit_keys}
+    return [_fit(run, key, loaded, settings, cleaned) for key in keys]
 
 
-def make_fits(
-    grouping: Grouping, fit_keys: list[FitKey], jobs: int | None
-) -> dict[FitKey, FitSummary]:
-    """Fit and store these, converged or not."""
+def make_fits(grouping: Grouping, keys: list[FitKey], jobs: int | None) -> dict[FitKey, FitSummary]:
+    """Make and store these fits, converged or not, and return the summary of each."""
     settings = FitSettings(
         center=grouping.centering, group_by=grouping.group_by, signal=grouping.signal
     )
     tasks = [
         (grouping.run, batch, parts_of(grouping, batch), settings, grouping.is_cleaned)
-        for batch in batches(fit_keys)
+        for batch in batches(keys)
     ]
     made = run_tasks(_fit_batch, tasks, jobs, "estimate-cov")
-    summaries = {name: summary for batch in made for name, summary in batch.items()}
-    return {fit_key: summaries[fit_key.name] for fit_key in fit_keys}
+    return dict(zip(keys, chain.from_iterable(made), strict=True))
 
 
 def _measure_again(
@@ -219,36 +217,31 @@ def _measure_again(
     centering: Centering,
     cleaned: bool,
 ) -> dict[FitKey, Gaps]:
-    """For fits that were stored without their gaps."""
+    """Measure the correlogram's gaps for fits that were stored without them."""
     loaded, found = LoadedScans(run, parts, centering), {}
-    for fit_key, theta in thetas.items():
-        people = [scan.participant for scan in fit_key.scans]
+    for key, theta in thetas.items():
+        people = [scan.participant for scan in key.scans]
         _, first, owners = np.unique(people, return_index=True, return_inverse=True)
-        found[fit_key] = measure_gaps(
-            theta,
-            read_influences(run.fit_file(fit_key.group, fit_key.roi))[first],
-            loaded.region(
-                fit_key.scans, fit_key.roi, loaded.common_voxels(fit_key.scans, fit_key.roi)
-            ),
-            owners,
-            cleaned,
-        )
+        influences = read_influences(run.fit_file(key.group, key.roi))[first]
+        found[key] = measure_gaps(theta, influences, loaded.region(key, key.scans), owners, cleaned)
     return found
 
 
 def find_misfits(grouping: Grouping, fits: Fits, jobs: int | None) -> list[FitKey]:
-    """Fits with no regional signal are not tested: they give no ρ in any case."""
+    """Return the fits that the data's own correlogram contradicts.
+
+    Fits with no regional signal are not tested, since they give no ρ in any case.
+    """
     gaps, tasks = {}, []
-    tested = [fit_key for fit_key, header in fits.items() if header.signal >= MIN_SIGNAL]
-    for fit_key in tested:
-        if stored := fits[fit_key].gaps:
-            gaps[fit_key] = replace(
-                Gaps(**dict(stored)), gap=np.array(stored.gap), error=np.array(stored.error)
-            )
-    for batch in batches([fit_key for fit_key in tested if fit_key not in gaps]):
-        thetas, parts = {u: fits[u].fit.theta for u in batch}, parts_of(grouping, batch)
+    tested = [key for key, header in fits.items() if header.signal >= MIN_SIGNAL]
+    for key in tested:
+        if stored := fits[key].gaps:
+            gap, error = np.array(stored.gap), np.array(stored.error)
+            gaps[key] = replace(Gaps(**dict(stored)), gap=gap, error=error)
+    for batch in batches([key for key in tested if key not in gaps]):
+        thetas, parts = {key: fits[key].fit.theta for key in batch}, parts_of(grouping, batch)
         tasks.append((grouping.run, thetas, parts, grouping.centering, grouping.is_cleaned))
     for found in run_tasks(_measure_again, tasks, jobs, "correlograms"):
         gaps |= found
-    doubted = contradicted({(u.group, u.roi): gaps[u] for u in tested}, len(grouping.names))
-    return [fit_key for fit_key in tested if (fit_key.group, fit_key.roi) in doubted]
+    doubted = contradicted({(key.group, key.roi): gaps[key] for key in tested}, len(grouping.names))
+    return [key for key in tested if (key.group, key.roi) in doubted]

@@ -1,6 +1,6 @@
-"""A surface run's own copy of its mesh, and the distances that have been measured on it.
+"""A run's stored geometry: where its voxels lie and, on a surface, how far apart they are.
 
-Where a run's voxels lie, and on a surface how far apart they are along it.
+A surface run keeps its own copy of its mesh, and the geodesics that have been measured on it.
 """
 
 from collections.abc import Iterable
@@ -31,20 +31,30 @@ from voxfc_cli.run.folder import RunFolder
 from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.scans import ParcelsHeader, read_parcels
 
+REGIONS_PER_TASK = 4
+# Below this many pairs of vertices, starting workers takes longer than the work.
+SMALL_WORK = 100_000
+
 
 class DistancesHeader(Artifact):
+    """The header of a region's geodesics.
+
+    The file has a row for each pair of the region's voxels, in the order of scipy's `squareform`.
+    """
+
     fingerprint: str  # the key of the parcels
     roi: int
     obstacle: str | None  # what left the region with straight lines, and the file empty
 
 
 def write_mesh(path: Path, mesh: Mesh, header: ParcelsHeader) -> None:
-    """One row, with each array as its bytes."""
+    """Store a mesh as one row, with each array as its bytes."""
     columns = {name: [values.tobytes()] for name, values in vars(mesh).items()}
     write_parquet(path, [pa.table(columns)], header, plain=True)
 
 
 def read_stored_mesh(path: Path) -> Mesh:
+    """Read the mesh that `write_mesh` stored."""
     table = read_parquet(path, ParcelsHeader)[0]
     points, triangles = (table[name][0].as_py() for name in ("points", "triangles"))
     return Mesh(
@@ -52,27 +62,12 @@ def read_stored_mesh(path: Path) -> Mesh:
     )
 
 
-def write_distances(path: Path, condensed: Array, header: DistancesHeader) -> None:
-    """A row for each pair of the region's voxels, in the order of scipy's `squareform`."""
-    write_parquet(path, [pa.Table.from_arrays([to_arrow(condensed)], ["mm"])], header, plain=True)
-
-
-def read_distances(path: Path) -> tuple[Array, DistancesHeader]:
-    table, header = read_parquet(path, DistancesHeader)
-    return from_arrow(table["mm"], np.float64), header
-
-
-REGIONS_PER_TASK = 4
-# Below this many pairs of vertices, starting workers takes longer than the work.
-SMALL_WORK = 100_000
-
-
 class StoredGeometry(Geometry):
     """The geometry of a run's parcels, which keeps each region's geodesics in `distances/`.
 
     Args:
         run: The run folder.
-        key: That of the parcels.
+        key: The hash that names the run's parcels, which are the atlas on one grid.
         grid: Another grid on the same lattice, if the voxels asked about are numbered on that.
     """
 
@@ -98,16 +93,18 @@ class StoredGeometry(Geometry):
         """Read a region's geodesics. If they are missing or damaged, measure and store them."""
         path = self._run.distances_file(self.key, label)
         with suppress(Damaged, FileNotFoundError):
-            condensed, header = read_distances(path)
+            table, header = read_parquet(path, DistancesHeader)
             if self._is_ours(header, label):
-                return condensed, header.obstacle
+                return from_arrow(table["mm"], np.float64), header.obstacle
         condensed, obstacle = super().geodesics(label)
         header = DistancesHeader(fingerprint=self.key, roi=label, obstacle=obstacle)
-        write_distances(path, condensed, header)
+        table = pa.Table.from_arrays([to_arrow(condensed)], ["mm"])
+        write_parquet(path, [table], header, plain=True)
         return condensed, obstacle
 
 
 def _measure(run: RunFolder, key: str, labels: list[int]) -> dict[int, str | None]:
+    """Measure and store these regions' geodesics, and return each one's obstacle, if any."""
     geometry = StoredGeometry(run, key)
     return {label: geometry.geodesics(label)[1] for label in labels}
 
@@ -121,7 +118,11 @@ def surface_geometry(grouping: Grouping) -> StoredGeometry | None:
 
 
 def ensure_distances(grouping: Grouping, labels: Iterable[int], jobs: int | None) -> dict[int, str]:
-    """Measure the geodesics that these regions lack, and return the obstacle of any without."""
+    """Measure and store the geodesics that these regions lack.
+
+    Returns:
+        By label, the obstacle that left a region with straight lines. It is empty for volumes.
+    """
     if (geometry := surface_geometry(grouping)) is None:
         return {}
     sizes = {label: size for label in labels if (size := geometry.n_vertices(label)) > 1}

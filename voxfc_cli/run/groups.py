@@ -15,7 +15,7 @@ from voxfc_cli.inputs.images.grids import Space, lattices
 from voxfc_cli.inputs.images.sidecars import TR_TOLERANCE
 from voxfc_cli.inputs.manifest import Manifest, Scan
 from voxfc_cli.run.folder import RunFolder
-from voxfc_cli.run.scans import ScanHeader, ScanPart
+from voxfc_cli.run.scans import ScanHeader
 from voxfc_cli.settings import CovarianceSettings
 
 POOLED = "all"
@@ -26,7 +26,7 @@ class CannotFit(VoxfcError):
 
 
 def group_scans(manifest: Manifest, settings: CovarianceSettings) -> dict[str, list[Scan]]:
-    """The scans that share each covariance, in a fixed order."""
+    """Return the scans that share each covariance, by the group's name and in a fixed order."""
     scans = manifest.without(settings.leave_out)
     if not scans:
         raise VoxfcError("--leave-out names every scan. Keep some.")
@@ -48,7 +48,10 @@ def group_scans(manifest: Manifest, settings: CovarianceSettings) -> dict[str, l
 
 
 def check_grids(group: str, grids: dict[Scan, Space]) -> None:
-    """Fields of view may differ, but not the voxels' sizes and places."""
+    """Raise `CannotFit` unless a group's voxels have the same sizes and places in each scan.
+
+    Fields of view may differ.
+    """
     whole = lattices(grids.values())
     if len(set(whole.values())) == 1:
         return
@@ -67,6 +70,7 @@ def check_grids(group: str, grids: dict[Scan, Space]) -> None:
 
 
 def mixed_trs(group: str, trs: Iterable[float | None]) -> list[str]:
+    """Return a warning if a group's repetition times, in seconds, differ."""
     known = sorted({tr for tr in trs if tr})
     if not known or known[-1] - known[0] <= TR_TOLERANCE * known[-1]:
         return []
@@ -78,7 +82,16 @@ def mixed_trs(group: str, trs: Iterable[float | None]) -> list[str]:
 
 @dataclass(frozen=True)
 class FitKey:
-    """One region in one group: the scans that cover it, and what its fit must be made from."""
+    """One region in one group: the scans that cover it, and what its fit must be made from.
+
+    Attributes:
+        group: The group's name.
+        roi: The region's label.
+        scans: The group's scans that have enough valid voxels in the region.
+        fingerprint: A hash of those scans' series and of the settings that decide the fit.
+        n_values: The region's voxels times the volumes of all those scans.
+        cost: About how much arithmetic the fit takes, by which shards are balanced.
+    """
 
     group: str
     roi: int
@@ -89,6 +102,7 @@ class FitKey:
 
     @property
     def name(self) -> str:
+        """The fit's name in flags and messages, as GROUP:ROI."""
         return f"{self.group}:{self.roi}"
 
 
@@ -107,6 +121,7 @@ class Grouping:
     group_by: str
     own_fits: bool
     signal: str
+    _keys: dict[tuple[int, ...], list[FitKey]] = field(default_factory=dict, init=False)
 
     @cached_property
     def participants(self) -> dict[str, str]:
@@ -115,17 +130,16 @@ class Grouping:
 
     @property
     def scans(self) -> list[Scan]:
+        """All the scans, group by group."""
         return [scan for scans in self.groups.values() for scan in scans]
 
     def grids(self, group: str) -> dict[Scan, Space]:
+        """Return the grid of each scan in a group."""
         return {scan: self.headers[scan.name].grid for scan in self.groups[group]}
-
-    def part(self, scan: Scan, labels: Iterable[int]) -> ScanPart:
-        """All that a worker needs to read these regions of a scan."""
-        return ScanPart.of(self.run.scan_file(scan.name), self.headers[scan.name], labels)
 
     @cached_property
     def _sizes(self) -> dict[str, Counter[int]]:
+        """By scan, each region's voxels on its lattice, in its group's widest view of it."""
         sizes: dict[str, Counter[int]] = {}
         for grids in map(self.grids, self.groups):
             whole = lattices(grids.values())
@@ -135,25 +149,20 @@ class Grouping:
             sizes |= {scan.name: largest[whole[grid]] for scan, grid in grids.items()}
         return sizes
 
-    def region_size(self, scan: Scan, label: int) -> int:
-        """A region's voxels on a scan's lattice, in its group's widest view of it."""
-        return self._sizes[scan.name][label]
+    def size_of(self, key: FitKey) -> int:
+        """Return how many voxels the atlas gives a fit's region, for its group's first scan."""
+        return self._sizes[self.groups[key.group][0].name][key.roi]
 
     def require_one_grid(self, groups: Iterable[str] | None = None) -> None:
-        """Step 1 needs this of each group."""
+        """Raise `CannotFit` if any of these groups, or by default of all, mixes lattices."""
         for group in self.groups if groups is None else groups:
             check_grids(group, self.grids(group))
 
     def fit_keys(self, labels: Iterable[int]) -> list[FitKey]:
-        if (key := tuple(labels)) not in self._made:
-            self._made[key] = [
-                fit_key for group in self.groups for fit_key in self._fit_keys(group, key)
-            ]
-        return list(self._made[key])
-
-    @cached_property
-    def _made(self) -> dict[tuple[int, ...], list[FitKey]]:
-        return {}
+        """Return the fits that these regions should have, group by group."""
+        if (own := tuple(labels)) not in self._keys:
+            self._keys[own] = [key for group in self.groups for key in self._fit_keys(group, own)]
+        return list(self._keys[own])
 
     def _fit_keys(self, group: str, labels: Iterable[int]) -> Iterator[FitKey]:
         headers = {scan: self.headers[scan.name] for scan in self.groups[group]}
@@ -167,7 +176,7 @@ class Grouping:
             scans, parts, volumes, size = [], [], 0, 0
             for scan, header, layout in members:
                 valid, checksum = header.regions.get(label, (0, 0))
-                size = self.region_size(scan, label)
+                size = self._sizes[scan.name][label]
                 if valid >= fewest_voxels(size, self.min_coverage):
                     scans.append(scan)
                     parts.append((scan.participant, scan.run, layout, checksum))
@@ -178,21 +187,19 @@ class Grouping:
                 group, label, tuple(scans), fingerprint(shared, size, parts), volumes * size, cost
             )
 
-    def uncovered(self, fit_key: FitKey) -> dict[str, str]:
-        """The scans of a unit's group that have too little of its region, each with the reason."""
-        members, found = {scan.name for scan in fit_key.scans}, {}
-        for scan in (scan for scan in self.groups[fit_key.group] if scan.name not in members):
-            size, valid = (
-                self.region_size(scan, fit_key.roi),
-                self.headers[scan.name].n_valid(fit_key.roi),
-            )
-            found[scan.name] = (
+    def uncovered(self, key: FitKey) -> dict[str, str]:
+        """Return why each scan of a fit's group that is not in the fit was left out, by name."""
+        members, reasons = {scan.name for scan in key.scans}, {}
+        for name in (scan.name for scan in self.groups[key.group] if scan.name not in members):
+            size, valid = self._sizes[name][key.roi], self.headers[name].n_valid(key.roi)
+            reasons[name] = (
                 f"{valid} of {size} voxels are valid" if size else "the region is empty on its grid"
             )
-        return found
+        return reasons
 
     @property
     def warnings(self) -> list[str]:
+        """A warning for each group that mixes repetition times."""
         return [
             text
             for group, scans in self.groups.items()

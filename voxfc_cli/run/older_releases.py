@@ -52,9 +52,17 @@ FIT_REVISION = 1
 RESULTS_REVISION = 3
 
 EARLIER = "an earlier voxfc "
+EARLIER_DEFAULT_METHODS = ("latent", "voxel", "roi-mean")
+ENOUGH_RESAMPLES = 1000
+UNCHECKED = (
+    "These results were made before voxfc had disattenuated or checked latent against the "
+    "correlogram. Run the regress command again; it needs no new extract or estimate-cov."
+)
+_WITHDRAWN_ADVICE = re.compile(r" (Use|Compare with) voxel[^.]*\.|; use voxel")
 
 
 def now_refused(error: VoxfcError) -> str:
+    """Return the reason for an older artifact whose inputs raise this error today."""
     return f"accepted what is now refused: {error}".rstrip(".")
 
 
@@ -62,7 +70,10 @@ def now_refused(error: VoxfcError) -> str:
 
 
 def _earlier_columns(path: Path, settings: ExtractSettings) -> set[str]:
-    """Those that were regressed out: CompCor's first six, and a final * as the only pattern."""
+    """Return the confounds that early releases regressed out.
+
+    They took CompCor's first six columns, and knew a final * as the only pattern.
+    """
     columns, found = read_confound_table(path).columns, set()
     for text in asked_for(settings):
         if text == "acompcor":
@@ -76,10 +87,12 @@ def _earlier_columns(path: Path, settings: ExtractSettings) -> set[str]:
 
 @lru_cache(maxsize=4)
 def _require_orientation(atlas: Path, _changed_at: int) -> None:
+    """Raise `VoxfcError` if an atlas is refused today. The time only keys the cache."""
     read_label_image(atlas)
 
 
 def _by_header(header: ScanHeader, settings: ExtractSettings) -> str:
+    """Say what an early release did wrong to a scan, as far as its header shows."""
     volumes = header.volumes
     if settings.filters and volumes[-1] - volumes[0] >= len(volumes):
         return "let censored volumes into the filter"
@@ -91,6 +104,7 @@ def _by_header(header: ScanHeader, settings: ExtractSettings) -> str:
 
 
 def _by_files(scan: Scan, header: ScanHeader, settings: ExtractSettings, atlas: Placed) -> str:
+    """Say what an early release did wrong to a scan, by planning it again from its files."""
     plan = plan_scan(scan, settings, atlas)
     if plan.kept.tolist() != header.volumes:
         return "kept non-steady-state volumes"
@@ -173,22 +187,20 @@ def reread_label_columns(cohort: Cohort) -> LabelColumns:
 
 # Results: their settings
 
-EARLIER_DEFAULT_METHODS = ("latent", "voxel", "roi-mean")
-
 
 def _had_no_primary(stored: RegressSettings) -> bool:
     return "primary" not in stored.model_fields_set
 
 
 def as_asked_today(stored: RegressSettings) -> RegressSettings:
-    """Stored settings, with the earlier default methods standing for today's."""
+    """Return stored settings with today's default methods in place of the earlier ones."""
     if not (_had_no_primary(stored) and stored.method == EARLIER_DEFAULT_METHODS):
         return stored
     return stored.model_copy(update={"method": RegressSettings.model_fields["method"].default})
 
 
 def with_added_method(stored: RegressSettings, methods: tuple[str, ...]) -> RegressSettings:
-    """Stored settings, where adding `disattenuated` to earlier results counts as no change."""
+    """Return stored settings, so that adding `disattenuated` to early results is no change."""
     others = tuple(name for name in methods if name != "disattenuated")
     is_added = _had_no_primary(stored) and others == stored.method
     return stored.model_copy(update={"method": methods}) if is_added else stored
@@ -212,6 +224,7 @@ def _visits_stamp(manifest: Manifest, columns: list[str], settings: RegressSetti
 def _inputs_stamp(
     manifest: Manifest, covariance: CovarianceSettings, selection: Selection, columns: list[str]
 ) -> str:
+    """Hash the series, regions, groups and covariates, as a record's `inputs` did."""
     table = manifest.table.columns
     cells = [table[name] for name in ("participant_id", "site", *columns) if name in table]
     return fingerprint(
@@ -223,10 +236,13 @@ def _inputs_stamp(
 
 
 def _motion_stamp(manifest: Manifest, grouping: Grouping, settings: RegressSettings) -> str:
+    """Hash each scan's head motion, as a record's `motion_stamp` did."""
     asked = [column_name(settings.motion)] if settings.motion else MOTION_COLUMNS
     columns = {k: manifest.table.columns[k] for k in asked if k in manifest.table.columns}
+    if asked == ["none"]:
+        return fingerprint(list(columns), [])
     rows = []
-    for scan in grouping.scans if asked != ["none"] else ():
+    for scan in grouping.scans:
         header = grouping.headers[scan.name]
         table = header.sources.get("confounds")
         measured = header.mean_fd if knows_motion(header) else table and table.digest
@@ -237,6 +253,7 @@ def _motion_stamp(manifest: Manifest, grouping: Grouping, settings: RegressSetti
 def _why_other_manifest(
     manifest: Manifest, covariance: CovarianceSettings, selection: Selection, record: AnalysisRecord
 ) -> str:
+    """Say how a manifest differs from the one that older results hashed, or return nothing."""
     if record.visits not in (None, _visits_stamp(manifest, record.columns, record.settings)):
         return f"the scans or the covariates in {manifest.table.path} changed"
     if record.inputs != _inputs_stamp(manifest, covariance, selection, record.columns):
@@ -251,7 +268,7 @@ def why_other_inputs(
     settings: RegressSettings,
     record: AnalysisRecord,
 ) -> str:
-    """Hold results from before `used` against the hashes that they have in its place."""
+    """Say which inputs of results from before `used` have changed, or return nothing."""
     if record.inputs is None:
         return ""
     if reason := _why_other_manifest(cohort.manifest, covariance, selection, record):
@@ -326,6 +343,7 @@ def _took_unrecorded_motion(
 
 
 def _changed_design(manifest: Manifest, settings: RegressSettings, record: AnalysisRecord) -> str:
+    """Say how the first releases got this design wrong, or return nothing."""
     from voxfc_cli.design.formula import with_powers
     from voxfc_cli.design.matrix import build_design
 
@@ -373,15 +391,9 @@ def needs_no_rerun(record: AnalysisRecord) -> bool:
 
 # Results: as the report reads them
 
-ENOUGH_RESAMPLES = 1000
-UNCHECKED = (
-    "These results were made before voxfc had disattenuated or checked latent against the "
-    "correlogram. Run the regress command again; it needs no new extract or estimate-cov."
-)
-_WITHDRAWN_ADVICE = re.compile(r" (Use|Compare with) voxel[^.]*\.|; use voxel")
-
 
 def _doubts(record: AnalysisRecord, outdated: str) -> list[str]:
+    """Return a warning if results are outdated, or early and from too few resamples."""
     if outdated:
         return [f"Do not use these results: {outdated}. Run the regress command again."]
     resamples = record.settings.bootstrap
@@ -396,7 +408,11 @@ def _doubts(record: AnalysisRecord, outdated: str) -> list[str]:
 def upgrade_results(
     record: AnalysisRecord, coefficients: "pd.DataFrame", outdated: str
 ) -> tuple[AnalysisRecord, "pd.DataFrame"]:
-    """They gain a primary method and any doubts, and lose the advice to take `voxel` for ρ."""
+    """Return older results' record and coefficients as today's report needs them.
+
+    They gain a primary method and any doubts, and lose the advice to take `voxel` for ρ.
+    `outdated` is the reason from `outdated_results`, or empty.
+    """
     from voxfc_cli.analysis.tables import choose_primary
 
     warnings = _doubts(record, outdated) + record.warnings

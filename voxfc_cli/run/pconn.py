@@ -13,12 +13,18 @@ from voxfc_cli.inputs.images.surfaces import Surface
 
 @dataclass(frozen=True)
 class SurfaceRegions:
+    """A surface, and the places of each region's vertices and voxels on it."""
+
     surface: Surface
     places: list[Array]  # of each region, in the order of a matrix's rows
 
 
 class PconnFiles:
-    """The XML is most of a file, and the same in each. A parcel of CIFTI cannot be empty."""
+    """A maker of .pconn.nii files for one set of regions.
+
+    The XML is most of a file and the same in each, so it is made once. Regions with no vertex or
+    voxel are left out, since a CIFTI parcel cannot be empty.
+    """
 
     def __init__(self, regions: SurfaceRegions, names: list[str]) -> None:
         surface, voxels, vertices = regions.surface, [], []
@@ -40,10 +46,12 @@ class PconnFiles:
         )
         header = cifti2.Cifti2Header.from_axes((axis, axis))
         header.matrix.metadata = cifti2.Cifti2MetaData(Provenance="Made by voxfc")
-        image = cifti2.Cifti2Image(empty := np.zeros((len(axis),) * 2, np.float32), header)
+        empty = np.zeros((len(axis), len(axis)), np.float32)
+        image = cifti2.Cifti2Image(empty, header)
         image.nifti_header.set_intent("ConnParcels", name="ConnParcels")
         self._start = image.to_bytes()[: -empty.nbytes]
 
     def of(self, matrix: Array) -> bytes:
+        """Return the bytes of the file for a matrix of regions × regions."""
         values = matrix[np.ix_(self._rows, self._rows)].astype(np.float32)
         return bytes(self._start + values.tobytes(order="F"))

@@ -6,7 +6,6 @@ judge them, the same values are worked out again from the run as it is now.
 
 import platform
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,10 +16,9 @@ from voxfc_cli.inputs.atlases.labels import LabelColumns
 from voxfc_cli.inputs.atlases.networks import Networks, find_networks
 from voxfc_cli.inputs.manifest import FILE_COLUMNS
 from voxfc_cli.run import older_releases
-from voxfc_cli.run.artifacts import Checked, Kind, judge
 from voxfc_cli.run.cohort import Cohort, beside
 from voxfc_cli.run.folder import RunFolder
-from voxfc_cli.run.results import AnalysisRecord, Part, Provenance, ReportRecord, ResultsFolder
+from voxfc_cli.run.results import AnalysisRecord, Provenance
 from voxfc_cli.run.selection import Selection
 from voxfc_cli.settings import CovarianceSettings, RegressSettings, as_table
 
@@ -49,6 +47,7 @@ def _label_columns(cohort: Cohort) -> LabelColumns:
 
 
 def networks_of(cohort: Cohort, settings: RegressSettings) -> Networks:
+    """Return each region's network, from --networks, the label table or the regions' names."""
     if settings.networks is None and older_releases.lost_label_table(cohort):
         found = find_networks(None, cohort.names, dict)
         text = f"{cohort.atlas_files['labels']} is not there, so any networks in it are not used."
@@ -57,6 +56,7 @@ def networks_of(cohort: Cohort, settings: RegressSettings) -> Networks:
 
 
 def _moved(settings: RegressSettings, name: str, move: Callable[[Path], Path]) -> RegressSettings:
+    """Return settings under another name, with `move` applied to the path of each table."""
     changes = {"name": name, "covariates": settings.covariates and move(settings.covariates)}
     if settings.networks_table:
         changes["networks"] = as_table(move(settings.networks_table))
@@ -64,16 +64,17 @@ def _moved(settings: RegressSettings, name: str, move: Callable[[Path], Path]) -
 
 
 def stored_settings(settings: RegressSettings, run: RunFolder) -> RegressSettings:
-    """As an analysis's record has them: with no name, and paths that start from the run."""
+    """Return settings as a record has them: with no name, and paths from the run folder."""
     return _moved(settings, "default", lambda path: Path(relative_path(path, run.path)))
 
 
 def asked_settings(stored: RegressSettings, run: RunFolder, name: str) -> RegressSettings:
-    """The other way round: what asks for those results today, from the working folder."""
+    """Return the settings that ask for stored results today, from the working folder."""
     return _moved(older_releases.as_asked_today(stored), name, lambda path: beside(run, path))
 
 
 def regress_command(run: RunFolder, name: str, record: AnalysisRecord | None) -> str:
+    """Return the command that makes these results, or an outline if they have no record."""
     if record is None:
         return command("regress", run.path, "--formula", "FORMULA", "--name", name)
     return command("regress", run.path, *asked_settings(record.settings, run, name).flags())
@@ -205,41 +206,15 @@ def why_other_fits(selection: Selection, record: AnalysisRecord) -> str:
     """Say whether Step 1 has gone on since these results. Deleting fits does not spoil them."""
     if record.fits is None or {key.name for key in selection.lacking} - set(record.lacking_fits):
         return ""
-    return (
-        "" if record.fits == selection.fits_stamp else "Step 1 fits were made after these results"
-    )
+    is_same = record.fits == selection.fits_stamp
+    return "" if is_same else "Step 1 fits were made after these results"
 
 
 def unchecked_table(run: RunFolder, name: str, record: AnalysisRecord | None) -> list[str]:
+    """Return a warning for each table of these results that is out of reach."""
     tables = asked_settings(record.settings, run, name).tables if record else []
     return [
         f"{table} is not there, so the results '{name}' were not checked against it."
         for table in tables
         if not table.exists()
     ]
-
-
-def with_files(found: Checked[Kind], folder: ResultsFolder, part: Part) -> Checked[Kind]:
-    """The verdict on a record, once the files beside it have been held against it."""
-    if not found.is_done:
-        return found
-    faults = {
-        "missing": folder.missing_files(part),
-        "altered": folder.altered_files(part),
-        "of another analysis": folder.stray_files(part),
-    }
-    reasons = [f"{fault}: {some(names, 3)}" for fault, names in faults.items() if names]
-    return replace(found, state="damaged", reason="; ".join(reasons)) if reasons else found
-
-
-def check_report(folder: ResultsFolder, results: Checked[AnalysisRecord]) -> Checked[ReportRecord]:
-    def why_stale(record: ReportRecord) -> str:
-        if not results.is_done:
-            return f"its results are {results.state}"
-        if record.settings["name"] != folder.path.name:
-            return "its results were renamed"
-        return "the results changed" * (record.fingerprint != results.record.fingerprint)
-
-    return with_files(
-        judge(folder.record_file("report"), ReportRecord, why_stale), folder, "report"
-    )

@@ -1,6 +1,6 @@
-"""Recording a stage's settings and inputs, unless that would cost finished work.
+"""Recording a stage's settings and inputs, and refusing changes that would cost finished work.
 
-Whether the stages that `run --stage` passes over were run as the config now says.
+This includes the stages that `run --stage` passes over, which must match the config.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,6 @@ from voxfc_cli.inputs.atlases.schaefer import SCHAEFER
 from voxfc_cli.inputs.sources import Source, has_changed
 from voxfc_cli.messages import say, warn
 from voxfc_cli.run.artifacts import (
-    Flags,
     intact_header,
     intact_json,
     is_foreign,
@@ -31,7 +30,7 @@ from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSetti
 
 
 def differences(old: Mapping[str, object], new: Mapping[str, object]) -> str:
-    """How two sets of settings differ, as flags.
+    """Say how two sets of settings differ, as flags, or return nothing.
 
     >>> differences({"roi": [1, 2]}, {"seed": 3})
     '--roi was 1, 2, now the default; --seed was the default, now 3'
@@ -52,6 +51,14 @@ def differences(old: Mapping[str, object], new: Mapping[str, object]) -> str:
 def refuse_other_settings(
     old: Mapping[str, object], new: Mapping[str, object], what: str, other: str
 ) -> None:
+    """Raise `VoxfcError` if the settings of finished work differ from those asked for.
+
+    Args:
+        old: The settings of the finished work.
+        new: Those that are asked for now.
+        what: The start of the message, such as "run was extracted".
+        other: A remedy besides --overwrite.
+    """
     if changes := differences(old, new):
         raise VoxfcError(
             f"{what} with other settings ({changes}). Add --overwrite to replace that work, or "
@@ -60,7 +67,10 @@ def refuse_other_settings(
 
 
 def _protect(run: RunFolder, old: RunRecord, new: RunRecord) -> None:
-    """An edited atlas and added regions are new input. Anything else is another analysis."""
+    """Raise `VoxfcError` if a new record asks for another extraction than the old one.
+
+    An edited atlas and added regions are only new input, and pass.
+    """
     before, now = (
         scan_settings(r.settings) | {"min_coverage": r.settings.min_coverage} for r in (old, new)
     )
@@ -77,9 +87,14 @@ def _protect(run: RunFolder, old: RunRecord, new: RunRecord) -> None:
 
 
 def _refuse_lost_paths(state: RunState) -> None:
-    """Once they were in the run's copy, they could not be told from scans that were put away."""
+    """Raise `VoxfcError` if the manifest gives an extracted scan a new path that does not exist.
+
+    Once such paths were in the run's copy, they could not be told from scans that were put away.
+    """
     cohort, lost = state.cohort, []
-    for scan in cohort.manifest.without(state.covariance.leave_out) if cohort.new_paths else ():
+    if not cohort.new_paths:
+        return
+    for scan in cohort.manifest.without(state.covariance.leave_out):
         if paths := lost_paths(cohort, scan):
             header = intact_header(state.run.scan_file(scan.name), ScanHeader)
             known = [source.file for source in header.sources.values()] if header else []
@@ -93,6 +108,7 @@ def _refuse_lost_paths(state: RunState) -> None:
 
 
 def _tell_of_edits(cohort: Cohort) -> None:
+    """Tell the user which scans left the manifest, and which of its columns were edited."""
     if (earlier := cohort.earlier_manifest) is None:
         return
     now = {scan.name: scan for scan in cohort.manifest.scans}
@@ -104,18 +120,26 @@ def _tell_of_edits(cohort: Cohort) -> None:
         say(f"{cohort.manifest.table.path} has other values than last time in: {some(edited)}.")
 
 
+def _write_record(state: RunState) -> None:
+    _refuse_lost_paths(state)
+    write_json(state.run.record_file, state.cohort.record)
+    _tell_of_edits(state.cohort)
+
+
 def record_manifest(state: RunState) -> None:
-    """Bring the run's copy of the manifest up to date, since a run that is moved lives on it."""
+    """Bring the run's copy of the manifest up to date, since a run that is moved relies on it."""
     if state.cohort.earlier_manifest is not None:
-        _refuse_lost_paths(state)
-        write_json(state.run.record_file, state.cohort.record)
-        _tell_of_edits(state.cohort)
+        _write_record(state)
 
 
 def record_run(state: RunState, overwrite: bool) -> None:
-    """Record a planned cohort. The first task to start wins."""
+    """Write `run.json` for a planned cohort. Among parallel tasks, the first to start wins.
+
+    Without `overwrite`, raise `VoxfcError` if the run was extracted with other settings.
+    """
     run, record = state.run, state.cohort.record
-    refuse_to_replace(filter(is_foreign, [run.record_file] * (not overwrite)))
+    if not overwrite and is_foreign(run.record_file):
+        refuse_to_replace([run.record_file])
     is_new = not run.record_file.exists()
     if not overwrite and state.cohort.stored is None:  # if it was lost, the scans remember
         headers = (intact_header(path, ScanHeader) for path in run.scan_files())
@@ -130,18 +154,20 @@ def record_run(state: RunState, overwrite: bool) -> None:
     has_scans = any(intact_header(path, ScanHeader) for path in run.scan_files())
     if old and not overwrite and (is_new or has_scans):
         _protect(run, old, record)
-    _refuse_lost_paths(state)
-    write_json(run.record_file, record)
-    _tell_of_edits(state.cohort)
+    _write_record(state)
 
 
 def record_covariance(run: RunFolder, settings: CovarianceSettings, overwrite: bool) -> None:
-    """Record Step 1's settings. Leaving out more is no change."""
+    """Write Step 1's settings to `covariance.json`.
+
+    Without `overwrite`, raise `VoxfcError` if the run was fitted with another --group-by or
+    --signal. A change of --leave-out passes.
+    """
     path = run.covariance_record_file
-    record = CovarianceRecord(
-        settings=settings, fingerprint=fingerprint(settings.model_dump(mode="json"))
-    )
-    refuse_to_replace(filter(is_foreign, [path] * (not overwrite)))
+    made_from = fingerprint(settings.model_dump(mode="json"))
+    record = CovarianceRecord(settings=settings, fingerprint=made_from)
+    if not overwrite and is_foreign(path):
+        refuse_to_replace([path])
     is_new = not path.exists()
     if is_new:
         write_json(path, record, keep_existing=True)
@@ -155,12 +181,12 @@ def record_covariance(run: RunFolder, settings: CovarianceSettings, overwrite: b
         )
         refuse_other_settings(before, now, f"{run.path} was fitted", "copy the run folder first")
     write_json(path, record)
-    if back := [k for k in old.settings.leave_out if k not in settings.leave_out] if old else []:
+    if old and (back := [k for k in old.settings.leave_out if k not in settings.leave_out]):
         warn(f"--leave-out no longer names {some(back)}, who will be analysed again.")
 
 
 def protect_results(state: RunState, settings: RegressSettings) -> None:
-    """Stop unless these settings may write their results without --overwrite."""
+    """Raise `VoxfcError` unless these settings may write their results without --overwrite."""
     folder = state.folder(settings.name)
     if folder.path.exists() and not folder.path.is_dir():
         refuse_to_replace([folder.path], "choose another --name")
@@ -174,7 +200,9 @@ def protect_results(state: RunState, settings: RegressSettings) -> None:
         what = f"{folder.path} holds results"
         unstored = {k: None for k, field in type(settings).model_fields.items() if field.exclude_if}
         refuse_other_settings(now | unstored | before, now, what, "keep both with --name")
-    for name in state.run.result_names() if state.cohort.is_away else ():
+    if not state.cohort.is_away:
+        return
+    for name in state.run.result_names():
         if (record := state.folder(name).record()) and state.may_outdate_copy(name, record):
             raise VoxfcError(
                 f"{state.cohort.manifest.table.path} is not there, and the run's own copy of it "
@@ -198,7 +226,10 @@ def keep_others_files(folder: ResultsFolder, *parts: Part) -> None:
 
 
 def _is_same_file(asked: str | Path | None, stored: Path | None, source: Source | None) -> bool:
-    """By content, where there is a file on both sides. An edit in place is the run's own matter."""
+    """Return whether a config names the file that the run used, or one with its content.
+
+    A file that was edited in place counts as the same, since the run notices such edits itself.
+    """
     is_cached = asked is None or str(asked).casefold() == SCHAEFER
     if is_cached or source is None:
         return is_cached and stored is None
@@ -227,6 +258,7 @@ def _has_same_regions(cohort: Cohort, asked: tuple[str, ...]) -> bool:
 
 
 def _refuse(changes: str, config: Path, stage: str) -> None:
+    """Raise `VoxfcError` if there are `changes` between a config and a stage's record."""
     if changes:
         raise VoxfcError(
             f"{config} has other settings for {stage} than its run was made with ({changes}). "
@@ -235,22 +267,34 @@ def _refuse(changes: str, config: Path, stage: str) -> None:
 
 
 def refuse_other_extract(config: Path, cohort: Cohort, asked: ExtractSettings) -> None:
-    sides = cohort.settings, asked
-    old, new = (scan_settings(s) | {"min_coverage": s.min_coverage} for s in sides)
-    others = ["roi"] * (not _has_same_regions(cohort, asked.roi))
+    """Raise `VoxfcError` if a config's settings of `extract` are not those of its run."""
+    is_same = {"roi": _has_same_regions(cohort, asked.roi)}
     for role in ("atlas", "labels"):
         stored, source = cohort.atlas_files.get(role), cohort.record.sources.get(role)
-        others += [role] * (not _is_same_file(getattr(asked, role), stored, source))
-    others += ["surface"] * (not _has_same_meshes(cohort, asked.surface))
-    shown: list[Flags] = [s.model_dump(mode="json", include=set(others)) for s in sides]
-    paths = {role: str(path) for role, path in cohort.atlas_files.items() if role in others}
-    _refuse(differences({**old, **shown[0], **paths}, new | shown[1]), config, "extract")
+        is_same[role] = _is_same_file(getattr(asked, role), stored, source)
+    is_same["surface"] = _has_same_meshes(cohort, asked.surface)
+    changed = {name for name, same in is_same.items() if not same}
+    old, new = (
+        scan_settings(s) | s.model_dump(mode="json", include={"min_coverage", *changed})
+        for s in (cohort.settings, asked)
+    )
+    old |= {role: str(path) for role, path in cohort.atlas_files.items() if role in changed}
+    _refuse(differences(old, new), config, "extract")
 
 
 def agree_on_step_one(
     config: Path, run: RunFolder, asked: CovarianceSettings, is_wanted: bool, overwrite: bool
 ) -> None:
-    """Other settings are taken up where no fits answer to the old ones, and else refused."""
+    """Record a config's settings of `estimate-cov`, unless fits were made with others.
+
+    Args:
+        config: The config's path, for the message.
+        run: Its run.
+        asked: Its settings of `estimate-cov`.
+        is_wanted: Whether the analysis needs fits. If so and the run has some, other settings
+            raise `VoxfcError`.
+        overwrite: As for `record_covariance`.
+    """
     record = run.covariance_record()
     old, new = (
         s.model_dump() | {"group_by": s.group_by.casefold(), "leave_out": sorted(s.leave_out)}
@@ -263,6 +307,7 @@ def agree_on_step_one(
 
 
 def refuse_other_regress(config: Path, run: RunFolder, asked: RegressSettings) -> None:
+    """Raise `VoxfcError` if a config's settings of `regress` are not those of its results."""
     if record := ResultsFolder(run.results_folder(asked.name)).record():
         sides = with_added_method(record.settings, asked.method), stored_settings(asked, run)
         _refuse(differences(*(s.model_dump(mode="json") for s in sides)), config, "regress")

@@ -11,13 +11,14 @@ import shutil
 from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, get_args
 
+import pyarrow as pa
 from isal import isal_zlib
 
-from voxfc_cli.errors import WorkFailed
+from voxfc_cli.errors import WorkFailed, some
 from voxfc_cli.files import (
     file_name,
     fingerprint,
@@ -33,12 +34,14 @@ from voxfc_cli.results import Overview, Results
 from voxfc_cli.run.artifacts import (
     WHOLE,
     Artifact,
+    Checked,
     Flags,
+    Kind,
     intact_json,
     is_foreign,
+    open_parquet,
     read_frame,
     refuse_to_replace,
-    skim_frame,
     start_of,
     write_frame,
     write_json,
@@ -52,15 +55,23 @@ if TYPE_CHECKING:
     from voxfc_cli.run.pconn import SurfaceRegions
 
 StoredSettings = Annotated[RegressSettings, WHOLE]  # less the name, which is the folder's
+Part = Literal["analysis", "report"]
+PAGE_MARK = b"<title>voxfc: "
+MATRIX_NAME = re.compile(rf"matrices/({'|'.join(get_args(MethodName))})_[\w-]+\.tsv")
 
 
 class TableHeader(Artifact):
+    """The header of each parquet table of results."""
+
     settings: StoredSettings
     fingerprint: str
 
 
 class Provenance(Artifact):
-    """Paths are relative to the run folder, but for those in `commands`."""
+    """What an analysis was made from.
+
+    Paths are relative to the run folder, but for those in `commands`.
+    """
 
     settings: StoredSettings
     columns: list[str]  # the covariates that the formula uses
@@ -95,22 +106,21 @@ class ScansUsed(Record):
 
 
 class AnalysisRecord(ScansUsed, Overview, Provenance):
+    """The content of `analysis.json`."""
+
     files: dict[str, int]  # the CRC of each
 
 
 class ReportRecord(Artifact):
+    """The content of `report.json`."""
+
     settings: Flags
     fingerprint: str  # that of the results
     files: dict[str, int]
 
 
-Part = Literal["analysis", "report"]
-PAGE_MARK = b"<title>voxfc: "
-MATRIX_NAME = re.compile(rf"matrices/({'|'.join(get_args(MethodName))})_[\w-]+\.tsv")
-
-
 def matrix_files(keys: Collection[tuple[str, ...]]) -> list[str]:
-    """A readable name for each matrix, or one with a hash where that would be long or shared."""
+    """Return a readable file name for each matrix, with a hash if it would be long or shared."""
     names = [" ".join(key) for key in keys]
     stems = [re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_") for name in names]
     folded, files = [stem.lower() for stem in stems], []
@@ -159,43 +169,67 @@ def _files_in(folder: Path) -> list[str]:
 
 @dataclass(frozen=True)
 class ResultsFolder:
+    """The folder of one analysis. Its two parts, analysis and report, each have a record."""
+
     path: Path
 
     @property
     def report_file(self) -> Path:
+        """The report's page."""
         return self.path / "report.html"
 
     def record_file(self, part: Part) -> Path:
+        """Return the path of a part's record."""
         return self.path / f"{part}.json"
 
     def record(self) -> AnalysisRecord | None:
+        """Return the analysis's record, or None if it is missing or damaged."""
         return intact_json(self.record_file("analysis"), AnalysisRecord)
 
     def finished_record(self) -> AnalysisRecord:
-        """That of results which have just been made or found up to date."""
+        """Return the record of results that have just been made or found up to date."""
         if (record := self.record()) is None:
             raise WorkFailed(f"Another command is replacing {self.path}. Run this one again.")
         return record
 
     def report_record(self) -> ReportRecord | None:
+        """Return the report's record, or None if it is missing or damaged."""
         return intact_json(self.record_file("report"), ReportRecord)
 
     def read(self, name: str) -> "pd.DataFrame":
+        """Read one table of results, such as "coefficients"."""
         return read_frame(self.path / f"{name}.parquet")
 
     def skim(self, name: str, terms: Collection[str] = ()) -> "pd.DataFrame":
-        return skim_frame(self.path / f"{name}.parquet", terms)
+        """Read a table without the regions' names, and with only these terms if any are given."""
+        import pyarrow.compute as pc
+
+        with open_parquet(self.path / f"{name}.parquet", Artifact) as (file, _):
+            table = file.read([k for k in file.schema_arrow.names if not k.endswith("_name")])
+        if terms:
+            table = table.filter(pc.is_in(table["term"], pa.array(terms)))
+        return table.to_pandas()
 
     def listed(self, part: Part) -> dict[str, int]:
-        """The files of a part's record. Any that would lie outside the folder are not believed."""
+        """Return the CRC of each file in a part's record, but for any outside the folder."""
         record = self.record() if part == "analysis" else self.report_record()
         files, inside = record.files if record else {}, self.path.resolve()
         return {k: v for k, v in files.items() if inside in (self.path / k).resolve().parents}
 
-    def missing_files(self, part: Part) -> list[str]:
-        return [name for name in self.listed(part) if not (self.path / name).is_file()]
+    def with_files(self, found: Checked[Kind], part: Part) -> Checked[Kind]:
+        """Return the state of a part's record, changed to damaged if the files do not match it."""
+        if not found.is_done:
+            return found
+        faults = {
+            "missing": [name for name in self.listed(part) if not (self.path / name).is_file()],
+            "altered": self.altered_files(part),
+            "of another analysis": self.stray_files(part),
+        }
+        reasons = [f"{fault}: {some(names, 3)}" for fault, names in faults.items() if names]
+        return replace(found, state="damaged", reason="; ".join(reasons)) if reasons else found
 
     def altered_files(self, part: Part) -> list[str]:
+        """Return the listed files whose content is not what voxfc wrote."""
         there = {k: v for k, v in self.listed(part).items() if (self.path / k).is_file()}
         return [name for name, value in there.items() if _checksum(self.path / name) != value]
 
@@ -236,14 +270,16 @@ class ResultsFolder:
         return target
 
     def _refuse_to_replace(self, part: Part, names: Collection[str], otherwise: str) -> None:
+        """Raise `VoxfcError` if a file that the part does not list has one of these names."""
         in_the_way = (self.path / name for name in self._unlisted(part) if name in names)
         refuse_to_replace(filter(os.path.lexists, in_the_way), otherwise)
 
-    def _delete(self, part: Part) -> None:
-        """Delete what a record lists, and then the record, so that a kill leaves no stray file."""
-        if listed := self.listed(part):
-            for name in [*listed, self.record_file(part).name]:
-                (self.path / name).unlink(missing_ok=True)
+    def _delete(self, *parts: Part) -> None:
+        """Delete what each record lists, and then the record, so that a kill leaves no stray."""
+        for part in parts:
+            if listed := self.listed(part):
+                for name in [*listed, self.record_file(part).name]:
+                    (self.path / name).unlink(missing_ok=True)
 
     def _fill(
         self,
@@ -309,6 +345,7 @@ class ResultsFolder:
 
     @property
     def _place(self) -> Path:
+        """The folder itself, or its target if it is a link."""
         return self.path.resolve() if self.path.is_symlink() else self.path
 
     @property
@@ -324,12 +361,14 @@ class ResultsFolder:
             os.rename(self._place, aside.path)
         except FileNotFoundError:  # another writer was quicker
             return None
-        for part in get_args(Part):
-            aside._delete(part)
+        aside._delete("analysis", "report")
         return aside
 
     def _publish(self, whole: Path) -> None:
-        """The folder itself is used again, so that its permissions stay, and any shell in it."""
+        """Put a finished folder of results in this one's place.
+
+        An existing folder is used again, so that its permissions stay, and any shell in it.
+        """
         if aside := self._set_aside():
             # The record goes first, so that after a kill it shows which files are voxfc's.
             names = sorted(_files_in(whole), key=lambda name: name != "analysis.json")
@@ -349,18 +388,18 @@ class ResultsFolder:
         self.recover()
 
     def set_aside_folders(self) -> list[Path]:
-        """Where a killed writer left this folder, with anything of the user's that was in it."""
+        """Return where killed writers left this folder, with any files of the user's in it."""
         return sorted(filter(is_abandoned, self._place.parent.glob(f".*.{self._aside_ending}")))
 
     def recover(self) -> None:
-        """Bring the user's files back from those, once there are results again."""
+        """Bring the user's files back from `set_aside_folders`, once there are results again."""
         for path in self.set_aside_folders():
             with suppress(FileNotFoundError):  # another writer is doing the same
                 self._take_back(ResultsFolder(path))
 
     def _take_back(self, aside: "ResultsFolder") -> None:
-        for part in get_args(Part):
-            aside._delete(part)
+        """Move the user's files back from a folder that was set aside, if their names are free."""
+        aside._delete("analysis", "report")
         names = _files_in(aside.path)
         free = [name for name in names if not os.path.lexists(self.path / name)]
         _move_files(aside.path, self.path, free)
@@ -368,7 +407,13 @@ class ResultsFolder:
             shutil.rmtree(aside.path, ignore_errors=True)
 
     def write_report(self, of_results: str, files: dict[str, bytes], overwrite: bool) -> None:
-        """Replace the report with these files, for the results that have this fingerprint."""
+        """Replace the report.
+
+        Args:
+            of_results: The fingerprint of the results that it shows.
+            files: The content of each file, by its path in this folder.
+            overwrite: Whether to replace someone else's file that has one of those names.
+        """
         path = self.record_file("report")
         if not overwrite:
             self._refuse_to_replace("report", [path.name, *files], otherwise="")

@@ -1,6 +1,6 @@
-"""Extracted scans: one parquet file each, with a row per voxel and a row group per region.
+"""Extracted scans, and whether they still match their files, the atlas and the settings.
 
-Whether an extracted scan still answers to its files, the atlas and the settings.
+Each scan is one parquet file, with a row per voxel and a row group per region.
 """
 
 import base64
@@ -47,16 +47,22 @@ class Extraction(Artifact):
 
 
 class ParcelsHeader(Extraction):
+    """The header of the atlas on one grid, and of its mesh."""
+
     grid: Space
     warnings: list[str]
 
 
 class Failure(Extraction):
+    """The record of why a scan could not be extracted."""
+
     scan: str
     reason: str
 
 
 class ScanHeader(Extraction):
+    """The header of an extracted scan: what it was made from, and what it holds."""
+
     scan: str
     revision: int | None = None
     sources: dict[str, Source]  # by their role
@@ -78,15 +84,17 @@ class ScanHeader(Extraction):
     valid: str = ""
 
     def n_valid(self, label: int) -> int:
+        """Return how many valid voxels the scan has in a region."""
         return self.regions.get(label, (0, 0))[0]
 
     def valid_voxels(self, count: int) -> Array:
-        """Which of the `count` voxels of its parcels the scan had."""
+        """Return whether the scan had each of the `count` voxels of its parcels."""
         packed = np.frombuffer(zlib.decompress(base64.b64decode(self.valid)), np.uint8)
         return np.unpackbits(packed, count=count).astype(bool)
 
 
 def _rows(label: int, voxels: Array, series: Array) -> pa.Table:
+    """Return one region's row group, without copying its series."""
     width = pa.binary(series.shape[1] * series.itemsize)
     columns = [
         to_arrow(np.full(len(voxels), label, dtype=np.int32)),
@@ -101,16 +109,24 @@ def _rows(label: int, voxels: Array, series: Array) -> pa.Table:
 
 
 def _summary(voxels: Array, series: Array) -> tuple[int, int]:
+    """Return a region's number of voxels, and the CRC of its voxels and series."""
     return len(voxels), isal_zlib.crc32(series.data, isal_zlib.crc32(voxels.data))
 
 
 def write_scan(
-    path: Path,
-    regions: Iterable[tuple[int, Array, Array]],
-    valid: Array,
-    header: ScanHeader,
+    path: Path, regions: Iterable[tuple[int, Array, Array]], valid: Array, header: ScanHeader
 ) -> ScanHeader:
-    """The header gains each region's voxel count and checksum, and which voxels were valid."""
+    """Store a scan's voxel series.
+
+    Args:
+        path: The file.
+        regions: Each region's label, valid voxels, and float32 series as voxels × volumes.
+        valid: For each voxel of the parcels, whether the scan has it.
+        header: The rest of what is known of the scan.
+
+    Returns:
+        The header as stored, with `valid` and each region's voxel count and checksum.
+    """
     tables, summary = [], {}
     for label, voxels, series in regions:
         tables.append(_rows(label, voxels, series))
@@ -139,55 +155,52 @@ class ScanPart:
 
     @classmethod
     def of(cls, path: Path, header: ScanHeader, labels: Iterable[int]) -> "ScanPart":
-        """Those of these regions that the scan has."""
+        """Return the part of a stored scan with those of these regions that it has."""
         places = {label: place for place, label in enumerate(header.regions)}
         regions = {label: header.regions[label] for label in labels if label in places}
         groups = [places[label] for label in regions]
         return cls(path, header.grid, header.parcels, header.volumes, regions, groups)
 
-    def _split(self, voxels: Array, series: Array) -> dict[int, RegionSeries]:
-        found, start = {}, 0
-        for label, (count, _) in self.regions.items():
-            found[label] = voxels[start : start + count], series[start : start + count]
-            start += count
-        return found
-
-    def read_rows(self) -> RegionSeries:
-        """The regions one after another."""
+    def read(self) -> dict[int, RegionSeries]:
+        """Return each region's voxels and series. Raise if the file is damaged or was replaced."""
         with suppress(Damaged), open_unchecked(self.path) as file:
             table = file.read_row_groups(self.row_groups, ["voxel", "series"], use_threads=False)
             voxels = from_arrow(table["voxel"], np.int32)
             series = from_arrow(table["series"], "<f4").reshape(len(voxels), len(self.volumes))
-            found = {k: _summary(*region) for k, region in self._split(voxels, series).items()}
-            if found == self.regions and len(voxels) == sum(n for n, _ in found.values()):
-                return voxels, series
+            found, start = {}, 0
+            for label, (count, _) in self.regions.items():
+                found[label] = voxels[start : start + count], series[start : start + count]
+                start += count
+            if start == len(voxels) and self.regions == {k: _summary(*found[k]) for k in found}:
+                return found
         header = read_header(self.path, ScanHeader, verify=True)
         if header and ScanPart.of(self.path, header, self.regions) == self:
             raise Damaged(self.path)
         raise VoxfcError(f"{self.path} changed while in use. Run this again.")
 
-    def read(self) -> dict[int, RegionSeries]:
-        return self._split(*self.read_rows())
-
 
 def write_parcels(path: Path, voxels: Array, labels: Array, header: ParcelsHeader) -> None:
+    """Store the atlas on one grid, as the number and the label of each of its voxels."""
     table = pa.Table.from_arrays([to_arrow(labels), to_arrow(voxels)], ["roi", "voxel"])
     write_parquet(path, [table], header)
 
 
 def read_parcels(path: Path) -> tuple[Array, Array, ParcelsHeader]:
-    """The atlas on one grid: voxels, labels and the header."""
+    """Return the voxels, labels and header that `write_parcels` stored."""
     table, header = read_parquet(path, ParcelsHeader)
     return from_arrow(table["voxel"], np.int32), from_arrow(table["roi"], np.int32), header
 
 
 def out_of_reach(cohort: Cohort, scan: Scan) -> list[Path]:
+    """Return the files that are named for a scan and do not exist."""
     return [path for path in named_files(scan, cohort.settings).values() if not path.exists()]
 
 
 def lost_paths(cohort: Cohort, scan: Scan) -> list[Path]:
-    """New paths that lead nowhere. A link whose content was dropped is somewhere."""
-    new = cohort.new_paths and cohort.new_paths.intersection(out_of_reach(cohort, scan))
+    """Return a scan's new paths that name nothing, not even a link whose content was dropped."""
+    if not cohort.new_paths:
+        return []
+    new = cohort.new_paths.intersection(out_of_reach(cohort, scan))
     return sorted(path for path in new if not os.path.lexists(path))
 
 
@@ -203,8 +216,8 @@ def why_scan_is_stale(
         return "made with another atlas, other regions or other settings"
     if header.scan != scan.name:
         return f"its file in the run holds {header.scan}"
-    for path in lost_paths(cohort, scan):
-        return f"the manifest now names {path}, which does not exist"
+    if lost := lost_paths(cohort, scan):
+        return f"the manifest now names {lost[0]}, which does not exist"
     named, sources = named_files(scan, cohort.settings), header.sources
     if not scan.bold.exists():  # the run has moved away from its scans, and their sidecars
         files = named
@@ -213,10 +226,10 @@ def why_scan_is_stale(
         return "its TR in the manifest changed"
     if scan.denoised_by != (header.denoising.by if header.denoising else ""):
         return "its 'denoised_by' in the manifest changed"
-    for role in sorted(files.keys() - sources.keys()):
-        return f"it was extracted without {files[role]}"
-    for role in sorted(sources.keys() - files.keys()):
-        return f"it was extracted with {sources[role].file}, which is gone or no longer named"
+    if added := files.keys() - sources.keys():
+        return f"it was extracted without {files[min(added)]}"
+    if gone := sources.keys() - files.keys():
+        return f"it was extracted with {sources[min(gone)].file}, which is gone or no longer named"
     for role, path in files.items():
         if has_changed(path, sources[role], not verify and path not in cohort.new_paths):
             return f"{path} {'changed' if path.exists() else 'does not exist'}"
@@ -226,16 +239,17 @@ def why_scan_is_stale(
 
 
 def copies_warning(sets: Iterable[list[str]]) -> list[str]:
+    """Return a warning if there are any sets of identical scans, each a list of names."""
     listed = [" = ".join(names) for names in sets]
     text = (
         f"Some scans are identical ({some(listed, 20)}). Copies count as independent data, so "
         "p-values come out too small. Correct the manifest, or name the copies with --leave-out."
     )
-    return [text] * bool(listed)
+    return [text] if listed else []
 
 
 def identical_scans(headers: Iterable[ScanHeader]) -> list[list[str]]:
-    """The sets of scans that came from the same bytes, or that gave the same series."""
+    """Return the sets of scans that came from the same bytes, or gave the same series."""
     by_name = {header.scan: header for header in headers}
     files = {
         name: tuple(s.digest for role, s in header.sources.items() if role.startswith("bold"))

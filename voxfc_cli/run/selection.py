@@ -16,18 +16,22 @@ from voxfc_cli.run.groups import CannotFit, FitKey, Grouping
 
 
 def on_fits(methods: Collection[str]) -> list[str]:
-    """Those that need Step 1. The registry is loaded late, since `extract` has no use for it."""
+    """Return those of these methods that need Step 1.
+
+    The registry of methods is loaded late, since `extract` has no use for it.
+    """
     from voxfc_cli.glm.methods import drawing_on
 
     return drawing_on("fits", methods)
 
 
 def kept_keys(fit_keys: list[FitKey], leave_out: Collection[str]) -> list[FitKey]:
-    """All but those named in --leave-out-fit, which every method goes without."""
-    names = [fit_key.name for fit_key in fit_keys]
-    for text in set(leave_out) - set(names):
+    """Return the fits that --leave-out-fit does not name. Every method goes without the rest."""
+    names = [key.name for key in fit_keys]
+    if unknown := set(leave_out) - set(names):
+        text = min(unknown)
         raise VoxfcError(f"--leave-out-fit: there is no fit '{text}'. {suggestion(text, names)}")
-    return [fit_key for fit_key in fit_keys if fit_key.name not in leave_out]
+    return [key for key in fit_keys if key.name not in leave_out]
 
 
 @dataclass(frozen=True)
@@ -37,47 +41,45 @@ class Selection:
     grouping: Grouping
     methods: list[str]
     edges: Edges
-    fit_keys: list[FitKey]
-    kept_keys: list[FitKey]
+    fit_keys: list[FitKey]  # of every group, for the regions in the pairs
+    kept_keys: list[FitKey]  # those that --leave-out-fit does not name
     checked: dict[FitKey, Checked[FitHeader]]  # the fits that some method needs
     fit_command: str
 
     @cached_property
     def lacking(self) -> list[FitKey]:
         """The fits that are missing, stale or failed."""
-        return [fit_key for fit_key, found in self.checked.items() if not found.is_done]
+        return [key for key, found in self.checked.items() if not found.is_done]
 
     @property
     def lacking_pairs(self) -> Array:
         """For each pair, whether one of its regions lacks a fit."""
-        return np.asarray(
-            np.isin(self.edges.pairs, [fit_key.roi for fit_key in self.lacking]).any(axis=1)
-        )
+        return np.asarray(np.isin(self.edges.pairs, [key.roi for key in self.lacking]).any(axis=1))
 
     @cached_property
     def fits(self) -> Fits:
         """The fits in use. A region that lacks one group's fit has none, so nobody drops out."""
-        incomplete = {fit_key.roi for fit_key in self.lacking}
-        return {u: found.record for u, found in self.checked.items() if u.roi not in incomplete}
+        incomplete = {key.roi for key in self.lacking}
+        return {k: found.record for k, found in self.checked.items() if k.roi not in incomplete}
 
     @property
     def numeric_fits(self) -> Fits:
-        return {fit_key: header for fit_key, header in self.fits.items() if header.scans}
+        """The fits in use that have parameters."""
+        return {key: header for key, header in self.fits.items() if header.scans}
 
     @property
     def fits_stamp(self) -> str:
-        return fingerprint(
-            [(fit_key.name, header.revision) for fit_key, header in self.fits.items()]
-        )
+        """A hash of which fits are in use, and of their revisions."""
+        return fingerprint([(key.name, header.revision) for key, header in self.fits.items()])
 
     def why_lacking(self) -> str:
-        """What is wrong with the lacking fits, and the remedy."""
+        """Say what is wrong with the lacking fits, and give the remedy."""
         grouping = self.grouping
         try:
-            grouping.require_one_grid(dict.fromkeys(fit_key.group for fit_key in self.lacking))
+            grouping.require_one_grid(dict.fromkeys(key.group for key in self.lacking))
         except CannotFit as error:
             return str(error)
-        states = {fit_key.name: self.checked[fit_key].state for fit_key in self.lacking}
+        states = {key.name: self.checked[key].state for key in self.lacking}
         if waiting := [f"{name} ({state})" for name, state in states.items() if state != "failed"]:
             return (
                 f"{grouping.run.path} lacks {counted(len(waiting), 'Step 1 fit')}: "
@@ -89,7 +91,7 @@ class Selection:
         )
 
     def require_an_answer(self, primary: str) -> None:
-        """Lacking fits stop an analysis only where it would have nothing to lead with."""
+        """Raise `VoxfcError` if fits are lacking, and every method that could lead needs them."""
         leaders = self.methods if primary == "auto" else [primary]
         if self.lacking and on_fits(leaders) == leaders:
             raise VoxfcError(self.why_lacking())

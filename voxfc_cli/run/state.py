@@ -1,7 +1,4 @@
-"""The one place that commands ask whether anything in a run is current.
-
-Damage that shows only once the work is under way.
-"""
+"""The one place that commands ask whether anything in a run is up to date."""
 
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -12,15 +9,16 @@ from pathlib import Path
 from voxfc_cli.design.covariates import Covariates, displacement_in_table
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.errors import VoxfcError, WorkFailed, command, counted, some
+from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.atlases.schaefer import schaefer_folder
 from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.inputs.sources import fails_own_checksum, has_changed
-from voxfc_cli.run import fits, older_releases, provenance, scans
-from voxfc_cli.run.artifacts import Checked, Damaged, intact_json, judge
+from voxfc_cli.run import older_releases, provenance, scans
+from voxfc_cli.run.artifacts import Checked, Damaged, intact_json, judge, not_done
 from voxfc_cli.run.cohort import Cohort
-from voxfc_cli.run.fits import FitHeader
+from voxfc_cli.run.fits import FitHeader, Fits, why_fit_is_stale
 from voxfc_cli.run.folder import TablesHeader
 from voxfc_cli.run.groups import FitKey, Grouping, group_scans
 from voxfc_cli.run.results import AnalysisRecord, ReportRecord, ResultsFolder
@@ -46,6 +44,7 @@ class RunState:
 
     @classmethod
     def as_recorded(cls, cohort: Cohort, verify: bool = False) -> "RunState":
+        """Return a run's state under the settings that `estimate-cov` recorded, or the defaults."""
         record = cohort.run.covariance_record()
         state = cls(cohort, record.settings if record else CovarianceSettings(), verify)
         try:
@@ -61,7 +60,7 @@ class RunState:
 
     @cached_property
     def _atlas_files(self) -> dict[str, Path]:
-        """Schaefer's own are looked for only with `verify`, since that is slow."""
+        """The atlas's files. Schaefer's own are looked for only with `verify`, as that is slow."""
         sources = self.cohort.record.sources.items()
         cached = {k: schaefer_folder() / s.file for k, s in sources if self.verify and not s.path}
         return self.cohort.atlas_files | cached
@@ -107,41 +106,41 @@ class RunState:
 
     def require_voxels(self, grouping: Grouping) -> None:
         """Raise `VoxfcError` unless these scans' voxel series are there, as Step 1 needs."""
-        checked = {scan.name: self.voxels(scan) for scan in grouping.scans}
-        if waiting := {name: found for name, found in checked.items() if not found.is_done}:
-            raise self._lacks(waiting)
+        self._require_done({scan.name: self.voxels(scan) for scan in grouping.scans})
 
     def parcels(self, grid: Space) -> Checked[ParcelsHeader]:
-        """They are small enough to read in full."""
+        """Judge the stored atlas on a grid, and a surface's mesh. Every page of them is read."""
 
         def why_stale(header: ParcelsHeader) -> str:
             is_same = header.fingerprint == self.cohort.scan_fingerprint and header.grid == grid
-            return "it is of another atlas or grid" * (not is_same)
+            return "" if is_same else "it is of another atlas or grid"
 
         if grid not in self._parcels:
             key = self.cohort.parcels_key(grid)
-            paths = [self.run.mesh_file(key)] * isinstance(grid, Surface)
-            for path in [*paths, self.run.parcels_file(key)]:
+            mesh = [self.run.mesh_file(key)] if isinstance(grid, Surface) else []
+            for path in [*mesh, self.run.parcels_file(key)]:
                 self._parcels[grid] = judge(path, ParcelsHeader, why_stale, True, f"{path} is gone")
                 if not self._parcels[grid].is_done:
                     break
         return self._parcels[grid]
 
     def is_extracted(self, scan: Scan) -> bool:
-        """Whether `extract` has nothing left to do for it, the atlas on its grid included."""
+        """Return whether a scan's voxels, and the atlas on its grid, are up to date."""
         found = self.voxels(scan)
         return found.is_done and self.parcels(found.record.grid).is_done
 
     @cached_property
     def groups(self) -> dict[str, list[Scan]]:
+        """The scans that share each covariance, by the group's name."""
         return group_scans(self.cohort.manifest, self.covariance)
 
     @property
     def ready_groups(self) -> list[str]:
+        """The groups whose scans can all be analysed."""
         return [k for k, own in self.groups.items() if all(self.scan(s).is_done for s in own)]
 
     def grouping(self, groups: Collection[str] | None = None) -> Grouping:
-        """These groups, or all. Raises unless their scans are up to date."""
+        """Return these groups, or all. Raise unless the atlas and their scans are up to date."""
         if self.changed_atlas:
             raise VoxfcError(
                 f"{some(self.changed_atlas.values())} changed after extraction. "
@@ -150,19 +149,15 @@ class RunState:
         return self.extracted(self.groups if groups is None else groups)
 
     def extracted(self, groups: Collection[str]) -> Grouping:
-        """As `grouping`, but by the atlas as `extract` read it."""
-        if (key := tuple(groups)) not in self._groupings:
-            self._groupings[key] = self._grouping(groups)
-        return self._groupings[key]
-
-    def _grouping(self, groups: Collection[str]) -> Grouping:
+        """Return these groups as `grouping` does, but even if the atlas was edited since."""
+        if (key := tuple(groups)) in self._groupings:
+            return self._groupings[key]
         chosen = {group: self.groups[group] for group in groups}
         checked = {scan.name: self.scan(scan) for own in chosen.values() for scan in own}
-        if waiting := {name: found for name, found in checked.items() if not found.is_done}:
-            raise self._lacks(waiting)
+        self._require_done(checked)
         extract = self.cohort.settings
         denoised = [done for found in checked.values() if (done := found.record.denoising)]
-        return Grouping(
+        self._groupings[key] = Grouping(
             run=self.run,
             names=self.cohort.names,
             groups=chosen,
@@ -175,13 +170,17 @@ class RunState:
             own_fits=self.covariance.own_fits,
             signal=self.covariance.signal,
         )
+        return self._groupings[key]
 
-    def _lacks(self, waiting: dict[str, Checked[ScanHeader]]) -> VoxfcError:
+    def _require_done(self, checked: dict[str, Checked[ScanHeader]]) -> None:
+        """Raise `VoxfcError` with a list of any of these scans that are not up to date."""
+        if not (waiting := not_done(checked)):
+            return
         lines = [f"  {name} is {found.state}: {found.reason}" for name, found in waiting.items()]
         failed = [name for name, found in waiting.items() if found.state == "failed"]
         leave = [word for name in failed or list(waiting)[:1] for word in ("--leave-out", name)]
         without = command("estimate-cov", self.run.path, *self.covariance.flags(), *leave)
-        return VoxfcError(
+        raise VoxfcError(
             f"{self.run.path} lacks {counted(len(waiting), 'scan')}:\n"
             + "\n".join(lines[:10])
             + f"\nRun `{self.cohort.extract_command}`. To go on without a scan, name it, as in "
@@ -189,88 +188,109 @@ class RunState:
         )
 
     def left_out(self) -> dict[Scan, str]:
-        """The scans named in --leave-out, each with why it could not be extracted, if it failed."""
-        named = self.cohort.manifest.named(self.covariance.leave_out)
-        return {s: self.scan(s).reason * (self.scan(s).state == "failed") for s in named}
+        """Return the scans named in --leave-out, each with why `extract` failed on it, or ""."""
+        named = {s: self.scan(s) for s in self.cohort.manifest.named(self.covariance.leave_out)}
+        return {s: found.reason if found.state == "failed" else "" for s, found in named.items()}
 
     def not_checked(self) -> list[str]:
-        """What is taken on trust for being out of reach, among all that has been asked about."""
+        """Return warnings of the files that are out of reach, and so were taken on trust.
+
+        Only the scans that have been judged so far are counted.
+        """
         cohort = self.cohort
         done = [s for s in cohort.manifest.scans if s.name in self._voxels and self.scan(s).is_done]
         absent = [paths[0] for scan in done if (paths := scans.out_of_reach(cohort, scan))]
         atlas = [path for path in self._atlas_files.values() if not path.exists()]
         texts = [f"{note} Later edits to the manifest are not seen." for note in cohort.notes]
-        texts += [
-            f"The files of {counted(len(absent), 'scan')} are not there ({some(absent, 1)}), so "
-            "what was extracted from them is used without being checked against them."
-        ] * bool(absent)
+        if absent:
+            texts.append(
+                f"The files of {counted(len(absent), 'scan')} are not there ({some(absent, 1)}), "
+                "so what was extracted from them is used without being checked against them."
+            )
         return texts + [f"{path} is not there, so it was not checked for edits." for path in atlas]
 
     # Step 1
 
     @property
     def fit_command(self) -> str:
+        """The `estimate-cov` command that makes this run's fits."""
         return command("estimate-cov", self.run.path, *self.covariance.flags())
 
-    def fit(self, fit_key: FitKey) -> Checked[FitHeader]:
+    def fit(self, key: FitKey) -> Checked[FitHeader]:
         """Judge the fit of one region in one group."""
-        found = judge(
-            self.run.fit_file(fit_key.group, fit_key.roi),
-            FitHeader,
-            lambda header: (
-                fits.why_fit_is_stale(header, fit_key) or older_releases.outdated_fit(header)
-            ),
-            self.verify,
-            "not fitted yet",
-        )
+
+        def why_stale(header: FitHeader) -> str:
+            return why_fit_is_stale(header, key) or older_releases.outdated_fit(header)
+
+        path = self.run.fit_file(key.group, key.roi)
+        found = judge(path, FitHeader, why_stale, self.verify, "not fitted yet")
         if found.is_done and found.record.fit.status == "not_converged":
             return Checked("failed", "the fit did not converge", found.record)
         return found
 
-    def finished_fits(self, fit_keys: Iterable[FitKey]) -> fits.Fits:
-        """Those that are up to date, converged or not."""
-        checked = {fit_key: self.fit(fit_key) for fit_key in fit_keys}
-        return {
-            u: found.record for u, found in checked.items() if found.state in ("done", "failed")
-        }
+    def finished_fits(self, keys: Iterable[FitKey]) -> Fits:
+        """Return those of these fits that are up to date, converged or not."""
+        checked = {key: self.fit(key) for key in keys}
+        return {k: fit.record for k, fit in checked.items() if fit.state in ("done", "failed")}
 
     @property
     def n_fits(self) -> int:
+        """The number of fits that the run should have."""
         return len(self.groups) * len(self.cohort.names)
 
-    def tables_header(self, grouping: Grouping, finished: fits.Fits) -> TablesHeader:
-        return fits.tables_header(grouping, self.covariance, finished, self.n_fits)
+    def tables_header(self, grouping: Grouping, fits: Fits) -> TablesHeader:
+        """Return the header that Step 1's tables have when they list these fits."""
+        groups = dict.fromkeys(key.group for key in fits)
+        headers = (grouping.headers[s.name] for group in groups for s in grouping.groups[group])
+        made_from = fingerprint(
+            [(key.name, key.fingerprint, grouping.names[key.roi]) for key in fits],
+            [(header.scan, header.fingerprint, header.valid) for header in headers],
+        )
+        complete = len(fits) == self.n_fits
+        return TablesHeader(settings=self.covariance, fingerprint=made_from, complete=complete)
 
     def tables(self, expected: TablesHeader) -> dict[Path, Checked[TablesHeader]]:
-        return fits.check_tables(self.run, expected)
+        """Judge Step 1's tables against a header. They are small, so every page is read."""
+
+        def why_stale(header: TablesHeader) -> str:
+            is_same = header.as_json() == expected.as_json()
+            return "" if is_same else "it lists other fits than the run has"
+
+        return {p: judge(p, TablesHeader, why_stale, True) for p in self.run.step_one_tables}
 
     # Step 2
 
     def _displacement(self, scan: Scan) -> float | None:
-        """What `extract` recorded, so that the run can be used away from its tables."""
+        """Return a scan's mean displacement in mm.
+
+        What `extract` recorded comes first, so that the run can be used away from its tables.
+        """
         found = self.scan(scan) if scan.confounds else None
         if found and found.is_done and older_releases.knows_motion(found.record):
             return found.record.mean_fd
         return displacement_in_table(scan)
 
     def covariates(self, settings: RegressSettings) -> Covariates:
+        """Read the covariates of an analysis, from the manifest and any --covariates."""
         found = Covariates.read(
             self.cohort.manifest, settings.covariates, self.covariance.leave_out, settings.repeated
         )
         return replace(found, displacement=cache(self._displacement))
 
     def select(self, settings: RegressSettings) -> Selection:
+        """Return an analysis's pairs, methods and fits. Raise unless all scans are up to date."""
         edges, grouping = Edges.chosen(settings, self.cohort.names), self.grouping()
         fit_keys, methods = grouping.fit_keys(edges.labels), settings.methods
         kept = kept_keys(fit_keys, settings.leave_out_fit)
-        checked = {fit_key: self.fit(fit_key) for fit_key in kept} if on_fits(methods) else {}
+        checked = {key: self.fit(key) for key in kept} if on_fits(methods) else {}
         return Selection(grouping, methods, edges, fit_keys, kept, checked, self.fit_command)
 
     def folder(self, name: str) -> ResultsFolder:
+        """Return the folder of the analysis that has this --name."""
         return ResultsFolder(self.run.results_folder(name))
 
     def results(self, name: str) -> Checked[AnalysisRecord]:
-        """By the settings that they were made with."""
+        """Judge an analysis's results, by the settings that they were made with."""
         folder = self.folder(name)
         found = judge(
             folder.record_file("analysis"),
@@ -278,15 +298,17 @@ class RunState:
             lambda record: self._why_stale(name, record),
             if_missing="regress has not finished",
         )
-        found = provenance.with_files(found, folder, "analysis")
+        found = folder.with_files(found, "analysis")
         if found.is_done:
             settings = provenance.asked_settings(found.record.settings, self.run, name)
-            given = self.cohort.manifest, self.select(settings), settings, found.record
-            if reason := older_releases.outdated_results(*given):
+            manifest, selection = self.cohort.manifest, self.select(settings)
+            reason = older_releases.outdated_results(manifest, selection, settings, found.record)
+            if reason:
                 return replace(found, state="stale", reason=reason, is_readable=True)
         return found
 
     def _why_stale(self, name: str, record: AnalysisRecord) -> str:
+        """Say how results differ from what the run would give now, or return nothing."""
         settings = provenance.asked_settings(record.settings, self.run, name)
         if self.changed_atlas or len(self.ready_groups) < len(self.groups):
             return "extract is not up to date"
@@ -322,34 +344,46 @@ class RunState:
         wanted = provenance.stored_settings(settings, self.run)
         return record.settings.flags() == wanted.flags() and self.results(settings.name).is_done
 
-    def report(self, name: str, of: Checked[AnalysisRecord]) -> Checked[ReportRecord]:
-        return provenance.check_report(self.folder(name), of)
+    def report(self, name: str, results: Checked[AnalysisRecord]) -> Checked[ReportRecord]:
+        """Judge an analysis's report, given the state of its results."""
+
+        def why_stale(record: ReportRecord) -> str:
+            if not results.is_done:
+                return f"its results are {results.state}"
+            if record.settings["name"] != folder.path.name:
+                return "its results were renamed"
+            return "" if record.fingerprint == results.record.fingerprint else "the results changed"
+
+        folder = self.folder(name)
+        found = judge(folder.record_file("report"), ReportRecord, why_stale)
+        return folder.with_files(found, "report")
 
 
 class Snapshot(RunState):
     """The state for commands that make no fits, and so need to judge each only once."""
 
-    def __init__(
-        self, cohort: Cohort, covariance: CovarianceSettings, verify: bool = False
-    ) -> None:
-        super().__init__(cohort, covariance, verify)
-        self._fits: dict[FitKey, Checked[FitHeader]] = {}
+    @cached_property
+    def _fits(self) -> dict[FitKey, Checked[FitHeader]]:
+        return {}
 
-    def fit(self, fit_key: FitKey) -> Checked[FitHeader]:
-        if fit_key not in self._fits:
-            self._fits[fit_key] = super().fit(fit_key)
-        return self._fits[fit_key]
+    def fit(self, key: FitKey) -> Checked[FitHeader]:
+        """Judge a fit the first time that it is asked about, and keep the answer."""
+        if key not in self._fits:
+            self._fits[key] = super().fit(key)
+        return self._fits[key]
 
 
 @contextmanager
 def discarding_damage(state: RunState, again: str) -> Iterator[None]:
     """Delete a scan, fit or cache that is found damaged, so that its stage sees it missing.
 
-    `again` is the command that is running.
+    This is for damage that shows only once work is under way. It is raised as `WorkFailed`, with
+    the command that mends it. `again` is the command that is running.
     """
+    extract = f"Run `{state.cohort.extract_command}`, then this command again."
     makers = {
-        "scans": f"Run `{state.cohort.extract_command}`, then this command again.",
-        "parcels": f"Run `{state.cohort.extract_command}`, then this command again.",
+        "scans": extract,
+        "parcels": extract,
         "fits": f"Run `{state.fit_command}`, then this command again.",
         "pairs": f"Run `{again}` again.",
     }

@@ -1,7 +1,4 @@
-"""What `status` says of a run. Nothing here loads a numerical library.
-
-The state of a whole run, stage by stage, with the command that mends each.
-"""
+"""What `status` says of a run: each stage's state, and the command that mends it."""
 
 import shlex
 from collections import Counter
@@ -12,36 +9,50 @@ from typing import Any, get_args
 from voxfc_cli.design.edges import regions_of
 from voxfc_cli.errors import VoxfcError, command
 from voxfc_cli.records import Record
-from voxfc_cli.run.artifacts import FORMAT_VERSION, Artifact, Checked, State, judge
+from voxfc_cli.run.artifacts import FORMAT_VERSION, Artifact, Checked, State, judge, not_done
+from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.provenance import regress_command, unchecked_table
 from voxfc_cli.run.results import AnalysisRecord
 from voxfc_cli.run.scans import copies_warning, identical_scans
 from voxfc_cli.run.selection import on_fits
 from voxfc_cli.run.state import RunState
 
+Items = Mapping[str, Checked[Any]]
+UNREAD = (
+    "Scans were compared with their files by size and time, and the run's scans and fits by their "
+    "headers. --verify reads every byte of them, and of the atlas schaefer200."
+)
+
 
 class Fault(Record):
+    """One scan, fit, analysis or file that is not done, and why."""
+
     item: str
     state: State
     reason: str
 
 
 class StageStatus(Record):
-    """The counts are of scans, fits or analyses, and of any other file that is not done."""
+    """The state of one stage.
+
+    The counts are of scans, fits or analyses, and of any other file that is not done.
+    """
 
     stage: str
-    name: str | None
+    name: str | None  # the analysis's, for regress and report
     done: int
     missing: int
     stale: int
     failed: int
     damaged: int
     problems: list[Fault]
-    command: str | None
+    command: str | None  # what mends the problems, if there are any
     needed: bool = True
 
 
 class RunStatus(Record):
+    """The state of a whole run, stage by stage."""
+
     format_version: int
     run: str
     complete: bool
@@ -51,20 +62,10 @@ class RunStatus(Record):
     stages: list[StageStatus]
 
 
-Items = Mapping[str, Checked[Any]]
-UNREAD = (
-    "Scans were compared with their files by size and time, and the run's scans and fits by their "
-    "headers. --verify reads every byte of them, and of the atlas schaefer200."
-)
-
-
 def _stage(stage: str, items: Items, mend: str, name: str | None = None) -> StageStatus:
+    """Count a stage's items by their state, and list those that are not done."""
     counts = Counter(found.state for found in items.values())
-    problems = [
-        Fault(item=item, state=found.state, reason=found.reason)
-        for item, found in items.items()
-        if not found.is_done
-    ]
+    problems = [Fault(item=k, state=v.state, reason=v.reason) for k, v in not_done(items).items()]
     return StageStatus(
         stage=stage,
         name=name,
@@ -74,26 +75,22 @@ def _stage(stage: str, items: Items, mend: str, name: str | None = None) -> Stag
     )
 
 
-def _unless_done(items: Items) -> dict[str, Checked[Any]]:
-    return {item: found for item, found in items.items() if not found.is_done}
-
-
 def _extract(state: RunState) -> StageStatus:
     scans = {s.name: state.voxels(s) for own in state.groups.values() for s in own}
     grids = dict.fromkeys(found.record.grid for found in scans.values() if found.is_done)
-    others = _unless_done({f"the atlas on {grid}": state.parcels(grid) for grid in grids})
+    others = not_done({f"the atlas on {grid}": state.parcels(grid) for grid in grids})
     for role, path in state.changed_atlas.items():
         stale: Checked[Any] = Checked("stale", f"{path} changed")
         if role == "labels":
             others["the list of regions"] = stale
         else:
             scans = {name: stale if found.is_done else found for name, found in scans.items()}
-    deeply = " --verify" * (state.verify and any(not found.is_done for found in scans.values()))
-    return _stage("extract", scans | others, state.cohort.extract_command + deeply)
+    verify = " --verify" if state.verify and not_done(scans) else ""
+    return _stage("extract", {**scans, **others}, state.cohort.extract_command + verify)
 
 
 def _asked_regions(state: RunState, analyses: Iterable[Checked[AnalysisRecord]]) -> set[int]:
-    """Those in some analysis's pairs, or all while that is not known."""
+    """Return the regions in some analysis's pairs, or all while that is not known."""
     names, records = state.cohort.names, [results.found for results in analyses]
     with suppress(VoxfcError):
         if all(records):
@@ -101,56 +98,56 @@ def _asked_regions(state: RunState, analyses: Iterable[Checked[AnalysisRecord]])
     return set(names)
 
 
+def _obstacle(ready: Grouping, group: str) -> Checked[Any] | None:
+    """Return why none of a group's fits can be made, or None if they can."""
+    if group not in ready.groups:
+        return Checked("missing", "its scans are not all extracted")
+    try:
+        ready.require_one_grid([group])
+    except VoxfcError as error:
+        return Checked("failed", str(error))
+    return None
+
+
 def _estimate_cov(state: RunState, is_needed: bool, asked: set[int]) -> StageStatus:
+    """Judge the fits and their tables. A fit that is not `asked` for is a problem if damaged."""
     labels, ready = state.cohort.names, state.extracted(state.ready_groups)
-    checked = {fit_key: state.fit(fit_key) for fit_key in ready.fit_keys(labels)}
-    by_name = {fit_key.name: found for fit_key, found in checked.items()}
+    keys = ready.fit_keys(labels)
+    fits = {key.name: state.fit(key) for key in keys}
     items: dict[str, Checked[Any]] = {}
     for group in state.groups:
-        blocked: Checked[Any] | None = Checked("missing", "its scans are not all extracted")
-        try:
-            if group in ready.groups:
-                ready.require_one_grid([group])
-                blocked = None
-        except VoxfcError as error:
-            blocked = Checked("failed", str(error))
-        for label, name in ((label, f"{group}:{label}") for label in labels):
-            items[name] = blocked or by_name[name]
+        blocked = _obstacle(ready, group)
+        for label in labels:
+            name = f"{group}:{label}"
+            items[name] = blocked or fits[name]
             if blocked and state.run.fit_file(group, label).exists():
                 items[name] = Checked("stale", blocked.reason)
     unasked = {f"{group}:{label}" for group in state.groups for label in labels.keys() - asked}
-    deeply = " --verify" * any(found.state == "damaged" for found in items.values())
-    finished = {
-        u: found.record for u, found in checked.items() if found.state in ("done", "failed")
-    }
-    if finished or state.run.has_fits():
-        tables = state.tables(state.tables_header(ready, finished))
-        is_whole = sum(fit_key.roi in asked for fit_key in finished) == len(state.groups) * len(
-            asked
-        )
-        items |= _unless_done(
-            {p.name: found for p, found in tables.items() if is_whole or found.state == "damaged"}
-        )
-    found = _stage("estimate-cov", items, state.fit_command + deeply)
+    verify = " --verify" if any(found.state == "damaged" for found in items.values()) else ""
+    if (finished := state.finished_fits(keys)) or state.run.has_fits():
+        is_whole = sum(key.roi in asked for key in finished) == len(state.groups) * len(asked)
+        for path, table in state.tables(state.tables_header(ready, finished)).items():
+            if table.state == "damaged" or (is_whole and not table.is_done):
+                items[path.name] = table
+    found = _stage("estimate-cov", items, state.fit_command + verify)
     problems = [p for p in found.problems if p.item not in unasked or p.state == "damaged"]
-    problems *= is_needed
-    return found.with_(
-        needed=is_needed, problems=problems, command=found.command if problems else None
-    )
+    if is_needed and problems:
+        return found.with_(needed=True, problems=problems)
+    return found.with_(needed=is_needed, problems=[], command=None)
 
 
-def _pairs(state: RunState) -> list[StageStatus]:
-    """They are only a cache, so they are listed when they are damaged and not otherwise."""
+def _caches(state: RunState) -> list[StageStatus]:
+    """List the damaged pair statistics and summaries. As caches, they are not listed otherwise."""
     files = [*state.run.pairs_files(), *state.run.summary_files()] if state.verify else []
-    damaged = _unless_done({str(path): judge(path, Artifact, lambda _: "", True) for path in files})
-    return [_stage("pairs", damaged, shlex.join(["rm", "--", *damaged]))] * bool(damaged)
+    damaged = not_done({str(path): judge(path, Artifact, lambda _: "", True) for path in files})
+    return [_stage("pairs", damaged, shlex.join(["rm", "--", *damaged]))] if damaged else []
 
 
 def _notes(state: RunState, names: list[str]) -> list[str]:
+    """Return notes on the manifest, on identical scans, and on folders that a kill set aside."""
     checked = (state.scan(scan) for own in state.groups.values() for scan in own)
-    notes = state.cohort.notes + copies_warning(
-        identical_scans(found.record for found in checked if found.is_done)
-    )
+    copies = identical_scans(found.record for found in checked if found.is_done)
+    notes = state.cohort.notes + copies_warning(copies)
     if (earlier := state.cohort.earlier_manifest) and earlier.table != state.cohort.manifest.table:
         notes.append(
             f"{state.cohort.manifest.table.path} has changed since the run took its copy. Run any "
@@ -164,6 +161,7 @@ def _notes(state: RunState, names: list[str]) -> list[str]:
 
 
 def overview(state: RunState) -> RunStatus:
+    """Judge every stage of a run, for each of its analyses."""
     run = state.run
     analyses = {name: state.results(name) for name in run.result_names() or ["default"]}
     needs_fits = run.has_fits() or any(
@@ -180,13 +178,13 @@ def overview(state: RunState) -> RunStatus:
             _stage("report", page, command("report", run.path, "--name", name), name),
         ]
         unchecked += unchecked_table(run, name, results.found)
-    stages += _pairs(state)
+    stages += _caches(state)
     return RunStatus(
         format_version=FORMAT_VERSION,
         run=str(run.path),
         complete=not any(stage.problems for stage in stages),
         left_out=[scan.name for scan in state.cohort.manifest.named(state.covariance.leave_out)],
         notes=_notes(state, list(analyses)),
-        not_checked=unchecked + [UNREAD] * (not state.verify),
+        not_checked=unchecked if state.verify else [*unchecked, UNREAD],
         stages=stages,
     )

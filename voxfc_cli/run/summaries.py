@@ -77,6 +77,7 @@ def _is_of(header: SummaryHeader, scan: ScanHeader) -> bool:
 
 
 def _read(path: Path, scan: ScanHeader, wanted: Sequence[float]) -> ScanSummary | None:
+    """Return the summary in one file, or None if it is of other series or lacks a distance."""
     with open_parquet(path, SummaryHeader) as (file, header):
         if not (_is_of(header, scan) and set(wanted) <= set(header.min_distances)):
             return None
@@ -148,6 +149,7 @@ def store_summary(
 def _summarise_stored(
     run: RunFolder, scan: ScanHeader, labels: list[int], wanted: Sequence[float]
 ) -> ScanSummary:
+    """Summarise a scan from its stored voxel series."""
     stored = ScanPart.of(run.scan_file(scan.scan), scan, labels).read()
     regions = ((label, voxels, series) for label, (voxels, series) in stored.items())
     return store_summary(run, scan, regions, labels, wanted)

@@ -13,6 +13,7 @@ from voxfc_cli.run.cohort import Cohort
 from voxfc_cli.run.fit_tables import collect, describe_fits
 from voxfc_cli.run.fitting import FitsFailed, make_fits
 from voxfc_cli.run.geometry import ensure_distances
+from voxfc_cli.run.groups import FitKey, Grouping
 from voxfc_cli.run.recording import record_covariance, record_manifest
 from voxfc_cli.run.scans import copies_warning, identical_scans
 from voxfc_cli.run.state import RunState, discarding_damage
@@ -22,36 +23,34 @@ from voxfc_cli.stages.preflight import require_own_fits_to_shrink, require_small
 
 
 def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShare) -> Outcome:
-    """Make the selected fits that are missing or stale. Raises if some do not converge."""
+    """Make the selected fits that are missing or stale. Raise `FitsFailed` if any did not converge.
+
+    Args:
+        path: The run folder.
+        settings: Who shares a covariance, who is left out, and which λ² is used.
+        share: The sites, regions and shard to fit now, and how to run the work.
+    """
     is_shard = parse_shard(share.shard)[1] > 1
     state = RunState(Cohort.open(path), settings, share.verify)
-    run, names = state.run, state.cohort.names
     require_own_fits_to_shrink(settings.signal, settings.own_fits)
-    at_sites = set(state.cohort.manifest.choose((), share.site))
-    labels = sorted({find_region(text, names) for text in share.roi} or names)
-    grouping = state.grouping([k for k, own in state.groups.items() if at_sites.intersection(own)])
-    state.require_voxels(grouping)
-    grouping.require_one_grid()
-    fit_keys = grouping.fit_keys(labels)
-    fit_keys = take_shard(fit_keys, [fit_key.cost for fit_key in fit_keys], share.shard)
-    require_small_fits({fit_key.name: fit_key.n_values for fit_key in fit_keys})
+    grouping, keys = _select(state, share)
 
     if not share.overwrite:
-        refuse_to_replace(filter(is_foreign, run.step_one_tables))
+        refuse_to_replace(filter(is_foreign, state.run.step_one_tables))
     record_manifest(state)
-    record_covariance(run, settings, share.overwrite)
-    if len(fit_keys) == state.n_fits:
-        run.sweep("fits", "distances")
+    record_covariance(state.run, settings, share.overwrite)
+    if len(keys) == state.n_fits:
+        state.run.sweep("fits", "distances")
     copies = copies_warning(identical_scans(grouping.headers.values()))
     for text in state.not_checked() + copies + grouping.warnings:
         warn(text)
     if settings.leave_out:
         say(f"estimate-cov: leaving out {some(settings.leave_out)}, as asked.")
 
-    kept = {fit_key: header.fit for fit_key, header in state.finished_fits(fit_keys).items()}
+    kept = {key: header.fit for key, header in state.finished_fits(keys).items()}
+    waiting = [key for key in keys if key not in kept]
     with discarding_damage(state, state.fit_command):
-        waiting = [fit_key for fit_key in fit_keys if fit_key not in kept]
-        straight = ensure_distances(grouping, {fit_key.roi for fit_key in waiting}, share.jobs)
+        straight = ensure_distances(grouping, {key.roi for key in waiting}, share.jobs)
         made = make_fits(grouping, waiting, share.jobs)
 
     fits = kept | made
@@ -64,7 +63,20 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
         warn(text)
     if not is_shard:
         collect(state, share.overwrite)
-        say(f"estimate-cov: the table is {run.covariance_file}.")
-    if failed := [fit_key.name for fit_key, fit in fits.items() if fit.status == "not_converged"]:
+        say(f"estimate-cov: the table is {state.run.covariance_file}.")
+    if failed := [key.name for key, fit in fits.items() if fit.status == "not_converged"]:
         raise FitsFailed(failed)
     return Outcome(len(made), len(kept))
+
+
+def _select(state: RunState, share: CovarianceShare) -> tuple[Grouping, list[FitKey]]:
+    """Return the groups and fits of this share. Raise `VoxfcError` if they cannot be fitted."""
+    names, at_sites = state.cohort.names, set(state.cohort.manifest.choose((), share.site))
+    labels = sorted({find_region(text, names) for text in share.roi} or names)
+    grouping = state.grouping([k for k, own in state.groups.items() if at_sites.intersection(own)])
+    state.require_voxels(grouping)
+    grouping.require_one_grid()
+    keys = grouping.fit_keys(labels)
+    keys = take_shard(keys, [key.cost for key in keys], share.shard)
+    require_small_fits({key.name: key.n_values for key in keys})
+    return grouping, keys

@@ -1,7 +1,4 @@
-"""Parcellating scans into parquet files of standardised voxel series.
-
-`extract`: parcellate each scan into a parquet file of standardised voxel series.
-"""
+"""`extract`: parcellate each scan into standardised voxel series, and summarise it."""
 
 from pathlib import Path
 
@@ -41,12 +38,107 @@ from voxfc_cli.settings import CovarianceSettings, ExtractSettings, ExtractShare
 from voxfc_cli.stages import Outcome
 
 
-def _sources(scan: Scan, settings: ExtractSettings) -> dict[str, Source]:
+def extract(manifest: Path, out: Path, settings: ExtractSettings, share: ExtractShare) -> Outcome:
+    """Extract the selected scans that are missing or stale. Raise `WorkFailed` if some fail.
+
+    Args:
+        manifest: The table of scans.
+        out: The run folder.
+        settings: The atlas, its regions, and how a scan is cleaned.
+        share: The participants, sites and shard to extract now, and how to run the work.
+    """
+    cohort, atlas = plan_cohort(manifest, out, settings)
+    return extract_planned(RunState(cohort, CovarianceSettings(), share.verify), atlas, share)
+
+
+def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outcome:
+    """Do the work of `extract` for a cohort and atlas that `plan_cohort` gave.
+
+    A scan that the state leaves out is not tried again, so it cannot stop the run.
+    """
+    manifest = state.cohort.manifest
+    left_out = manifest.named(state.covariance.leave_out)
+    scans = [s for s in manifest.choose(share.participant, share.site) if s not in left_out]
+    scans = take_shard(scans, [1] * len(scans), share.shard)
+    record_run(state, share.overwrite)
+    if len(scans) + len(left_out) == len(manifest.scans):
+        state.run.sweep("parcels", "scans", "summaries")
+    for text in state.cohort.record.warnings:
+        warn(text)
+
+    if not all(map(state.is_extracted, scans)):
+        describe_run(state.run)
+    results = _extract_scans(state, atlas, scans, share.jobs)
+
+    made = [header for header in results if isinstance(header, ScanHeader)]
+    kept = [state.voxels(scan).record for scan in scans if state.voxels(scan).is_done]
+    warnings = gathered((header.scan, text) for header in made for text in header.warnings)
+    for text in warnings + copies_warning(identical_scans(made + kept)) + state.not_checked():
+        warn(text)
+    dropped = "voxels dropped as constant, NaN or masked"
+    if state.cohort.record.surface:
+        dropped = "vertices or voxels dropped as absent, constant, NaN or masked"
+    _say_range([header.n_dropped_voxels for header in made], dropped)
+    _say_range([header.n_censored for header in made], "volumes censored")
+    how = " by their files' size and time" if kept and not share.verify else ""
+    say(
+        f"extract: {counted(len(made), 'scan')} extracted, {len(kept):,} up to date{how}, "
+        f"in {state.run.path}."
+    )
+    if failures := [f"  {f.scan}: {f.reason}" for f in results if isinstance(f, Failure)]:
+        raise WorkFailed(
+            "\n".join([f"{counted(len(failures), 'scan')} failed:", *failures])
+            + "\nMend them and run the same command again, or give estimate-cov --leave-out ID."
+        )
+    return Outcome(len(made), len(kept))
+
+
+def _say_range(counts: list[int], what: str) -> None:
+    if any(counts):
+        say(f"extract: {min(counts):,} to {max(counts):,} {what} per scan.")
+
+
+def _extract_scans(
+    state: RunState, atlas: Atlas, scans: list[Scan], jobs: int | None
+) -> list[ScanHeader | Failure]:
+    """Store the atlas on each scan's grid, and extract the scans that are not up to date."""
+    run, cohort, labels = state.run, state.cohort, list(state.cohort.names)
+    grids = {scan: _grid_of(scan.bold, atlas) for scan in scans if not state.voxels(scan).is_done}
+    known = {state.voxels(scan).record.grid for scan in scans if scan not in grids}
+    shared = Extraction(
+        settings=scan_settings(cohort.settings),
+        fingerprint=cohort.scan_fingerprint,
+        atlas_space=atlas.placed.space,
+    )
+    # The parcels on each grid, and their key. A scan that cannot be opened has no grid.
+    parcels: dict[Space | None, tuple[Parcels | None, str]] = {None: (None, "")}
+    for grid in sorted(filter(None, {*grids.values(), *known}), key=str):
+        key, is_stored = cohort.parcels_key(grid), state.parcels(grid).is_done
+        if grid in grids.values() or not is_stored:
+            found, warnings = parcels_on(grid, atlas, labels)
+            parcels[grid] = found, key
+            for text in warnings:
+                warn(text)
+            if not is_stored:
+                header = ParcelsHeader(**dict(shared), grid=grid, warnings=warnings)
+                if isinstance(atlas, SurfaceAtlas):
+                    write_mesh(run.mesh_file(key), atlas.mesh, header)
+                write_parcels(run.parcels_file(key), found.voxels, found.labels, header)
+    tasks = [
+        (run, scan, atlas.placed, *parcels[grid], labels, cohort.settings, shared)
+        for scan, grid in grids.items()
+    ]
+    return list(run_tasks(_extract_scan, tasks, jobs, "extract", cohort.settings.cleans))
+
+
+def _grid_of(path: Path, atlas: Atlas) -> Space | None:
+    """Return the grid of a scan's image, or None if it cannot be opened."""
+    if isinstance(atlas, SurfaceAtlas):
+        return atlas.surface
     try:
-        return {role: describe(path) for role, path in input_files(scan, settings).items()}
-    except VoxfcError:
-        open_image(scan.bold)  # which says more, as of a hemisphere that is missing
-        raise
+        return open_image(path).on(atlas.placed).grid
+    except VoxfcError:  # met again, and recorded, when the scan is extracted
+        return None
 
 
 def _extract_scan(
@@ -75,9 +167,13 @@ def _extract_scan(
         failure = Failure(**dict(shared), scan=scan.name, reason=str(error))
         write_json(run.failure_file(scan.name), failure)
         return failure
-    poor = ["under half of the atlas's voxels hold data. Check the overlap if that is unexpected"]
+    warnings = list(plan.warnings)
     if not valid.any():
-        poor = ["none of the --roi regions holds data, so the scan is left out of each"]
+        warnings.append("none of the --roi regions holds data, so the scan is left out of each")
+    elif valid.sum() < POOR_OVERLAP * len(valid):
+        warnings.append(
+            "under half of the atlas's voxels hold data. Check the overlap if that is unexpected"
+        )
     header = ScanHeader(
         **dict(shared),
         scan=scan.name,
@@ -93,10 +189,10 @@ def _extract_scan(
         manifest_tr=scan.tr,
         tr=plan.tr,
         tr_source=plan.tr_source,
-        warnings=plan.warnings + poor * int(valid.sum() < POOR_OVERLAP * max(len(valid), 1)),
+        warnings=warnings,
         atlas_voxels={k: span.stop - span.start for k, span in parcels.spans().items()},
     )
-    if plan.denoising:
+    if plan.denoising:  # a field is stored only if it was given
         header = header.with_(denoising=plan.denoising)
     header = write_scan(run.scan_file(scan.name), regions, valid, header)
     # Each region is let go of once it is in the summary's own array, so no scan is held twice.
@@ -105,95 +201,10 @@ def _extract_scan(
     return header
 
 
-def _grid_of(path: Path, atlas: Atlas) -> Space | None:
-    if isinstance(atlas, SurfaceAtlas):
-        return atlas.surface
+def _sources(scan: Scan, settings: ExtractSettings) -> dict[str, Source]:
+    """Describe each of a scan's input files, by its role."""
     try:
-        return open_image(path).on(atlas.placed).grid
-    except VoxfcError:  # met again, and recorded, when the scan is extracted
-        return None
-
-
-def extract_scans(
-    state: RunState, atlas: Atlas, scans: list[Scan], jobs: int | None
-) -> list[ScanHeader | Failure]:
-    """Extract those that are not up to date, and store the atlas on the grid of each of them."""
-    run, cohort = state.run, state.cohort
-    grids = {scan: _grid_of(scan.bold, atlas) for scan in scans if not state.voxels(scan).is_done}
-    known = {state.voxels(scan).record.grid for scan in scans if scan not in grids}
-    shared = Extraction(
-        settings=scan_settings(cohort.settings),
-        fingerprint=cohort.scan_fingerprint,
-        atlas_space=atlas.placed.space,
-    )
-    parcels: dict[Space | None, tuple[Parcels | None, str]] = {None: (None, "")}
-    for grid in sorted(filter(None, {*grids.values(), *known}), key=str):
-        key, is_stored = cohort.parcels_key(grid), state.parcels(grid).is_done
-        if grid in grids.values() or not is_stored:
-            found, warnings = parcels_on(grid, atlas, list(cohort.names))
-            parcels[grid] = found, key
-            for text in warnings:
-                warn(text)
-            if not is_stored:
-                header = ParcelsHeader(**dict(shared), grid=grid, warnings=warnings)
-                if isinstance(atlas, SurfaceAtlas):
-                    write_mesh(run.mesh_file(key), atlas.mesh, header)
-                write_parcels(run.parcels_file(key), found.voxels, found.labels, header)
-    tasks = [
-        (run, scan, atlas.placed, *parcels[grid], list(cohort.names), cohort.settings, shared)
-        for scan, grid in grids.items()
-    ]
-    return list(run_tasks(_extract_scan, tasks, jobs, "extract", cohort.settings.cleans))
-
-
-def extract(manifest: Path, out: Path, settings: ExtractSettings, share: ExtractShare) -> Outcome:
-    """Extract the selected scans that are missing or stale. Raises WorkFailed if some fail."""
-    cohort, atlas = plan_cohort(manifest, out, settings)
-    return extract_planned(RunState(cohort, CovarianceSettings(), share.verify), atlas, share)
-
-
-def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outcome:
-    """A scan that the state leaves out is not tried again, so it cannot stop the run."""
-    manifest, left_out = (
-        state.cohort.manifest,
-        state.cohort.manifest.named(state.covariance.leave_out),
-    )
-    scans = [s for s in manifest.choose(share.participant, share.site) if s not in left_out]
-    scans = take_shard(scans, [1] * len(scans), share.shard)
-    record_run(state, share.overwrite)
-    if len(scans) + len(left_out) == len(manifest.scans):
-        state.run.sweep("parcels", "scans", "summaries")
-    for text in state.cohort.record.warnings:
-        warn(text)
-
-    if not all(map(state.is_extracted, scans)):
-        describe_run(state.run)
-    results = extract_scans(state, atlas, scans, share.jobs)
-
-    made = [header for header in results if isinstance(header, ScanHeader)]
-    kept = [state.voxels(scan).record for scan in scans if state.voxels(scan).is_done]
-    warnings = gathered((header.scan, text) for header in made for text in header.warnings)
-    for text in warnings + copies_warning(identical_scans(made + kept)) + state.not_checked():
-        warn(text)
-    dropped = (
-        "vertices or voxels dropped as absent,"
-        if state.cohort.record.surface
-        else "voxels dropped as"
-    )
-    for counts, what in (
-        ([h.n_dropped_voxels for h in made], f"{dropped} constant, NaN or masked"),
-        ([h.n_censored for h in made], "volumes censored"),
-    ):
-        if any(counts):
-            say(f"extract: {min(counts):,} to {max(counts):,} {what} per scan.")
-    how = " by their files' size and time" * bool(kept and not share.verify)
-    say(
-        f"extract: {counted(len(made), 'scan')} extracted, {len(kept):,} up to date{how}, "
-        f"in {state.run.path}."
-    )
-    if failures := [f"  {f.scan}: {f.reason}" for f in results if isinstance(f, Failure)]:
-        raise WorkFailed(
-            "\n".join([f"{counted(len(failures), 'scan')} failed:", *failures])
-            + "\nMend them and run the same command again, or give estimate-cov --leave-out ID."
-        )
-    return Outcome(len(made), len(kept))
+        return {role: describe(path) for role, path in input_files(scan, settings).items()}
+    except VoxfcError:
+        open_image(scan.bold)  # which says more, as of a hemisphere that is missing
+        raise
