@@ -21,7 +21,7 @@ def both_steps(sample):
     first, n = SampleFits(sample, groups_of(sample, "none")), len(sample.design)
     plan = Plan(sample.design, np.ones(n, dtype=bool), np.eye(2), first.groups, 0, 0, False)
     problem = METHODS["latent"].problem(first.statistics, first.signals("fitted"), plan)
-    return solve(problem, plan.basis).beta[0] @ plan.rows.T
+    return solve(problem, plan.basis).beta[0] @ plan.basis_contrasts.T
 
 
 def against_dense():

@@ -14,7 +14,7 @@ from benchmarks import calibration, dependence
 from benchmarks.calibration import DATA
 from benchmarks.effects import estimate_effects
 from voxfc_cli.checks.motion import motion_shifts
-from voxfc_cli.checks.sites import among, inconsistency
+from voxfc_cli.checks.sites import fit_subsets, inconsistency
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.glm.networks import NetworkDefinition, find_components, network_effects, omnibus
@@ -101,7 +101,7 @@ def chance_inconsistency(split, draws):
         edges = rng.choice(len(pool["volumes"]), 10, replace=False)
         statistics = Statistics(**{k: v[np.ix_(edges, people)] for k, v in pool.items()})
         subsets = plan.membership.T > 0
-        own = among(METHODS["roi-mean"], statistics, None, subsets, plan.for_errors_alone())
+        own = fit_subsets(METHODS["roi-mean"], statistics, None, subsets, plan.without_tests())
         found += [*inconsistency(own.estimate.reshape(10, -1), own.se.reshape(10, -1))]
     median, high = np.nanmedian(found), np.mean(np.greater(found, 0.5))
     return f"| I², {split[0]} v {split[1]} | median {median:.2f} | over 0.5 in {high:.3f} |"

@@ -14,7 +14,7 @@ from voxfc_cli.run.artifacts import write_json
 from voxfc_cli.settings import CohortSettings
 from voxfc_cli.simulation import cohorts
 from voxfc_cli.simulation.cohorts import draw_visits
-from voxfc_cli.simulation.folder import make_world, write_scans, write_the_rest
+from voxfc_cli.simulation.folder import make_world, write_beside_scans, write_scans
 from voxfc_cli.simulation.truth import TruthRecord
 
 CENSOR_FD = 0.5
@@ -60,7 +60,7 @@ class Preset:
         length = self.volumes + DISCARDED
         tasks = [(out, world, visits[k : k + 5], length, 0) for k in range(0, len(visits), 5)]
         list(run_tasks(write_scans, tasks, None, "simulate"))
-        write_the_rest(out, world, visits, self.sites)
+        write_beside_scans(out, world, visits, self.sites)
         manifest, rng = pd.read_csv(out / "manifest.csv"), np.random.default_rng(0)
         manifest["confounds"] = manifest.bold.str.replace("_bold.nii.gz", "_confounds.tsv")
         for name in manifest.confounds:

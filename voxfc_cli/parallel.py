@@ -49,7 +49,7 @@ def run_tasks(
 
 
 @contextmanager
-def ahead(
+def in_background(
     function: Callable[[], Result], jobs: int | None
 ) -> Iterator[Callable[[], Result | None]]:
     """Start work that writes nothing, and yield a function that waits for its result.

@@ -40,6 +40,8 @@ Seed = Annotated[int, Field(ge=0, description="Seed of everything that is drawn 
 
 
 class Settings(BaseModel):
+    """The base of all settings, which are frozen, and refuse a name that they do not know."""
+
     model_config = ConfigDict(
         frozen=True,
         extra="forbid",
@@ -50,7 +52,7 @@ class Settings(BaseModel):
     )
 
     def flags(self) -> list[str]:
-        """The command-line words for the settings that differ from their defaults."""
+        """Return the command-line words for the settings that differ from their defaults."""
         words = []
         for name, value in self.model_dump(mode="json", exclude_defaults=True).items():
             for item in value if isinstance(value, list) else [value]:
@@ -59,6 +61,8 @@ class Settings(BaseModel):
 
 
 class ExtractSettings(Settings):
+    """The atlas, and how each scan is read and cleaned."""
+
     atlas: str = Field(
         description="A label image, schaefer200 (17 networks, 1 mm), or for surface scans a "
         ".dlabel.nii or the left .annot or .label.gii."
@@ -103,6 +107,7 @@ class ExtractSettings(Settings):
 
     @property
     def filters(self) -> bool:
+        """Whether the series are filtered in time."""
         return bool(self.high_pass or self.low_pass)
 
     @property
@@ -117,6 +122,7 @@ class ExtractSettings(Settings):
 
     @property
     def reads_confounds(self) -> bool:
+        """Whether each scan needs a confounds table."""
         return bool(self.confounds or self.censor_fd or self.censor_outliers)
 
 
@@ -130,6 +136,8 @@ class ConnectivitySettings(Settings):
 
 
 class CovarianceSettings(Settings):
+    """Who shares a Step 1 fit, and who is left out."""
+
     group_by: str = Field(
         "site", description="Who shares a covariance: site, participant, none, or a column."
     )
@@ -149,7 +157,7 @@ class CovarianceSettings(Settings):
 
 
 def _is_unset(value: object) -> bool:
-    """Such a setting is not stored, so analyses without it keep their records and fingerprints."""
+    """Return whether to leave a setting out of records, so that those without it stay the same."""
     return value is None
 
 
@@ -159,7 +167,7 @@ def is_table(networks: str) -> bool:
 
 
 def as_table(path: str | PathLike[str]) -> str:
-    """A file, written so that --networks takes it for one.
+    """Return a path, written so that --networks takes it for one.
 
     >>> as_table("yeo.tsv"), as_table("yeo")
     ('yeo.tsv', './yeo')
@@ -168,6 +176,8 @@ def as_table(path: str | PathLike[str]) -> str:
 
 
 class RegressSettings(Settings):
+    """The model, pairs, methods and tests of one analysis."""
+
     formula: str = Field(description='The covariates, as in "diagnosis + age + sex".')
     repeated: str | None = Field(
         None,
@@ -257,6 +267,7 @@ class RegressSettings(Settings):
 
     @property
     def networks_table(self) -> Path | None:
+        """The file that --networks names, if it names one."""
         return Path(self.networks) if self.networks and is_table(self.networks) else None
 
     @property
@@ -304,6 +315,8 @@ class Execution(Settings):
 
 
 class Share(Execution):
+    """The part of a stage that one call does."""
+
     site: Texts = Field((), description="Do only this site.")
     shard: str | None = Field(None, description="Do part I of N, written I/N and counted from 1.")
     verify: bool = Field(
@@ -312,14 +325,20 @@ class Share(Execution):
 
 
 class ExtractShare(Share):
+    """The part of `extract` that one call does."""
+
     participant: Texts = Field((), description="Do only this participant.")
 
 
 class CovarianceShare(Share):
+    """The part of `estimate-cov` that one call does."""
+
     roi: Texts = Field((), description="Do only this region, by label or name.")
 
 
 class Resources(Settings):
+    """What one stage asks of Slurm."""
+
     tasks: int = Field(1, ge=1, le=1000, description="Size of the job array.")
     cpus: int = Field(1, ge=1, description="CPUs for each task.")
     memory: str = Field("4G", pattern=r"^\d+[KMGT]?$", description="Memory for each task.")
@@ -327,6 +346,8 @@ class Resources(Settings):
 
 
 class SlurmSettings(Settings):
+    """The `[slurm]` section of a config."""
+
     partition: str | None = Field(None, pattern=r"^[\w.,-]+$", description="Slurm partition.")
     account: str | None = Field(None, pattern=r"^[\w.@-]+$", description="Account to charge.")
     qos: str | None = Field(None, pattern=r"^[\w.-]+$", description="Quality of service.")
@@ -336,6 +357,8 @@ class SlurmSettings(Settings):
 
 
 class AbideSettings(Settings):
+    """Who goes into a manifest for ABIDE."""
+
     strategy: Strategy | None = Field(
         None,
         description="filt_global, filt_noglobal, nofilt_global or nofilt_noglobal. Default: the "
@@ -354,6 +377,8 @@ class AbideSettings(Settings):
 
 
 class FmriprepSettings(Settings):
+    """Which of fMRIPrep's scans go into a manifest."""
+
     task: str | None = Field(None, description="The task, where there are several.")
     space: str | None = Field(
         None, description="The space, such as MNI152NLin6Asym or fsLR, where there are several."
@@ -368,12 +393,16 @@ class FmriprepSettings(Settings):
 
 
 class XcpdSettings(FmriprepSettings):
+    """Which of XCP-D's scans go into a manifest."""
+
     smoothed: bool = Field(
         False, description="Take the smoothed scans. Default: only if there are no others."
     )
 
 
 class FetchSettings(Settings):
+    """What to download, and from where."""
+
     data: Path | None = Field(None, description="Get the phenotype table into this folder.")
     strategy: Strategy | None = Field(
         None,
@@ -400,6 +429,8 @@ class FetchSettings(Settings):
 
 
 class CohortSettings(Settings):
+    """The cohort that `simulate` writes."""
+
     preset: Literal["model", "abide-like"] = Field(
         "model",
         description="model: the paper's model, on a small grid. abide-like: smooth fields on "
@@ -462,6 +493,8 @@ class CohortSettings(Settings):
 
 
 class StudySettings(Settings):
+    """The replicates and methods of a simulation study."""
+
     replicates: int = Field(500, ge=2, description="Simulated cohorts per scenario.")
     method: Texts = Field(
         (),
@@ -518,6 +551,7 @@ AnySettings = TypeVar("AnySettings", bound=BaseModel)
 
 
 def flag(name: str) -> str:
+    """Return the command-line flag of a setting."""
     return "--" + name.replace("_", "-")
 
 

@@ -9,7 +9,7 @@ from statsmodels.stats.meta_analysis import combine_effects
 
 from tests.samples import plan_of, seeds
 from voxfc_cli.checks.motion import motion_correlations, motion_shifts
-from voxfc_cli.checks.sites import among, inconsistency
+from voxfc_cli.checks.sites import fit_subsets, inconsistency
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.glm.clusters import Clusters
 from voxfc_cli.glm.effects import Status
@@ -71,7 +71,9 @@ def test_a_site_gives_what_its_people_give_alone_or_says_why_not(is_clustered):
         design, contrasts=np.eye(6)[5:], groups=sites, resamples=20_000, clusters=clusters
     )
     z, subsets = rng.standard_normal((2, 92)), np.vstack([np.eye(4)[sites].T > 0, sites != 0])
-    found = among(ROI_MEAN, Statistics(mean_z=z, volumes=np.ones_like(z)), None, subsets, plan)
+    found = fit_subsets(
+        ROI_MEAN, Statistics(mean_z=z, volumes=np.ones_like(z)), None, subsets, plan
+    )
     assert found.n.tolist() == [40, 30, 20, 2, 52] * 2
     assert found.status[2:4, 0].tolist() == [Status.TERM_UNSEEN, Status.TOO_FEW]
     for k in (0, 1, 4):

@@ -32,19 +32,21 @@ def test_degrees_of_freedom_and_variance_factor_equal_their_dense_definitions(se
     x = design * np.sqrt(weights)[:, None]
     residual, g = np.eye(n) - x @ np.linalg.pinv(x), np.linalg.pinv(x)[1]
     values = np.linalg.eigvalsh(residual @ np.diag(g**2 / residual.diagonal()) @ residual)
-    assert found.degrees(plan.rows[[1]]).item() == pytest.approx(
+    assert found.degrees(plan.basis_contrasts[[1]]).item() == pytest.approx(
         values.sum() ** 2 / np.sum(values**2)
     )
     counts = np.kron(np.eye(3), np.eye(8) - 1 / 8)
     expected = g @ g / np.sum(np.outer(g, g) * counts * residual)
-    assert found.variance_factors(plan.rows, plan.strata)[0, 1] == pytest.approx(expected)
+    assert found.variance_factors(plan.basis_contrasts, plan.strata)[0, 1] == pytest.approx(
+        expected
+    )
 
 
 def test_a_balanced_design_gets_the_textbook_corrections():
     plan = plan_of(np.column_stack([np.ones(20), np.arange(20) % 2]))
     found = SmallSample(plan.basis, np.ones((1, 20)), np.zeros((1, 2, 2)))
-    assert found.variance_factors(plan.rows, plan.strata)[0, 1] == pytest.approx(20 / 18)
-    assert found.degrees(plan.rows[[1]]).item() == pytest.approx(18)
+    assert found.variance_factors(plan.basis_contrasts, plan.strata)[0, 1] == pytest.approx(20 / 18)
+    assert found.degrees(plan.basis_contrasts[[1]]).item() == pytest.approx(18)
 
 
 def test_joint_test_is_a_robust_f_test_and_holds_its_size():

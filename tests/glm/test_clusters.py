@@ -104,7 +104,7 @@ def test_weighted_joint_degrees_of_freedom_match_the_dense_formula(seed):
     p = [root @ part[1:] for part in dense_influences(white, labels)]
     variance = sum(np.trace(m := a @ b.T) ** 2 + np.trace(m @ m) for a, b in product(p, p))
     correction = ClusterCorrection(plan.basis, weights[None], np.zeros((1, 4, 4)), plan.clusters)
-    assert correction.joint_degrees(plan.rows[1:])[0] == pytest.approx(3 * 4 / variance)
+    assert correction.joint_degrees(plan.basis_contrasts[1:])[0] == pytest.approx(3 * 4 / variance)
 
 
 def test_the_variance_is_unbiased_when_clusters_are_drawn_within_groups():

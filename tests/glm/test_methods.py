@@ -90,9 +90,9 @@ def test_the_curvature_of_disattenuated_equals_finite_differences():
     design, statistics, _ = sample(np.random.default_rng(0))
     problem = METHODS["disattenuated"].problem(Statistics(**statistics), None, plan_of(design))
     eta, rank = 3 * (design @ BETA)[None], np.array([3])
-    below, above = (problem.terms(eta + step, rank).score for step in (-1e-6, 1e-6))
+    below, above = (problem.evaluate(eta + step, rank).score for step in (-1e-6, 1e-6))
     np.testing.assert_allclose(
-        problem.terms(eta, rank).derivatives()[0], (below - above) / 2e-6, atol=1e-7
+        problem.evaluate(eta, rank).derivatives()[0], (below - above) / 2e-6, atol=1e-7
     )
 
 
@@ -159,11 +159,11 @@ def test_the_scores_derivatives_equal_finite_differences(method):
     def score(shift, stretch):
         return (
             replace(problem, scale=problem.scale * np.exp(stretch))
-            .terms(eta + shift, np.array([3]))
+            .evaluate(eta + shift, np.array([3]))
             .score
         )
 
-    by_eta, by_scale = problem.terms(eta, np.array([3])).derivatives()
+    by_eta, by_scale = problem.evaluate(eta, np.array([3])).derivatives()
     np.testing.assert_allclose(by_eta, (score(-1e-6, 0) - score(1e-6, 0)) / 2e-6, atol=1e-5)
     np.testing.assert_allclose(by_scale, (score(0, 1e-6) - score(0, -1e-6)) / 2e-6, atol=1e-5)
 

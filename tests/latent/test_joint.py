@@ -5,7 +5,7 @@ from scipy import linalg, optimize, stats
 from benchmarks import dense
 from tests.samples import plan_of, region_of, restricted
 from voxfc_cli.latent.fit import to_point, to_theta
-from voxfc_cli.latent.joint import SLOTS, JointGroup, group_deviance
+from voxfc_cli.latent.joint import REGION_PARAMETERS, JointGroup, group_deviance
 from voxfc_cli.simulation.replicate import VARIANTS, SampleFits, estimate, groups_of
 from voxfc_cli.simulation.scenarios import Scenario, draw_sample
 
@@ -24,7 +24,7 @@ def test_joint_deviance_is_the_dense_density_and_has_its_gradient(centered):
 
     def expected(point, scan):
         thetas, r_t = (
-            [to_theta(point[s]) for s in SLOTS],
+            [to_theta(point[s]) for s in REGION_PARAMETERS],
             dense.temporal(point[6], indices[scan], centered),
         )
         covariance = linalg.block_diag(*map(dense.sigma, thetas, coordinates, [r_t] * 2))

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
-from voxfc_cli.parallel import ahead
+from voxfc_cli.parallel import in_background
 from voxfc_cli.report import brain
 from voxfc_cli.report.style import EFFECT_COLOURS, as_svg
 
@@ -38,8 +38,8 @@ def test_a_matrix_in_an_svg_keeps_every_pixel_in_about_a_byte():
 
 
 def test_work_that_is_started_ahead_is_the_callers_again_if_it_fails():
-    with ahead(os.getpid, jobs=2) as result:
+    with in_background(os.getpid, jobs=2) as result:
         assert result() not in (None, os.getpid())
     for function, jobs in ((os.getpid, 1), (lambda: 1 / 0, 2), (lambda: os._exit(1), 2)):
-        with ahead(function, jobs) as result:
+        with in_background(function, jobs) as result:
             assert result() is None

@@ -197,6 +197,7 @@ def test_they_read_summaries_alone_whatever_the_formula_pairs_or_rows(here):
     voxfc("report run")
     assert [status()[stage]["done"] for stage in ("extract", "regress")] == [0, 1]
     assert has(voxfc("estimate-cov run", code=2).err, "lacks 16 scans", "Run `voxfc extract")
+    assert has(voxfc(EXTRACT, "--detrend", code=2).err, "other settings", "--overwrite")
     other = f"regress run {QUICK} --name other --formula age --min-distance 5"
     assert has(voxfc(other, *TWO, code=1).err, "is missing", "Run `voxfc extract")
 

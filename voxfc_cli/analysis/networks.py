@@ -54,7 +54,7 @@ def _passing_edges(
     """Estimate how many edges would pass the threshold, and so have to be held in memory."""
     counts = plan.included[None] * 1.0
     small_sample = SmallSample(plan.basis, counts, plan.basis.null_space(counts))
-    df = np.array([small_sample.degrees(plan.rows[[k]])[0] for k in tested])
+    df = np.array([small_sample.degrees(plan.basis_contrasts[[k]])[0] for k in tested])
     shares = 2 * special.stdtr(np.minimum(df, len(plan.clusters or plan.design)), -threshold)
     draws = len(edges.pairs) * n_methods * plan.n_permutations
     return float(np.nansum(shares) * draws)

@@ -60,10 +60,10 @@ def motion_correlations(
     result = np.full(len(effects.n), np.nan)
     if not len(pairs):
         return result
-    for places, own in plan.by_coverage(problem.counts[pairs]):
+    for places, own in plan.by_present_rows(problem.counts[pairs]):
         part, x = problem.take(pairs[places]), own.basis.x
         solution = solve(part, own.basis, tolerance=1e-6)
-        terms = part.terms(solution.beta @ x.T, solution.rank)
+        terms = part.evaluate(solution.beta @ x.T, solution.rank)
         score, weight = terms.score, terms.weight
         slopes = own.basis.invert(weight, solution.null_space) @ (weight * motion @ x)[:, :, None]
         rest = motion - slopes[:, :, 0] @ x.T
@@ -91,12 +91,12 @@ def motion_shifts(motion: Array, plan: Plan) -> tuple[Array, Array, Array]:
     known = np.sort(motion[plan.included])
     ranks = (np.searchsorted(known, motion) + np.searchsorted(known, motion, "right")) / len(known)
     outcomes = Statistics(mean_z=np.array([motion, ranks]), volumes=np.ones((2, len(motion))))
-    found = RoiMean().estimate(outcomes, None, plan.for_errors_alone())
+    found = RoiMean().estimate(outcomes, None, plan.without_tests())
     p = t_test(found.estimate, found.se, found.df)[0][1]
     # With no intercept, a coefficient can be a group's own level, which is no difference.
     constant = plan.basis.x.T @ plan.included
-    sizes = np.linalg.norm(plan.rows, axis=1) * np.linalg.norm(constant)
-    is_level = np.abs(plan.rows @ constant) > 1e-8 * sizes
+    sizes = np.linalg.norm(plan.basis_contrasts, axis=1) * np.linalg.norm(constant)
+    is_level = np.abs(plan.basis_contrasts @ constant) > 1e-8 * sizes
     return found.estimate[0], found.se[0], np.where(is_level, np.nan, p)
 
 

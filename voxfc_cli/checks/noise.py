@@ -34,7 +34,7 @@ def homogeneity_shifts(homogeneity: Array, plan: Plan) -> Array:
     """
     present = np.isfinite(homogeneity)
     statistics = Statistics(mean_z=np.where(present, homogeneity, 0), volumes=present * 1.0)
-    found = RoiMean().estimate(statistics, None, plan.for_errors_alone())
+    found = RoiMean().estimate(statistics, None, plan.without_tests())
     return benjamini_hochberg(t_test(found.estimate, found.se, found.df)[0]) < FDR
 
 

@@ -36,7 +36,7 @@ CAUSES = {
 }
 
 
-def among(
+def fit_subsets(
     method: Method, statistics: Statistics, signals: Signals | None, subsets: Array, plan: Plan
 ) -> Effects:
     """Fit the whole formula again to each subset of the rows.
@@ -85,7 +85,7 @@ def _fit_by_site(
     """
     members = np.array([[site == own for own in design.sites.values()] for site in sites])
     subsets = np.vstack([members, ~members])
-    plan = plan.for_errors_alone(list(contrasts_of(design, design.terms_of_interest).values()))
+    plan = plan.without_tests(list(contrasts_of(design, design.terms_of_interest).values()))
     parts = np.array_split(subsets, math.ceil(len(subsets) / block_size(plan)))
     at_once = max(1, block_size(plan) // len(subsets))  # 1 wherever there are several parts
     found: dict[str, list[Effects]] = {from_statistics(m): [] for m in edge_fits.effects}
@@ -93,7 +93,7 @@ def _fit_by_site(
         methods = [method for method in found if METHODS[method].source == source]
         for block in data.take(places).blocks(at_once):
             for method, part in product(methods, parts):
-                own = among(METHODS[method], block.statistics, block.signals, part, plan)
+                own = fit_subsets(METHODS[method], block.statistics, block.signals, part, plan)
                 found[method].append(own)
     effects = {method: Effects.join(own) for method, own in found.items() if own}
     for method in drawing_on("fits", effects):

@@ -131,12 +131,13 @@ class ScanStatistics:
         self.smoothness_mm[scan], self.spacing_mm[scan] = summary.smoothness_mm, summary.spacing_mm
         if self.min_distance is not None:
             far = summary.far_pairs[self.min_distance]
-            self.c[scan] = far.c[a * (2 * len(summary.labels) - a - 3) // 2 + b - 1]
+            in_triangle = a * (2 * len(summary.labels) - a - 3) // 2 + b - 1
+            self.c[scan] = far.c[in_triangle]
             self.signal_share[scan] = far.signal_share[:, own]
 
     def enter_correlations(self, scan: int, correlations: Array) -> None:
         """Copy in a scan that is known only by each pair's correlation, or NaN. All weigh alike."""
-        self.is_used[scan], self.volumes[scan] = True, 1 + self.is_centred
+        self.is_used[scan], self.volumes[scan] = True, 2
         self.mean_z[scan] = twice_fisher_z(correlations)
 
     def take(self, places: Array | slice) -> "ScanStatistics":
@@ -158,7 +159,7 @@ class ScanStatistics:
         """Average each row's scans."""
         (a, b), volumes = self.pairs.T, self.volumes[:, None]
         has_pair = self.is_used[:, a] & self.is_used[:, b] & np.isfinite(self.mean_z)
-        weights = has_pair * (volumes - self.is_centred)
+        weights = has_pair * (volumes - 1 if self.is_centred else volumes)
         found = Statistics(
             volumes=self._sum_by_row(weights), mean_z=self._mean_by_row(self.mean_z, weights)
         )

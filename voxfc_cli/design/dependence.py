@@ -113,7 +113,7 @@ def _undeclared_families(covariates: Covariates, cluster_of: dict[str, str]) -> 
     return []
 
 
-class Within:
+class WithinPeople:
     """The part of a design that varies within people.
 
     Args:
@@ -214,7 +214,7 @@ class Dependence:
         cluster_of: Each participant's cluster, which without --cluster is their own id.
         values: The formula's variables, by observation.
         within: The coefficients that vary within people, and the variables of each.
-        typical: The rows of `Within.typical`, or None if nothing varies within people.
+        typical: The rows of `WithinPeople.typical`, or None if nothing varies within people.
         unheeded: Warnings of dependence that no flag declares.
         warnings: Those of the dependence that is declared.
     """
@@ -225,7 +225,7 @@ class Dependence:
     values: pd.DataFrame
     within: dict[str, list[str]]
     typical: Array | None
-    unheeded: list[str]
+    undeclared_warnings: list[str]
     warnings: list[str]
 
     @property
@@ -260,9 +260,13 @@ def find_dependence(
             "nothing apart, and every term compares different people. Check the column, and that "
             "a person has one participant_id at all visits."
         )
-    elif repeated and (within := Within(frame, matrix, owners)).variables:
+    elif repeated and (within := WithinPeople(frame, matrix, owners)).variables:
         terms = within.terms()
         typical = within.typical() if terms else None
         warnings += within.warnings()
-    unheeded = covariates.averaging_warnings() + _undeclared_families(covariates, cluster_of)
-    return Dependence(repeated, cluster, cluster_of, frame, terms, typical, unheeded, warnings)
+    undeclared_warnings = covariates.averaging_warnings() + _undeclared_families(
+        covariates, cluster_of
+    )
+    return Dependence(
+        repeated, cluster, cluster_of, frame, terms, typical, undeclared_warnings, warnings
+    )

@@ -333,7 +333,10 @@ def build_design(
         sites={found.name: covariates.sites[found.name] for found in observations},
         dependence=dependence,
         notes=list(covariates.notes),
-        warnings=dependence.unheeded + dependence.warnings + doubts + covariates.warnings,
+        warnings=dependence.undeclared_warnings
+        + dependence.warnings
+        + doubts
+        + covariates.warnings,
     )
 
 

@@ -220,14 +220,6 @@ class CovariateRows:
             raise self._undecided(name, torn)
         return {scan: next(iter(values), None) for scan, values in found.items()}
 
-    def has_other_values(self, name: str) -> bool:
-        """Return whether someone's unused rows differ, in this column, from those in use."""
-        cells = self.table.columns.get(name)
-        return cells is not None and any(
-            {cells[k] for k in rows} != {cells[k] for k in self.scanned[person]}
-            for person, rows in self.all_rows.items()
-        )
-
     def filled(self, name: str) -> tuple[dict[str, list[int]], list[str]]:
         """Return each observation's rows with a value in this column, and who borrows one.
 

@@ -114,13 +114,13 @@ def support_warnings(design: Design, plan: Plan) -> list[str]:
         return []
     counts = plan.included[None] * 1.0
     correction = ClusterCorrection(plan.basis, counts, plan.basis.null_space(counts), plan.clusters)
-    degrees = correction.separately(plan.rows, [])[1][0]
+    degrees = correction.per_contrast(plan.basis_contrasts, [])[1][0]
     dependence, alone, thin = design.dependence, [], []
     for k, contrast in enumerate(design.contrasts):
         if contrast.kind != "coefficient" or (contrast.nuisance and contrast.name != "Intercept"):
             continue
         if np.isnan(degrees[k]):
-            unseen = correction.unseen_by_cluster(plan.rows[k : k + 1])[0]
+            unseen = correction.unseen_by_cluster(plan.basis_contrasts[k : k + 1])[0]
             row = np.flatnonzero(plan.clusters.of_row == unseen.argmax())[0]
             cluster = dependence.cluster_of[design.observations[row].participant]
             alone.append(f"{contrast.name} (on {cluster})")

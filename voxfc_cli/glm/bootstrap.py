@@ -81,7 +81,7 @@ def linearised_covariance(influence: Array, plan: Plan) -> Array:
     Returns:
         Pairs × contrasts × contrasts, with no small-sample correction.
     """
-    contrasts = plan.rows
+    contrasts = plan.basis_contrasts
     if len(contrasts) < plan.basis.size:  # resample whichever is smaller: β or the contrasts
         influence, contrasts = contrasts @ influence, np.eye(len(contrasts))
     pairs, size, units = influence.shape
@@ -107,7 +107,7 @@ def refitted_covariance(
         The covariance, as pairs × contrasts × contrasts, which is NaN where the pair's own fit did
         not converge; and the number of failed resamples, as pairs × contrasts.
     """
-    size = len(plan.rows)
+    size = len(plan.basis_contrasts)
     covariance = np.full((len(solution.beta), size, size), np.nan)
     failed = np.zeros((len(solution.beta), size), dtype=int)
     n_batches = min(ceil(plan.counts.size / REFIT_VALUES), plan.resamples)
@@ -120,8 +120,8 @@ def refitted_covariance(
                 moved = np.clip(signals.values[:, [pair]] + moves.take(plan.groups, axis=2), 0, 1)
                 sample = replace(sample, scale=np.sqrt(moved[0] * moved[1]))
             refit = solve(sample, plan.basis, solution.beta[pair], tolerance=1e-5)
-            changes.append((refit.beta - solution.beta[pair]) @ plan.rows.T)
-            valid.append(refit.estimable(plan.rows) & refit.converged[:, None])
+            changes.append((refit.beta - solution.beta[pair]) @ plan.basis_contrasts.T)
+            valid.append(refit.estimable(plan.basis_contrasts) & refit.converged[:, None])
         good = np.concatenate(valid).astype(float)
         values = np.concatenate(changes) * good
         values -= good * values.sum(axis=0) / np.maximum(good.sum(axis=0), 1)

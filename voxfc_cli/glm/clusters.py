@@ -105,7 +105,7 @@ class ClusterCorrection:
             start += z.shape[1]
         return np.asarray(white @ self._from_white).swapaxes(1, 2)
 
-    def separately(self, contrasts: Array, strata: list[Array]) -> tuple[Array, Array, Array]:
+    def per_contrast(self, contrasts: Array, strata: list[Array]) -> tuple[Array, Array, Array]:
         """Return the corrections for a test of each contrast on its own.
 
         The adjusted scores have the right variance already. The factor gives back what drawing

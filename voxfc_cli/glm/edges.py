@@ -150,7 +150,7 @@ def _fit_batch(
 ) -> dict[str, MethodFit]:
     found = {}
     for name in methods:
-        method, own = METHODS[name], networks.anew()
+        method, own = METHODS[name], networks.with_empty_sums()
         parts = [
             method.estimate(block.statistics, block.signals, plan, networks=own.take(block.places))
             for block in blocks

@@ -172,13 +172,15 @@ def enter_estimates(
     """
     if correction is None:
         small_sample = SmallSample(plan.basis, weights, solution.null_space)
-        factors = small_sample.variance_factors(plan.rows, plan.strata)
-        design_df = np.column_stack([small_sample.degrees(row[None]) for row in plan.rows])
-        joint_df = [small_sample.degrees(plan.rows[tested]) for tested in plan.joint]
+        factors = small_sample.variance_factors(plan.basis_contrasts, plan.strata)
+        design_df = np.column_stack(
+            [small_sample.degrees(row[None]) for row in plan.basis_contrasts]
+        )
+        joint_df = [small_sample.degrees(plan.basis_contrasts[tested]) for tested in plan.joint]
     else:
-        factors, design_df, left = correction.separately(plan.rows, plan.strata)
+        factors, design_df, left = correction.per_contrast(plan.basis_contrasts, plan.strata)
         joint_df = [
-            correction.joint_degrees(plan.rows[tested]) * left[:, tested].mean(axis=1)
+            correction.joint_degrees(plan.basis_contrasts[tested]) * left[:, tested].mean(axis=1)
             if np.isfinite(design_df[:, tested]).all(axis=1).any()
             else np.full(len(pairs), np.nan)
             for tested in plan.joint
@@ -193,7 +195,7 @@ def enter_estimates(
     faults = [  # the first that holds gives the status
         ((effects.n[pairs] <= solution.rank)[:, None], Status.TOO_FEW),
         (~solution.converged[:, None], Status.RAN_OFF),
-        (~solution.estimable(plan.rows), Status.TERM_UNSEEN),
+        (~solution.estimable(plan.basis_contrasts), Status.TERM_UNSEEN),
         (np.isnan(df), Status.ONE_CLUSTER if correction else Status.ONE_PARTICIPANT),
         (np.isnan(variance), Status.RAN_OFF),
         (failed > MAX_FAILED_SHARE * plan.resamples, Status.RESAMPLES_FAILED),
@@ -201,7 +203,7 @@ def enter_estimates(
     conditions, statuses = zip(*faults, strict=True)
     status = np.select(conditions, statuses, effects.status[pairs])
     shown = np.where(status < Status.NO_SIGNAL, 1.0, np.nan)
-    estimate = solution.beta @ plan.rows.T * shown
+    estimate = solution.beta @ plan.basis_contrasts.T * shown
     effects.status[pairs], effects.estimate[pairs] = status, estimate
     effects.se[pairs], effects.df[pairs] = np.sqrt(np.abs(variance)) * shown, df * shown
     for number, (tested, degrees) in enumerate(zip(plan.joint, joint_df, strict=True)):

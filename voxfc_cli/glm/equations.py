@@ -66,7 +66,7 @@ class Problem:
         arrays = (self.y, self.counts, self.v0, self.volumes, self.scale)
         return Problem(self.equation, *(a if len(a) == 1 else a[places] for a in arrays))
 
-    def terms(self, eta: Array, rank: Array) -> EstimatingFunction:
+    def evaluate(self, eta: Array, rank: Array) -> EstimatingFunction:
         """Evaluate the estimating function at η, given the design's rank in each sample."""
         return self.equation(self, eta, rank)
 
@@ -170,7 +170,7 @@ def solve(
     active, damping, previous = np.arange(size), np.ones(size), np.zeros_like(beta)
     for _ in range(MAX_ITERATIONS):
         eta = beta[active] @ basis.x.T
-        function = problem.terms(eta, rank[active])
+        function = problem.evaluate(eta, rank[active])
         gram = basis.padded_gram(function.weight, null_space[active])
         step = np.linalg.solve(gram, (function.score @ basis.x)[:, :, None])[:, :, 0]
         if function.linear:

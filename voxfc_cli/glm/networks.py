@@ -85,7 +85,7 @@ class NetworkDefinition:
         """Return the definition for some of the pairs. It adds to the same sums."""
         return replace(self, places=self.places[pairs], sets=self.sets[pairs])
 
-    def anew(self) -> "NetworkDefinition":
+    def with_empty_sums(self) -> "NetworkDefinition":
         """Return the same definition with empty sums of its own."""
         return replace(self, network_sums=NetworkSums())
 
@@ -103,7 +103,7 @@ class NetworkDefinition:
         """
         for k in self.contrasts:
             if len(used := np.flatnonzero(np.isfinite(sd_factors[:, k]) & (self.sets >= 0))):
-                values = (plan.rows[k] @ influence)[used] * sd_factors[used, k, None]
+                values = (plan.basis_contrasts[k] @ influence)[used] * sd_factors[used, k, None]
                 self.take(used)._add_by_set(quantity, k, values)
 
     def add_null_fit(self, contrast: int, null: NullFit) -> None:
@@ -200,7 +200,7 @@ def network_effects(
     tested, scores = sums.by_set("score", contrast)
     if len(tested):
         null = NullFit(scores, sums.by_set("weight", contrast)[1])
-        test = permutation_test(null, plan.rows[contrast], plan)
+        test = permutation_test(null, plan.basis_contrasts[contrast], plan)
         observed[tested] = np.abs(test.statistic)
         largest = np.sqrt(test.null_distribution(largest, np.full(len(tested), np.inf)).largest)
     # As for an edge, the statistic is shrunk by what Step 1 adds to the SE.

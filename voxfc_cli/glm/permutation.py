@@ -49,7 +49,7 @@ def fit_null(
     others = null_space(contrast[None])
     reduced = Basis(plan.basis.x @ others)
     solution = solve(problem, reduced, beta @ others, tolerance=1e-6)
-    function = problem.terms(solution.beta @ reduced.x.T, solution.rank)
+    function = problem.evaluate(solution.beta @ reduced.x.T, solution.rank)
     fitted = np.flatnonzero(tested & solution.converged)
     return fitted, NullFit(function.score[fitted], function.weight[fitted])
 

@@ -66,7 +66,7 @@ class Plan:
         _ = self.counts if self.refit else self.counts_root
         return self
 
-    def for_errors_alone(self, contrasts: list[int] | slice = slice(None)) -> "Plan":
+    def without_tests(self, contrasts: list[int] | slice = slice(None)) -> "Plan":
         """Return a plan for these contrasts' linearised SEs, on the same resamples.
 
         It has no joint tests and no permutations.
@@ -76,7 +76,7 @@ class Plan:
         vars(plain).update(counts_root=self.counts_root)
         return plain
 
-    def by_coverage(self, counts: Array) -> Iterator[tuple[Array, "Plan"]]:
+    def by_present_rows(self, counts: Array) -> Iterator[tuple[Array, "Plan"]]:
         """Group the pairs so that each gets person means over the rows that it has.
 
         Args:
@@ -118,7 +118,7 @@ class Plan:
         return Basis(self._qr[0])
 
     @cached_property
-    def rows(self) -> Array:
+    def basis_contrasts(self) -> Array:
         """The contrasts in the coordinates of `basis`, as contrasts × columns."""
         padded = np.pad(self.contrasts, ((0, 0), (0, self.basis.size - self.design.shape[1])))
         return np.linalg.solve(self._qr[1].T, padded.T).T

@@ -48,17 +48,19 @@ def table_of(frame: object, name: str) -> Table:
     return Table(Path(name), columns, list(range(1, len(frame) + 1)), "\t")
 
 
+def _whole_path(cell: str) -> str:
+    return cell if cell.casefold() in MISSING else str(locate(cell, Path.cwd()))
+
+
 def save_frame(frame: object, name: str, folder: Path) -> Path:
     """Write a data frame into a folder as a table that is named for its content, and return that.
 
     A manifest's paths are taken from the working folder, and are written whole.
     """
     columns = table_of(frame, name).columns
-    for column in columns.keys() & FILE_COLUMNS if name == "manifest" else ():
-        columns[column] = [
-            cell if cell.casefold() in MISSING else str(locate(cell, Path.cwd()))
-            for cell in columns[column]
-        ]
+    if name == "manifest":
+        for column in columns.keys() & FILE_COLUMNS:
+            columns[column] = [_whole_path(cell) for cell in columns[column]]
     path = folder / f"{name}-{fingerprint(list(columns.items()))}.tsv"
     if not path.exists():
         write_spreadsheet(path, pd.DataFrame(columns))

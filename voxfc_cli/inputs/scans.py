@@ -58,7 +58,7 @@ class ScanPlan:
 
     image: AnyImage
     mask: AnyImage | None
-    timeline: Censoring
+    censoring: Censoring
     denoising: Denoising | None
     confounds: Confounds
     n_censored: int
@@ -98,7 +98,7 @@ def input_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
     return present | named_files(scan, settings)
 
 
-def cohort_warnings(manifest: Manifest, settings: ExtractSettings) -> list[str]:
+def check_cohort(manifest: Manifest, settings: ExtractSettings) -> list[str]:
     """Return the warnings that only the scans together, or the settings alone, can show.
 
     Raises:
@@ -164,12 +164,12 @@ def plan_scan(
         mask = _checked_mask(mask, image, atlas)
     if settings.reads_confounds and scan.confounds is None:
         raise VoxfcError(f"{scan.bold} has no confounds table. Name it in the 'confounds' column.")
-    timeline, denoising = Censoring.of(scan, image.volumes), read_denoising(scan)
-    window = _window(scan, timeline.length, settings)
-    usable = np.setdiff1d(window, timeline.censored)
+    censoring, denoising = Censoring.of(scan, image.volumes), read_denoising(scan)
+    window = _window(scan, censoring.length, settings)
+    usable = np.setdiff1d(window, censoring.censored)
     confounds = Confounds.none(usable)
     if scan.confounds and len(usable) and (settings.reads_confounds or not denoising):
-        confounds = read_confounds(scan.confounds, timeline.length, usable, settings)
+        confounds = read_confounds(scan.confounds, censoring.length, usable, settings)
     kept, needed = confounds.kept, MIN_VOLUMES + confounds.regressors.shape[1]
     if len(kept) < needed:
         raise VoxfcError(
@@ -181,7 +181,7 @@ def plan_scan(
         warnings += _check_filter(scan.bold, None if is_guess else tr, confounds, settings)
     warnings += confounds.warnings
     censored = len(window) - len(kept)
-    return ScanPlan(image, mask, timeline, denoising, confounds, censored, tr, source, warnings)
+    return ScanPlan(image, mask, censoring, denoising, confounds, censored, tr, source, warnings)
 
 
 def _window(scan: Scan, volumes: int, settings: ExtractSettings) -> Array:
@@ -233,7 +233,7 @@ def _read_cleaned(
     plan: ScanPlan, voxels: Array, inside: Array, settings: ExtractSettings
 ) -> tuple[Array, Array]:
     """Return kept volumes × voxels, and which voxels are valid: finite, varying and `inside`."""
-    values = plan.image.read_voxels(voxels, plan.timeline.stored(plan.kept))
+    values = plan.image.read_voxels(voxels, plan.censoring.stored(plan.kept))
     valid = holds_data(values) & inside
     if not settings.cleans:
         return values, valid
@@ -287,6 +287,6 @@ def has_data_elsewhere(plan: ScanPlan, parcels: Parcels) -> bool:
     """Return whether a voxel varies in the regions not chosen, so that scan and atlas overlap."""
     if parcels.elsewhere is None or not len(parcels.elsewhere):
         return False
-    ends = plan.timeline.stored(plan.kept[[0, -1]])
+    ends = plan.censoring.stored(plan.kept[[0, -1]])
     first, last = plan.image.read_voxels(parcels.elsewhere, ends)
     return bool((np.isfinite(first) & np.isfinite(last) & (first != last)).any())

@@ -159,7 +159,7 @@ def repeats(keys: Mapping[Name, Hashable]) -> list[list[Name]]:
     return [found for found in names.values() if len(found) > 1]
 
 
-def describe(path: Path) -> Source:
+def source_of(path: Path) -> Source:
     """Return the record of a file as it is now, or raise `VoxfcError` if it cannot be read."""
     first_bytes(path)
     status = path.stat()

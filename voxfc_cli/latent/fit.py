@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.latent.likelihood import Theta, deviance, deviance_derivatives
-from voxfc_cli.latent.newton import Box, Derivatives, Minimum, inverse_on, minimise
+from voxfc_cli.latent.newton import Box, Derivatives, Minimum, inverse_hessian, minimise
 from voxfc_cli.latent.no_nugget import NoNuggetLikelihood, may_lack_nugget
 from voxfc_cli.latent.region import RegionData
 
@@ -95,7 +95,7 @@ def search_box(distances: Array) -> Box:
     return Box(
         lower=np.array([0, 0, np.log(nearest / 10), 0]),
         upper=np.array([MAX_SHARE, MAX_SHARE, np.log(widest * 1e4), MAX_PHI]),
-        reach=np.array([0.3, 0.3, 1.5, 0.3]),
+        max_step=np.array([0.3, 0.3, 1.5, 0.3]),
     )
 
 
@@ -233,7 +233,7 @@ def _no_nugget_optimum(data: RegionData, box: Box) -> Minimum | None:
     The search gets near with the scans pooled, and ends on each scan's exact likelihood.
     """
     likelihood = NoNuggetLikelihood(data)
-    held = Box(box.lower, box.upper * np.array([1, 0, 1, 1]), box.reach)
+    held = Box(box.lower, box.upper * np.array([1, 0, 1, 1]), box.max_step)
     pooled = partial(likelihood.evaluate, pooled=True)
     near = minimise(pooled, likelihood.start(held), held, TOLERANCE)
     if not near.converged:
@@ -253,7 +253,7 @@ def _without_field(data: RegionData, box: Box) -> Minimum:
     """
     held = np.array([MAX_SHARE, box.lower[2], 0])
     lower, upper = np.append(box.lower[0], held), np.append(box.upper[0], held)
-    return search(data, np.append(0.3, held), Box(lower, upper, box.reach))
+    return search(data, np.append(0.3, held), Box(lower, upper, box.max_step))
 
 
 def _best_optimum(data: RegionData, box: Box) -> Minimum:
@@ -307,7 +307,7 @@ def fit_covariance(data: RegionData, participants: Array | None = None) -> Covar
     theta = to_theta(best.point)
     j = jacobian(best.point)
     j[3] *= theta.psi_mm  # from log ψ to ψ
-    inverse = inverse_on(best.local, best.free)
+    inverse = inverse_hessian(best.local, best.free)
     scores = sum_by_participant(best.local.gradients, participants)
     count = len(scores)
     influence = -(scores - scores.mean(axis=0)) @ inverse @ j.T

@@ -22,7 +22,7 @@ from voxfc_cli.latent.region import RegionData
 from voxfc_cli.latent.temporal import TimeBasis
 
 # Where each region's (λ², s, log ψ, φ) lie among a group's seven parameters.
-SLOTS = (np.array([0, 1, 2, 6]), np.array([3, 4, 5, 6]))
+REGION_PARAMETERS = (np.array([0, 1, 2, 6]), np.array([3, 4, 5, 6]))
 HESSIAN_RADIUS = 0.02
 
 
@@ -53,7 +53,7 @@ def group_deviance(point: Array, eta: Array, group: JointGroup) -> tuple[float, 
         The deviance, and its gradients as scans × 8: in the seven parameters, then in the
         scan's own η.
     """
-    points = [point[slots] for slots in SLOTS]
+    points = [point[slots] for slots in REGION_PARAMETERS]
     thetas = [to_theta(p) for p in points]
     spaces = [SpaceBasis(r.distances, t.psi_mm) for r, t in zip(group.regions, thetas, strict=True)]
     l1, l2 = (theta.lambda2 for theta in thetas)
@@ -93,11 +93,11 @@ def group_deviance(point: Array, eta: Array, group: JointGroup) -> tuple[float, 
                 value += x.shape[1] * model.log_det_without_signal + float(np.vdot(x, alpha))
                 own[part] -= model.quadratic_forms(alpha, *model.differentiate(alpha))
             own[:, 0] += d_mu * mu / (2 * thetas[k].lambda2)
-            gradients[scans[:, None], SLOTS[k]] += own @ jacobian(points[k])
+            gradients[scans[:, None], REGION_PARAMETERS[k]] += own @ jacobian(points[k])
     return value, gradients
 
 
-class Objective:
+class JointDeviance:
     """The deviance of all groups, as a function for `newton.minimise`.
 
     The point is β, then seven parameters for each group. The Hessian comes from differences of

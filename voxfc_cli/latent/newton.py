@@ -51,7 +51,7 @@ class Box:
 
     lower: Array
     upper: Array
-    reach: Array
+    max_step: Array
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Minimum:
     evaluated: Array
 
 
-def inverse_on(local: Derivatives, free: Array) -> Array:
+def inverse_hessian(local: Derivatives, free: Array) -> Array:
     """Return the inverse of the Hessian over the free parameters.
 
     Args:
@@ -103,7 +103,7 @@ def inverse_on(local: Derivatives, free: Array) -> Array:
 
 
 def _newton_target(point: Array, local: Derivatives, box: Box) -> Array:
-    """Return where the Newton step ends, once it is cut to `box.reach` and at the first bound.
+    """Return where the Newton step ends, once it is cut to `box.max_step` and at the first bound.
 
     A parameter on a bound stays there if the gradient or the step would take it outside.
     """
@@ -111,12 +111,12 @@ def _newton_target(point: Array, local: Derivatives, box: Box) -> Array:
     at_lower, at_upper = point <= box.lower, point >= box.upper
     free = ~(at_lower & (gradient >= 0) | at_upper & (gradient <= 0))
     while True:
-        step = -inverse_on(local, free) @ gradient
+        step = -inverse_hessian(local, free) @ gradient
         outward = at_lower & (step < 0) | at_upper & (step > 0)
         if not outward.any():
             break
         free &= ~outward
-    step /= max(1.0, float(np.max(np.abs(step) / box.reach)))
+    step /= max(1.0, float(np.max(np.abs(step) / box.max_step)))
     bound = np.where(step < 0, box.lower, box.upper)
     room = np.divide(bound - point, step, out=np.full(len(step), np.inf), where=step != 0)
     length = min(1.0, float(room.min()))

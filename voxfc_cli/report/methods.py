@@ -7,6 +7,7 @@ from pathlib import PurePath
 from voxfc_cli.errors import counted, some
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
 from voxfc_cli.report.content import RunContent, listed, scale_names
+from voxfc_cli.run.older_releases import allows_for_resamples
 from voxfc_cli.run.results import AnalysisRecord
 
 REFERENCES = (
@@ -270,7 +271,7 @@ def _inference(content: RunContent) -> Iterator[str]:
         yield f"For {' and '.join(carried)} they {verb} the uncertainty of the covariance fits."
     for method in joint:
         yield f"The bootstrap of {method} was linearised."
-    lowered = ", lowered for the number of resamples" if record.revision else ""
+    lowered = ", lowered for the number of resamples" if allows_for_resamples(record) else ""
     yield (
         "Tests and intervals used t with Satterthwaite degrees of freedom (Bell and McCaffrey, "
         f"2002){lowered}, and the false discovery rate was controlled over pairs within each "

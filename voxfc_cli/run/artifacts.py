@@ -189,10 +189,10 @@ def read_header(path: Path, kind: type[Kind], verify: bool = False) -> Kind | No
         return None
 
 
-def intact_header(path: Path, kind: type[Kind]) -> Kind | None:
+def intact_header(path: Path, kind: type[Kind], verify: bool = False) -> Kind | None:
     """Return a parquet artifact's header, or None if the file is missing or damaged."""
     try:
-        return read_header(path, kind)
+        return read_header(path, kind, verify)
     except Damaged:
         return None
 
@@ -301,7 +301,7 @@ class Checked(Generic[Kind]):
     state: State
     reason: str = ""
     found: Kind | None = None
-    is_readable: bool = False  # stale only for the way in which it was made
+    is_only_outdated: bool = False  # stale only for the way in which it was made
 
     @property
     def is_done(self) -> bool:

@@ -22,8 +22,8 @@ from voxfc_cli.inputs.manifest import (
     parse_manifest,
     read_manifest,
 )
-from voxfc_cli.inputs.scans import cohort_warnings
-from voxfc_cli.inputs.sources import Source, describe, is_readable
+from voxfc_cli.inputs.scans import check_cohort
+from voxfc_cli.inputs.sources import Source, is_readable, source_of
 from voxfc_cli.inputs.tables import Table
 from voxfc_cli.run.artifacts import Flags, intact_json
 from voxfc_cli.run.folder import ManifestCopy, Region, RunFolder, RunRecord, SurfaceRecord
@@ -66,7 +66,7 @@ def _atlas_sources(run: RunFolder, atlas: Atlas, settings: ExtractSettings) -> d
     """Describe the atlas's files. Schaefer's own get no path, which differs by machine."""
     files = {"atlas": atlas.path, "labels": atlas.table, **atlas.companions}
     cached = {"atlas": settings.atlas.casefold() == SCHAEFER, "labels": not settings.labels}
-    sources = {role: describe(path) for role, path in files.items() if path}
+    sources = {role: source_of(path) for role, path in files.items() if path}
     for role, path in files.items():
         if path and not cached.get(role):
             sources[role] = sources[role].with_(path=relative_path(path, run.path))
@@ -216,7 +216,7 @@ def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tu
         settings=ExtractSettings.model_validate(settings.model_dump() | paths | meshes),
         fingerprint=_fingerprint(manifest.table, sources),
         sources=sources,
-        warnings=atlas.warnings + manifest.lookalikes() + cohort_warnings(manifest, settings),
+        warnings=atlas.warnings + manifest.lookalikes() + check_cohort(manifest, settings),
         regions=regions,
         label_columns={
             heading: [cells.get(region.label, "") for region in regions]

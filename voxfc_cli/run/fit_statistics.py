@@ -268,7 +268,7 @@ def _estimate_from_voxels(
             if len(both) == 2:
                 groups.append(({k: fits[k].fit.theta for k in both}, parts_of(grouping, both)))
         [block] = data.take(np.array([place])).blocks(1)
-        own = networks.anew().take(np.array([place]))
+        own = networks.with_empty_sums().take(np.array([place]))
         tasks.append((grouping.run, method, groups, grouping.centering, column, block, plan, own))
     parts, whole = [], NetworkSums()
     for effects, sums in run_tasks(_estimate_pair, tasks, jobs, method):

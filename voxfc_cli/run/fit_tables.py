@@ -53,7 +53,7 @@ def describe_fits(grouping: Grouping, summaries: dict[FitKey, FitSummary]) -> li
     return notes
 
 
-def collect(state: RunState, overwrite: bool, fits: Fits | None = None) -> None:
+def update_step_one_tables(state: RunState, overwrite: bool, fits: Fits | None = None) -> None:
     """Bring the run's three Step 1 tables up to date.
 
     Args:

@@ -135,8 +135,9 @@ class RunFolder:
         return self.path / "tables"
 
     def scan_files(self) -> Iterator[Path]:
-        """Yield the file of each extracted scan."""
-        return (self.path / "scans").glob("*.parquet")
+        """Yield each file that has a scan's header: those of voxels, and then the summaries."""
+        yield from (self.path / "scans").glob("*.parquet")
+        yield from self.summary_files()
 
     def pairs_files(self) -> list[Path]:
         """Return all the files of pair statistics."""

@@ -17,7 +17,12 @@ import numpy as np
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.design.covariates import MEAN_FD, MOTION_COLUMNS, Covariates
-from voxfc_cli.design.observations import SESSION_COLUMNS, VISIT_COLUMNS, with_sessions
+from voxfc_cli.design.observations import (
+    SESSION_COLUMNS,
+    VISIT_COLUMNS,
+    CovariateRows,
+    with_sessions,
+)
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.atlases.labels import LabelColumns, read_label_columns
@@ -36,7 +41,7 @@ from voxfc_cli.run.fits import FitHeader
 from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.results import AnalysisRecord
 from voxfc_cli.run.scans import ScanHeader, read_parcels
-from voxfc_cli.run.selection import Selection, on_fits
+from voxfc_cli.run.selection import Selection, needing_fits
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 
 if TYPE_CHECKING:
@@ -342,6 +347,15 @@ def _took_unrecorded_motion(
     return Covariates.read(manifest, settings.covariates).is_derived(MEAN_FD)
 
 
+def _has_unused_values(rows: CovariateRows, name: str) -> bool:
+    """Return whether someone's unused rows differ, in this column, from those in use."""
+    cells = rows.table.columns.get(name)
+    return cells is not None and any(
+        {cells[k] for k in own} != {cells[k] for k in rows.scanned[person]}
+        for person, own in rows.all_rows.items()
+    )
+
+
 def _changed_design(manifest: Manifest, settings: RegressSettings, record: AnalysisRecord) -> str:
     """Say how the first releases got this design wrong, or return nothing."""
     from voxfc_cli.design.formula import with_powers
@@ -354,7 +368,7 @@ def _changed_design(manifest: Manifest, settings: RegressSettings, record: Analy
         "dropped a power from the formula": with_powers(settings.formula) != settings.formula,
         "took the bootstrap's covariance as exact in joint tests": bool(design.joint),
         "used covariates of sessions or runs that are not analysed": any(
-            rows.has_other_values(name) for rows in covariates.sources for name in design.columns
+            _has_unused_values(rows, name) for rows in covariates.sources for name in design.columns
         ),
         "did not use the sites of --covariates": not (
             design.sites.items() <= manifest.sites.items()
@@ -365,13 +379,16 @@ def _changed_design(manifest: Manifest, settings: RegressSettings, record: Analy
 
 
 def outdated_results(
-    manifest: Manifest, selection: Selection, settings: RegressSettings, record: AnalysisRecord
+    manifest: Manifest,
+    select: Callable[[], Selection],
+    settings: RegressSettings,
+    record: AnalysisRecord,
 ) -> str:
     """Say why results whose inputs are unchanged may be wrong all the same, or return nothing."""
     if (record.revision or 0) >= 3:
         return ""
     with suppress(Damaged, FileNotFoundError):  # `status` lists the parcels under `extract`
-        if "roi-mean" in settings.method and _masks_differ(selection):
+        if "roi-mean" in settings.method and _masks_differ(select()):
             return EARLIER + "gave roi-mean only the voxels that all scans of a group shared"
     if settings.covariates and not settings.covariates.exists():
         return ""  # the run has moved away from its table, so its design cannot be made again
@@ -405,6 +422,23 @@ def _doubts(record: AnalysisRecord, outdated: str) -> list[str]:
     ]
 
 
+def allows_for_resamples(record: AnalysisRecord) -> bool:
+    """Return whether the results' degrees of freedom were lowered for the number of resamples."""
+    return record.revision is not None
+
+
+def overlooked_dependence(
+    record: AnalysisRecord, settings: RegressSettings, covariates: Callable[..., Covariates]
+) -> list[str]:
+    """Return warnings of repeated or related rows that their release did not look for."""
+    from voxfc_cli.design.matrix import build_design
+
+    with suppress(VoxfcError):  # the run may have moved away from its table
+        if not has_checks(record):
+            return build_design(settings, covariates(settings)).dependence.undeclared_warnings
+    return []
+
+
 def upgrade_results(
     record: AnalysisRecord, coefficients: "pd.DataFrame", outdated: str
 ) -> tuple[AnalysisRecord, "pd.DataFrame"]:
@@ -421,7 +455,7 @@ def upgrade_results(
     upgraded = record.with_(
         primary=choose_primary(coefficients, record.terms, "auto"),
         warnings=[UNCHECKED, *(_WITHDRAWN_ADVICE.sub("", text) for text in warnings)],
-        used_fits=bool(on_fits(record.settings.method)),
+        used_fits=bool(needing_fits(record.settings.method)),
     )
     messages = coefficients.message.str.replace(_WITHDRAWN_ADVICE, "", regex=True)
     return upgraded, coefficients.assign(message=messages)

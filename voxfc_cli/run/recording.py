@@ -282,7 +282,7 @@ def refuse_other_extract(config: Path, cohort: Cohort, asked: ExtractSettings) -
     _refuse(differences(old, new), config, "extract")
 
 
-def agree_on_step_one(
+def record_or_refuse_step_one(
     config: Path, run: RunFolder, asked: CovarianceSettings, is_wanted: bool, overwrite: bool
 ) -> None:
     """Record a config's settings of `estimate-cov`, unless fits were made with others.

@@ -15,7 +15,7 @@ from voxfc_cli.run.fits import FitHeader, Fits
 from voxfc_cli.run.groups import CannotFit, FitKey, Grouping
 
 
-def on_fits(methods: Collection[str]) -> list[str]:
+def needing_fits(methods: Collection[str]) -> list[str]:
     """Return those of these methods that need Step 1.
 
     The registry of methods is loaded late, since `extract` has no use for it.
@@ -93,5 +93,5 @@ class Selection:
     def require_an_answer(self, primary: str) -> None:
         """Raise `VoxfcError` if fits are lacking, and every method that could lead needs them."""
         leaders = self.methods if primary == "auto" else [primary]
-        if self.lacking and on_fits(leaders) == leaders:
+        if self.lacking and needing_fits(leaders) == leaders:
             raise VoxfcError(self.why_lacking())

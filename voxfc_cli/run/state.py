@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 
 from voxfc_cli.design.covariates import Covariates, displacement_in_table
@@ -23,7 +23,7 @@ from voxfc_cli.run.folder import TablesHeader
 from voxfc_cli.run.groups import FitKey, Grouping, group_scans
 from voxfc_cli.run.results import AnalysisRecord, ReportRecord, ResultsFolder
 from voxfc_cli.run.scans import ParcelsHeader, ScanHeader
-from voxfc_cli.run.selection import Selection, kept_keys, on_fits
+from voxfc_cli.run.selection import Selection, kept_keys, needing_fits
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 
 
@@ -282,7 +282,7 @@ class RunState:
         edges, grouping = Edges.chosen(settings, self.cohort.names), self.grouping()
         fit_keys, methods = grouping.fit_keys(edges.labels), settings.methods
         kept = kept_keys(fit_keys, settings.leave_out_fit)
-        checked = {key: self.fit(key) for key in kept} if on_fits(methods) else {}
+        checked = {key: self.fit(key) for key in kept} if needing_fits(methods) else {}
         return Selection(grouping, methods, edges, fit_keys, kept, checked, self.fit_command)
 
     def folder(self, name: str) -> ResultsFolder:
@@ -301,10 +301,10 @@ class RunState:
         found = folder.with_files(found, "analysis")
         if found.is_done:
             settings = provenance.asked_settings(found.record.settings, self.run, name)
-            manifest, selection = self.cohort.manifest, self.select(settings)
-            reason = older_releases.outdated_results(manifest, selection, settings, found.record)
+            manifest, select = self.cohort.manifest, partial(self.select, settings)
+            reason = older_releases.outdated_results(manifest, select, settings, found.record)
             if reason:
-                return replace(found, state="stale", reason=reason, is_readable=True)
+                return replace(found, state="stale", reason=reason, is_only_outdated=True)
         return found
 
     def _why_stale(self, name: str, record: AnalysisRecord) -> str:
@@ -336,7 +336,7 @@ class RunState:
             self.cohort, record, lambda then: RunState(self.cohort, then).select(settings)
         )
 
-    def holds(self, settings: RegressSettings) -> bool:
+    def has_current_results(self, settings: RegressSettings) -> bool:
         """Return whether the results of these very settings are there and up to date."""
         record = self.folder(settings.name).record()
         if record is None or not older_releases.needs_no_rerun(record):

@@ -14,7 +14,7 @@ from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.provenance import regress_command, unchecked_table
 from voxfc_cli.run.results import AnalysisRecord
 from voxfc_cli.run.scans import copies_warning, identical_scans
-from voxfc_cli.run.selection import on_fits
+from voxfc_cli.run.selection import needing_fits
 from voxfc_cli.run.state import RunState
 
 Items = Mapping[str, Checked[Any]]
@@ -165,7 +165,7 @@ def overview(state: RunState) -> RunStatus:
     run = state.run
     analyses = {name: state.results(name) for name in run.result_names() or ["default"]}
     needs_fits = run.has_fits() or any(
-        not results.found or on_fits(results.record.settings.method)
+        not results.found or needing_fits(results.record.settings.method)
         for results in analyses.values()
     )
     asked = _asked_regions(state, analyses.values())

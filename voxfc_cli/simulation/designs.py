@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic import model_matrix
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.design.dependence import Within
+from voxfc_cli.design.dependence import WithinPeople
 from voxfc_cli.glm.clusters import Clusters
 from voxfc_cli.glm.person_means import PersonMeans
 from voxfc_cli.glm.plan import Plan
@@ -65,7 +65,7 @@ class Schedule:
         if not self.has_visits:
             return None
         people, variables = self.table.person, self.table.drop(columns=["person", "cluster"])
-        typical = Within(variables, self._matrix, people.astype(str).tolist()).typical()
+        typical = WithinPeople(variables, self._matrix, people.astype(str).tolist()).typical()
         return PersonMeans(self.design, np.ones(len(people), bool), people.to_numpy(), typical)
 
     def declared(self, plan: Plan) -> Plan:

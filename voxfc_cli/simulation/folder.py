@@ -61,7 +61,7 @@ def write_scans(out: Path, world: World, visits: list[Visit], volumes: int, seed
         write_image(out / visit.path, values, world.mask, world.affine)
 
 
-def write_the_rest(out: Path, world: World, visits: list[Visit], sites: int) -> None:
+def write_beside_scans(out: Path, world: World, visits: list[Visit], sites: int) -> None:
     """Write the atlas, labels, manifest and config. Any that exist are kept: people edit them."""
     if not (path := out / "atlas.nii.gz").exists():
         write_image(path, world.atlas[world.mask][None], world.mask, world.affine)

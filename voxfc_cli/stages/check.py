@@ -22,7 +22,7 @@ from voxfc_cli.inputs.atlases.surface_atlas import NoMesh, SurfaceAtlas
 from voxfc_cli.inputs.images.nifti import pair_of
 from voxfc_cli.inputs.images.spaces import Placed
 from voxfc_cli.inputs.manifest import Manifest, Scan, manifest_faults, read_manifest_table
-from voxfc_cli.inputs.scans import ScanPlan, cohort_warnings, plan_scan
+from voxfc_cli.inputs.scans import ScanPlan, check_cohort, plan_scan
 from voxfc_cli.inputs.sources import identical_files
 from voxfc_cli.messages import progress
 from voxfc_cli.results import describe_counts
@@ -33,7 +33,7 @@ from voxfc_cli.stages.preflight import check_fit_sizes, check_pair_count, step_o
 
 # For the estimate of disk use
 TYPICAL_SERIES = 14  # a fit keeps from 2 to about 20 series for each scan
-PAIR_BYTES = 88  # for one pair in one scan
+PAIR_BYTES = 52  # for one pair in one scan: 12 in its summary, and 40 from the fits
 
 Plans = dict[str, ScanPlan]  # by the scan's name
 
@@ -157,7 +157,7 @@ def _check_scans(
     with found.noting():
         left_out = manifest.named(leave_out)
     with found.noting():
-        found.warnings += cohort_warnings(manifest, extract)
+        found.warnings += check_cohort(manifest, extract)
     scans = [scan for scan in manifest.scans if scan not in left_out]
     for scan in progress(scans, len(scans), "check"):
         with found.noting(f"{scan.name}: "):
@@ -205,7 +205,7 @@ def _check_overlap(found: Preflight, atlas: Atlas, labels: list[int], plans: Pla
             parcels, warnings = parcels_on(grid, atlas, labels)
             voxels, regions = len(parcels.voxels), counted(len(parcels.spans()), "region")
             volumes = sum(len(plan.kept) for plan in plans.values() if plan.image.grid == grid)
-            size += volumes * (4 * voxels + 8 * TYPICAL_SERIES * len(labels))
+            size += volumes * (4 * voxels + (4 + 8 * TYPICAL_SERIES) * len(labels))
             if not voxels and not len(atlas.parcels(grid).voxels):
                 raise VoxfcError(
                     f"{atlas.path} does not overlap the grid of {grid}. Use one space for both."

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from voxfc_cli.cluster.shards import parse_shard, take_shard
 from voxfc_cli.errors import counted, some
-from voxfc_cli.inputs.atlases.geometry import describe_straight
+from voxfc_cli.inputs.atlases.geometry import describe_straight_distances
 from voxfc_cli.inputs.atlases.labels import find_region
 from voxfc_cli.messages import say, warn
 from voxfc_cli.run.artifacts import is_foreign, refuse_to_replace
 from voxfc_cli.run.cohort import Cohort
-from voxfc_cli.run.fit_tables import collect, describe_fits
+from voxfc_cli.run.fit_tables import describe_fits, update_step_one_tables
 from voxfc_cli.run.fitting import FitsFailed, make_fits
 from voxfc_cli.run.geometry import ensure_distances
 from voxfc_cli.run.groups import FitKey, Grouping
@@ -59,10 +59,10 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
         f"estimate-cov: {counted(len(made), 'fit')} made, {len(kept):,} up to date "
         f"({statuses or 'none'})."
     )
-    for text in describe_straight(straight) + describe_fits(grouping, fits):
+    for text in describe_straight_distances(straight) + describe_fits(grouping, fits):
         warn(text)
     if not is_shard:
-        collect(state, share.overwrite)
+        update_step_one_tables(state, share.overwrite)
         say(f"estimate-cov: the table is {state.run.covariance_file}.")
     if failed := [key.name for key, fit in fits.items() if fit.status == "not_converged"]:
         raise FitsFailed(failed)

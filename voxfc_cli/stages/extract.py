@@ -13,7 +13,7 @@ from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.spaces import Placed
 from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.inputs.scans import has_data_elsewhere, input_files, plan_scan, read_regions
-from voxfc_cli.inputs.sources import Source, describe
+from voxfc_cli.inputs.sources import Source, source_of
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.run.artifacts import write_json
@@ -184,7 +184,7 @@ def _extract_scan(
         volumes=plan.kept.tolist(),
         n_censored=plan.n_censored,
         confounds=plan.confounds.names,
-        mean_fd=mean_displacement(scan.confounds, plan.timeline.length),
+        mean_fd=mean_displacement(scan.confounds, plan.censoring.length),
         n_dropped_voxels=int((~valid).sum()),
         manifest_tr=scan.tr,
         tr=plan.tr,
@@ -204,7 +204,7 @@ def _extract_scan(
 def _sources(scan: Scan, settings: ExtractSettings) -> dict[str, Source]:
     """Describe each of a scan's input files, by its role."""
     try:
-        return {role: describe(path) for role, path in input_files(scan, settings).items()}
+        return {role: source_of(path) for role, path in input_files(scan, settings).items()}
     except VoxfcError:
         open_image(scan.bold)  # which says more, as of a hemisphere that is missing
         raise

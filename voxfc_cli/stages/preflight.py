@@ -19,7 +19,7 @@ from voxfc_cli.messages import warn
 from voxfc_cli.run.cohort import Cohort
 from voxfc_cli.run.groups import CannotFit, group_scans
 from voxfc_cli.run.provenance import networks_of
-from voxfc_cli.run.selection import on_fits
+from voxfc_cli.run.selection import needing_fits
 from voxfc_cli.run.state import RunState
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 
@@ -128,7 +128,7 @@ def wants_step_one(methods: Collection[str]) -> bool:
 
     It does if a method needs the fits. A config of `roi-mean` alone gets Step 1's tables too.
     """
-    return bool(on_fits(methods)) or set(methods) == {"roi-mean"}
+    return bool(needing_fits(methods)) or set(methods) == {"roi-mean"}
 
 
 def step_one_regions(settings: RegressSettings, names: dict[int, str]) -> list[int]:

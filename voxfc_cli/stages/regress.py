@@ -9,7 +9,7 @@ from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.design.matrix import Design, build_design
 from voxfc_cli.errors import command, counted, some
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
-from voxfc_cli.inputs.atlases.geometry import describe_straight
+from voxfc_cli.inputs.atlases.geometry import describe_straight_distances
 from voxfc_cli.inputs.images.sidecars import declared_smoothing
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.messages import say, warn
@@ -17,7 +17,7 @@ from voxfc_cli.parallel import default_jobs, one_blas_thread
 from voxfc_cli.results import Caution, LeftOut
 from voxfc_cli.run.cohort import Cohort
 from voxfc_cli.run.fit_statistics import Rows, read_step_one
-from voxfc_cli.run.fit_tables import UNSHARED, collect
+from voxfc_cli.run.fit_tables import UNSHARED, update_step_one_tables
 from voxfc_cli.run.fitting import find_misfits
 from voxfc_cli.run.folder import describe_run
 from voxfc_cli.run.geometry import ensure_distances, surface_geometry
@@ -51,14 +51,14 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     edges.require_few_enough(settings.method, len(design.contrasts))
     if not execution.overwrite:
         protect_results(state, settings)
-    collect(state, execution.overwrite, selection.fits)
+    update_step_one_tables(state, execution.overwrite, selection.fits)
     for text in state.not_checked():
         warn(text)
     for text in design.describe_groups():
         say(text)
     state.run.sweep("parcels", "scans", "summaries", "distances", "fits", "pairs", "results")
 
-    if state.holds(settings):
+    if state.has_current_results(settings):
         folder.recover()
         say(f"regress: {folder.path} is up to date.")
     else:
@@ -78,7 +78,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
         if text not in cohort.notes:
             say(text)
     copies = copies_warning(identical_scans(selection.grouping.headers.values()))
-    for text in copies + design.dependence.unheeded:
+    for text in copies + design.dependence.undeclared_warnings:
         if text not in record.warnings:  # it has arisen since the results were made
             warn(text)
     return folder
@@ -98,7 +98,7 @@ def _compute(
     results = analyse(analysis, measured, jobs)
 
     overview = results.overview.with_(
-        notes=state.cohort.notes + results.overview.notes + describe_straight(straight),
+        notes=state.cohort.notes + results.overview.notes + describe_straight_distances(straight),
         warnings=copies_warning(identical_scans(grouping.headers.values()))
         + results.overview.warnings,
     )

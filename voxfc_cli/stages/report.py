@@ -10,22 +10,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from voxfc_cli.design.matrix import build_design
 from voxfc_cli.errors import VoxfcError, command, suggestion
 from voxfc_cli.files import sweep
 from voxfc_cli.inputs.datasets.abide import is_abide_scan
 from voxfc_cli.inputs.datasets.derivatives import generated_by
 from voxfc_cli.inputs.images.grids import Grid, turned
 from voxfc_cli.messages import say, warn
-from voxfc_cli.parallel import ahead
+from voxfc_cli.parallel import in_background
 from voxfc_cli.report.content import Content, Coverage, RunContent
 from voxfc_cli.report.cortex import Cortex
 from voxfc_cli.run.artifacts import Checked, is_foreign, read_frame
 from voxfc_cli.run.cohort import Cohort
-from voxfc_cli.run.fit_tables import collect
+from voxfc_cli.run.fit_tables import update_step_one_tables
 from voxfc_cli.run.geometry import read_stored_mesh
 from voxfc_cli.run.groups import Grouping
-from voxfc_cli.run.older_releases import has_checks, upgrade_results
+from voxfc_cli.run.older_releases import overlooked_dependence, upgrade_results
 from voxfc_cli.run.provenance import asked_settings, regress_command, unchecked_table
 from voxfc_cli.run.recording import keep_others_files, record_manifest
 from voxfc_cli.run.results import AnalysisRecord
@@ -62,7 +61,7 @@ def report(path: Path, name: str, overwrite: bool = False, jobs: int | None = No
         )
     record = folder.record()
     is_due = record and record.n_pairs >= MANY_PAIRS and not folder.report_record()
-    with ahead(partial(_draw, state, name, record), jobs if is_due else 1) as ready:
+    with in_background(partial(_draw, state, name, record), jobs if is_due else 1) as ready:
         _write(state, name, overwrite, lambda: ready() if folder.record() == record else None)
     return folder.report_file
 
@@ -82,7 +81,7 @@ def _write(
 ) -> None:
     """Check the results, and write the page and figures unless they are up to date."""
     run, folder, results = state.run, state.folder(name), state.results(name)
-    if not results.is_done and not results.is_readable:
+    if not results.is_done and not results.is_only_outdated:
         raise VoxfcError(
             f"The results in {folder.path} are {results.state}: {results.reason}. "
             f"Run `{regress_command(run, name, results.found)}`."
@@ -99,7 +98,7 @@ def _write(
     from voxfc_cli.report.page import render_page
 
     sweep(folder.path)
-    collect(state, overwrite)
+    update_step_one_tables(state, overwrite)
     with discarding_damage(state, command("report", run.path, "--name", name)):
         content = _run_content(state, name, results)
     files = render_page(content, ready)
@@ -119,8 +118,8 @@ def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -
     )
     headers = grouping.headers.values()
     doubts = copies_warning(identical_scans(headers))
-    if not has_checks(own.record):
-        doubts += _unheeded(state, name, own.record)
+    settings = asked_settings(own.record.settings, run, name)
+    doubts += overlooked_dependence(own.record, settings, state.covariates)
     record = own.record.with_(warnings=list(dict.fromkeys(doubts + own.record.warnings)))
     return RunContent(
         **vars(replace(own, record=record)),
@@ -180,12 +179,3 @@ def _cortex(cohort: Cohort) -> Cortex | None:
     labels[voxels] = own
     mesh = read_stored_mesh(cohort.run.mesh_file(key))
     return Cortex(mesh, grid.vertices[0], labels[: grid.n_vertices])
-
-
-def _unheeded(state: RunState, name: str, record: AnalysisRecord) -> list[str]:
-    """Return warnings of repeated or related rows, which an earlier voxfc did not look for."""
-    settings = asked_settings(record.settings, state.run, name)
-    try:
-        return build_design(settings, state.covariates(settings)).dependence.unheeded
-    except VoxfcError:  # the run may have moved away from its table
-        return []

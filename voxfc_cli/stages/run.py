@@ -11,9 +11,9 @@ from voxfc_cli.run.cohort import Cohort, plan_cohort
 from voxfc_cli.run.folder import RunFolder
 from voxfc_cli.run.groups import CannotFit
 from voxfc_cli.run.recording import (
-    agree_on_step_one,
     record_covariance,
     record_manifest,
+    record_or_refuse_step_one,
     refuse_other_extract,
     refuse_other_regress,
 )
@@ -55,7 +55,7 @@ def run(
         _estimate_cov(config, CovarianceShare(**share))
     elif "regress" in stages or "report" in stages:
         is_wanted = preflight.wants_step_one(config.regress.method)
-        agree_on_step_one(path, folder, config.estimate_cov, is_wanted, execution.overwrite)
+        record_or_refuse_step_one(path, folder, config.estimate_cov, is_wanted, execution.overwrite)
     if "regress" in stages:
         from voxfc_cli.stages.regress import regress
 

@@ -11,7 +11,12 @@ from voxfc_cli.run.artifacts import intact_json, is_foreign, write_json
 from voxfc_cli.run.recording import refuse_other_settings
 from voxfc_cli.settings import CohortSettings, Execution
 from voxfc_cli.simulation.cohorts import Visit, draw_visits, with_growth
-from voxfc_cli.simulation.folder import BESIDE_THE_SCANS, make_world, write_scans, write_the_rest
+from voxfc_cli.simulation.folder import (
+    BESIDE_THE_SCANS,
+    make_world,
+    write_beside_scans,
+    write_scans,
+)
 from voxfc_cli.simulation.truth import Simulation, Truth, TruthRecord
 
 # Each preset's participants, sites and volumes
@@ -41,7 +46,7 @@ def simulate(out: Path, settings: CohortSettings, execution: Execution) -> Path:
     tasks = [(out, world, waiting[k : k + SCANS_PER_TASK], volumes, settings.seed) for k in starts]
     jobs = 1 if len(waiting) * volumes * world.mask.sum() < SMALL_WORK else execution.jobs
     list(run_tasks(write_scans, tasks, jobs, "simulate"))
-    write_the_rest(out, world, visits, sites)
+    write_beside_scans(out, world, visits, sites)
     say(
         f"simulate: {counted(len(visits), 'scan')} of {volumes} volumes from "
         f"{counted(sites, 'site')} are in {out}. "

@@ -95,7 +95,7 @@ def _pending_jobs(config: Config, state: RunState) -> list[Job]:
         to_fit = [k for k, part in enumerate(parts, 1) if not all(key in finished for key in part)]
     if to_fit and wants_step_one(settings.method):
         jobs.append(Job(["estimate-cov"], slurm.estimate_cov, to_fit))
-    has_results = not jobs and state.holds(settings)
+    has_results = not jobs and state.has_current_results(settings)
     if not (has_results and state.report(settings.name, state.results(settings.name)).is_done):
         jobs.append(Job(["regress", "report"], slurm.regress))
     return jobs

@@ -110,8 +110,10 @@ class Method(ABC):
             return effects
         if plan.plug_in or not self.uses_signals:
             signals = None  # Step 1's error is not carried into the SEs
-        for places, own in plan.by_coverage(problem.counts[pairs]):
-            values = len(places) * len(own.clusters) * own.rows.size if own.clusters else 0
+        for places, own in plan.by_present_rows(problem.counts[pairs]):
+            values = (
+                len(places) * len(own.clusters) * own.basis_contrasts.size if own.clusters else 0
+            )
             n_parts = np.clip(values // CLUSTERED_VALUES, 1, len(places))
             for part in np.array_split(pairs[places], n_parts):
                 own_signals = signals.take(part) if signals else None
@@ -130,7 +132,7 @@ class Method(ABC):
     ) -> None:
         """Solve, resample and permute the pairs at these places, and write to `effects`."""
         solution = solve(problem, plan.basis)
-        function = problem.terms(solution.beta @ plan.basis.x.T, solution.rank)
+        function = problem.evaluate(solution.beta @ plan.basis.x.T, solution.rank)
         weights, correction = function.weight, None
         if plan.clusters:
             correction = ClusterCorrection(plan.basis, weights, solution.null_space, plan.clusters)
@@ -158,10 +160,10 @@ class Method(ABC):
 
         for k in plan.permuted:
             has_se = np.isfinite(sd_factors[:, k])
-            own, null = fit_null(problem, solution.beta, has_se, plan.rows[k], plan)
+            own, null = fit_null(problem, solution.beta, has_se, plan.basis_contrasts[k], plan)
             if not len(own):
                 continue
-            test = permutation_test(null, plan.rows[k], plan)
+            test = permutation_test(null, plan.basis_contrasts[k], plan)
             summed = networks.take(own) if networks and k in networks.contrasts else None
             t = summed.threshold if summed else np.inf
             cuts = test.squared_cut(t, df[own, k], effects.n[pairs[own]], solution.rank[own])

@@ -13,10 +13,10 @@ from voxfc_cli.glm.methods.latent import Latent
 from voxfc_cli.glm.networks import NetworkDefinition
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.latent.fit import search_box, to_point
-from voxfc_cli.latent.joint import SLOTS, JointGroup, Objective
-from voxfc_cli.latent.newton import Box, inverse_on, minimise
+from voxfc_cli.latent.joint import REGION_PARAMETERS, JointDeviance, JointGroup
+from voxfc_cli.latent.newton import Box, inverse_hessian, minimise
 
-MIN_SIGNAL = 1e-4  # the lower bound on λ², since λ₁λ₂ has no derivative at 0
+SIGNAL_FLOOR = 1e-4  # the lower bound on λ², since λ₁λ₂ has no derivative at 0
 
 
 class FullMle(Latent):
@@ -46,12 +46,12 @@ class FullMle(Latent):
         beta = start.beta[0] / unit * start.converged[0]  # zero if that fit ran off
         unbounded = np.array([beta, np.full(size, -np.inf), np.full(size, np.inf), np.ones(size)])
         point, *limits = np.hstack([unbounded, *map(_search_range, voxels)])
-        best = minimise(Objective(voxels, x), point, Box(*limits), tolerance=1e-5)
+        best = minimise(JointDeviance(voxels, x), point, Box(*limits), tolerance=1e-5)
         eta = x @ best.point[:size]
         converged = np.array([best.converged and np.abs(eta).max() < RUN_OFF])
         solution = Solution(best.point[None, :size] * unit, converged, start.null_space, start.rank)
-        influence = -unit * inverse_on(best.local, best.free)[:size] @ best.local.gradients.T
-        weights = problem.terms(eta[None], start.rank).weight
+        influence = -unit * inverse_hessian(best.local, best.free)[:size] @ best.local.gradients.T
+        weights = problem.evaluate(eta[None], start.rank).weight
         covariance = linearised_covariance(influence[None], plan)
         sd_factors, _ = enter_estimates(effects, np.array([0]), solution, covariance, weights, plan)
         if networks:
@@ -62,11 +62,11 @@ class FullMle(Latent):
 def _search_range(group: JointGroup) -> Array:
     """Return the start, lower bound, upper bound and longest step of a group's 7 parameters."""
     result = np.zeros((4, 7))
-    for slots, region, theta in zip(SLOTS, group.regions, group.starts, strict=True):
+    for slots, region, theta in zip(REGION_PARAMETERS, group.regions, group.starts, strict=True):
         box = search_box(region.distances)
-        result[:, slots] = [to_point(theta), box.lower, box.upper, box.reach]
+        result[:, slots] = [to_point(theta), box.lower, box.upper, box.max_step]
     result[0, 6] = (group.starts[0].phi + group.starts[1].phi) / 2  # the regions share one φ
-    result[1, [0, 3]] = MIN_SIGNAL
+    result[1, [0, 3]] = SIGNAL_FLOOR
     return result
 
 

@@ -51,11 +51,11 @@ class Univariate(Latent):
         effects.n_clipped[pairs] = (problem.counts * (np.abs(_ratio(problem)) >= CLIP)).sum(axis=1)
         if plan.clusters:  # that SE takes the rows for independent
             return
-        function = problem.terms(solution.beta @ plan.basis.x.T, solution.rank)
+        function = problem.evaluate(solution.beta @ plan.basis.x.T, solution.rank)
         freedom = np.maximum(effects.n[pairs] - solution.rank, 1)
         residual = np.square(function.score).sum(axis=1) / freedom
         inverse = plan.basis.invert(function.weight, solution.null_space)
-        unscaled = np.einsum("ka,pab,kb->pk", plan.rows, inverse, plan.rows)
+        unscaled = np.einsum("ka,pab,kb->pk", plan.basis_contrasts, inverse, plan.basis_contrasts)
         effects.se_analytic[pairs] = np.sqrt(residual[:, None] * unscaled)
         effects.se_analytic[np.isnan(effects.se)] = np.nan
 

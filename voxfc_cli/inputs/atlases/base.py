@@ -76,7 +76,7 @@ class Atlas(ABC):
         """Return the regions' voxels on the grid of an image that was put `on` this atlas."""
 
 
-def with_table(
+def region_names(
     path: Path, table: Path | None, own: dict[int, str]
 ) -> tuple[dict[int, str], list[str]]:
     """Return an atlas's names by label, from its table if it has one, and any warnings.

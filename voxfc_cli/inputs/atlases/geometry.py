@@ -97,7 +97,7 @@ class Geometry:
         )
 
 
-def describe_straight(obstacles: dict[int, str]) -> list[str]:
+def describe_straight_distances(obstacles: dict[int, str]) -> list[str]:
     """Say which cortical regions have straight lines for distances. `obstacles` are by label."""
     labels = defaultdict(list)
     for label, obstacle in obstacles.items():

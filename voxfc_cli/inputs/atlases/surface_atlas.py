@@ -15,7 +15,7 @@ from nibabel.freesurfer import read_annot
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError, counted, some
-from voxfc_cli.inputs.atlases.base import Atlas, Parcels, with_table
+from voxfc_cli.inputs.atlases.base import Atlas, Parcels, region_names
 from voxfc_cli.inputs.atlases.labels import BACKGROUND
 from voxfc_cli.inputs.atlases.templates import midthickness, template_for
 from voxfc_cli.inputs.images.cifti import Cifti, open_cifti
@@ -317,7 +317,7 @@ def read_surface_atlas(path: Path, table: Path | None, meshes: Sequence[Path]) -
         warnings.append(doubt)
     surface = replace(surface, mesh=mesh.fingerprint, spacing_mm=_spacing(mesh, surface))
     places = np.flatnonzero(found.labels)
-    names, doubts = with_table(path, table, found.names)
+    names, doubts = region_names(path, table, found.names)
     atlas = SurfaceAtlas(
         placed=Placed(path, surface, 0, family),
         table=table,

@@ -12,7 +12,7 @@ import numpy as np
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError
-from voxfc_cli.inputs.atlases.base import Atlas, Parcels, with_table
+from voxfc_cli.inputs.atlases.base import Atlas, Parcels, region_names
 from voxfc_cli.inputs.images.base import Image
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Grid, Space, turned
@@ -178,7 +178,9 @@ def read_volume_atlas(path: Path, table: Path | None, image: Image | None = None
             "interpolated atlases do. Give a label image, resampled by nearest neighbour."
         )
     labels = np.rint(values).astype(np.int32)
-    names, doubts = with_table(path, table, {k: f"region_{k}" for k in np.unique(labels).tolist()})
+    names, doubts = region_names(
+        path, table, {k: f"region_{k}" for k in np.unique(labels).tolist()}
+    )
     companions = {"atlas_pair": other} if (other := other_half(path)) else {}
     if other and (spm := path.with_suffix(".mat")).is_file():
         companions["atlas_mat"] = spm
