@@ -28,7 +28,6 @@ def run_tasks(
     tasks: Sequence[tuple[Any, ...]],
     jobs: int | None,
     label: str,
-    uses_scipy: bool = True,
 ) -> Iterator[Result]:
     """Yield `function(*task)` for each task, in order, showing progress.
 
@@ -37,7 +36,6 @@ def run_tasks(
         tasks: The arguments of each call.
         jobs: The most workers to use, by default `default_jobs()`. With 1, this process does it.
         label: The name of the work in the progress display.
-        uses_scipy: Whether the work uses scipy's BLAS. False saves importing it.
 
     Raises:
         WorkFailed: If a worker is killed.
@@ -45,7 +43,7 @@ def run_tasks(
     workers = min(jobs or default_jobs(), len(tasks)) if len(tasks) > 1 else 1
     if workers > 1:
         return progress(_in_workers(function, tasks, workers), len(tasks), label)
-    return progress(_in_this_process(function, tasks, uses_scipy), len(tasks), label)
+    return progress(_in_this_process(function, tasks), len(tasks), label)
 
 
 @contextmanager
@@ -95,16 +93,15 @@ def default_jobs() -> int:
 
 
 @contextmanager
-def one_blas_thread(uses_scipy: bool = True) -> Iterator[None]:
+def one_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread within the block.
 
     A limit reaches only the libraries that are loaded, and scipy has a BLAS of its own, so scipy
-    is imported first unless `uses_scipy` is false.
+    is imported first.
     """
+    import scipy.linalg  # noqa: F401
     from threadpoolctl import threadpool_limits
 
-    if uses_scipy:
-        import scipy.linalg  # noqa: F401
     with threadpool_limits(1):
         yield
 
@@ -119,10 +116,10 @@ def keep_freed_memory() -> None:
 
 
 def _in_this_process(
-    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], uses_scipy: bool
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]
 ) -> Iterator[Result]:
     if tasks:
-        with one_blas_thread(uses_scipy):
+        with one_blas_thread():
             yield from (function(*task) for task in tasks)
 
 

@@ -44,4 +44,4 @@ def test_extract_of_a_cached_atlas_loads_no_library_that_it_does_not_use(here, d
     log = subprocess.run(words, capture_output=True, text=True, check=True).stderr
     loaded = {line.split("|")[-1].strip() for line in log.splitlines()}
     assert "nibabel" in loaded
-    assert not {"nilearn", "pandas", "scipy.linalg", "joblib"} & loaded
+    assert not {"nilearn", "pandas", "scipy.optimize", "scipy.signal", "joblib"} & loaded

@@ -180,3 +180,15 @@ def test_simulate_replaces_only_the_file_that_is_missing(cohort):
     voxfc("simulate --participants 24 --sites 2 --volumes 50 --effect 1.5 --out .")
     assert Path("labels.tsv").exists()
     assert Path("config.toml").read_text() == config
+
+
+def test_results_whose_files_became_links_are_still_voxfcs_own(finished):
+    """As DataLad leaves them. The links are replaced, and what they lead to is not touched."""
+    store = shutil.copytree(RESULTS, Path("annex").absolute())
+    for name in (before := contents()):
+        (RESULTS / name).unlink()
+        (RESULTS / name).symlink_to(store / name)
+    assert status()["regress"]["done"] == 1
+    voxfc(OTHER, "age")
+    assert contents() == listed()
+    assert contents(store) == before

@@ -214,7 +214,13 @@ class ResultsFolder:
         """Return the CRC of each file in a part's record, but for any outside the folder."""
         record = self.record() if part == "analysis" else self.report_record()
         files, inside = record.files if record else {}, self.path.resolve()
-        return {k: v for k, v in files.items() if inside in (self.path / k).resolve().parents}
+        folders = {os.path.dirname(name) for name in files}
+        own = {
+            folder for folder in folders if (self.path / folder).resolve().is_relative_to(inside)
+        }
+        return {
+            k: v for k, v in files.items() if os.path.dirname(k) in own and not k.endswith("..")
+        }
 
     def with_files(self, found: Checked[Kind], part: Part) -> Checked[Kind]:
         """Return the state of a part's record, changed to damaged if the files do not match it."""

@@ -128,7 +128,7 @@ def _extract_scans(
         (run, scan, atlas.placed, *parcels[grid], labels, cohort.settings, shared)
         for scan, grid in grids.items()
     ]
-    return list(run_tasks(_extract_scan, tasks, jobs, "extract", cohort.settings.cleans))
+    return list(run_tasks(_extract_scan, tasks, jobs, "extract"))
 
 
 def _grid_of(path: Path, atlas: Atlas) -> Space | None:
