@@ -60,14 +60,16 @@ def lines_on_mesh(points: Array, region_of: Array, step: float) -> list[Array]:
     return [lines[:, (region_of[lines] == region_of[lines[0]]).all(axis=0)]]
 
 
-def smoothness_mm(series: Array, is_valid: Array, lines: list[Array], voxel_mm: Array) -> float:
+def smoothness_mm(
+    series: Array | dict[int, Array], is_valid: Array, lines: list[Array], voxel_mm: Array
+) -> float:
     """Return the median over the axes of the FWHM in mm.
 
     An axis counts as 0 if the scan is no smoother along it than a rough field. Axes without a
     valid run are left out, and the result is 0 if none has any.
 
     Args:
-        series: Voxels × volumes.
+        series: Each valid voxel's series, by its place.
         is_valid: Whether the scan has each voxel.
         lines: The runs on each axis, from `lines_of_three` or `lines_on_mesh`.
         voxel_mm: The step along each of those axes, in mm.
@@ -77,7 +79,8 @@ def smoothness_mm(series: Array, is_valid: Array, lines: list[Array], voxel_mm: 
     widths = []
     for places, step in zip(lines, voxel_mm, strict=True):
         own = places[:, is_valid[places].all(axis=0)]
-        z = series[own[:, :: max(1, own.shape[1] * len(lines) // MOST_LINES)]]
+        sample = own[:, :: max(1, own.shape[1] * len(lines) // MOST_LINES)]
+        z = np.array([[series[place] for place in row] for row in sample.tolist()])
         if z.size:
             z = z - z.mean(axis=2, keepdims=True)
             z /= np.linalg.norm(z, axis=2, keepdims=True) + 1e-30

@@ -195,8 +195,7 @@ def _extract_scan(
     if plan.denoising:  # a field is stored only if it was given
         header = header.with_(denoising=plan.denoising)
     header = write_scan(run.scan_file(scan.name), regions, valid, header)
-    # Each region is let go of once it is in the summary's own array, so no scan is held twice.
-    store_summary(run, header, (regions.pop() for _ in range(len(regions))), labels)
+    store_summary(run, header, regions, labels)
     run.failure_file(scan.name).unlink(missing_ok=True)
     return header
 
