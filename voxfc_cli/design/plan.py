@@ -45,7 +45,7 @@ def contrasts_of(design: Design, terms: Iterable[str]) -> dict[str, int]:
     return {term: known[term] for term in terms if term in known}
 
 
-def _numbered(labels: Iterable[object]) -> Array:
+def numbered(labels: Iterable[object]) -> Array:
     """Number the labels from 0, in their sorted order."""
     return np.unique(list(labels), return_inverse=True)[1]
 
@@ -62,8 +62,8 @@ def design_plan(design: Design) -> Plan:
     if dependence.typical is not None:
         typical = np.zeros_like(design.matrix)
         typical[design.included] = dependence.typical
-        means = PersonMeans(design.matrix, design.included, _numbered(people), typical)
-    sites = _numbered(design.sites.values())
+        means = PersonMeans(design.matrix, design.included, numbered(people), typical)
+    sites = numbered(design.sites.values())
     return Plan(
         design=design.matrix,
         included=design.included,
@@ -92,7 +92,7 @@ def make_plan(
         own_fits: Whether Step 1 was fitted to each participant alone.
     """
     plan, places = design_plan(design), distinct_contrasts(design)[1]
-    numbers = _numbered(groups[found.participant] for found in design.observations)
+    numbers = numbered(groups[found.participant] for found in design.observations)
     permuted = {place for place, c in zip(places, design.contrasts, strict=True) if c.permutable}
     return replace(
         plan,

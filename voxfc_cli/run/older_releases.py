@@ -5,11 +5,9 @@ and adds a rule here that finds the older artifacts which it touches, so that on
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, lru_cache
-from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -320,18 +318,15 @@ def _masks_differ(selection: Selection) -> bool:
     """Return whether two scans of a group had different voxels in an analysed region."""
     grouping = selection.grouping
     parcels = cache(lambda key: read_parcels(grouping.run.parcels_file(key))[:2])
-    for group, keys in groupby(selection.kept_keys, lambda key: key.group):
-        lattice_of, used = lattices(grouping.grids(group).values()), defaultdict(list)
+    for group, scans in grouping.groups.items():
+        lattice_of = lattices(grouping.grids(group).values())
         first_seen: dict[object, Array] = {}
-        for key in keys:
-            for scan in key.scans:
-                used[scan.name].append(key.roi)
-        headers = (grouping.headers[name] for name in used)
+        headers = (grouping.headers[scan.name] for scan in scans)
         for header in {(h.parcels, h.valid): h for h in headers}.values():
             (voxels, labels), lattice = parcels(header.parcels), lattice_of[header.grid]
             valid = header.valid_voxels(len(voxels))
             voxels, labels = header.grid.renumbered(voxels[valid], lattice), labels[valid]
-            for label in used[header.scan]:
+            for label in selection.regions_by_scan[header.scan]:
                 own = voxels[slice(*np.searchsorted(labels, [label, label + 1]))]
                 if not np.array_equal(own, first_seen.setdefault((lattice, label), own)):
                     return True

@@ -47,6 +47,15 @@ class Selection:
     fit_command: str
 
     @cached_property
+    def regions_by_scan(self) -> dict[str, list[int]]:
+        """The labels of the analysed regions that each scan counts for, by the scan's name."""
+        found: dict[str, list[int]] = {scan.name: [] for scan in self.grouping.scans}
+        for key in self.kept_keys:
+            for scan in key.scans:
+                found[scan.name].append(key.roi)
+        return found
+
+    @cached_property
     def lacking(self) -> list[FitKey]:
         """The fits that are missing, stale or failed."""
         return [key for key, found in self.checked.items() if not found.is_done]

@@ -4,7 +4,6 @@ A file has a row for each region. Its content follows from the scan and the dist
 folder's name, so writers that race all write the same.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -171,10 +170,7 @@ def read_scan_statistics(
     """
     grouping, wanted = selection.grouping, [] if min_distance is None else [min_distance]
     headers = [grouping.headers[scan.name] for scan in grouping.scans]
-    used = defaultdict(list)
-    for key in selection.kept_keys:
-        for scan in key.scans:
-            used[scan.name].append(key.roi)
+    used = selection.regions_by_scan
     rows, is_centred = [row_of[header.scan] for header in headers], grouping.centering == "voxel"
     statistics = ScanStatistics.empty(selection.edges.pairs, rows, min_distance, is_centred)
 

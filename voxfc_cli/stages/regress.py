@@ -7,6 +7,7 @@ import numpy as np
 from voxfc_cli.analysis.effects import Analysis, Measurements, analyse
 from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.design.matrix import Design, build_design
+from voxfc_cli.design.plan import numbered
 from voxfc_cli.errors import command, counted, some
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
 from voxfc_cli.inputs.atlases.geometry import describe_straight_distances
@@ -127,7 +128,7 @@ def _measure(
     if drawing_on("fits", methods) and (selection.fits or not selection.lacking):
         if any(METHODS[method].uses_signals for method in methods):
             misfits = find_misfits(grouping, selection.numeric_fits, jobs)
-        sites = np.unique(list(design.sites.values()), return_inverse=True)[1]
+        sites = numbered(design.sites.values())
         step_one = read_step_one(selection, rows, sites, misfits, jobs)
     left_out = _named_left_out(state) + _left_out_of_regions(selection, scans)
     return Measurements(
