@@ -29,7 +29,7 @@ def main(run, count):
     shutil.rmtree(run / "summaries", ignore_errors=True)
     with threadpool_limits(1):
         started = time.process_time()
-        read_scan_statistics(selection, {scan.name: k for k, scan in enumerate(scans)}, 6.0, 1)
+        read_scan_statistics(selection, {scan.name: k for k, scan in enumerate(scans)}, [6.0], 1)
         each = (time.process_time() - started) / len(scans)
         gram = sorted(gram_seconds(series_of(cohort, scan)) for scan in scans[:9])[4]
     print(f"{each * 1e3:.0f} ms a scan: {each / gram:.1f} Gram passes of {gram * 1e3:.0f} ms")

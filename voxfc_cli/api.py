@@ -130,7 +130,7 @@ def connectivity(
         discard: Volumes to drop at the start. Default: 10 of an image, as `extract` does, and
             none of an array.
         min_coverage: A region with a smaller share of valid voxels is left out, and is NaN.
-        min_distance: The distances in mm that `disattenuated` can then use. Default: 6, 9 and 12.
+        min_distance: The distances in mm that `effects` can then use. Default: 6, 9 and 12.
 
     Returns:
         An object with `labels` (regions), `series` (volumes × regions, each with a mean of 0) and
@@ -169,7 +169,7 @@ def effects(
     pair: _Texts = (),
     seed_roi: str | int | None = None,
     method: str | Sequence[str] | None = None,
-    min_distance: float = 6.0,
+    min_distance: float | Literal["auto"] | None = None,
     primary: str = "auto",
     bootstrap: int = 1000,
     permutations: int = 5000,
@@ -191,7 +191,8 @@ def effects(
         covariates: A row for each scan, in the same order. The columns `participant_id` and `site`
             mean what they do in a manifest. Without ids, each scan is of another person.
         formula: The covariates, as in "diagnosis + age + sex".
-        method: `disattenuated`, `roi-mean` or both. Default: those that the scans allow.
+        method: Any of `noise-matched`, `disattenuated` and `roi-mean`. Default: those that the
+            scans allow.
 
     The other keywords are those of `regress`.
 
@@ -283,8 +284,8 @@ def regress(
     cluster: str | None = None,
     pair: _Texts = (),
     seed_roi: str | int | None = None,
-    method: str | Sequence[str] = ("latent", "disattenuated", "voxel", "roi-mean"),
-    min_distance: float = 6.0,
+    method: str | Sequence[str] = _settings.DEFAULT_METHODS,
+    min_distance: float | Literal["auto"] | None = None,
     primary: str = "auto",
     bootstrap: int = 1000,
     permutations: int = 5000,

@@ -1,5 +1,6 @@
 """What an analysis returns: its tables, and the overview that is printed and reported."""
 
+import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -11,7 +12,28 @@ if TYPE_CHECKING:
 
 FDR = 0.05  # the level at which q and p_fwer count as significant
 MOST_PAIRS_IN_A_FOREST = 21
-LEADING_PAIRS = 4  # of each term, which are shown by site where there are more pairs than that
+LEADING_PAIRS = 4  # of each term, which are shown in detail where there are more pairs than that
+
+
+class Check(NamedTuple):
+    """The words for one check of a finding."""
+
+    subject: str  # what it is a check of
+    when: str  # to follow "the pair holds"
+
+
+# By the check's name, which follows "holds_" in the table of significant pairs.
+CHECKS = {
+    "with_motion": Check("motion", "once motion is in the model"),
+    "with_mean_fc": Check("overall connectivity", "once overall connectivity is in the model"),
+    "at_distance": Check("local noise", "at the longest distance"),
+    "without_one": Check("single people", "without the most influential person or cluster"),
+}
+
+
+def short_name(name: str) -> str:
+    """Return a region's name without the prefix of Schaefer's atlas, such as "17Networks_"."""
+    return re.sub(r"^\d+Networks_", "", name)
 
 
 class Primary(Record):
@@ -82,6 +104,8 @@ class Overview(Record):
     warnings: list[str]
     networks: NetworkSummary | None = None
     motion: MotionSummary | None = None
+    distances: dict[str, float] = {}  # the minimum distance in mm of each method that has one
+    conclusions: dict[str, str] = {}  # by term
 
     @property
     def units(self) -> str:
@@ -93,6 +117,15 @@ class Overview(Record):
         """The primary method. Results stored without one get it when they are upgraded."""
         assert self.primary is not None
         return self.primary
+
+    def level_of(self, term: str) -> tuple[str, str, str] | None:
+        """Return the factor, level and reference that a term compares, or None for other terms."""
+        for factor, reference in self.references.items():
+            for level in self.group_sizes[factor]:
+                pattern = rf"(C\()?{re.escape(factor)}([,)][^:]*)?\[T\.{re.escape(level)}\]"
+                if re.fullmatch(pattern, term):
+                    return factor, level, reference
+        return None
 
 
 class Caution(NamedTuple):

@@ -1,6 +1,7 @@
 """Every setting, declared once. Flags, config keys and provenance are all made from these."""
 
 import re
+from contextlib import suppress
 from numbers import Real
 from os import PathLike, fspath
 from pathlib import Path
@@ -20,11 +21,16 @@ from voxfc_cli.errors import VoxfcError, suggestion
 
 DEFAULT_SEED = 0
 MAX_DISTANCE_MM = 50
+DISATTENUATED_MM = 6.0  # its distance where none is given
 NBS_THRESHOLD = 3.1
 ABIDE_URL = "https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative"
 TEMPLATEFLOW_URL = "https://templateflow.s3.amazonaws.com"
 
-MethodName = Literal["latent", "disattenuated", "voxel", "roi-mean", "univariate", "full-mle"]
+MethodName = Literal[
+    "latent", "disattenuated", "voxel", "roi-mean", "univariate", "full-mle", "noise-matched"
+]
+DEFAULT_METHODS: tuple[MethodName, ...]
+DEFAULT_METHODS = ("latent", "noise-matched", "disattenuated", "voxel", "roi-mean")
 DesignName = Literal["crossover", "crossover-unbalanced", "longitudinal", "twins", "families"]
 Strategy = Literal["filt_global", "filt_noglobal", "nofilt_global", "nofilt_noglobal"]
 Texts = Annotated[
@@ -198,21 +204,22 @@ class RegressSettings(Settings):
     method: Annotated[
         tuple[MethodName, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)
     ] = Field(
-        get_args(MethodName)[:4],
+        DEFAULT_METHODS,
         min_length=1,
-        description=f"One of {', '.join(get_args(MethodName))}. Default: the first four.",
+        description=f"One of {', '.join(get_args(MethodName))}. Default: all but univariate and "
+        "full-mle.",
     )
-    min_distance: float = Field(
-        6.0,
-        ge=0,
-        le=MAX_DISTANCE_MM,
-        description="disattenuated pairs only voxels that are over this far apart (mm). For "
-        "smoothed scans, give 1.5 times the FWHM.",
+    min_distance: float | Literal["auto"] | None = Field(
+        None,
+        exclude_if=_is_unset,
+        description="noise-matched and disattenuated pair only voxels that are over this far apart "
+        "(mm). auto chooses 6, 9 or 12 by the scans' smoothness. Default: auto for noise-matched, "
+        "and 6 for disattenuated.",
     )
     primary: Literal["auto", MethodName] = Field(
         "auto",
         description="The method to lead with. auto: latent if it is ok for nine pairs in ten, "
-        "else disattenuated.",
+        "else noise-matched.",
     )
     bootstrap: int = Field(1000, ge=20, le=100_000, description="Bootstrap resamples.")
     permutations: int = Field(
@@ -274,6 +281,24 @@ class RegressSettings(Settings):
     def tables(self) -> list[Path]:
         """The files that these settings name."""
         return [path for path in (self.covariates, self.networks_table) if path]
+
+    def distance_of(self, method: str) -> float | Literal["auto"]:
+        """Return the minimum distance in mm, or "auto", for a method that uses far voxel pairs."""
+        if self.min_distance is not None:
+            return self.min_distance
+        return DISATTENUATED_MM if method == "disattenuated" else "auto"
+
+    @field_validator("min_distance", mode="before")
+    @classmethod
+    def _is_a_distance(cls, given: Any) -> Any:
+        if given is None:
+            return None
+        if str(given).strip().casefold() == "auto":
+            return "auto"
+        with suppress(ValueError, TypeError, OverflowError):
+            if 0 <= float(given) <= MAX_DISTANCE_MM:
+                return float(given)
+        raise ValueError(f"give auto, or a distance from 0 to {MAX_DISTANCE_MM} mm")
 
     @field_validator("name")
     @classmethod
@@ -533,8 +558,8 @@ class StudySettings(Settings):
         None,
         ge=0,
         le=MAX_DISTANCE_MM,
-        description="For disattenuated. Default: 6 mm in smooth-noise, and 0.5 in the other "
-        "scenarios, whose regions are unit cubes.",
+        description="For noise-matched and disattenuated. Default: 6 mm in smooth-noise, and 0.5 "
+        "in the other scenarios, whose regions are unit cubes.",
     )
     bootstrap: int = Field(200, ge=20, le=100_000, description="Bootstrap resamples.")
     plug_in: bool = Field(False, description="Treat Step 1 as known in every method.")

@@ -5,28 +5,40 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from voxfc_cli.analysis.networks import network_section, plan_networks, regions_table
-from voxfc_cli.analysis.remarks import left_out_notes, status_warnings
+from voxfc_cli.analysis.conclusion import conclusion
+from voxfc_cli.analysis.networks import (
+    network_section,
+    plan_networks,
+    regions_table,
+    tests_with_motion,
+)
+from voxfc_cli.analysis.remarks import left_out_notes, name_noisy_regions, status_warnings
 from voxfc_cli.analysis.tables import (
     ResultTables,
+    agreement_table,
     choose_primary,
+    is_significant,
     left_out_table,
     paired_table,
     significant_table,
 )
 from voxfc_cli.arrays import Array
+from voxfc_cli.checks.distance import Distances, profile_table
+from voxfc_cli.checks.findings import findings_section
 from voxfc_cli.checks.motion import motion_section
-from voxfc_cli.checks.noise import distance_warnings, homogeneity_shifts, homogeneity_warnings
+from voxfc_cli.checks.noise import homogeneity_shifts, homogeneity_warnings
+from voxfc_cli.checks.refits import MOST_NAMED_PAIRS, Fitted
 from voxfc_cli.checks.sites import site_section
 from voxfc_cli.connectivity.statistics import ScanStatistics, Statistics
 from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design
 from voxfc_cli.design.plan import count_dependent, make_plan, support_warnings
-from voxfc_cli.glm.edges import EdgeFits, StepOne, fit_edges
-from voxfc_cli.glm.methods import METHODS, at_a_distance
+from voxfc_cli.glm.edges import EdgeFits, StepOne, fit_edges, sharing
+from voxfc_cli.glm.methods import METHODS, drawing_on
+from voxfc_cli.glm.plan import Plan
 from voxfc_cli.inputs.atlases.networks import Networks
-from voxfc_cli.results import Caution, LeftOut, Overview, Results
+from voxfc_cli.results import Caution, LeftOut, Overview, Results, Section
 from voxfc_cli.settings import RegressSettings
 
 
@@ -49,6 +61,10 @@ class Analysis:
     groups: dict[str, str]
     own_fits: bool = False
 
+    def plan_of(self, design: Design) -> Plan:
+        """Return the plan of a design of these rows, with its resamples and permutations."""
+        return make_plan(design, self.settings, len(self.edges.pairs), self.groups, self.own_fits)
+
 
 @dataclass(frozen=True)
 class Measurements:
@@ -57,25 +73,32 @@ class Measurements:
     Attributes:
         scans: The statistics from the scans' summaries, if any method draws on them.
         step_one: Those from the Step 1 fits, if any method draws on them and there are any.
-        declared_smoothing: The FWHM in mm of each scan whose name or sidecar shows smoothing.
+        distances: The minimum distance of each method that has one.
         left_out: The scans that are missing from the rows, or from single regions.
         warnings: Those of Step 1.
     """
 
     scans: ScanStatistics | None
+    distances: Distances
     step_one: StepOne | None = None
-    declared_smoothing: dict[str, float] = field(default_factory=dict)
     left_out: list[LeftOut] = field(default_factory=list)
     warnings: list[Caution] = field(default_factory=list)
 
 
-def _own_values(edge_fits: EdgeFits, places: Array) -> Statistics:
-    """Read each row's statistics of these pairs, from both sources."""
-    found = {source: data.statistics.take(places).read() for source, data in edge_fits.data.items()}
-    if (fitted := found.get("fits")) is None:
-        return found["scans"]
-    y, v0 = (np.where(fitted.volumes > 0, values, np.nan) for values in (fitted.y, fitted.v0))
-    return replace(found.get("scans", fitted), y=y, v0=v0)
+def _participants(
+    result_tables: ResultTables, edges: Edges, edge_fits: EdgeFits, places: Array
+) -> pd.DataFrame:
+    """Tabulate each row's own statistics of the pairs at these places, from both sources."""
+    found: dict[str, Statistics] = {}
+    for methods, data in sharing(edge_fits.data):
+        found |= dict.fromkeys(methods, data.statistics.take(places).read())
+    order = ["disattenuated", "noise-matched", *drawing_on("scans", found), *found]
+    statistics = next(found[method] for method in order if method in found)
+    if on_fits := drawing_on("fits", found):
+        fitted = found[on_fits[0]]
+        y, v0 = (np.where(fitted.volumes > 0, values, np.nan) for values in (fitted.y, fitted.v0))
+        statistics = replace(statistics, y=y, v0=v0)
+    return result_tables.participants(edges.pairs[places], statistics, found.get("noise-matched"))
 
 
 def _homogeneity(measured: Measurements) -> Array:
@@ -88,25 +111,36 @@ def _homogeneity(measured: Measurements) -> Array:
 
 
 def _warnings(
-    analysis: Analysis,
-    measured: Measurements,
-    general: list[str],
-    shifts: Array,
-    coefficients: pd.DataFrame,
-    primary: str,
+    analysis: Analysis, general: list[str], others: list[Caution], shifts: Array, primary: str
 ) -> list[str]:
     """Gather the warnings, with those that bear on the primary method first."""
-    methods, edges = analysis.settings.methods, analysis.edges
-    found = [Caution(methods, text) for text in dict.fromkeys(general)] + measured.warnings
-    for text in homogeneity_warnings(edges.labels, analysis.design, shifts):
-        found.append(Caution(methods, text))
-    if measured.scans and (far := at_a_distance(methods)):
-        min_distance = analysis.settings.min_distance
-        for text in distance_warnings(measured.scans, min_distance, measured.declared_smoothing):
-            found.append(Caution(far, text))
-    found += status_warnings(coefficients, len(edges.pairs))
-    found.sort(key=lambda caution: primary not in caution.methods)
+    moving = homogeneity_warnings(analysis.edges.labels, analysis.design, shifts)
+    found = [Caution(analysis.settings.methods, text) for text in dict.fromkeys(general + moving)]
+    found = sorted(found + others, key=lambda caution: primary not in caution.methods)
     return [caution.text for caution in found]
+
+
+def _checks(
+    analysis: Analysis, fitted: Fitted, scans: ScanStatistics | None, leading: pd.DataFrame
+) -> list[Section]:
+    """Hold the primary method's effects against motion, sites, local noise and single people."""
+    motion, adjusted = motion_section(fitted, analysis.centres)
+    significant = np.zeros(fitted.p.shape, dtype=bool)
+    for k, term in enumerate(fitted.terms):
+        significant[:, k] = is_significant(leading[leading.term == term])
+    further = Section()
+    if (profile := profile_table(fitted, scans)) is not None:
+        further.tables["profile"] = profile
+    if adjusted and adjusted.design is not fitted.design and len(significant) > 1:
+        plan = analysis.plan_of(adjusted.design)
+        further.tables.update(tests_with_motion(fitted, adjusted, plan, analysis.networks))
+    if len(fitted.named) > MOST_NAMED_PAIRS:
+        further.notes.append(
+            f"The profile and the sites have only the {MOST_NAMED_PAIRS:,} named pairs with the "
+            "lowest p."
+        )
+    findings = findings_section(fitted, significant, scans, adjusted)
+    return [motion, site_section(fitted), findings, further]
 
 
 def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Results:
@@ -119,54 +153,66 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
     """
     settings, edges, design = analysis.settings, analysis.edges, analysis.design
     methods, terms = settings.methods, design.terms_of_interest
-    covariates, centres = analysis.covariates, analysis.centres
+    scans, distances, of_region = measured.scans, measured.distances, analysis.networks.of_region
 
     # Fit every pair.
-    plan = make_plan(design, settings, len(edges.pairs), analysis.groups, analysis.own_fits)
+    plan = analysis.plan_of(design)
     networks = plan_networks(
         edges, design, plan, analysis.networks, settings.nbs_threshold, len(methods)
     )
     edge_fits = fit_edges(
-        methods, edges.pairs, measured.scans, measured.step_one, plan, networks.definition, jobs
+        methods,
+        edges.pairs,
+        scans,
+        distances.of_method,
+        measured.step_one,
+        plan,
+        networks.definition,
+        jobs,
     )
     shifts = homogeneity_shifts(_homogeneity(measured), plan)
-    result_tables = ResultTables(edges, design, analysis.groups, edge_fits.effects, shifts)
+    result_tables = ResultTables(
+        edges, design, analysis.groups, edge_fits.effects, shifts, distances.of_method
+    )
     coefficients = result_tables.coefficients
 
-    # Choose the primary method, and hold its effects against motion, networks and sites.
+    # Choose the primary method, find where its effects lie, and check them.
     primary = choose_primary(coefficients, terms, settings.primary)
     leading = coefficients[coefficients.method == primary.method]
-    sections = [
-        motion_section(
-            settings, covariates, design, edges, centres, plan, edge_fits, primary.method, jobs
-        ),
-        network_section(edges, plan, edge_fits, networks),
-        site_section(edges, design, plan, edge_fits, leading, edges.places_of(settings.pair)),
-    ]
+    fitted = Fitted(
+        settings, analysis.covariates, design, edges, plan, edge_fits, primary.method, jobs
+    )
+    sections = _checks(analysis, fitted, scans, leading)
+    sections.append(network_section(edges, plan, edge_fits, networks))
 
     tables = {
         "coefficients": coefficients,
         "contrasts": result_tables.contrasts(),
         "fitted": result_tables.fitted(),
         "joint_tests": result_tables.joint_tests(),
-        "significant": significant_table(leading, terms, analysis.networks.of_region),
-        "regions": regions_table(edges, analysis.networks.of_region, centres),
+        "regions": regions_table(edges, of_region, analysis.centres),
     }
-    general, notes = design.warnings + support_warnings(design, plan), []
+    general, notes = design.warnings + support_warnings(design, plan), list(distances.notes)
     for section in sections:
         tables |= section.tables
         general += section.warnings
         notes += section.notes
+    tables["significant"] = significant_table(leading, terms, of_region, tables["checks"])
     for table in tables.values():
         if "method" in table:
             table["primary"] = table.method == primary.method
+        if scans:
+            name_noisy_regions(table, edges, scans, distances.of_method, plan)
+    if len(agreement := agreement_table(coefficients, terms)):
+        tables["agreement"] = agreement
     saved = edges.saved(settings.save_y)
-    own_values = _own_values(edge_fits, saved)
-    tables["participants"] = result_tables.participants(edges.pairs[saved], own_values)
+    tables["participants"] = _participants(result_tables, edges, edge_fits, saved)
     tables["left_out"] = left_out_table(design, measured.left_out)
     if design.dependence.within:
         tables["paired"] = paired_table(design, next(iter(edge_fits.data.values())), leading)
 
+    cautions = measured.warnings + distances.warnings
+    cautions += status_warnings(coefficients, len(edges.pairs))
     overview = Overview(
         n_pairs=len(edges.pairs),
         n_participants=design.n_participants,
@@ -177,11 +223,18 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
         bootstrap="refitted" if plan.refit else "linearised",
         notes=design.notes + left_out_notes(tables["left_out"], design) + notes,
         primary=primary,
-        warnings=_warnings(analysis, measured, general, shifts, coefficients, primary.method),
+        warnings=_warnings(analysis, general, cautions, shifts, primary.method),
+        distances=distances.of_method,
     )
     for section in sections:
         overview = overview.with_(**section.overview)
     if dependent := count_dependent(design, plan):
         overview = overview.with_(dependent=dependent)
+    checks, estimated = tables["checks"], np.isfinite(fitted.p).sum(axis=0).tolist()
+    conclusions = {
+        term: conclusion(overview, term, count, checks[checks.term == term])
+        for term, count in zip(terms, estimated, strict=True)
+    }
+    overview = overview.with_(conclusions=conclusions)
     scales = {method: METHODS[method].scale.name for method in methods}
     return Results(tables, result_tables.matrices(), scales, overview)

@@ -3,7 +3,7 @@
 `plan_networks` says what to sum while the pairs are fitted, and `network_section` tests the sums.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -11,12 +11,13 @@ import pandas as pd
 from scipy import special
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.checks.refits import Adjusted, Fitted
 from voxfc_cli.design.edge_table import edge_columns
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design
 from voxfc_cli.design.plan import contrasts_of
 from voxfc_cli.errors import counted, some
-from voxfc_cli.glm.edges import EdgeFits
+from voxfc_cli.glm.edges import EdgeFits, fit_methods
 from voxfc_cli.glm.networks import NetworkDefinition, find_components, network_effects, omnibus
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.glm.small_sample import SmallSample
@@ -181,3 +182,28 @@ def network_section(
         if np.isfinite(network_plan.definition.threshold):
             section.tables.update(_component_tables(edges, plan, edge_fits, tested))
     return section
+
+
+def tests_with_motion(
+    fitted: Fitted, adjusted: Adjusted, plan: Plan, networks: Networks
+) -> dict[str, pd.DataFrame]:
+    """Return the primary method's tests of many pairs once more, with motion in the model.
+
+    Args:
+        fitted: The analysis.
+        adjusted: Its fit with motion in the model.
+        plan: The whole plan of that design.
+        networks: Each region's network.
+
+    Returns:
+        The tables of `network_section`, with "motion_" before their names.
+    """
+    edges, method, data = fitted.edges, fitted.checked_method, fitted.edge_fits.data[fitted.primary]
+    terms = contrasts_of(adjusted.design, adjusted.terms)
+    permuted = [k for k in terms.values() if k in plan.permuted]
+    plan = replace(plan, refit=False, joint=[], permuted=permuted).drawn()
+    own = plan_networks(edges, adjusted.design, plan, networks, fitted.settings.nbs_threshold, 1)
+    effects, sums = fit_methods([method], data, plan, own.definition, fitted.jobs)[method]
+    edge_fits = replace(fitted.edge_fits, effects={method: effects}, network_sums={method: sums})
+    tables = network_section(edges, plan, edge_fits, replace(own, terms=terms)).tables
+    return {f"motion_{name}": table for name, table in tables.items()}

@@ -2,12 +2,53 @@
 
 from collections import defaultdict
 
+import numpy as np
 import pandas as pd
 
+from voxfc_cli.connectivity.statistics import ScanStatistics
+from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design
 from voxfc_cli.errors import counted, some
 from voxfc_cli.glm.effects import STATUSES, Status
+from voxfc_cli.glm.methods.noise_matched import lowest_reliability
+from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import Caution
+
+THE_REGION = " The region is "
+
+
+def name_noisy_regions(
+    table: pd.DataFrame,
+    edges: Edges,
+    scans: ScanStatistics,
+    distances: dict[str, float],
+    plan: Plan,
+) -> None:
+    """Add the less reliable region's name to each message that a reliability is too low to match.
+
+    Args:
+        table: Any table of results. Its column `message` is changed in place, if it has one.
+        edges: The pairs of the analysis.
+        scans: Their statistics at every distance.
+        distances: Each method's distance in mm, for a table that has no column of them.
+        plan: The design, which says who is in one group.
+    """
+    text = STATUSES[Status.NO_RELIABILITY][1]
+    if "message" not in table or (rows := table[table.message == text]).empty:
+        return
+    labels = pd.Series(0, rows.index)
+    for mm, own in rows.groupby(rows.get("min_distance", lambda _: distances["noise-matched"])):
+        reliability = scans.reliability_by_row(mm)
+        counts = (np.isfinite(reliability) & plan.included).astype(float)
+        lowest = pd.Series(
+            lowest_reliability(np.nan_to_num(reliability), counts, plan), edges.labels
+        )
+        labels[own.index] = own.roi_a.where(
+            own.roi_a.map(lowest) < own.roi_b.map(lowest), own.roi_b
+        )
+    texts = {k: f"{text}{THE_REGION}{edges.names[k]} ({k})." for k in labels.unique()}
+    table["message"] = table.message.cat.add_categories(list(texts.values()))
+    table.loc[rows.index, "message"] = labels.map(texts)
 
 
 def status_warnings(coefficients: pd.DataFrame, n_pairs: int) -> list[Caution]:
@@ -17,10 +58,15 @@ def status_warnings(coefficients: pd.DataFrame, n_pairs: int) -> list[Caution]:
         ~coefficients.message.isin(explained),
         ["method", "status", "message", "roi_a", "roi_b", "term"],
     ]
+    # Messages that differ only in the region that they name share a warning.
+    causes = flagged.message.map(lambda text: text.partition(THE_REGION)[0]).astype(str)
     methods = defaultdict(list)
     for (method, status, message), rows in flagged.groupby(
-        ["method", "status", "message"], observed=True
+        ["method", "status", causes], observed=True
     ):
+        named = [text.partition(THE_REGION)[2].removesuffix(".") for text in rows.message.unique()]
+        if any(named):
+            message += f" The {'regions are' if named[1:] else 'region is'} {some(named, 4)}."
         pairs, terms = len(rows.drop_duplicates(["roi_a", "roi_b"])), rows.term.unique()
         where = f" ({some(terms, 3)})" if len(terms) < len(coefficients.term.cat.categories) else ""
         share = f"{pairs:,} of {counted(n_pairs, 'pair')}"

@@ -16,20 +16,22 @@ from voxfc_cli.design.plan import distinct_contrasts
 from voxfc_cli.errors import counted
 from voxfc_cli.glm.edges import PairData
 from voxfc_cli.glm.effects import Effects, Status
-from voxfc_cli.glm.methods import METHODS
+from voxfc_cli.glm.methods import METHODS, at_a_distance
 from voxfc_cli.glm.permutation import family_wise_p
-from voxfc_cli.results import FDR, LeftOut, Primary
+from voxfc_cli.glm.shrinkage import shrunk_estimates
+from voxfc_cli.results import CHECKS, FDR, LeftOut, Primary
 from voxfc_cli.significance import benjamini_hochberg, t_test
 
 MATRIX_COLUMNS = ("estimate", "se", "p", "q", "p_fwer")
 SIGNIFICANT_COLUMNS = [
     *("roi_a", "roi_b", "roi_a_name", "roi_b_name", "network_a", "network_b", "method", "term"),
     *("estimate", "se", "ci_low", "ci_high", "p", "q", "p_fwer", "n", "status"),
-    "homogeneity_warning",
+    *("homogeneity_warning", "estimate_shrunk"),
 ]
 PAIRS_PER_TERM = 4  # in the table of each person's own correlations
 LEAST_OK_SHARE = 0.9  # of the pairs, for latent to lead
-FALLBACKS = ("disattenuated", "roi-mean", "voxel")  # the methods that lead otherwise, best first
+# The methods that lead otherwise, best first
+FALLBACKS = ("noise-matched", "disattenuated", "roi-mean", "voxel")
 
 
 class ResultTables:
@@ -41,6 +43,7 @@ class ResultTables:
         groups: Each participant's Step 1 group.
         effects: Each method's effects, as pairs × distinct contrasts.
         shifts: Regions × distinct contrasts, true where homogeneity moves with the contrast.
+        distances: The minimum distance in mm of each method that has one.
     """
 
     def __init__(
@@ -50,7 +53,9 @@ class ResultTables:
         groups: dict[str, str],
         effects: dict[str, Effects],
         shifts: Array,
+        distances: dict[str, float],
     ) -> None:
+        self._distances = np.array([distances.get(method, np.nan) for method in effects])
         self._edges, self._design, self._effects = edges, design, effects
         self._places = distinct_contrasts(design)[1]
         self._shifted = shifts[edges.ends[:, 0]] | shifts[edges.ends[:, 1]]
@@ -92,9 +97,13 @@ class ResultTables:
         estimate, se, df = (self._field(name, places) for name in ("estimate", "se", "df"))
         p, half_width = t_test(estimate, se, df)
         p_fwer = self._field("statistic", places)  # each is replaced by its p
+        shrunk = np.full(estimate.shape, np.nan)
         for m, found in enumerate(self._effects.values()):
             for k, place in enumerate(places):
-                p_fwer[:, m, k] = family_wise_p(p_fwer[:, m, k], found.largest[place], p[:, m, k])
+                own = np.s_[:, m, k]
+                p_fwer[own] = family_wise_p(p_fwer[own], found.largest[place], p[own])
+                if kind != "level" and not contrasts[k].nuisance:
+                    shrunk[own] = shrunk_estimates(estimate[own], se[own], p[own])
         exposed = np.array(
             [[self._noise_can_pass_for(c, m) for c in contrasts] for m in self._effects], dtype=bool
         )
@@ -115,6 +124,8 @@ class ResultTables:
             "se_analytic": self._field("se_analytic", places),
             "reliability": self._field("reliability"),
             "n_clusters": self._field("n_clusters"),
+            "min_distance": self._distances[:, None],
+            "estimate_shrunk": shrunk,
         }
 
     @cached_property
@@ -157,12 +168,15 @@ class ResultTables:
         }
         return self._frame({"term": list(joint)}, **columns)
 
-    def participants(self, pairs: Array, statistics: Statistics) -> pd.DataFrame:
+    def participants(
+        self, pairs: Array, statistics: Statistics, matched: Statistics | None
+    ) -> pd.DataFrame:
         """Return each row's own values, for the pairs in which it has both regions.
 
         Args:
             pairs: Pairs × 2 labels.
             statistics: Those pairs × rows.
+            matched: The same at the distance of `noise-matched`, if that is among the methods.
         """
         dependence, labels = self._design.dependence, {}
         if dependence.repeated:
@@ -170,8 +184,10 @@ class ResultTables:
         if dependence.cluster:
             labels["cluster"] = [dependence.cluster_of.get(person, "") for person in self._people]
         given, absent = statistics.given(), np.full(statistics.volumes.shape, np.nan)
-        shared, far = statistics.volumes > 0, given.get("far_volumes", absent) > 0
-        present = shared | far
+        present, far = statistics.volumes > 0, dict[str, Array]()
+        for ending, own in (("", given), ("_matched", matched.given() if matched else {})):
+            has_far_pairs = own.get("far_volumes", absent) > 0
+            far |= {k + ending: np.where(has_far_pairs, own.get(k, absent), np.nan) for k in "cs"}
         pair, person = np.nonzero(present)
         return pd.DataFrame(
             {
@@ -183,9 +199,9 @@ class ResultTables:
                 "y": given.get("y", absent)[present],
                 "v0": given.get("v0", absent)[present],
                 "volumes": statistics.volumes[present].astype(int),
-                "roi_mean_r": np.where(shared, np.tanh(statistics.mean_z / 2), np.nan)[present],
+                "roi_mean_r": np.tanh(statistics.mean_z[present] / 2),
                 "included": self._design.included[person],
-                **{k: np.where(far, given.get(k, absent), np.nan)[present] for k in ("c", "s")},
+                **{name: values[present] for name, values in far.items()},
             }
         )
 
@@ -212,8 +228,13 @@ class ResultTables:
         return found
 
 
+def is_significant(rows: pd.DataFrame) -> pd.Series:
+    """Return which rows of a table pass either correction for the number of pairs."""
+    return (rows.q < FDR) | (rows.p_fwer < FDR)
+
+
 def significant_table(
-    leading: pd.DataFrame, terms: list[str], networks: dict[int, str]
+    leading: pd.DataFrame, terms: list[str], networks: dict[int, str], checks: pd.DataFrame
 ) -> pd.DataFrame:
     """Return the rows that pass a correction for the number of pairs, by term and then by p.
 
@@ -221,15 +242,38 @@ def significant_table(
         leading: The primary method's rows of the table of coefficients.
         terms: The terms of interest, in order.
         networks: The name of each region's network, by its label.
+        checks: The table of checks, which says whether each holds.
     """
-    rows = leading[leading.term.isin(terms) & ((leading.q < FDR) | (leading.p_fwer < FDR))]
+    rows = leading[leading.term.isin(terms) & is_significant(leading)]
     rows = rows.assign(
         network_a=rows.roi_a.map(networks).astype("string"),
         network_b=rows.roi_b.map(networks).astype("string"),
         order=[terms.index(term) for term in rows.term],
     )
-    rows = rows.sort_values(["order", "p"], kind="stable")
-    return rows[SIGNIFICANT_COLUMNS].reset_index(drop=True)
+    rows = rows.sort_values(["order", "p"], kind="stable")[SIGNIFICANT_COLUMNS]
+    keys = ["roi_a", "roi_b", "term"]
+    for name in CHECKS:
+        own = checks.loc[checks.check == name, [*keys, "holds"]]
+        rows[f"holds_{name}"] = rows[keys].merge(own, how="left").holds.array
+    return rows.reset_index(drop=True)
+
+
+def agreement_table(coefficients: pd.DataFrame, terms: list[str]) -> pd.DataFrame:
+    """Compare `latent` with each method that needs no kernel, where both have an estimate.
+
+    The ratio of sizes is that of the estimates' root mean squares, which favours neither.
+    """
+    rows, wanted = [], coefficients.term.isin(["Intercept", *terms])
+    for term, own in coefficients[wanted].groupby("term", observed=True):
+        estimates = own.pivot(index=["roi_a", "roi_b"], columns="method", values="estimate")
+        for method in at_a_distance(estimates.columns) if "latent" in estimates else []:
+            latent, other = estimates[["latent", method]].dropna().to_numpy().T
+            if len(latent):
+                r = np.corrcoef(latent, other)[0, 1] if len(latent) > 2 else np.nan
+                ratio = np.linalg.norm(latent) / np.linalg.norm(other)
+                rows.append((method, term, len(latent), r, ratio, (latent * other > 0).mean()))
+    columns = ["method", "term", "n_edges", "correlation", "size_ratio", "same_sign"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def _positions(design: Design, variables: list[str]) -> pd.DataFrame:
@@ -293,7 +337,7 @@ def choose_primary(coefficients: pd.DataFrame, terms: list[str], asked: str) -> 
     if ok.sum() >= LEAST_OK_SHARE * len(ok) - 1e-9:
         return Primary(method="latent", reason=f"{share}, which is at least nine in ten")
     reason = f"{share}, which is under nine in ten"
-    if fallback != FALLBACKS[0]:
+    if not METHODS[fallback].uses_distance:
         reason += f", and {FALLBACKS[0]} was not among the methods"
     return Primary(method=fallback, reason=reason)
 

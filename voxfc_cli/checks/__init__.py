@@ -1,1 +1,1 @@
-"""Whether an effect could be head motion, the work of one site, or a change in noise."""
+"""Whether an effect could be head motion, a change in noise, or the work of one site or person."""

@@ -4,7 +4,6 @@ Three things are measured: how each pair's connectivity goes with motion (QC-FC)
 differs with each term, and the primary method's effects without motion in the model and with it.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,25 +11,22 @@ import pandas as pd
 from scipy import special
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.checks.refits import Adjusted, Fitted, solutions
 from voxfc_cli.connectivity.statistics import Statistics
-from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.design.edge_table import edge_table
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.formula import parse_formula
 from voxfc_cli.design.head_motion import Motion, motion_if_any
-from voxfc_cli.design.matrix import Design, build_design
-from voxfc_cli.design.plan import contrasts_of, design_plan
+from voxfc_cli.design.matrix import Design
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.glm.bootstrap import Signals
-from voxfc_cli.glm.edges import Block, EdgeFits, in_batches
-from voxfc_cli.glm.effects import Effects, Status
-from voxfc_cli.glm.equations import solve
-from voxfc_cli.glm.methods import METHODS, from_statistics
+from voxfc_cli.glm.edges import Block, in_batches, sharing
+from voxfc_cli.glm.effects import Effects
+from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.glm.methods.base import Method
 from voxfc_cli.glm.methods.roi_mean import RoiMean
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import FDR, MotionSummary, QcFc, Section
-from voxfc_cli.settings import RegressSettings
 from voxfc_cli.significance import benjamini_hochberg, t_test
 
 FEWEST_DEGREES = 3  # of a pair's residuals, for it to have a QC-FC
@@ -55,24 +51,16 @@ def motion_correlations(
     Returns:
         A correlation for each pair, or NaN where the pair cannot be fitted or has too few rows.
     """
-    problem, effects = method.begin(statistics, signals, plan)
-    pairs = np.flatnonzero(effects.status[:, 0] < Status.NO_SIGNAL)
-    result = np.full(len(effects.n), np.nan)
-    if not len(pairs):
-        return result
-    for places, own in plan.by_present_rows(problem.counts[pairs]):
-        part, x = problem.take(pairs[places]), own.basis.x
-        solution = solve(part, own.basis, tolerance=1e-6)
-        terms = part.evaluate(solution.beta @ x.T, solution.rank)
-        score, weight = terms.score, terms.weight
+    result = np.full(len(statistics.volumes), np.nan)
+    for pairs, own, counts, solution, function in solutions(method, statistics, signals, plan):
+        x, score, weight = own.basis.x, function.score, function.weight
         slopes = own.basis.invert(weight, solution.null_space) @ (weight * motion @ x)[:, :, None]
         rest = motion - slopes[:, :, 0] @ x.T
         moved = (weight * rest**2).sum(axis=1)
         spread = moved * (score**2 / np.maximum(weight, 1e-300)).sum(axis=1)
-        usable = solution.converged & (part.counts.sum(axis=1) - solution.rank >= FEWEST_DEGREES)
+        usable = solution.converged & (counts.sum(axis=1) - solution.rank >= FEWEST_DEGREES)
         usable &= (moved > 1e-12 * (weight @ motion**2)) & (spread > 0)
-        scale = np.sqrt(np.where(usable, spread, np.nan))
-        result[pairs[places]] = (score * rest).sum(axis=1) / scale
+        result[pairs] = (score * rest).sum(axis=1) / np.sqrt(np.where(usable, spread, np.nan))
     return result
 
 
@@ -100,92 +88,29 @@ def motion_shifts(motion: Array, plan: Plan) -> tuple[Array, Array, Array]:
     return found.estimate[0], found.se[0], np.where(is_level, np.nan, p)
 
 
-def _designs(
-    settings: RegressSettings, covariates: Covariates, design: Design, motion: Motion
-) -> dict[str, Design]:
-    """Return the design "without" motion and "with" it, both over the rows whose motion is known.
-
-    One of them is the analysis's own, unless the motion of some of its rows is unknown.
-    """
-    formula, column = parse_formula(settings.formula), motion.column
-    people = list(dict.fromkeys(found.participant for found in design.observations))
-    build = partial(build_design, settings, covariates.with_own_warnings(), people)
-    if formula.uses(column):
-        return {"without": build(formula.less(column)), "with": design}
-    adjusted = build(formula.plus(column))
-    all_known = all(found.name in motion.values for found in design.analysed)
-    return {"without": design if all_known else build(formula.less(column)), "with": adjusted}
-
-
-def _comparable_terms(design: Design, without: Design) -> list[str]:
-    """Return the terms of interest that mean the same in the design without motion."""
-    moved = [k for k, level in design.references.items() if without.references.get(k) != level]
-    return [
-        term
-        for term in design.terms_of_interest
-        if term in without.terms_of_interest and not any(factor in term for factor in moved)
-    ]
-
-
-def _plan_for(design: Design, terms: list[str], like: Plan) -> Plan:
-    """Return a plan for these terms on the resamples of `like`, as `regress` would draw them."""
-    own = design_plan(design)
-    return replace(
-        like,
-        design=own.design,
-        included=own.included,
-        contrasts=own.contrasts[list(contrasts_of(design, terms).values()) or [0]],
-        clusters=own.clusters,
-        person_means=own.person_means,
-        joint=[],
-        permuted=[],
-        n_permutations=0,
-    ).drawn()
-
-
-def _fit_batch(
-    methods: list[str],
-    motion: Array,
-    without: Plan,
-    refitted: str,
-    refits: dict[str, Plan],
-    blocks: list[Block],
-) -> tuple[dict[str, Array], dict[str, Effects]]:
-    """Return each method's QC-FC in these blocks, and the effects of `refitted` by each plan."""
-    qcfc, effects = {}, {}
+def _correlate_blocks(
+    methods: list[str], motion: Array, without: Plan, blocks: list[Block]
+) -> dict[str, Array]:
+    found = {}
     for name in methods:
         parts = [
             motion_correlations(METHODS[name], block.statistics, block.signals, motion, without)
             for block in blocks
         ]
-        qcfc[name] = np.concatenate(parts)
-    for side, plan in refits.items():
-        fits = [METHODS[refitted].estimate(b.statistics, b.signals, plan) for b in blocks]
-        effects[side] = Effects.join(fits)
-    return qcfc, effects
+        found[name] = np.concatenate(parts)
+    return found
 
 
-def _fit_again(
-    edge_fits: EdgeFits,
-    plan: Plan,
-    motion: Array,
-    without: Plan,
-    primary: str,
-    refits: dict[str, Plan],
-    jobs: int | None,
-) -> tuple[dict[str, Array], dict[str, Effects]]:
-    """Pass over the pairs again, for each method's QC-FC and the primary method's `refits`."""
-    estimated = [m for m, found in edge_fits.effects.items() if np.isfinite(found.se).any()]
-    qcfc = {method: np.full(len(found.n), np.nan) for method, found in edge_fits.effects.items()}
-    effects: dict[str, Effects] = {}
-    for source, data in edge_fits.data.items():
-        if methods := [method for method in estimated if METHODS[method].source == source]:
-            wanted = refits if primary in methods else {}
-            work = partial(_fit_batch, methods, motion, without, from_statistics(primary), wanted)
-            batches = list(in_batches(work, data, plan, jobs, "motion"))
-            qcfc |= {m: np.concatenate([found[m] for found, _ in batches]) for m in methods}
-            effects |= {k: Effects.join([found[k] for _, found in batches]) for k in wanted}
-    return qcfc, effects
+def _qcfc(fitted: Fitted, motion: Array, without: Plan) -> dict[str, Array]:
+    """Pass over the pairs again, for each method's QC-FC."""
+    effects = fitted.edge_fits.effects
+    qcfc = {method: np.full(len(found.n), np.nan) for method, found in effects.items()}
+    for names, data in sharing(fitted.edge_fits.data):
+        if methods := [method for method in names if np.isfinite(effects[method].se).any()]:
+            work = partial(_correlate_blocks, methods, motion, without)
+            batches = list(in_batches(work, data, fitted.plan, fitted.jobs, "motion"))
+            qcfc |= {m: np.concatenate([found[m] for found in batches]) for m in methods}
+    return qcfc
 
 
 def _summarise_qcfc(qcfc: Array, distance: Array) -> QcFc:
@@ -269,71 +194,40 @@ def _shift_warnings(summary: MotionSummary, tables: dict[str, pd.DataFrame]) -> 
     sizes = (f"{row.term} ({row.estimate:+.2g}, p = {row.p:.1g})" for row in shifts.itertuples())
     text = f"Head motion ({summary.column}) differs with {some(sizes, 4)}, "
     text += "so it may fake or hide an effect."
-    if (effects := tables.get("motion_effects")) is not None:
-        found = (effects[["q_without", "q_with"]] < FDR).groupby(effects.term, observed=True).sum()
-        counts = (f"{found.q_without[k]:,} and {found.q_with[k]:,} for {k}" for k in shifts.term)
-        text += f" Pairs at q < {FDR}, without it in the model and with it: {some(counts, 4)}."
     if summary.is_in_formula:
         return [f"{text} The formula has it, but no term removes all of its effect."]
     return [f"{text} Consider '+ {summary.column}' in the formula, or --max-mean-fd."]
 
 
-def motion_section(
-    settings: RegressSettings,
-    covariates: Covariates,
-    design: Design,
-    edges: Edges,
-    centres: Array,
-    plan: Plan,
-    edge_fits: EdgeFits,
-    primary: str,
-    jobs: int | None,
-) -> Section:
+def motion_section(fitted: Fitted, centres: Array) -> tuple[Section, Adjusted | None]:
     """Check an analysis against head motion.
 
     Args:
-        settings: The formula, and the column of motion if one is named.
-        covariates: Those that `design` was made from.
-        design: That of the analysis.
-        edges: Its pairs.
-        centres: A row of x, y and z in mm for each of `edges.labels`, or NaN if unknown.
-        plan: Its plan, whose resamples the checks share.
-        edge_fits: Its effects, and the data to fit again.
-        primary: The method to fit without motion and with it.
-        jobs: Worker processes, or None for all the CPUs.
+        fitted: The analysis.
+        centres: A row of x, y and z in mm for each of its regions, or NaN if unknown.
 
     Returns:
-        The tables, summary and warnings. A check that cannot be made does not stop the analysis:
-        the section then has at most a warning that says why.
+        The tables, summary and warnings, and then the fit with motion in the model, if one was
+        made. A check that cannot be made does not stop the analysis: the section then has at most
+        a warning that says why.
     """
-    motion, warnings = motion_if_any(settings, covariates)
+    settings, design, edges = fitted.settings, fitted.design, fitted.edges
+    motion, warnings = motion_if_any(settings, fitted.covariates)
     if motion is None:
-        return Section(warnings=warnings)
+        return Section(warnings=warnings), None
     values = np.array([motion.values.get(found.name, np.nan) for found in design.observations])
     unchecked = "Head motion was not checked, since"
     if len(set(values[design.included & np.isfinite(values)])) < 2:
-        return Section(warnings=[f"{unchecked} '{motion.column}' does not vary."])
+        return Section(warnings=[f"{unchecked} '{motion.column}' does not vary."]), None
     try:
-        designs = _designs(settings, covariates, design, motion)
+        designs = fitted.designs_for(motion.column)
     except VoxfcError as error:
         cause = f"the model cannot be fitted with '{motion.column}' and without it"
-        return Section(warnings=[f"{unchecked} {cause}. {error}"])
+        return Section(warnings=[f"{unchecked} {cause}. {error}"]), None
 
-    # Fit both designs, but for one that the analysis has fitted already.
-    terms = _comparable_terms(design, designs["without"])
-    plans = {side: _plan_for(own, terms, plan) for side, own in designs.items()}
-    method, fitted = from_statistics(primary), edge_fits.effects[primary]
-    effects, refits = {}, {}
-    if terms and np.isfinite(fitted.se).any():
-        for side, own in designs.items():
-            if own is design and method == primary:
-                effects[side] = fitted.of_contrasts(list(contrasts_of(design, terms).values()))
-            else:
-                refits[side] = plans[side]
-    filled, without = np.nan_to_num(values), plans["without"]
-    qcfc, refitted = _fit_again(edge_fits, plan, filled, without, primary, refits, jobs)
-    effects |= refitted
-
+    terms = fitted.comparable_terms(designs["without"])
+    filled, without = np.nan_to_num(values), fitted.plan_for(designs["without"], terms)
+    qcfc = _qcfc(fitted, filled, without)
     a, b = edges.ends.T
     distance = np.linalg.norm(centres[a] - centres[b], axis=1)
     tables = {
@@ -341,8 +235,11 @@ def motion_section(
         "motion_terms": _terms_table(terms, filled, without),
         "motion_people": _people_table(design, values),
     }
-    if effects:
-        tables["motion_effects"] = _effects_table(edges, method, terms, effects)
+    adjusted = None
+    if terms and np.isfinite(fitted.p).any():
+        effects = {side: fitted.effects_in(own, terms) for side, own in designs.items()}
+        tables["motion_effects"] = _effects_table(edges, fitted.checked_method, terms, effects)
+        adjusted = Adjusted(designs["with"], terms, effects["with"])
     n_rows = int(without.included.sum())
     summary = MotionSummary(
         column=motion.column,
@@ -353,4 +250,4 @@ def motion_section(
         qcfc={m: _summarise_qcfc(r, distance) for m, r in qcfc.items() if np.isfinite(r).any()},
     )
     warnings += _design_warnings(design, designs, terms, motion) + _shift_warnings(summary, tables)
-    return Section(tables, {"motion": summary}, warnings=warnings)
+    return Section(tables, {"motion": summary}, warnings=warnings), adjusted

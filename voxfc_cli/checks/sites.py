@@ -5,29 +5,27 @@ much the sites disagree.
 """
 
 import math
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.checks.refits import Fitted, keeping_rows
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.design.edge_table import edge_table
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design
 from voxfc_cli.design.plan import contrasts_of
 from voxfc_cli.glm.bootstrap import Signals
-from voxfc_cli.glm.edges import EdgeFits, block_size
+from voxfc_cli.glm.edges import EdgeFits, block_size, sharing
 from voxfc_cli.glm.effects import STATUSES, Effects, Status
 from voxfc_cli.glm.methods import METHODS, drawing_on, from_statistics
 from voxfc_cli.glm.methods.base import Method
 from voxfc_cli.glm.plan import Plan
-from voxfc_cli.results import LEADING_PAIRS, MOST_PAIRS_IN_A_FOREST, Section
+from voxfc_cli.results import Section
 from voxfc_cli.significance import t_test
 
-PRESENCE = ("volumes", "far_volumes", "own_volumes")  # zero where a row lacks a pair
-MOST_NAMED_PAIRS = 1000
 CAUSES = {
     Status.TOO_FEW: "too few of its participants have both regions, for this formula",
     Status.TERM_UNSEEN: "it does not vary there, or follows from the other terms",
@@ -40,9 +38,6 @@ def fit_subsets(
     method: Method, statistics: Statistics, signals: Signals | None, subsets: Array, plan: Plan
 ) -> Effects:
     """Fit the whole formula again to each subset of the rows.
-
-    The other rows are marked as lacking the pair, so that a term which a subset does not determine
-    gets the status that it would get anywhere.
 
     Args:
         method: The method to fit.
@@ -57,8 +52,7 @@ def fit_subsets(
     n_pairs = len(statistics.volumes)
     pairs, kept = np.arange(n_pairs).repeat(len(subsets)), np.tile(subsets, (n_pairs, 1))
     copies = statistics.each(lambda values: values[pairs])
-    masked = replace(copies, **{k: v * kept for k, v in copies.given().items() if k in PRESENCE})
-    return method.estimate(masked, signals and signals.take(pairs), plan)
+    return method.estimate(keeping_rows(copies, kept, plan), signals and signals.take(pairs), plan)
 
 
 def inconsistency(estimate: Array, se: Array) -> Array:
@@ -89,8 +83,8 @@ def _fit_by_site(
     parts = np.array_split(subsets, math.ceil(len(subsets) / block_size(plan)))
     at_once = max(1, block_size(plan) // len(subsets))  # 1 wherever there are several parts
     found: dict[str, list[Effects]] = {from_statistics(m): [] for m in edge_fits.effects}
-    for source, data in edge_fits.data.items():
-        methods = [method for method in found if METHODS[method].source == source]
+    for names, data in sharing(edge_fits.data):
+        methods = list(dict.fromkeys(map(from_statistics, names)))
         for block in data.take(places).blocks(at_once):
             for method, part in product(methods, parts):
                 own = fit_subsets(METHODS[method], block.statistics, block.signals, part, plan)
@@ -99,16 +93,6 @@ def _fit_by_site(
     for method in drawing_on("fits", effects):
         effects[method].status[edge_fits.lacking_pairs[places].repeat(len(subsets))] = Status.NO_FIT
     return effects
-
-
-def _chosen_pairs(leading: pd.DataFrame, terms: list[str], named: Array) -> Array:
-    """Return the places of the pairs that the report shows, and of the clearest that were named."""
-    p = np.column_stack([leading.p[leading.term == term] for term in terms])
-    lowest = np.fmin.reduce(p, axis=1)
-    shown = np.flatnonzero(np.isfinite(lowest))
-    if len(shown) > MOST_PAIRS_IN_A_FOREST:
-        shown = np.argsort(p, axis=0, kind="stable")[:LEADING_PAIRS].ravel()
-    return np.union1d(shown, named[np.argsort(lowest[named], kind="stable")[:MOST_NAMED_PAIRS]])
 
 
 def _table(
@@ -140,31 +124,12 @@ def _table(
     return table.assign(message=table.message.cat.rename_categories(reworded))
 
 
-def site_section(
-    edges: Edges,
-    design: Design,
-    plan: Plan,
-    edge_fits: EdgeFits,
-    leading: pd.DataFrame,
-    named: Array,
-) -> Section:
-    """Return the table of the leading pairs' effects by site, or nothing if there is one site.
-
-    Args:
-        edges: The pairs of the analysis.
-        design: Its design.
-        plan: Its plan, whose resamples the check shares.
-        edge_fits: Its effects, and the data to fit again.
-        leading: The primary method's rows of the table of coefficients.
-        named: The places of the pairs that were named with --pair.
-    """
-    terms = design.terms_of_interest
+def site_section(fitted: Fitted) -> Section:
+    """Return the table of the leading pairs' effects by site, or nothing if there is one site."""
+    design, places = fitted.design, fitted.featured
     sites = sorted({design.sites[found.name] for found in design.analysed})
-    if len(sites) < 2 or not terms or not len(places := _chosen_pairs(leading, terms, named)):
+    if len(sites) < 2 or not len(places):
         return Section()
-    if not (effects := _fit_by_site(design, plan, edge_fits, places, sites)):
+    if not (effects := _fit_by_site(design, fitted.plan, fitted.edge_fits, places, sites)):
         return Section()
-    notes = []
-    if len(named) > MOST_NAMED_PAIRS:
-        notes.append(f"sites.tsv has only the {MOST_NAMED_PAIRS:,} named pairs with the lowest p.")
-    return Section({"sites": _table(edges, places, terms, sites, effects)}, notes=notes)
+    return Section({"sites": _table(fitted.edges, places, fitted.terms, sites, effects)})

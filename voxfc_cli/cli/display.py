@@ -1,5 +1,6 @@
 """Results on the terminal. Numbers are never cut short, whatever the width."""
 
+import textwrap
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -8,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from voxfc_cli.errors import VoxfcError, command, counted, some
-from voxfc_cli.glm.methods import METHODS
+from voxfc_cli.glm.methods import METHODS, from_statistics
 from voxfc_cli.messages import printable, warn
-from voxfc_cli.report.content import interval, number, p_is, p_value, short_name
-from voxfc_cli.results import FDR
+from voxfc_cli.report.content import interval, number, p_is, p_value
+from voxfc_cli.results import FDR, Overview, short_name
 from voxfc_cli.run.artifacts import read_json
 from voxfc_cli.run.results import ResultsFolder
 from voxfc_cli.simulation.truth import TruthRecord
@@ -23,13 +24,18 @@ MOST_ROWS = 8
 MOST_TERMS = 4
 MOST_WARNINGS = 3
 LONGEST_NAME = 22
+WIDTH = 100
+OTHER_TABLES = (
+    *("networks", "components", "omnibus", "checks", "profile", "agreement"),
+    *("motion_networks", "motion_components", "motion_omnibus"),
+)
 
 Tables = dict[str, pd.DataFrame]
 TrueValues = dict[tuple[int, int, str], float]  # by the two regions' labels and the term
 
 
 def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
-    """Print one screen on the primary method's effects, and where the rest can be found.
+    """Print the conclusion, one screen on the primary method's effects, and where the rest is.
 
     The first few warnings follow that screen, so that they stay in view. The others precede it.
 
@@ -39,14 +45,15 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     """
     record, table = folder.finished_record(), folder.read("coefficients")
     primary, terms = record.lead.method, record.terms or [table.term.iloc[0]]
-    names = [k for k in ("networks", "components", "omnibus") if f"{k}.parquet" in record.files]
-    joint = {name: folder.read(name) for name in names}
+    others = {name: folder.read(name) for name in OTHER_TABLES if f"{name}.parquet" in record.files}
+    at = f" at {record.distances[primary]:g} mm" if primary in record.distances else ""
     lines = [
-        f"Primary method: {primary}, {METHODS[primary].meaning}.",
+        *_conclusions(record, terms[:MOST_TERMS], others),
+        f"Primary method: {primary}{at}, {METHODS[primary].meaning}.",
         f"Why: {record.lead.reason}.",
         f"Effects on {METHODS[primary].scale.name}, from {record.units}:",
-        *_effects(table, joint, terms[:MOST_TERMS], primary, truth_file),
     ]
+    lines += _effects(table, others, terms[:MOST_TERMS], primary, truth_file)
     if len(terms) > MOST_TERMS:
         lines.append(f"Not shown: {some(terms[MOST_TERMS:], 4)}.")
     for text in record.warnings[MOST_WARNINGS:]:
@@ -72,11 +79,25 @@ def show_study(summary: pd.DataFrame) -> None:
         table["coverage"] = [number(value, 0.01) for value in rows.coverage]
         table["p < 0.05"] = [number(value, 0.01) for value in rows.rejection_rate]
         print(f"\n{scenario}", *_table_lines(table.to_dict("records"), 2), sep="\n")
-    print("\nBias and coverage refer to the effect on ρ, which voxel and roi-mean do not estimate.")
+    print(
+        "\nBias and coverage refer to the effect on ρ, which voxel and roi-mean do not estimate.\n"
+        "For noise-matched they refer to the effect on ρ times the cohort's mean reliability."
+    )
+
+
+def _conclusions(record: Overview, terms: list[str], tables: Tables) -> Iterator[str]:
+    """Yield the lines of the first term's conclusion, and of any other's that has a finding."""
+    for term in terms:
+        if term in record.conclusions and (
+            term == terms[0] or (tables["checks"].term == term).any()
+        ):
+            yield from textwrap.wrap(record.conclusions[term], WIDTH, break_on_hyphens=False)
+    if record.conclusions:
+        yield ""
 
 
 def _effects(
-    table: pd.DataFrame, joint: Tables, terms: list[str], primary: str, truth_file: Path | None
+    table: pd.DataFrame, tables: Tables, terms: list[str], primary: str, truth_file: Path | None
 ) -> Iterator[str]:
     """Yield one table of the strongest pairs, with each term's counts around its own rows."""
     true_method, truth = _read_truth(truth_file)
@@ -87,7 +108,9 @@ def _effects(
     ranked = ranked[: min(MOST_ROWS, MOST_LINES - LINES_PER_TERM * len(terms))]
     shown = pd.concat(ranked[ranked.term == term] for term in terms)
     named = all(len(short_name(n)) <= LONGEST_NAME for n in [*shown.roi_a_name, *shown.roi_b_name])
-    rows = [_cells(r, named, truth if true_method == primary else None) for r in shown.itertuples()]
+    with_shrunk = "estimate_shrunk" in shown and shown.estimate_shrunk.notna().any()
+    own_truth = truth if true_method == primary else None
+    rows = [_cells(row, named, with_shrunk, own_truth) for row in shown.itertuples()]
     lines = _table_lines(rows, 1)
     if rows:
         yield next(lines)
@@ -95,7 +118,10 @@ def _effects(
         yield _heading(term, own[own.term == term], truth)
         yield from islice(lines, (shown.term == term).sum())
         yield from _sensitivity_checks(others[others.term == term])
-        yield from _joint_tests(term, primary, joint)
+        yield from _joint_tests(term, primary, tables)
+        if term == terms[0]:
+            yield from _profile(shown[shown.term == term][:1], tables)
+            yield from _agreement(term, tables)
 
 
 def _read_truth(path: Path | None) -> tuple[str | None, TrueValues]:
@@ -120,8 +146,8 @@ def _heading(term: str, own: pd.DataFrame, truth: TrueValues) -> str:
     return line
 
 
-def _cells(row: Any, named: bool, truth: TrueValues | None) -> dict[str, str]:
-    """Return one pair's cells by column, with its regions' names and the truth if asked for."""
+def _cells(row: Any, named: bool, with_shrunk: bool, truth: TrueValues | None) -> dict[str, str]:
+    """Return one pair's cells by column, with names, shrunk estimate and truth if asked for."""
     names = f" {short_name(row.roi_a_name)} – {short_name(row.roi_b_name)}" if named else ""
     cells = {"strongest pairs": f"{row.roi_a}:{row.roi_b}{names}"}
     if truth is not None:
@@ -129,8 +155,10 @@ def _cells(row: Any, named: bool, truth: TrueValues | None) -> dict[str, str]:
     notes = [] if row.status == "ok" else [row.status.replace("_", " ")]
     if row.homogeneity_warning:
         notes.append("homogeneity moves")
+    cells["estimate"] = number(row.estimate, row.se)
+    if with_shrunk:
+        cells["shrunk"] = number(row.estimate_shrunk, row.se)
     return cells | {
-        "estimate": number(row.estimate, row.se),
         "95% CI": interval(row.ci_low, row.ci_high, row.se),
         "p": p_value(row.p),
         "q": p_value(row.q),
@@ -150,17 +178,54 @@ def _sensitivity_checks(others: pd.DataFrame) -> Iterator[str]:
 
 
 def _joint_tests(term: str, primary: str, tables: Tables) -> Iterator[str]:
-    """Yield a line on the tests of networks, components and all pairs at once, if any were made."""
-    own = {k: rows[(rows.term == term) & (rows.method == primary)] for k, rows in tables.items()}
-    if "omnibus" not in own or own["omnibus"].empty or own["omnibus"].n_edges.iloc[0] < 2:
+    """Yield a line on the tests of networks, components and all pairs at once, if any were made.
+
+    Where one of them finds something, a second line gives them with motion in the model.
+    """
+    sides = (
+        ("", primary, f"at p_fwer < {FDR}"),
+        ("motion_", from_statistics(primary), "with motion"),
+    )
+    for prefix, method, heading in sides:
+        own = {
+            name: rows[(rows.term == term) & (rows.method == method)]
+            for name in ("networks", "components", "omnibus")
+            if (rows := tables.get(prefix + name)) is not None
+        }
+        if "omnibus" not in own or own["omnibus"].empty or own["omnibus"].n_edges.iloc[0] < 2:
+            return
+        nouns = {"networks": "network pair", "components": "NBS component"}
+        counts = {noun: (own[k].p_fwer < FDR).sum() for k, noun in nouns.items() if k in own}
+        found = ", ".join(counted(count, noun) for noun, count in counts.items())
+        omnibus = own["omnibus"].p.iloc[0]
+        if found:
+            yield f"  {heading}: {found}; omnibus {p_is(omnibus)}"
+        else:
+            yield f"  {'with motion: ' if prefix else ''}omnibus {p_is(omnibus)}"
+        if not (any(counts.values()) or omnibus < FDR):
+            return
+
+
+def _profile(strongest: pd.DataFrame, tables: Tables) -> Iterator[str]:
+    """Yield a line with the strongest pair's effect by `roi-mean` and at each distance."""
+    if "profile" not in tables:
         return
-    counts = [
-        counted((own[name].p_fwer < FDR).sum(), noun)
-        for name, noun in (("networks", "network pair"), ("components", "NBS component"))
-        if name in own
-    ]
-    found = f"at p_fwer < {FDR}: {', '.join(counts)}; " if counts else ""
-    yield f"  {found}omnibus {p_is(own['omnibus'].p.iloc[0])}"
+    rows = strongest[["roi_a", "roi_b", "term"]].merge(tables["profile"])
+    if rows.empty:
+        return
+    names = ["roi-mean", *(f"{mm:g} mm" for mm in rows.min_distance[1:])]
+    effects = map("{} {}".format, names, map(number, rows.estimate, rows.se))
+    yield f"  {rows.roi_a[0]}:{rows.roi_b[0]} by distance: {', '.join(effects)}"
+
+
+def _agreement(term: str, tables: Tables) -> Iterator[str]:
+    """Yield a line on how `latent` agrees with a method that needs no kernel, if both ran."""
+    if (table := tables.get("agreement")) is None or (rows := table[table.term == term]).empty:
+        return
+    row = rows.sort_values("method").iloc[0]  # disattenuated, if it ran, estimates the same ρ
+    r = f", with r = {row.correlation:.2f}" if pd.notna(row.correlation) else ""
+    pairs = counted(row.n_edges, "pair")
+    yield f"  latent's effects are {row.size_ratio:.2f} times {row.method}'s in {pairs}{r}"
 
 
 def _table_lines(rows: list[dict[str, str]], left: int) -> Iterator[str]:

@@ -46,7 +46,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
         choices = get_args(kind)
         kind, metavar = str, "|".join(choices) if len("".join(choices)) < 12 else "CHOICE"
     elif any(get_origin(part) is Literal for part in get_args(kind)):
-        kind, metavar = str | None, "CHOICE"
+        kind, metavar = str | None, "MM|auto" if float in get_args(kind) else "CHOICE"
     elif Path in get_args(kind):
         metavar = "PATH"
     option = typer.Option(

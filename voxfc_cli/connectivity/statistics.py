@@ -11,15 +11,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.connectivity.far_pairs import attenuation
-from voxfc_cli.connectivity.summary import ScanSummary
-
-MAX_CORRELATION = 1 - 1e-12
-
-
-def twice_fisher_z(correlation: Array) -> Array:
-    """Return 2 artanh r, which is kept finite at r = ±1."""
-    return np.asarray(2 * np.arctanh(np.clip(correlation, -MAX_CORRELATION, MAX_CORRELATION)))
+from voxfc_cli.connectivity.far_pairs import FarPairs, attenuation
+from voxfc_cli.connectivity.summary import ScanSummary, twice_fisher_z
 
 
 def _absent() -> Array:
@@ -36,6 +29,7 @@ class Statistics:
         mean_z: 2 artanh of the correlation of the region means.
         c: From the summaries, the correlation of far voxel pairs, such that E c ≈ sρ.
         s: From the summaries, the factor by which noise shrinks c.
+        mean_s: Pairs × 1: the mean s of a whole analysis, where these rows are only part of it.
         far_volumes: From the summaries, the volumes behind c and s.
         own_volumes: The same, with the scans in which a region is too small for the distance.
         y: From the Step 1 fits, the correlation of a voxel in one region with one in the other.
@@ -50,6 +44,7 @@ class Statistics:
     mean_cov: Array = field(default_factory=_absent)
     c: Array = field(default_factory=_absent)
     s: Array = field(default_factory=_absent)
+    mean_s: Array = field(default_factory=_absent)
     far_volumes: Array = field(default_factory=_absent)
     own_volumes: Array = field(default_factory=_absent)
 
@@ -72,47 +67,49 @@ class ScanStatistics:
     """What the scans' summaries hold of the analysed pairs. Every array starts with the scans.
 
     Make one with `empty`, `enter` each scan, and `read` the rows' statistics a few pairs at a time.
+    For c and s, first choose their distance with `at`.
 
     Attributes:
         labels: The regions' labels, in rising order.
         pairs: Pairs × 2 places among those regions, the lower first.
         rows: The row that each scan belongs to.
-        min_distance: That of the far pairs in mm, or None if no method uses them.
         is_centred: Whether each voxel's mean was removed, which costs one volume.
         is_used: Scans × regions, whether the scan counts for the region.
+        far_pairs: By their distance in mm, with c as scans × pairs.
+        min_distance: The distance that `read` uses, or None for the region means alone.
     """
 
     labels: Array
     pairs: Array
     rows: Array
-    min_distance: float | None
     is_centred: bool
     is_used: Array
     volumes: Array
     mean_z: Array  # scans × pairs
-    c: Array  # scans × pairs, or scans × 0 with no distance
-    signal_share: Array  # scans × 3 × regions
+    far_pairs: dict[float, FarPairs]
     homogeneity: Array  # scans × regions
     smoothness_mm: Array
     spacing_mm: Array
+    min_distance: float | None = None
 
     @classmethod
     def empty(
-        cls, pairs: Array, rows: Sequence[int], min_distance: float | None, is_centred: bool = True
+        cls, pairs: Array, rows: Sequence[int], distances: Sequence[float], is_centred: bool = True
     ) -> "ScanStatistics":
         """Make room for one scan for each of `rows`. `pairs` is pairs × 2 labels."""
         labels, scans = np.unique(pairs), len(rows)
+        shapes = (scans, len(pairs)), (scans, 3, len(labels))
         return cls(
             labels=labels,
             pairs=np.searchsorted(labels, pairs),
             rows=np.array(rows, dtype=int),
-            min_distance=min_distance,
             is_centred=is_centred,
             is_used=np.zeros((scans, len(labels)), dtype=bool),
             volumes=np.zeros(scans),
             mean_z=np.zeros((scans, len(pairs))),
-            c=np.zeros((scans, 0 if min_distance is None else len(pairs)), dtype=np.float32),
-            signal_share=np.zeros((scans, 3, len(labels)), dtype=np.float32),
+            far_pairs={
+                mm: FarPairs(*(np.zeros(s, np.float32) for s in shapes)) for mm in distances
+            },
             homogeneity=np.full((scans, len(labels)), np.nan),
             smoothness_mm=np.zeros(scans),
             spacing_mm=np.zeros(scans),
@@ -129,21 +126,25 @@ class ScanStatistics:
         self.mean_z[scan] = twice_fisher_z(summary.correlation[a, b])
         self.homogeneity[scan] = summary.homogeneity[own]
         self.smoothness_mm[scan], self.spacing_mm[scan] = summary.smoothness_mm, summary.spacing_mm
-        if self.min_distance is not None:
-            far = summary.far_pairs[self.min_distance]
-            in_triangle = a * (2 * len(summary.labels) - a - 3) // 2 + b - 1
-            self.c[scan] = far.c[in_triangle]
-            self.signal_share[scan] = far.signal_share[:, own]
+        in_triangle = a * (2 * len(summary.labels) - a - 3) // 2 + b - 1
+        for mm in self.far_pairs.keys() & summary.far_pairs.keys():
+            self.far_pairs[mm].c[scan] = summary.far_pairs[mm].c[in_triangle]
+            self.far_pairs[mm].signal_share[scan] = summary.far_pairs[mm].signal_share[:, own]
 
     def enter_correlations(self, scan: int, correlations: Array) -> None:
         """Copy in a scan that is known only by each pair's correlation, or NaN. All weigh alike."""
         self.is_used[scan], self.volumes[scan] = True, 2
         self.mean_z[scan] = twice_fisher_z(correlations)
 
+    def at(self, min_distance: float | None) -> "ScanStatistics":
+        """Return the statistics at one of their distances, or with None the region means alone."""
+        far_pairs = {} if min_distance is None else {min_distance: self.far_pairs[min_distance]}
+        return replace(self, far_pairs=far_pairs, min_distance=min_distance)
+
     def take(self, places: Array | slice) -> "ScanStatistics":
         """Return the statistics of the pairs at these places."""
-        c = self.c if self.min_distance is None else self.c[:, places]
-        return replace(self, pairs=self.pairs[places], mean_z=self.mean_z[:, places], c=c)
+        far = {mm: replace(own, c=own.c[:, places]) for mm, own in self.far_pairs.items()}
+        return replace(self, pairs=self.pairs[places], mean_z=self.mean_z[:, places], far_pairs=far)
 
     def _sum_by_row(self, values: Array) -> Array:
         """Add up scans × columns over each row's scans, and return columns × rows."""
@@ -165,22 +166,29 @@ class ScanStatistics:
         )
         if self.min_distance is None:
             return found
-        weights = (has_pair & np.isfinite(self.c)) * volumes
+        far = self.far_pairs[self.min_distance]
+        weights = (has_pair & np.isfinite(far.c)) * volumes
         return replace(
             found,
-            c=self._mean_by_row(self.c, weights),
-            s=self._mean_by_row(attenuation(self.signal_share, a, b), weights),
+            c=self._mean_by_row(far.c, weights),
+            s=self._mean_by_row(attenuation(far.signal_share, a, b), weights),
             far_volumes=self._sum_by_row(weights),
             own_volumes=self._sum_by_row(has_pair * volumes),
         )
 
-    def homogeneity_by_row(self) -> Array:
-        """Return the mean correlation of two voxels as regions × rows, and NaN where absent."""
-        known = (self.is_used & np.isfinite(self.homogeneity)).astype(float)
-        means = self._mean_by_row(self.homogeneity, known)
-        return np.where(self._sum_by_row(known) > 0, means, np.nan)
+    def _region_means(self, values: Array) -> Array:
+        """Average scans × regions over each row's scans, as regions × rows with NaN if absent."""
+        known = (self.is_used & np.isfinite(values)).astype(float)
+        return np.where(self._sum_by_row(known) > 0, self._mean_by_row(values, known), np.nan)
 
-    @property
-    def is_too_small(self) -> Array:
-        """Scans × regions: whether a region that is used has too few far pairs."""
-        return np.asarray(self.is_used & np.isnan(self.signal_share[:, 2]))
+    def homogeneity_by_row(self) -> Array:
+        """Return the mean correlation of two voxels, as regions × rows."""
+        return self._region_means(self.homogeneity)
+
+    def reliability_by_row(self, min_distance: float) -> Array:
+        """Return the signal's share of the variance of each region's mean, as regions × rows."""
+        return self._region_means(self.far_pairs[min_distance].signal_share[:, 2])
+
+    def is_too_small(self, min_distance: float) -> Array:
+        """Return scans × regions: whether a region that is used has too few far pairs."""
+        return np.asarray(self.is_used & np.isnan(self.far_pairs[min_distance].signal_share[:, 2]))

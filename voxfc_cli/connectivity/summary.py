@@ -1,4 +1,4 @@
-"""A scan's summary: all that `roi-mean` and `disattenuated` need of it.
+"""A scan's summary: all that `noise-matched`, `disattenuated` and `roi-mean` need of it.
 
 It depends on that scan alone, and is about a fiftieth of the size of its voxel series.
 """
@@ -16,6 +16,13 @@ from voxfc_cli.connectivity.smoothness import lines_of_three, lines_on_mesh, smo
 STANDARD_DISTANCES = (6.0, 9.0, 12.0)  # in mm
 # A stencil takes four bytes for each near pair. Voxels of 2 mm stay under this at 12 mm.
 MOST_NEAR_PAIRS = 64_000_000
+FEWEST_REGIONS_FOR_MEAN_FC = 20
+MAX_CORRELATION = 1 - 1e-12
+
+
+def twice_fisher_z(correlation: Array) -> Array:
+    """Return 2 artanh r, which is kept finite at r = ±1."""
+    return np.asarray(2 * np.arctanh(np.clip(correlation, -MAX_CORRELATION, MAX_CORRELATION)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +58,20 @@ class ScanSummary:
         correlation = np.clip(centred.T @ centred, -1, 1)
         np.fill_diagonal(correlation, np.where(self.n_voxels > 0, 1, np.nan))
         return np.asarray(correlation)
+
+
+def mean_fc(correlation: Array) -> float | None:
+    """Return a scan's overall connectivity: the mean of 2 artanh r over all pairs of its regions.
+
+    `correlation` is regions × regions, with NaN for a pair that the scan lacks. The result is None
+    if the scan has too few regions.
+    """
+    a, b = np.triu_indices(len(correlation), 1)
+    known = np.isfinite(correlation[a, b])
+    if len(np.union1d(a[known], b[known])) < FEWEST_REGIONS_FOR_MEAN_FC:
+        return None
+    mean = twice_fisher_z(correlation[a, b][known]).mean()
+    return round(float(mean), 9)  # results record a hash of it, so it must not vary by machine
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import random
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection
@@ -11,6 +12,7 @@ from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from voxfc_cli.connectivity.summary import FEWEST_REGIONS_FOR_MEAN_FC
 from voxfc_cli.design.observations import CovariateRows, Observation, observations_of, with_sessions
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.inputs.confounds.reading import mean_displacement
@@ -40,8 +42,13 @@ CATEGORY_NAMES = r"(^|_)(dx|diagnosis|group|site|scanner|cent(er|re)|race|ethnic
 SENTINELS = {-999.0, -99.0, 999.0, 9999.0}  # numbers that often stand for a missing value
 MAX_CODE = 6  # the most values that a column of codes is expected to have
 MEAN_FD = "mean_fd"
+MEAN_FC = "mean_fc"
 # voxfc's own name, ABIDE's, MRIQC's, and others that tables use
 MOTION_COLUMNS = (MEAN_FD, "func_mean_fd", "fd_mean", "meanfd", "mean_framewise_displacement")
+
+
+class TooFewRegions(VoxfcError):
+    """No scan has enough regions for `mean_fc`."""
 
 
 def id_column(table: Table, people: Collection[str]) -> tuple[str, dict[str, str]]:
@@ -73,6 +80,13 @@ def displacement_in_table(scan: Scan) -> float | None:
     return mean_displacement(scan.confounds)
 
 
+def stand_in_for_mean_fc(n_regions: int) -> Callable[[Scan], float | None]:
+    """Return a source of arbitrary values, to check a design with before any scan is extracted."""
+    if n_regions < FEWEST_REGIONS_FOR_MEAN_FC:
+        return lambda _: None
+    return lambda scan: random.Random(scan.name).uniform(0.2, 0.8)
+
+
 @dataclass
 class Covariates:
     """The covariates of a study, by the name of each observation.
@@ -89,6 +103,7 @@ class Covariates:
         notes: Those made while matching the ids.
         warnings: Those of the columns read so far.
         displacement: Gives a scan's mean framewise displacement in mm, or None.
+        mean_fc: Gives a scan's overall connectivity, or None if it has too few regions.
     """
 
     manifest: Manifest
@@ -99,6 +114,7 @@ class Covariates:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     displacement: Callable[[Scan], float | None] = displacement_in_table
+    mean_fc: Callable[[Scan], float | None] = lambda _: None
 
     @classmethod
     def read(
@@ -169,23 +185,31 @@ class Covariates:
         return list(dict.fromkeys(name for table in stated for name in table.columns))
 
     def is_derived(self, name: str) -> bool:
-        """Return whether this is the mean displacement, and comes from confounds, not a column."""
-        is_lacking = column_name(name) == MEAN_FD and MEAN_FD not in self.column_names
-        return is_lacking and any(scan.confounds for scan in self.scans)
+        """Return whether this is `mean_fd` or `mean_fc`, and comes from the scans, not a column."""
+        name = column_name(name)
+        if name in self.column_names:
+            return False
+        return name == MEAN_FC or (name == MEAN_FD and any(scan.confounds for scan in self.scans))
 
-    def _displacements(self) -> dict[str, float]:
-        """Return each observation's displacement in mm, as the mean over its runs that have one."""
+    def _derived(self, name: str) -> dict[str, float]:
+        """Return each observation's `mean_fd` or `mean_fc`: the mean of its runs that have one."""
+        measure = self.mean_fc if name == MEAN_FC else self.displacement
         runs = {
-            found.name: [mm for mm in map(self.displacement, found.scans) if mm is not None]
+            found.name: [value for value in map(measure, found.scans) if value is not None]
             for found in self.observations
         }
-        if not any(runs.values()):
-            tables = some((scan.confounds for scan in self.scans if scan.confounds), 1)
-            raise VoxfcError(
-                f"No confounds table ({tables}) can be read for a framewise_displacement of each "
-                f"volume. Give {self.manifest.table.path} a column '{MEAN_FD}'."
+        if any(runs.values()):
+            return {owner: math.fsum(own) / len(own) for owner, own in runs.items() if own}
+        if name == MEAN_FC:
+            raise TooFewRegions(
+                f"{MEAN_FC} needs at least {FEWEST_REGIONS_FOR_MEAN_FC} regions, and no scan of "
+                f"{self.manifest.table.path} has as many. Extract more regions, or leave it out."
             )
-        return {name: math.fsum(own) / len(own) for name, own in runs.items() if own}
+        tables = some((scan.confounds for scan in self.scans if scan.confounds), 1)
+        raise VoxfcError(
+            f"No confounds table ({tables}) can be read for a framewise_displacement of each "
+            f"volume. Give {self.manifest.table.path} a column '{MEAN_FD}'."
+        )
 
     def _place_of(self, name: str, opening: str = "There") -> int:
         """Return which of the sources gives a column. `opening` begins the error if none does.
@@ -291,7 +315,7 @@ class Covariates:
         if name in formula.categorical or key == "site":
             return self.factor(name, explicit=True)
         if self.is_derived(key):
-            return self._displacements()
+            return self._derived(key)
         source = self._source(key)
         cells = [source.table.columns[key][k] for r in source.filled(key)[0].values() for k in r]
         if name in formula.computed or looks_numeric(cells):
@@ -338,7 +362,7 @@ class Covariates:
         """
         name = column_name(name)
         if self.is_derived(name):
-            return self._displacements()
+            return self._derived(name)
 
         def read(table: Table, rows: list[int]) -> list[float | None]:
             column = numbers(table, name, f"; if these are categories, write C({name})", rows)

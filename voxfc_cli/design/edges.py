@@ -14,7 +14,7 @@ from voxfc_cli.settings import RegressSettings
 
 # With up to this many pairs, each resample is refitted, and each person's values are saved.
 FEW_PAIRS = 50
-MAX_RESULT_ROWS = 14_000_000
+MAX_RESULT_ROWS = 17_500_000
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ def find_motion(settings: RegressSettings, covariates: Covariates) -> Motion | N
         raise VoxfcError(f"--motion: {error}" if settings.motion else str(error)) from None
     if not values:
         raise VoxfcError(f"{own.path_of(column)}: column '{column}' is empty. Fill it in.")
-    return Motion(column, own.is_derived(column), values, own.warnings)
+    return Motion(column, column == MEAN_FD and own.is_derived(column), values, own.warnings)
 
 
 def motion_if_any(

@@ -108,8 +108,14 @@ class EdgeFits:
 
     effects: dict[str, Effects]  # in the order of the methods
     network_sums: dict[str, NetworkSums]
-    data: dict[str, PairData]  # by source, for those that have any
+    data: dict[str, PairData]  # by method, for those that have any
     lacking_pairs: Array  # whether a pair lacks a Step 1 fit
+
+
+def sharing(data: dict[str, PairData]) -> Iterator[tuple[list[str], PairData]]:
+    """Yield the methods that have the very same data, with that data, so that it is read once."""
+    for shared in {id(own): own for own in data.values()}.values():
+        yield [method for method, own in data.items() if own is shared], shared
 
 
 def block_size(plan: Plan) -> int:
@@ -159,7 +165,7 @@ def _fit_batch(
     return found
 
 
-def _fit_methods(
+def fit_methods(
     methods: list[str], data: PairData, plan: Plan, networks: NetworkDefinition, jobs: int | None
 ) -> dict[str, MethodFit]:
     """Fit methods that share their data. Network sums are large, so are added up as they come."""
@@ -179,6 +185,7 @@ def fit_edges(
     methods: list[str],
     pairs: Array,
     scans: ScanStatistics | None,
+    distances: dict[str, float],
     step_one: StepOne | None,
     plan: Plan,
     networks: NetworkDefinition,
@@ -190,6 +197,7 @@ def fit_edges(
         methods: Names in `METHODS`.
         pairs: Pairs × 2 labels.
         scans: The statistics from the scans' summaries, if any method draws on them.
+        distances: The minimum distance in mm of each method that uses one.
         step_one: Those from the fits. Without it, the methods that need them get no estimate.
         plan: The design, contrasts, resamples and permutations.
         networks: What to sum over the pairs, for the tests of networks.
@@ -198,15 +206,18 @@ def fit_edges(
     data: dict[str, PairData] = {}
     found: dict[str, MethodFit] = {}
     if scans:
-        data["scans"] = PairData(scans, pairs, np.arange(len(pairs)))
-        found |= _fit_methods(drawing_on("scans", methods), data["scans"], plan, networks, jobs)
+        wanted = {method: distances.get(method) for method in drawing_on("scans", methods)}
+        at = {mm: PairData(scans.at(mm), pairs, np.arange(len(pairs))) for mm in wanted.values()}
+        data = {method: at[mm] for method, mm in wanted.items()}
+    for names, shared in sharing(data):
+        found |= fit_methods(names, shared, plan, networks, jobs)
 
     on_fits = drawing_on("fits", methods)
     lacking = step_one.lacking_pairs if step_one else np.ones(len(pairs), dtype=bool)
     if step_one:
-        data["fits"] = step_one.data
+        data |= dict.fromkeys(on_fits, step_one.data)
         two_step = [method for method in on_fits if not METHODS[method].reads_voxels]
-        found |= _fit_methods(two_step, step_one.data, plan, networks, jobs)
+        found |= fit_methods(two_step, step_one.data, plan, networks, jobs)
     for method in on_fits:
         if not step_one:
             nobody = np.zeros(len(pairs), dtype=int)

@@ -29,6 +29,7 @@ class Status(IntEnum):
     BEYOND_RANGE = auto()
     MISFIT = auto()
     TOO_SMALL = auto()
+    NO_RELIABILITY = auto()
     RAN_OFF = auto()
     NO_FIT = auto()
     TOO_FEW = auto()
@@ -42,7 +43,7 @@ _BEYOND = "the voxel correlation is beyond ±λ₁λ₂, which would need |ρ| >
 _MISFIT = "The correlogram contradicts the Step 1 fit, so λ² cannot be trusted, for"
 _SMALL = "under a tenth of its voxel pairs lie beyond --min-distance"
 _FEW, _MANY = "up to a tenth of the participants", "over a tenth of the participants"
-_INSTEAD = "disattenuated needs no such fit."
+_INSTEAD = "noise-matched needs no such fit."
 _MESSAGES = {
     "ok": {Status.OK: ""},
     "weak": {
@@ -61,6 +62,8 @@ _MESSAGES = {
         Status.MISFIT: f"{_MISFIT} {_MANY}. {_INSTEAD}",
         Status.TOO_SMALL: f"A region is too small: {_SMALL}. Use larger regions or a shorter "
         "distance.",
+        Status.NO_RELIABILITY: "In one group or more, a region's mean is almost all local noise, "
+        "so its reliability is too low to match.",
         Status.RAN_OFF: "The fit ran off to a correlation of ±1: the regions' signals cannot be "
         "told apart, or the formula asks too much of the data.",
     },
@@ -93,7 +96,7 @@ class Effects:
         n: For each pair, the number of rows that have it.
         n_clusters: For each pair, the number of clusters that have it, or n with no clusters.
         n_clipped: For each pair, the rows whose correlation `univariate` clipped.
-        reliability: For each pair, the mean s of `disattenuated`.
+        reliability: For each pair, the mean s, for the methods that use far voxel pairs.
         joint: Pairs × joint tests × 3: F, its denominator degrees of freedom, and p.
         largest: Contrasts × draws: the largest absolute statistic over these pairs.
     """

@@ -21,7 +21,8 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.linalg import cho_factor, cho_solve, eigh
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.connectivity.statistics import Statistics, twice_fisher_z
+from voxfc_cli.connectivity.statistics import Statistics
+from voxfc_cli.connectivity.summary import twice_fisher_z
 from voxfc_cli.latent.fit import MAX_PHI
 from voxfc_cli.latent.likelihood import Theta
 from voxfc_cli.latent.region import RegionData

@@ -1,4 +1,4 @@
-"""Figures that show whether an effect could be due to head motion or to one site."""
+"""Figures that show whether an effect could be due to head motion, local noise or one site."""
 
 import math
 
@@ -91,6 +91,49 @@ def with_and_without(content: Content) -> Figure | None:
         span = -limit, limit
         axis.plot(span, span, color="0.4", linewidth=0.8)
         axis.set(xlim=span, ylim=span, xlabel="effect without motion", ylabel="effect with motion")
+        axis.set_title(content.title_of(term)[:48], y=1, fontsize=9)
+    return figure
+
+
+def distance_profile(content: Content, term: str) -> Figure | None:
+    """Draw each leading pair's effect by `roi-mean` and at each distance, if that was fitted."""
+    if (table := content.tables.get("profile")) is None:
+        return None
+    leading = content.leading(term)[["roi_a", "roi_b", "term"]]
+    pairs = leading.merge(table).groupby(["roi_a", "roi_b"], sort=False)
+    if not len(pairs):
+        return None
+    figure = Figure(figsize=(max(0.4 + 2.5 * len(pairs), 4.2), 3.1))
+    for k, ((a, b), rows) in enumerate(pairs):
+        axis, at = place(figure, 0.8 + 2.5 * k, 0.8, 1.9, 1.75), rows.min_distance
+        axis.axhline(0, color="0.4", linewidth=0.8)
+        axis.plot(at, rows.estimate, color="0.7", linewidth=1)
+        for method, own in rows.groupby("method"):
+            colour = METHOD_COLOURS[method]
+            axis.vlines(own.min_distance, own.ci_low, own.ci_high, color=colour, linewidth=1.5)
+            axis.plot(own.min_distance, own.estimate, "o", color=colour, markersize=5)
+        axis.set_xticks(at, ["roi-mean", *(f"{mm:g}" for mm in at[1:])])
+        axis.set(xlim=(-2, at.max() + 2), xlabel=f"{rows.method.iloc[-1]}, mm")
+        axis.yaxis.set_major_locator(MaxNLocator(4))
+        axis.set_title("\n".join(content.region_name(roi)[:32] for roi in (a, b)), fontsize=8, y=1)
+    figure.axes[0].set_ylabel(effect_label(*table.method))
+    figure.suptitle(content.title_of(term), y=0.98)
+    return figure
+
+
+def agreement(content: Content) -> Figure | None:
+    """Draw the first term's effects by `latent` against each kernel-free method's, if any."""
+    term, table = content.terms[0], content.tables.get("agreement")
+    if table is None or not (methods := list(table.method[table.term == term])):
+        return None
+    figure, axes = _panels(len(methods))
+    for axis, method in zip(axes, methods, strict=True):
+        x, y = (content.series[term, m].estimate.reset_index(drop=True) for m in (method, "latent"))
+        _cloud(axis, x, y)
+        limit = 1.08 * largest_size([*x[y.notna()], *y[x.notna()]])
+        span = -limit, limit
+        axis.plot(span, span, color="0.4", linewidth=0.8)
+        axis.set(xlim=span, ylim=span, xlabel=f"effect by {method}", ylabel="effect by latent")
         axis.set_title(content.title_of(term)[:48], y=1, fontsize=9)
     return figure
 

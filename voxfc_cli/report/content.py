@@ -1,7 +1,6 @@
 """What a report is made from, and how its numbers and names are written."""
 
 import math
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from voxfc_cli.glm.methods import METHODS, from_statistics
 from voxfc_cli.inputs.atlases.networks import network_in_name
 from voxfc_cli.inputs.confounds.denoised import Denoising
 from voxfc_cli.report.cortex import Cortex
-from voxfc_cli.results import LEADING_PAIRS, MOST_PAIRS_IN_A_FOREST
+from voxfc_cli.results import LEADING_PAIRS, MOST_PAIRS_IN_A_FOREST, short_name
 from voxfc_cli.run.folder import Region, SurfaceRecord
 from voxfc_cli.run.results import AnalysisRecord
 
@@ -55,11 +54,6 @@ def p_is(value: float) -> str:
     ('p = 0.030', 'p < 1e-30')
     """
     return f"p = {p_value(value)}".replace("= <", "< ")
-
-
-def short_name(name: str) -> str:
-    """Return a region's name without the prefix of Schaefer's atlas, such as "17Networks_"."""
-    return re.sub(r"^\d+Networks_", "", name)
 
 
 def listed(names: list[str]) -> str:
@@ -175,6 +169,15 @@ class Content:
         """The method that was fitted again for the checks of motion and sites."""
         return from_statistics(self.primary)
 
+    @cached_property
+    def with_motion(self) -> "Content":
+        """The same results, but with the tests of many pairs that have motion in the model."""
+        names = ("networks", "components", "component_edges", "omnibus")
+        tables = {name: table for name, table in self.tables.items() if name not in names}
+        tables |= {k: self.tables[f"motion_{k}"] for k in names if f"motion_{k}" in self.tables}
+        record = self.record.with_(primary=self.record.lead.with_(method=self.checked_method))
+        return _WithMotion(self.name, record, tables, self.regions, self.cortex)
+
     @property
     def motion_name(self) -> str:
         """The name of the measure of head motion, for results in which motion was checked."""
@@ -227,20 +230,18 @@ class Content:
         """Return the name of the pair of regions with these labels."""
         return f"{self.region_name(a)} – {self.region_name(b)}"
 
-    def level_of(self, term: str) -> tuple[str, str, str] | None:
-        """Return the factor, level and reference that a term compares, or None for other terms."""
-        for factor, reference in self.record.references.items():
-            for level in self.record.group_sizes[factor]:
-                pattern = rf"(C\()?{re.escape(factor)}([,)][^:]*)?\[T\.{re.escape(level)}\]"
-                if re.fullmatch(pattern, term):
-                    return factor, level, reference
-        return None
-
     def title_of(self, term: str) -> str:
         """Return the heading of a term, such as "sex: M compared with F" or "age: per unit"."""
-        if compared := self.level_of(term):
+        if compared := self.record.level_of(term):
             return "{}: {} compared with {}".format(*compared)
         return f"{term}: per unit" if term.isidentifier() and term != "Intercept" else term
+
+
+class _WithMotion(Content):
+    """Results whose titles say that motion is in the model."""
+
+    def title_of(self, term: str) -> str:
+        return f"{super().title_of(term)}, with motion"
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from voxfc_cli.errors import counted
 from voxfc_cli.report import check_figures, effect_figures, fit_figures, surface_figures
 from voxfc_cli.report.content import Content, RunContent
 from voxfc_cli.report.style import as_png, as_svg
+from voxfc_cli.results import FDR
 
 MOST_TERMS_DRAWN = 8
 ON_THE_BRAIN = (
@@ -34,6 +35,11 @@ CAPTIONS = {
     "Motion's mark is a shift from zero that is greatest in near pairs. A line joins the medians.",
     "motion": "Blue pairs have q < 0.05 with motion in the model, and orange ones only without "
     "it. On the line, motion changes nothing.",
+    "profile": "The pairs with the lowest p, with 95% intervals. An effect of connectivity stays "
+    "level as the distance grows, and an effect of local noise fades. profile.tsv has the numbers.",
+    "agreement": "The pairs for which both methods have an estimate. latent and disattenuated "
+    "estimate the same correlation, so a cloud off the line means that latent's kernel is wrong, "
+    "or that noise reaches past the distance. noise-matched is smaller by its reliability.",
     "sites": "With 95% intervals; the grey band is that of all sites. A small site's interval may "
     "run off the panel.",
     "correlation": f"One pair of curves per fit, for up to {fit_figures.MOST_CURVES} evenly spaced "
@@ -59,15 +65,28 @@ class Picture:
         return base64.b64encode(self.svg).decode()
 
 
+def _has_joint_findings(content: Content, term: str) -> bool:
+    """Return whether a pair of networks or an NBS component is significant for a term."""
+    tables = content.rows_of("networks", term), content.rows_of("components", term)
+    return any((rows.filter(["q", "p_fwer"]) < FDR).any(axis=None) for rows in tables)
+
+
 def _of_results(content: Content) -> Iterator[Drawing]:
     yield "qcfc", check_figures.qcfc(content), CAPTIONS["qcfc"]
     yield "motion", check_figures.with_and_without(content), CAPTIONS["motion"]
+    yield "agreement", check_figures.agreement(content), CAPTIONS["agreement"]
     outline = "" if content.cortex else " The outline assumes MNI space."
     for k, term in enumerate(content.terms[:MOST_TERMS_DRAWN], 1):
         yield f"networks-{k}", effect_figures.network_matrix(content, term), CAPTIONS["networks"]
         yield f"surface-{k}", surface_figures.region_effects(content, term), CAPTIONS["surface"]
         figure = effect_figures.components(content, term)
         yield f"components-{k}", figure, CAPTIONS["components"] + outline
+        if _has_joint_findings(content, term) or _has_joint_findings(content.with_motion, term):
+            figure = effect_figures.network_matrix(content.with_motion, term)
+            yield f"motion-networks-{k}", figure, CAPTIONS["networks"]
+            figure = effect_figures.components(content.with_motion, term)
+            yield f"motion-components-{k}", figure, CAPTIONS["components"] + outline
+        yield f"profile-{k}", check_figures.distance_profile(content, term), CAPTIONS["profile"]
         methods = [m for m in content.methods if content.series[term, m].estimate.count()]
         if content.has_few_pairs:
             yield f"forest-{k}", effect_figures.forest(content, term), CAPTIONS["forest"]

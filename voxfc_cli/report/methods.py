@@ -7,6 +7,7 @@ from pathlib import PurePath
 from voxfc_cli.errors import counted, some
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
 from voxfc_cli.report.content import RunContent, listed, scale_names
+from voxfc_cli.results import FDR
 from voxfc_cli.run.older_releases import allows_for_resamples
 from voxfc_cli.run.results import AnalysisRecord
 
@@ -38,6 +39,7 @@ REFERENCES = (
     "Ciric R, et al. (2017). Benchmarking of participant-level confound regression "
     "strategies for the control of motion artifact in studies of functional connectivity. "
     "NeuroImage 154, 174–187.",
+    "Stephens M (2017). False discovery rates: a new deal. Biostatistics 18, 275–294.",
     "Higgins JPT, Thompson SG (2002). Quantifying heterogeneity in a meta-analysis. "
     "Statistics in Medicine 21, 1539–1558.",
     "Di Martino A, et al. (2014). The autism brain imaging data exchange: towards a large-scale "
@@ -208,11 +210,16 @@ def _models(content: RunContent) -> Iterator[str]:
         measures = "; ".join(f"{METHODS[method].meaning} ({method})" for method in checks)
         yield f"As sensitivity checks, r was also taken to be {measures}."
     if far := at_a_distance(content.methods):
+        apart = listed([f"{record.distances[method]:g} mm apart for {method}" for method in far])
         yield (
-            f"For {listed(far)}, covariances within and between regions came only from voxels "
-            f"over {settings.min_distance:g} mm apart (compare Achard et al., 2023). They were "
-            "jackknifed over the halves of each scan, and r was fitted to them by an estimating "
-            "equation."
+            f"Covariances within and between regions came only from voxels over {apart} (compare "
+            "Achard et al., 2023). They were jackknifed over the halves of each scan, and r was "
+            "fitted to them by an estimating equation."
+        )
+    if automatic := [method for method in far if settings.distance_of(method) == "auto"]:
+        yield (
+            f"The distance for {listed(automatic)} was chosen by a fixed rule from the scans' "
+            "smoothness and the regions' sizes, with no use of any effect."
         )
     if record.used_fits:
         yield from _step_one(content)
@@ -279,6 +286,8 @@ def _inference(content: RunContent) -> Iterator[str]:
     )
     if content.tables["coefficients"].p_fwer.count():
         yield f"Family-wise p-values came from the largest {largest}."
+    if content.tables["coefficients"].estimate_shrunk.count():
+        yield "Shrunk estimates are posterior means from adaptive shrinkage (Stephens, 2017)."
 
 
 def _many_pairs(content: RunContent) -> Iterator[str]:
@@ -307,7 +316,7 @@ def _many_pairs(content: RunContent) -> Iterator[str]:
 
 
 def _checks(content: RunContent) -> Iterator[str]:
-    """Describe the limit on head motion, and the checks of motion and sites."""
+    """Describe the limit on head motion, and the checks of motion, findings and sites."""
     record = content.record
     if limit := record.settings.max_mean_fd:
         who = "Rows" if record.settings.repeated else "Participants"
@@ -319,6 +328,16 @@ def _checks(content: RunContent) -> Iterator[str]:
             "given the other covariates (QC-FC; Ciric et al., 2017)"
             f"{refitted if 'motion_effects' in content.tables else ''}."
         )
+    if (checks := content.tables.get("checks")) is not None:
+        refits = {
+            "with_motion": f"with head motion as a covariate (q < {FDR})",
+            "with_mean_fc": f"with each scan's mean connectivity as a covariate (q < {FDR})",
+            "at_distance": f"at the longest distance that its regions allowed (p < {FDR})",
+            "without_one": f"without its most influential participant or cluster (p < {FDR})",
+        }
+        made = set(checks.check[checks.estimate.notna()])
+        if ways := [text for name, text in refits.items() if name in made]:
+            yield f"We checked each significant pair by fitting it again {listed(ways)}."
     if "sites" in content.tables:
         yield (
             "For the leading pairs, the model was fitted within each site and with each site left "

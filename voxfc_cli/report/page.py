@@ -6,7 +6,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from voxfc_cli.errors import counted
 from voxfc_cli.glm.methods import METHODS
-from voxfc_cli.report import sections
+from voxfc_cli.report import findings, sections
 from voxfc_cli.report.content import RunContent
 from voxfc_cli.report.gallery import MOST_TERMS_DRAWN, Picture, draw_results, draw_run
 from voxfc_cli.report.methods import methods_paragraph
@@ -41,7 +41,9 @@ def render_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(counted=counted, has_checks=has_checks, sections=sections)
+    environment.globals.update(
+        counted=counted, has_checks=has_checks, findings=findings, sections=sections
+    )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     paragraph, references = methods_paragraph(content)
     body = environment.get_template("sections.html").render(

@@ -38,7 +38,7 @@ class PageTable(NamedTuple):
 
 def _as_correlations(content: Content, term: str, row: Any) -> str:
     """Return a clause with the two fitted correlations that a coefficient compares, if any."""
-    compared, fitted = content.level_of(term), content.tables["fitted"]
+    compared, fitted = content.record.level_of(term), content.tables["fitted"]
     if compared is None or any(":" in other for other in content.terms):
         return ""
     factor, level, reference = compared
@@ -79,11 +79,14 @@ def _answer(content: Content, term: str, method: str) -> str:
         if weak := int((found.status == "weak").sum()):
             text += f" The estimate is marked weak in {weak:,}."
     if len(found) or content.has_few_pairs:
+        shrunk = ""
+        if pd.notna(best.estimate_shrunk):
+            shrunk = f"; shrunk, {number(best.estimate_shrunk, best.se)}"
         text += (
             f" {'Clearest' if len(found) else 'Closest'}: "
             f"{content.pair_name(best.roi_a, best.roi_b)}, "
             f"{number(best.estimate, best.se)} (95% CI "
-            f"{interval(best.ci_low, best.ci_high, best.se)})"
+            f"{interval(best.ci_low, best.ci_high, best.se)}{shrunk})"
             f"{_as_correlations(content, term, best)}."
         )
     return text
@@ -353,15 +356,17 @@ def silent_sites(content: Content, term: str) -> list[str]:
 
 def about_noise(content: Content) -> list[str]:
     """Return sentences on the noise that the primary method allows for, and on signs of it."""
+    distances = content.record.distances
     allowed = {
         "scans": "allows for local noise that differs between people, if it dies out within "
-        f"{content.record.settings.min_distance:g} mm. Wider noise counts as signal.",
+        f"{distances.get(content.primary, 0):g} mm. Wider noise counts as signal. That protection "
+        "costs power, and more so at a longer distance.",
         "fits": "allows for local noise that differs between the groups of Step 1, and not within "
         "them.",
         "nobody": "does not allow for local noise, so it falls wherever a region is noisier.",
     }
     sentences = [f"{content.primary} {allowed[METHODS[content.primary].allows_for_noise]}"]
-    for method in content.methods:
+    for method in [name for name in content.methods if name in distances][:1]:
         rows = content.series[content.terms[0], method]
         if "reliability" in rows and rows.reliability.count():
             sentences.append(

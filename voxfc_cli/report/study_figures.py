@@ -12,9 +12,9 @@ from voxfc_cli.report.style import PALETTE, as_png, style
 
 # For each panel: its column, that of its Monte Carlo SE, its ideal value and its title.
 PANELS = (
-    ("bias", "bias_se", 0.0, "Mean estimate less the true effect on ρ"),
+    ("bias", "bias_se", 0.0, "Mean estimate less the true effect"),
     ("se_ratio", None, 1.0, "Mean SE over empirical SD"),
-    ("coverage", "coverage_se", 0.95, "Coverage of the true effect on ρ"),
+    ("coverage", "coverage_se", 0.95, "Coverage of the true effect"),
     ("rejection_rate", "rejection_se", 0.05, "Share with p < 0.05"),
 )
 

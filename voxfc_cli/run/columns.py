@@ -3,6 +3,8 @@
 import json
 from collections.abc import Iterable, Mapping
 
+from voxfc_cli.results import CHECKS
+
 COMMON = {
     "roi_a": "The lower of the pair's two labels in the atlas",
     "roi_b": "The higher of the pair's two labels in the atlas",
@@ -22,6 +24,14 @@ COMMON = {
     "contrast": "The two levels whose difference is estimated",
     "level": "A level of the factor",
     "estimate": "The term's effect on connectivity",
+    "estimate_shrunk": "The estimate shrunk toward zero by the spread of all pairs' estimates, "
+    "which is the size to expect in new data. It needs 100 pairs",
+    "min_distance": "The distance beyond which voxels were paired",
+    **{
+        f"holds_{name}": f"Whether the pair keeps its sign and significance {words.when}; empty if "
+        "that could not be checked"
+        for name, words in CHECKS.items()
+    },
     "se": "The bootstrap standard error of the estimate",
     "se_analytic": "For univariate, the least-squares standard error",
     "df": "The degrees of freedom of the test and the interval",
@@ -40,7 +50,8 @@ COMMON = {
     "n_unestimated": "Further pairs of these networks, which have no estimate",
     "n_failed_resamples": "Resamples that gave no estimate, and so are not in the standard error",
     "n_clipped": "For univariate, the participants whose correlation was clipped to 1 or -1",
-    "reliability": "For disattenuated, about the signal's share of the region means' variance",
+    "reliability": "For noise-matched and disattenuated, about the signal's share of the region "
+    "means' variance",
     "status": "How far the estimate can be trusted",
     "message": "The reason for any status but ok",
     "homogeneity_warning": "Whether a region's homogeneity moves with the term, so that a change "
@@ -61,6 +72,8 @@ COMMON = {
     "v0": "The variance that y would have if the regions were unrelated",
     "c": "The covariance of the regions' far voxel pairs, over their means' standard deviations",
     "s": "The factor by which noise attenuates c; c is about s times the signals' correlation",
+    "c_matched": "c at the distance of noise-matched",
+    "s_matched": "s at the distance of noise-matched",
     "roi_mean_r": "The correlation of the two regions' mean series",
     "motion": "The row's measure of head motion, usually its mean framewise displacement in mm",
     "reason": "Why it was left out",
@@ -68,6 +81,7 @@ COMMON = {
     "variable": "The covariate that changes within participants",
     "series": "The participant's level of a factor in the term, by which the lines are coloured",
 }
+EFFECTS = ("estimate", "estimate_shrunk", "se", "se_analytic", "ci_low", "ci_high")
 COMPARED = ("estimate", "se", "ci_low", "ci_high", "p", "q")
 OWN = {  # by table, the columns that mean something else there
     "fitted": {
@@ -81,6 +95,22 @@ OWN = {  # by table, the columns that mean something else there
     "omnibus": {
         "statistic": "The mean over all pairs of the squared test statistic",
         "p": "Its p-value, by permutation",
+    },
+    "profile": {"min_distance": "The distance beyond which voxels were paired; 0 for roi-mean"},
+    "checks": {
+        "check": f"Which refit this is: {', '.join(CHECKS)}",
+        "q": "For a check that fits every pair, p adjusted for the false discovery rate over them",
+        "left_out": "For without_one, the person or cluster that the refit goes without",
+        "holds": "Whether a significant pair keeps its sign, and q (or else p) under 0.05; empty if "
+        "that could not be checked",
+        "appears": "Whether the pair is significant only under this check",
+    },
+    "agreement": {
+        "method": "The method that latent is compared with",
+        "n_edges": "The number of pairs of regions for which both have an estimate",
+        "correlation": "The correlation of the two methods' estimates over those pairs",
+        "size_ratio": "The root mean square of latent's estimates over that of the other method's",
+        "same_sign": "The share of those pairs in which the two estimates have the same sign",
     },
     "paired": {"level": "The row's level of that covariate, if it is a factor"},
     "components": {"p_fwer": "The family-wise p of the whole component, not of any pair in it"},
@@ -99,6 +129,7 @@ OWN = {  # by table, the columns that mean something else there
     "sites": {name: f"{COMMON[name]}, at this site alone" for name in COMPARED}
     | {f"{name}_without": f"{COMMON[name]}, with this site left out" for name in COMPARED},
 }
+OWN |= {f"motion_{table}": OWN[table] for table in ("networks", "components", "omnibus")}
 STATUSES = {
     "ok": "No doubt was found",
     "weak": "There is an estimate, with the doubt that the message gives",
@@ -118,8 +149,8 @@ def _units(scales: Mapping[str, str]) -> str:
 def _entry(table: str, column: str, scales: Mapping[str, str]) -> dict[str, object]:
     """Return one column's description, with its units and levels if it has any."""
     entry: dict[str, object] = {"Description": (COMMON | OWN.get(table, {}))[column] + "."}
-    is_effect = column.split("_with")[0] in ("estimate", "se", "se_analytic", "ci_low", "ci_high")
-    if column.endswith("_mm"):
+    is_effect = column.split("_with")[0] in EFFECTS
+    if column.endswith("_mm") or column == "min_distance":
         entry["Units"] = "mm"
     elif is_effect and table not in ("fitted", "motion_terms"):
         entry["Units"] = _units(scales)

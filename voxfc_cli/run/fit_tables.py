@@ -47,7 +47,7 @@ def describe_fits(grouping: Grouping, summaries: dict[FitKey, FitSummary]) -> li
     if silent := sum(fit.lambda2 < MIN_SIGNAL for fit in fitted.values()):
         notes.append(
             f"λ² is below {MIN_SIGNAL} in {silent:,} of {counted(len(fitted), 'fit')}, as is usual "
-            "on real scans. Where that is so latent is not identified, and disattenuated gives the "
+            "on real scans. Where that is so latent is not identified, and noise-matched gives the "
             "answer."
         )
     return notes

@@ -12,7 +12,7 @@ from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.images.grids import Space, lattices
-from voxfc_cli.inputs.images.sidecars import TR_TOLERANCE
+from voxfc_cli.inputs.images.sidecars import TR_TOLERANCE, declared_smoothing
 from voxfc_cli.inputs.manifest import Manifest, Scan
 from voxfc_cli.run.folder import RunFolder
 from voxfc_cli.run.scans import ScanHeader
@@ -187,6 +187,13 @@ class Grouping:
                 group, label, tuple(scans), fingerprint(shared, size, parts), volumes * size, cost
             )
 
+    def covered(self, name: str) -> list[int]:
+        """Return the labels of the regions in which the scan of this name has enough voxels."""
+        header, sizes = self.headers[name], self._sizes[name]
+        return [
+            k for k in self.names if header.n_valid(k) >= fewest_voxels(sizes[k], self.min_coverage)
+        ]
+
     def uncovered(self, key: FitKey) -> dict[str, str]:
         """Return why each scan of a fit's group that is not in the fit was left out, by name."""
         members, reasons = {scan.name for scan in key.scans}, {}
@@ -196,6 +203,21 @@ class Grouping:
                 f"{valid} of {size} voxels are valid" if size else "the region is empty on its grid"
             )
         return reasons
+
+    @cached_property
+    def declared_smoothing(self) -> dict[str, float]:
+        """The FWHM in mm of each scan whose name or sidecar shows smoothing, or 0 if not how much.
+
+        For a scan that is out of reach, it is what `extract` recorded.
+        """
+        found = {}
+        for scan in self.scans:
+            width = declared_smoothing(scan.bold)
+            if not scan.bold.exists() and self.headers[scan.name].declared_fwhm_mm is not None:
+                width = self.headers[scan.name].declared_fwhm_mm
+            if width is not None:
+                found[scan.name] = width
+        return found
 
     @property
     def warnings(self) -> list[str]:

@@ -40,7 +40,14 @@ from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.results import AnalysisRecord
 from voxfc_cli.run.scans import ScanHeader, read_parcels
 from voxfc_cli.run.selection import Selection, needing_fits
-from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
+from voxfc_cli.settings import (
+    DEFAULT_METHODS,
+    DISATTENUATED_MM,
+    CovarianceSettings,
+    ExtractSettings,
+    MethodName,
+    RegressSettings,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,15 +58,19 @@ SCAN_REVISION = 1
 FIT_REVISION = 1
 # Results with no number took the bootstrap's covariance as exact. Those with 1 may come from a
 # later manifest than the run's copy of it. Up to 2, roi-mean used the voxels that a group shared,
-# and the fingerprint listed where values could come from.
-RESULTS_REVISION = 3
+# and the fingerprint listed where values could come from. Up to 3, there was no noise-matched.
+RESULTS_REVISION = 4
 
 EARLIER = "an earlier voxfc "
-EARLIER_DEFAULT_METHODS = ("latent", "voxel", "roi-mean")
+EARLIER_DEFAULT_METHODS: tuple[MethodName, ...] = ("latent", "disattenuated", "voxel", "roi-mean")
 ENOUGH_RESAMPLES = 1000
 UNCHECKED = (
     "These results were made before voxfc had disattenuated or checked latent against the "
     "correlogram. Run the regress command again; it needs no new extract or estimate-cov."
+)
+WITHOUT_FINDINGS = (
+    "These results were made before voxfc had noise-matched or checked whether each finding holds. "
+    "To make them anew with both, run the regress command with --overwrite or another --name."
 )
 _WITHDRAWN_ADVICE = re.compile(r" (Use|Compare with) voxel[^.]*\.|; use voxel")
 
@@ -191,22 +202,35 @@ def reread_label_columns(cohort: Cohort) -> LabelColumns:
 # Results: their settings
 
 
-def _had_no_primary(stored: RegressSettings) -> bool:
-    return "primary" not in stored.model_fields_set
+def precedes_noise_matched(record: AnalysisRecord) -> bool:
+    """Return whether results are from before `noise-matched` and the checks of each finding."""
+    return (record.revision or 0) < 4
 
 
-def as_asked_today(stored: RegressSettings) -> RegressSettings:
-    """Return stored settings with today's default methods in place of the earlier ones."""
-    if not (_had_no_primary(stored) and stored.method == EARLIER_DEFAULT_METHODS):
+def as_asked(record: AnalysisRecord, asked: RegressSettings) -> RegressSettings:
+    """Return a record's settings, changed to those asked for where only a default has changed.
+
+    So the command line that made older results is never taken for another analysis.
+    """
+    stored, changes = record.settings, dict[str, object]()
+    if not precedes_noise_matched(record):
         return stored
-    return stored.model_copy(update={"method": RegressSettings.model_fields["method"].default})
+    same = [asked.method]
+    if asked.method == DEFAULT_METHODS:
+        same.append(EARLIER_DEFAULT_METHODS)
+    if "primary" not in stored.model_fields_set:  # there was no disattenuated, and no distance
+        same += [tuple(name for name in methods if name != "disattenuated") for methods in same]
+        changes["min_distance"] = asked.min_distance
+    if stored.method in same:
+        changes["method"] = asked.method
+    if stored.min_distance == DISATTENUATED_MM and asked.min_distance is None:
+        changes["min_distance"] = None
+    return stored.model_copy(update=changes)
 
 
-def with_added_method(stored: RegressSettings, methods: tuple[str, ...]) -> RegressSettings:
-    """Return stored settings, so that adding `disattenuated` to early results is no change."""
-    others = tuple(name for name in methods if name != "disattenuated")
-    is_added = _had_no_primary(stored) and others == stored.method
-    return stored.model_copy(update={"method": methods}) if is_added else stored
+def as_asked_today(record: AnalysisRecord) -> RegressSettings:
+    """Return a record's settings with today's defaults in place of the earlier ones."""
+    return as_asked(record, RegressSettings(formula=record.settings.formula))
 
 
 # Results: whether their inputs have changed
@@ -439,12 +463,16 @@ def upgrade_results(
 ) -> tuple[AnalysisRecord, "pd.DataFrame"]:
     """Return older results' record and coefficients as today's report needs them.
 
-    They gain a primary method and any doubts, and lose the advice to take `voxel` for ρ.
-    `outdated` is the reason from `outdated_results`, or empty.
+    They gain a primary method, their distance and any doubts, and lose the advice to take `voxel`
+    for ρ. `outdated` is the reason from `outdated_results`, or empty.
     """
     from voxfc_cli.analysis.tables import choose_primary
 
     warnings = _doubts(record, outdated) + record.warnings
+    if precedes_noise_matched(record):
+        coefficients = coefficients.assign(estimate_shrunk=np.nan)
+        if "disattenuated" in record.settings.method:
+            record = record.with_(distances={"disattenuated": record.settings.min_distance})
     if record.primary:
         return record.with_(warnings=warnings), coefficients
     upgraded = record.with_(

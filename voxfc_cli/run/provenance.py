@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from voxfc_cli.connectivity.summary import FEWEST_REGIONS_FOR_MEAN_FC
 from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.errors import command, gathered, some
 from voxfc_cli.files import fingerprint, relative_path
@@ -18,6 +19,7 @@ from voxfc_cli.inputs.manifest import FILE_COLUMNS
 from voxfc_cli.run import older_releases
 from voxfc_cli.run.cohort import Cohort, beside
 from voxfc_cli.run.folder import RunFolder
+from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.results import AnalysisRecord, Provenance
 from voxfc_cli.run.selection import Selection
 from voxfc_cli.settings import CovarianceSettings, RegressSettings, as_table
@@ -30,6 +32,8 @@ PACKAGES = ("numpy", "scipy", "pandas", "pyarrow", "nibabel", "nilearn", "formul
 # What a message calls each key of `used`. The other keys are "covariate NAME".
 CALLED = {
     "scans": "the scans or their groups",
+    "mean_fc": "the regions behind mean_fc",
+    "smoothing": "the smoothing that the scans' names or sidecars show",
     "regions": "the regions' names",
     "networks": "the networks",
     "rows": "who is analysed",
@@ -68,16 +72,16 @@ def stored_settings(settings: RegressSettings, run: RunFolder) -> RegressSetting
     return _moved(settings, "default", lambda path: Path(relative_path(path, run.path)))
 
 
-def asked_settings(stored: RegressSettings, run: RunFolder, name: str) -> RegressSettings:
+def asked_settings(record: AnalysisRecord, run: RunFolder, name: str) -> RegressSettings:
     """Return the settings that ask for stored results today, from the working folder."""
-    return _moved(older_releases.as_asked_today(stored), name, lambda path: beside(run, path))
+    return _moved(older_releases.as_asked_today(record), name, lambda path: beside(run, path))
 
 
 def regress_command(run: RunFolder, name: str, record: AnalysisRecord | None) -> str:
     """Return the command that makes these results, or an outline if they have no record."""
     if record is None:
         return command("regress", run.path, "--formula", "FORMULA", "--name", name)
-    return command("regress", run.path, *asked_settings(record.settings, run, name).flags())
+    return command("regress", run.path, *asked_settings(record, run, name).flags())
 
 
 def _of_scans(selection: Selection, covariance: CovarianceSettings) -> dict[str, str]:
@@ -88,6 +92,21 @@ def _of_scans(selection: Selection, covariance: CovarianceSettings) -> dict[str,
         "scans": fingerprint(series, covariance.model_dump(exclude_defaults=True)),
         "regions": fingerprint(names),
     }
+
+
+def _of_whole_scans(grouping: Grouping, settings: RegressSettings) -> dict[str, str]:
+    """Hash what `mean_fc` and an automatic distance take from outside the analysed regions."""
+    regions, widest = None, None
+    if len(grouping.names) >= FEWEST_REGIONS_FOR_MEAN_FC:
+        regions = (
+            [sorted(h.regions.items()) for h in grouping.headers.values()],
+            grouping.min_coverage,
+        )
+    if settings.min_distance == "auto" or (
+        settings.min_distance is None and "noise-matched" in settings.method
+    ):
+        widest = max(grouping.declared_smoothing.values(), default=None)
+    return {"mean_fc": fingerprint(regions), "smoothing": fingerprint(widest)}
 
 
 def _of_networks(networks: Networks) -> dict[str, str]:
@@ -133,6 +152,7 @@ def provenance(
     run, settings, headers = cohort.run, analysis.settings, selection.grouping.headers.values()
     stored = stored_settings(settings, run)
     used = _of_scans(selection, covariance) | _of_networks(analysis.networks)
+    used |= _of_whole_scans(selection.grouping, settings)
     used |= _of_design(settings, analysis.covariates, analysis.design)
     flags = stored.model_dump(mode="json", exclude={"name"})
     whole = fingerprint(flags, used, selection.fits_stamp)
@@ -172,6 +192,7 @@ def why_other_values(
     from voxfc_cli.design.matrix import build_design
 
     then, now = older_releases.values_used(record), _of_scans(selection, covariance)
+    now |= _of_whole_scans(selection.grouping, settings)
     table = settings.networks_table
     is_away = not table.exists() if table else older_releases.lost_label_table(cohort)
     if "networks" in then and not is_away:
@@ -212,7 +233,7 @@ def why_other_fits(selection: Selection, record: AnalysisRecord) -> str:
 
 def unchecked_table(run: RunFolder, name: str, record: AnalysisRecord | None) -> list[str]:
     """Return a warning for each table of these results that is out of reach."""
-    tables = asked_settings(record.settings, run, name).tables if record else []
+    tables = asked_settings(record, run, name).tables if record else []
     return [
         f"{table} is not there, so the results '{name}' were not checked against it."
         for table in tables

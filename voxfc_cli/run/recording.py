@@ -21,7 +21,7 @@ from voxfc_cli.run.artifacts import (
 )
 from voxfc_cli.run.cohort import Cohort, scan_settings
 from voxfc_cli.run.folder import CovarianceRecord, RunFolder, RunRecord
-from voxfc_cli.run.older_releases import with_added_method
+from voxfc_cli.run.older_releases import as_asked
 from voxfc_cli.run.provenance import stored_settings
 from voxfc_cli.run.results import Part, ResultsFolder
 from voxfc_cli.run.scans import ScanHeader, lost_paths
@@ -194,7 +194,7 @@ def protect_results(state: RunState, settings: RegressSettings) -> None:
         # Leaving out a failed fit is a way to go on, not another analysis.
         unheeded = {"name", "leave_out_fit"}
         now = stored_settings(settings, state.run).model_dump(mode="json", exclude=unheeded)
-        before = with_added_method(old.settings, settings.method).model_dump(
+        before = as_asked(old, settings).model_dump(
             mode="json", exclude=unheeded, exclude_unset=True
         )
         what = f"{folder.path} holds results"
@@ -309,5 +309,5 @@ def record_or_refuse_step_one(
 def refuse_other_regress(config: Path, run: RunFolder, asked: RegressSettings) -> None:
     """Raise `VoxfcError` if a config's settings of `regress` are not those of its results."""
     if record := ResultsFolder(run.results_folder(asked.name)).record():
-        sides = with_added_method(record.settings, asked.method), stored_settings(asked, run)
+        sides = as_asked(record, asked), stored_settings(asked, run)
         _refuse(differences(*(s.model_dump(mode="json") for s in sides)), config, "regress")

@@ -73,6 +73,7 @@ class ScanHeader(Extraction):
     confounds: list[str] = []
     denoising: Denoising | None = None  # what another pipeline had done already
     mean_fd: float | None = None  # over its whole confounds table
+    declared_fwhm_mm: float | None = None  # by its name or sidecar; 0 if they give no width
     n_dropped_voxels: int
     manifest_tr: float | None
     tr: float | None

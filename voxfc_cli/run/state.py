@@ -24,6 +24,7 @@ from voxfc_cli.run.groups import FitKey, Grouping, group_scans
 from voxfc_cli.run.results import AnalysisRecord, ReportRecord, ResultsFolder
 from voxfc_cli.run.scans import ParcelsHeader, ScanHeader
 from voxfc_cli.run.selection import Selection, kept_keys, needing_fits
+from voxfc_cli.run.summaries import read_mean_fc
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 
 
@@ -275,7 +276,8 @@ class RunState:
         found = Covariates.read(
             self.cohort.manifest, settings.covariates, self.covariance.leave_out, settings.repeated
         )
-        return replace(found, displacement=cache(self._displacement))
+        mean_fc = cache(lambda scan: read_mean_fc(self.grouping(), scan.name))
+        return replace(found, displacement=cache(self._displacement), mean_fc=mean_fc)
 
     def select(self, settings: RegressSettings) -> Selection:
         """Return an analysis's pairs, methods and fits. Raise unless all scans are up to date."""
@@ -300,7 +302,7 @@ class RunState:
         )
         found = folder.with_files(found, "analysis")
         if found.is_done:
-            settings = provenance.asked_settings(found.record.settings, self.run, name)
+            settings = provenance.asked_settings(found.record, self.run, name)
             manifest, select = self.cohort.manifest, partial(self.select, settings)
             reason = older_releases.outdated_results(manifest, select, settings, found.record)
             if reason:
@@ -309,7 +311,7 @@ class RunState:
 
     def _why_stale(self, name: str, record: AnalysisRecord) -> str:
         """Say how results differ from what the run would give now, or return nothing."""
-        settings = provenance.asked_settings(record.settings, self.run, name)
+        settings = provenance.asked_settings(record, self.run, name)
         if self.changed_atlas or len(self.ready_groups) < len(self.groups):
             return "extract is not up to date"
         if self.may_outdate_copy(name, record):
@@ -331,7 +333,7 @@ class RunState:
 
     def may_outdate_copy(self, name: str, record: AnalysisRecord) -> bool:
         """Return whether results came from a newer manifest than the run's own copy."""
-        settings = provenance.asked_settings(record.settings, self.run, name)
+        settings = provenance.asked_settings(record, self.run, name)
         return older_releases.may_outdate_copy(
             self.cohort, record, lambda then: RunState(self.cohort, then).select(settings)
         )
@@ -342,7 +344,8 @@ class RunState:
         if record is None or not older_releases.needs_no_rerun(record):
             return False
         wanted = provenance.stored_settings(settings, self.run)
-        return record.settings.flags() == wanted.flags() and self.results(settings.name).is_done
+        stored = older_releases.as_asked(record, wanted)
+        return stored.flags() == wanted.flags() and self.results(settings.name).is_done
 
     def report(self, name: str, results: Checked[AnalysisRecord]) -> Checked[ReportRecord]:
         """Judge an analysis's report, given the state of its results."""

@@ -1,10 +1,10 @@
-"""The scans' stored summaries, from which `roi-mean` and `disattenuated` are fitted.
+"""The scans' stored summaries, from which the methods that need no Step 1 are fitted.
 
 A file has a row for each region. Its content follows from the scan and the distances in its
 folder's name, so writers that race all write the same.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -15,13 +15,21 @@ import pyarrow as pa
 from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.far_pairs import FarPairs
 from voxfc_cli.connectivity.statistics import ScanStatistics
-from voxfc_cli.connectivity.summary import STANDARD_DISTANCES, Layout, ScanSummary, summarise
+from voxfc_cli.connectivity.summary import (
+    FEWEST_REGIONS_FOR_MEAN_FC,
+    STANDARD_DISTANCES,
+    Layout,
+    ScanSummary,
+    mean_fc,
+    summarise,
+)
 from voxfc_cli.errors import counted
 from voxfc_cli.messages import progress, say
 from voxfc_cli.parallel import run_tasks
 from voxfc_cli.run.artifacts import Damaged, from_arrow, open_parquet, to_arrow, write_parquet
 from voxfc_cli.run.folder import RunFolder
 from voxfc_cli.run.geometry import StoredGeometry, ensure_distances
+from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.scans import ScanHeader, ScanPart
 from voxfc_cli.run.selection import Selection
 
@@ -145,50 +153,98 @@ def store_summary(
     return summary
 
 
+def _stored_regions(
+    run: RunFolder, scan: ScanHeader, labels: list[int]
+) -> Iterator[tuple[int, Array, Array]]:
+    """Yield a scan's stored voxel series, as `summarise` takes them."""
+    stored = ScanPart.of(run.scan_file(scan.scan), scan, labels).read()
+    for label, (voxels, series) in stored.items():
+        yield label, voxels, series
+
+
 def _summarise_stored(
     run: RunFolder, scan: ScanHeader, labels: list[int], wanted: Sequence[float]
 ) -> ScanSummary:
-    """Summarise a scan from its stored voxel series."""
-    stored = ScanPart.of(run.scan_file(scan.scan), scan, labels).read()
-    regions = ((label, voxels, series) for label, (voxels, series) in stored.items())
-    return store_summary(run, scan, regions, labels, wanted)
+    return store_summary(run, scan, _stored_regions(run, scan, labels), labels, wanted)
 
 
-def read_scan_statistics(
-    selection: Selection, row_of: dict[str, int], min_distance: float | None, jobs: int | None
-) -> ScanStatistics:
-    """Read the selected pairs from every scan's summary, and make any summary that is lacking.
+def read_mean_fc(grouping: Grouping, name: str) -> float | None:
+    """Return the overall connectivity of the scan with this name. Nothing is written."""
+    run, scan, labels = grouping.run, grouping.headers[name], list(grouping.names)
+    if len(covered := grouping.covered(name)) < FEWEST_REGIONS_FOR_MEAN_FC:
+        return None
+    if (summary := read_summary(run, scan, ())) is None:
+        layout = _layout(run.path.absolute(), scan.parcels, tuple(labels))[1]
+        summary = summarise(_stored_regions(run, scan, labels), len(scan.volumes), layout, ())
+    counts = np.isin(summary.labels, covered)
+    return mean_fc(summary.correlation[np.ix_(counts, counts)])
 
-    Args:
-        selection: The pairs, and the regions that each scan counts for.
-        row_of: The row of the design that each scan belongs to, by the scan's name.
-        min_distance: That of the far pairs in mm, or None if only the region means are needed.
-        jobs: Worker processes, or None for all the CPUs.
 
-    Returns:
-        The statistics, with the scans in the order of `selection.grouping.scans`.
+def distances_to_read(grouping: Grouping, asked: Collection[float | str]) -> list[float]:
+    """Return the distances in mm that are asked for, with the standard ones if they can be had.
+
+    "auto" among `asked` is chosen from those, or is the shortest if the voxels are too many.
     """
-    grouping, wanted = selection.grouping, [] if min_distance is None else [min_distance]
-    headers = [grouping.headers[scan.name] for scan in grouping.scans]
-    used = selection.regions_by_scan
-    rows, is_centred = [row_of[header.scan] for header in headers], grouping.centering == "voxel"
-    statistics = ScanStatistics.empty(selection.edges.pairs, rows, min_distance, is_centred)
+    if not asked:
+        return []
+    run, labels = grouping.run, tuple(grouping.names)
+    distances = {STANDARD_DISTANCES[0] if isinstance(mm, str) else mm for mm in asked}
+    grids = {header.parcels for header in grouping.headers.values()}
+    affords = all(
+        _layout(run.path.absolute(), k, labels)[1].affords_standard_distances for k in grids
+    )
+    has_data = all(
+        run.summary_file(name, STANDARD_DISTANCES).exists() or run.scan_file(name).exists()
+        for name in grouping.headers
+    )
+    if affords and (has_data or "auto" in asked):
+        distances.update(STANDARD_DISTANCES)
+    return sorted(distances)
 
-    lacking = {}
+
+def _summaries(
+    grouping: Grouping, wanted: Sequence[float], jobs: int | None
+) -> Iterator[tuple[int, ScanSummary]]:
+    """Yield each scan's place and its summary at these distances, making any that is lacking."""
+    headers, lacking = [grouping.headers[scan.name] for scan in grouping.scans], {}
     for place, header in enumerate(progress(headers, len(headers), "summaries")):
         if summary := read_summary(grouping.run, header, wanted):
-            statistics.enter(place, summary, used[header.scan])
+            yield place, summary
         else:
             lacking[place] = header
     if not lacking:
-        return statistics
-
+        return
     if wanted:
         ensure_distances(grouping, grouping.names, jobs)
     say(f"regress: summarising {counted(len(lacking), 'scan')}, once for every later analysis.")
     tasks = [(grouping.run, header, list(grouping.names), wanted) for header in lacking.values()]
     values = sum(len(h.volumes) * sum(h.atlas_voxels.values()) for h in lacking.values())
     made = run_tasks(_summarise_stored, tasks, 1 if values < SMALL_WORK else jobs, "summaries")
-    for (place, header), summary in zip(lacking.items(), made, strict=True):
-        statistics.enter(place, summary, used[header.scan])
+    yield from zip(lacking, made, strict=True)
+
+
+def read_scan_statistics(
+    selection: Selection, row_of: dict[str, int], distances: Sequence[float], jobs: int | None
+) -> ScanStatistics:
+    """Read the selected pairs from every scan's summary, and make any summary that is lacking.
+
+    Args:
+        selection: The pairs, and the regions that each scan counts for.
+        row_of: The row of the design that each scan belongs to, by the scan's name.
+        distances: Those of the far pairs in mm, or none if only the region means are needed.
+        jobs: Worker processes, or None for all the CPUs.
+
+    Returns:
+        The statistics, with the scans in the order of `selection.grouping.scans`.
+    """
+    grouping, used = selection.grouping, list(selection.regions_by_scan.values())
+    rows, is_centred = [row_of[scan.name] for scan in grouping.scans], grouping.centering == "voxel"
+    statistics = ScanStatistics.empty(selection.edges.pairs, rows, distances, is_centred)
+    # The standard distances share a file, and any other has its own.
+    files = [[mm] for mm in distances if mm not in STANDARD_DISTANCES]
+    if (standard := [mm for mm in distances if mm in STANDARD_DISTANCES]) or not files:
+        files.append(standard)
+    for wanted in files:
+        for place, summary in _summaries(grouping, wanted, jobs):
+            statistics.enter(place, summary, used[place])
     return statistics

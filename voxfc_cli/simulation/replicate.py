@@ -1,7 +1,7 @@
 """One replicate of a study: a simulated cohort, given to the estimators that `regress` uses."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Literal
 
@@ -13,6 +13,7 @@ from voxfc_cli.connectivity.far_pairs import Stencil, attenuation
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.effects import Effects
+from voxfc_cli.glm.equations import solve
 from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.latent.correlogram import contradicted, homogeneity, measure_gaps
@@ -182,6 +183,17 @@ def estimate(variant: Variant, measured: SampleFits | SampleSummaries, plan: Pla
     return method.estimate(measured.statistics, measured.signals(variant.signal), plan, groups)
 
 
+def matched_truth(sample: Sample, statistics: Statistics, plan: Plan) -> Array:
+    """Return the true coefficients of `noise-matched`: those of s̄ρ, with the sample's own s̄.
+
+    They solve its equation for c = sρ, which is c with no sampling error.
+    """
+    rho = np.tanh(sample.design @ list(sample.truth.values()) / 2)
+    exact = replace(statistics, c=statistics.s * rho)
+    solution = solve(METHODS["noise-matched"].problem(exact, None, plan), plan.basis)
+    return np.round(plan.basis_contrasts @ solution.beta[0], 9)
+
+
 def run_replicate(
     scenario: Scenario, methods: list[str], resamples: int, plug_in: bool, seed: int
 ) -> list[ReplicateResult]:
@@ -222,14 +234,16 @@ def run_replicate(
         effects = estimate(variant, measured, plan)
         seconds = measured.seconds + time.process_time() - started
         p, half_width = t_test(effects.estimate[0], effects.se[0], effects.df[0])
-        warned = np.full(size, np.nan)
+        truth, warned = np.array(list(sample.truth.values())), np.full(size, np.nan)
+        if name == "noise-matched":
+            truth = matched_truth(sample, measured.statistics, plan)
         if name == "voxel" and isinstance(measured, SampleFits):
             warned[1:] = homogeneity_shifts(measured.homogeneity(), plan)[:, 1:].any(axis=0)
         rows += [
             ReplicateResult(
                 method=name,
                 term=term,
-                truth=truth,
+                truth=truth[k],
                 estimate=effects.estimate[0, k],
                 se=effects.se[0, k],
                 se_analytic=effects.se_analytic[0, k],
@@ -239,6 +253,6 @@ def run_replicate(
                 homogeneity_warning=warned[k],
                 seconds=seconds,
             )
-            for k, (term, truth) in enumerate(sample.truth.items())
+            for k, term in enumerate(sample.truth)
         ]
     return rows

@@ -17,8 +17,8 @@ TERMS = ("Intercept", "group", "age", "sex", *DESIGN_TERMS)
 STANDARDISED = "-standardised"
 # The methods that the scenarios are given to by default
 UNIVARIATE = ("univariate", "univariate-plug-in")
-USUAL = ("latent", "latent-plug-in", "disattenuated", "voxel", "roi-mean", *UNIVARIATE)
-ON_REAL_SCANS = ("latent", "disattenuated", "voxel", "roi-mean")
+ON_REAL_SCANS = ("latent", "noise-matched", "disattenuated", "voxel", "roi-mean")
+USUAL = ("latent", "latent-plug-in", *ON_REAL_SCANS[1:], *UNIVARIATE)
 VARIED = ("latent", "latent-plug-in", "latent-corrected", "disattenuated")  # for α > 0
 
 

@@ -180,7 +180,7 @@ def _performance(group: pd.DataFrame) -> dict[str, float]:
     error, count = done.estimate - done.truth, max(len(done), 1)
     coverage, rejection = (error.abs() <= done.half_width).mean(), (done.p < 0.05).mean()
     return {
-        "truth": group.truth.iloc[0],
+        "truth": round(group.truth.mean(), 9),
         "replicates": len(done),
         "failed": len(group) - len(done),
         "bias": error.mean(),

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from voxfc_cli.analysis.effects import Analysis, Measurements, analyse
 from voxfc_cli.arrays import Array, as_numbers
+from voxfc_cli.checks.distance import choose_distances
 from voxfc_cli.connectivity.statistics import ScanStatistics
-from voxfc_cli.connectivity.summary import ScanSummary
+from voxfc_cli.connectivity.summary import STANDARD_DISTANCES, ScanSummary, mean_fc
 from voxfc_cli.design.covariates import ID_COLUMNS, Covariates
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design, build_design, refuse_numbered_categories
@@ -17,7 +19,7 @@ from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.glm.methods import at_a_distance, drawing_on
 from voxfc_cli.inputs.atlases.networks import find_networks
 from voxfc_cli.inputs.frames import table_of
-from voxfc_cli.inputs.manifest import Manifest, parse_manifest
+from voxfc_cli.inputs.manifest import Manifest, Scan, parse_manifest
 from voxfc_cli.inputs.sources import repeats
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import one_blas_thread
@@ -69,7 +71,7 @@ def checked_scans(given: object) -> Scans:
 def default_methods(scans: Scans) -> list[str]:
     """Return the default methods of `regress` that these scans allow."""
     if isinstance(scans, list) and any(scan.far_pairs for scan in scans):
-        return ["disattenuated", "roi-mean"]
+        return ["noise-matched", "disattenuated", "roi-mean"]
     return ["roi-mean"]
 
 
@@ -77,22 +79,35 @@ def _require_methods(scans: Scans, settings: RegressSettings) -> None:
     if on_fits := drawing_on("fits", settings.methods):
         raise VoxfcError(
             f"{some(on_fits)} cannot be fitted without Step 1, which needs the voxels. Use "
-            "api.extract, api.estimate_cov and api.regress, or disattenuated here."
+            "api.extract, api.estimate_cov and api.regress, or noise-matched here."
         )
-    if not (far := at_a_distance(settings.methods)):
-        return
-    if not isinstance(scans, list):
+    if (far := at_a_distance(settings.methods)) and not isinstance(scans, list):
         raise VoxfcError(
             f"{some(far)} needs more than correlations. Use roi-mean, or make the scans with "
             "api.connectivity."
         )
-    for place, scan in enumerate(scans):
-        if settings.min_distance not in scan.far_pairs:
+
+
+def _distances(scans: Scans, settings: RegressSettings) -> list[float]:
+    """Return the distances that the methods ask for, with the standard ones that all scans have."""
+    if not (isinstance(scans, list) and (far := at_a_distance(settings.methods))):
+        return []
+    distances = {mm for mm in STANDARD_DISTANCES if all(mm in scan.far_pairs for scan in scans)}
+    for method in far:
+        if (mm := settings.distance_of(method)) == "auto":
+            mm = min(distances or STANDARD_DISTANCES)
+        if lacking := [place for place, scan in enumerate(scans) if mm not in scan.far_pairs]:
             raise VoxfcError(
-                f"scans[{place}] has no far pairs at {settings.min_distance:g} mm, which "
-                f"{some(far)} needs. Give api.connectivity min_distance={settings.min_distance:g}, "
-                "and with arrays their coordinates."
+                f"scans[{lacking[0]}] has no far pairs at {mm:g} mm, which {method} needs. Give "
+                f"api.connectivity min_distance={mm:g}, and with arrays their coordinates."
             )
+        distances.add(mm)
+    return sorted(distances)
+
+
+def _mean_fc(scans: Scans, scan: Scan) -> float | None:
+    """Return the overall connectivity of one row of the manifest."""
+    return mean_fc(scans[scan.row].correlation if isinstance(scans, list) else scans[scan.row])
 
 
 def _manifest(covariates: object, n_scans: int, settings: RegressSettings) -> Manifest:
@@ -115,13 +130,12 @@ def _manifest(covariates: object, n_scans: int, settings: RegressSettings) -> Ma
 
 
 def _statistics(
-    scans: Scans, design: Design, edges: Edges, settings: RegressSettings
+    scans: Scans, design: Design, edges: Edges, distances: list[float]
 ) -> ScanStatistics:
     """Gather the chosen pairs, and say which scans lack some of them or are copies."""
     places = [scan.row for found in design.observations for scan in found.scans]
     rows = [row for row, found in enumerate(design.observations) for _ in found.scans]
-    min_distance = settings.min_distance if at_a_distance(settings.methods) else None
-    statistics = ScanStatistics.empty(edges.pairs, rows, min_distance)
+    statistics = ScanStatistics.empty(edges.pairs, rows, distances)
     for k, place in enumerate(places):
         if isinstance(scans, list):
             statistics.enter(k, scans[place])
@@ -143,7 +157,7 @@ def _statistics(
 def effects(
     scans: Scans, frame: object, settings: RegressSettings, jobs: int | None
 ) -> pd.DataFrame:
-    """Estimate the effects, print the notes and warnings, and return the coefficients.
+    """Estimate the effects, print the notes, conclusions and warnings, and return the coefficients.
 
     Args:
         scans: From `checked_scans`.
@@ -152,7 +166,7 @@ def effects(
         jobs: Worker processes, or None for all the CPUs.
     """
     _require_methods(scans, settings)
-    manifest = _manifest(frame, len(scans), settings)
+    distances, manifest = _distances(scans, settings), _manifest(frame, len(scans), settings)
     if isinstance(scans, list):
         names = {k: scans[0].names.get(k, f"region_{k}") for k in scans[0].labels.tolist()}
     else:
@@ -162,15 +176,20 @@ def effects(
     by_site = group_scans(manifest, CovarianceSettings())
     groups = {scan.participant: site for site, own in by_site.items() for scan in own}
     covariates = Covariates.read(manifest, None, repeated=settings.repeated)
+    covariates.mean_fc = cache(partial(_mean_fc, scans))
     design, edges = build_design(settings, covariates, list(groups)), Edges.chosen(settings, names)
     edges.require_few_enough(settings.method, len(design.contrasts))
     networks = find_networks(settings.networks, names, dict)
     centres = np.full((len(edges.labels), 3), np.nan)
     analysis = Analysis(settings, edges, covariates, design, networks, centres, groups)
     with one_blas_thread():
-        results = analyse(analysis, Measurements(_statistics(scans, design, edges, settings)), jobs)
+        statistics = _statistics(scans, design, edges, distances)
+        measured = Measurements(statistics, choose_distances(settings, statistics, {}))
+        results = analyse(analysis, measured, jobs)
 
-    for text in design.describe_groups() + results.overview.notes:
+    for text in (
+        design.describe_groups() + results.overview.notes + [*results.overview.conclusions.values()]
+    ):
         say(text)
     for text in manifest.lookalikes() + results.overview.warnings:
         warn(text)

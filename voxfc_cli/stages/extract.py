@@ -10,6 +10,7 @@ from voxfc_cli.inputs.atlases.surface_atlas import SurfaceAtlas
 from voxfc_cli.inputs.confounds.reading import mean_displacement
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Space
+from voxfc_cli.inputs.images.sidecars import declared_smoothing
 from voxfc_cli.inputs.images.spaces import Placed
 from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.inputs.scans import has_data_elsewhere, input_files, plan_scan, read_regions
@@ -194,6 +195,8 @@ def _extract_scan(
     )
     if plan.denoising:  # a field is stored only if it was given
         header = header.with_(denoising=plan.denoising)
+    if (width := declared_smoothing(scan.bold)) is not None:
+        header = header.with_(declared_fwhm_mm=width)
     header = write_scan(run.scan_file(scan.name), regions, valid, header)
     store_summary(run, header, regions, labels)
     run.failure_file(scan.name).unlink(missing_ok=True)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 
+from voxfc_cli.design.covariates import stand_in_for_mean_fc
 from voxfc_cli.design.edges import Edges, regions_of
 from voxfc_cli.design.head_motion import find_motion
 from voxfc_cli.errors import VoxfcError, some
@@ -32,6 +33,7 @@ def check_regress(config: Config, cohort: Cohort) -> None:
 
     settings = config.regress
     covariates = RunState(cohort, config.estimate_cov).covariates(settings)
+    covariates.mean_fc = stand_in_for_mean_fc(len(cohort.names))
     design = build_design(settings, covariates)
     if settings.motion:
         find_motion(settings, covariates)

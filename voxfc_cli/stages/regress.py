@@ -1,17 +1,18 @@
 """`regress`: from a run's summaries and fits to a folder of results."""
 
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 
 from voxfc_cli.analysis.effects import Analysis, Measurements, analyse
+from voxfc_cli.checks.distance import choose_distances
 from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.design.matrix import Design, build_design
 from voxfc_cli.design.plan import numbered
 from voxfc_cli.errors import command, counted, some
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
 from voxfc_cli.inputs.atlases.geometry import describe_straight_distances
-from voxfc_cli.inputs.images.sidecars import declared_smoothing
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import default_jobs, one_blas_thread
@@ -23,6 +24,7 @@ from voxfc_cli.run.fitting import find_misfits
 from voxfc_cli.run.folder import describe_run
 from voxfc_cli.run.geometry import ensure_distances, surface_geometry
 from voxfc_cli.run.groups import FitKey
+from voxfc_cli.run.older_releases import WITHOUT_FINDINGS, precedes_noise_matched
 from voxfc_cli.run.pconn import SurfaceRegions
 from voxfc_cli.run.provenance import networks_of, provenance
 from voxfc_cli.run.recording import keep_others_files, protect_results, record_manifest
@@ -30,7 +32,7 @@ from voxfc_cli.run.results import AnalysisRecord, ResultsFolder, ScansUsed
 from voxfc_cli.run.scans import copies_warning, identical_scans
 from voxfc_cli.run.selection import Selection
 from voxfc_cli.run.state import RunState, discarding_damage
-from voxfc_cli.run.summaries import read_scan_statistics
+from voxfc_cli.run.summaries import distances_to_read, read_scan_statistics
 from voxfc_cli.settings import Execution, RegressSettings
 
 
@@ -59,9 +61,12 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
         say(text)
     state.run.sweep("parcels", "scans", "summaries", "distances", "fits", "pairs", "results")
 
-    if state.has_current_results(settings):
+    is_older = (stored := folder.record()) and precedes_noise_matched(stored)
+    if state.has_current_results(settings) and not (is_older and execution.overwrite):
         folder.recover()
         say(f"regress: {folder.path} is up to date.")
+        if is_older:
+            say(WITHOUT_FINDINGS)
     else:
         selection.require_an_answer(settings.primary)
         edges.saved(settings.save_y)  # a slip in it should not wait for the long work
@@ -117,23 +122,21 @@ def _measure(
 ) -> tuple[Measurements, list[FitKey]]:
     """Gather the statistics that the methods need, and the fits that the data contradict."""
     grouping, methods, design = selection.grouping, selection.methods, analysis.design
-    rows, scans, step_one, misfits, smoothing = Rows(design.observations), None, None, [], {}
-    min_distance = None
-    if at_a_distance(methods):
-        min_distance = analysis.settings.min_distance
-        widths = {scan.name: declared_smoothing(scan.bold) for scan in grouping.scans}
-        smoothing = {name: width for name, width in widths.items() if width is not None}
+    rows, scans, step_one, misfits = Rows(design.observations), None, None, []
     if drawing_on("scans", methods):
-        scans = read_scan_statistics(selection, rows.of_scan, min_distance, jobs)
+        asked = {analysis.settings.distance_of(method) for method in at_a_distance(methods)}
+        scans = read_scan_statistics(
+            selection, rows.of_scan, distances_to_read(grouping, asked), jobs
+        )
+    distances = choose_distances(analysis.settings, scans, grouping.declared_smoothing)
     if drawing_on("fits", methods) and (selection.fits or not selection.lacking):
         if any(METHODS[method].uses_signals for method in methods):
             misfits = find_misfits(grouping, selection.numeric_fits, jobs)
         sites = numbered(design.sites.values())
         step_one = read_step_one(selection, rows, sites, misfits, jobs)
-    left_out = _named_left_out(state) + _left_out_of_regions(selection, scans)
-    return Measurements(
-        scans, step_one, smoothing, left_out, _step_one_warnings(selection)
-    ), misfits
+    left_out = _named_left_out(state) + _left_out_of_regions(selection, scans, distances.of_method)
+    warnings = _step_one_warnings(selection)
+    return Measurements(scans, distances, step_one, left_out, warnings), misfits
 
 
 def _named_left_out(state: RunState) -> list[LeftOut]:
@@ -146,17 +149,17 @@ def _named_left_out(state: RunState) -> list[LeftOut]:
     return rows
 
 
-def _left_out_of_regions(selection: Selection, scans: ScanStatistics | None) -> list[LeftOut]:
+def _left_out_of_regions(
+    selection: Selection, scans: ScanStatistics | None, distances: dict[str, float]
+) -> list[LeftOut]:
     """List each scan that some or all of the methods go without in one region, and why."""
     grouping, methods, kept = selection.grouping, selection.methods, set(selection.kept_keys)
-    by_name, too_small = {scan.name: scan for scan in grouping.scans}, set()
-    if scans:
-        names = list(by_name)
-        too_small = {(names[k], scans.labels[own]) for k, own in np.argwhere(scans.is_too_small)}
-    small = (
-        "under a tenth of its voxel pairs lie beyond --min-distance, so "
-        f"{some(at_a_distance(methods))} lacks it"
-    )
+    by_name, too_small = {scan.name: scan for scan in grouping.scans}, defaultdict(list)
+    names = list(by_name)
+    for method, mm in distances.items():
+        assert scans is not None
+        for k, own in np.argwhere(scans.is_too_small(mm)):
+            too_small[names[k], scans.labels[own]].append(method)
     unshared = UNSHARED
     if on_scans := drawing_on("scans", methods):
         unshared += f", so only {some(on_scans)} can use it"
@@ -168,8 +171,10 @@ def _left_out_of_regions(selection: Selection, scans: ScanStatistics | None) -> 
         for scan in key.scans:
             if is_thin:
                 reasons.append((scan.name, unshared))
-            if (scan.name, key.roi) in too_small:
-                reasons.append((scan.name, small))
+            if lacking := too_small.get((scan.name, key.roi)):
+                small = "under a tenth of its voxel pairs lie beyond the minimum distance"
+                verb = "lack" if lacking[1:] else "lacks"
+                reasons.append((scan.name, f"{small}, so {' and '.join(lacking)} {verb} it"))
             if key not in kept:
                 reasons.append((scan.name, "its fit is named in --leave-out-fit"))
         for name, reason in reasons:
@@ -193,7 +198,7 @@ def _step_one_warnings(selection: Selection) -> list[Caution]:
     if scaled and grouping.is_low_passed:
         text = (
             "The scans were low-pass filtered, but λ² rests on the regional signal being white in "
-            f"time. Do not read {some(scaled)} here; disattenuated makes no such assumption."
+            f"time. Do not read {some(scaled)} here; noise-matched makes no such assumption."
         )
         found.append(Caution(scaled, text))
     if scaled and grouping.own_fits:

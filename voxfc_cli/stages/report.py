@@ -118,7 +118,7 @@ def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -
     )
     headers = grouping.headers.values()
     doubts = copies_warning(identical_scans(headers))
-    settings = asked_settings(own.record.settings, run, name)
+    settings = asked_settings(own.record, run, name)
     doubts += overlooked_dependence(own.record, settings, state.covariates)
     record = own.record.with_(warnings=list(dict.fromkeys(doubts + own.record.warnings)))
     return RunContent(
@@ -143,7 +143,7 @@ def _results_content(state: RunState, name: str, record: AnalysisRecord, outdate
     tables = {
         table: state.folder(name).skim(table, terms if table == "coefficients" else ())
         for table in wanted
-        if table not in ("participants", "significant")
+        if table != "participants"
     }
     record, tables["coefficients"] = upgrade_results(record, tables["coefficients"], outdated)
     regions = {region.label: region for region in state.cohort.record.regions}

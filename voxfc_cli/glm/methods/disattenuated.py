@@ -20,7 +20,7 @@ MAX_RELIABILITY = 0.99
 LEAST_WORKING_RELIABILITY = 0.05
 
 
-def _mean_reliability(s: Array, counts: Array) -> Array:
+def mean_reliability(s: Array, counts: Array) -> Array:
     """Return s̄, the mean of s over the rows of each sample."""
     return (counts * s).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
 
@@ -34,7 +34,7 @@ class Attenuated(EstimatingFunction):
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
         self._s = s = problem.scale
         self._rho = rho = np.tanh(eta / 2)
-        mean = np.minimum(_mean_reliability(s, problem.counts), MAX_RELIABILITY)[:, None]
+        mean = np.minimum(mean_reliability(s, problem.counts), MAX_RELIABILITY)[:, None]
         self._mean_squared, rest = mean**2, 1 - rho**2
         self._unexplained = 1 - self._mean_squared * rho**2
         w = problem.counts * rest / self._unexplained**2
@@ -71,7 +71,7 @@ class Disattenuated(Method):
         says so, and not that there are too few people.
         """
         problem, effects = super().begin(statistics, signals, plan)
-        reliability = _mean_reliability(problem.scale, problem.counts)
+        reliability = mean_reliability(statistics.s, problem.counts)
         effects.reliability[:] = np.where(effects.n > 0, reliability, np.nan)
         small = counts_of(statistics.own_volumes, plan).sum(axis=1) - effects.n
         effects.status[:] = np.select(

@@ -1,0 +1,85 @@
+"""The sentences that the terminal and the report lead with: what differs, and whether it holds."""
+
+import pandas as pd
+
+from voxfc_cli.errors import counted, some
+from voxfc_cli.results import CHECKS, Overview, short_name
+
+MOST_NAMED = 3
+
+
+def _how_many_hold(holds: pd.Series) -> str:
+    """Say how many of the findings hold, of those that a check could be made for.
+
+    >>> _how_many_hold(pd.Series([True, False, None], dtype="boolean"))
+    '1 of the 2 that could be checked holds'
+    """
+    held, checked = int(holds.sum()), int(holds.count())
+    verb = "hold" if held > 1 else "holds"
+    if checked < len(holds):
+        return f"{held or 'None'} of the {checked:,} that could be checked {verb}"
+    if checked == 1:
+        return "It holds" if held else "It does not hold"
+    if held == checked:
+        return "Both hold" if held == 2 else "All hold"
+    return f"{held:,} {verb}" if held else "None holds"
+
+
+def _appearing(rows: pd.DataFrame, noun: str) -> str:
+    """Count and name the pairs that only one check finds, the clearest first."""
+    names = (
+        f"{short_name(row.roi_a_name)} – {short_name(row.roi_b_name)} ({row.roi_a}:{row.roi_b})"
+        for row in rows.sort_values("p", kind="stable").itertuples()
+    )
+    verb = "appears" if len(rows) == 1 else "appear"
+    return f"{counted(len(rows), noun)} then {verb}: {some(names, MOST_NAMED)}"
+
+
+def conclusion(overview: Overview, term: str, n_estimated: int, checks: pd.DataFrame) -> str:
+    """Say how many pairs differ with a term, how many of those hold, and which others appear.
+
+    Args:
+        overview: That of the analysis.
+        term: One of its terms of interest.
+        n_estimated: The number of pairs for which the primary method has a test of it.
+        checks: The term's rows of the table of checks.
+    """
+    compared = overview.level_of(term)
+    subject = "{} ({} against {})".format(*compared) if compared else term
+    if not n_estimated:
+        return f"No pair has an estimate for {subject}. The warnings say why."
+    found = {name: checks[(checks.check == name) & ~checks.appears] for name in CHECKS}
+    holds = pd.DataFrame({name: rows.holds.array for name, rows in found.items()})
+    pairs = counted(n_estimated, "pair" if n_estimated == overview.n_pairs else "estimated pair")
+    if len(holds):
+        verb = "differs" if len(holds) == 1 else "differ"
+        sentences = [f"{len(holds):,} of {pairs} {verb} with {subject}"]
+    else:
+        sentences = [f"No evidence of a difference with {subject} in {pairs}"]
+
+    # The checks that everything passed, or that were not made, share a sentence each.
+    passed, unmade = [], []
+    for name, words in CHECKS.items():
+        new = checks[(checks.check == name) & checks.appears]
+        if not holds[name].count():
+            unmade.append(words.subject)
+            if len(new):
+                sentences.append(f"If {words.subject} is in the model, {_appearing(new, 'pair')}")
+        elif len(new):
+            sentences.append(
+                f"{_how_many_hold(holds[name])} {words.when}; {_appearing(new, 'other')}"
+            )
+        elif holds[name].sum() < len(holds):
+            sentences.append(f"{_how_many_hold(holds[name])} {words.when}")
+        else:
+            passed.append(name)
+    if passed:
+        conditions = [CHECKS[name].when for name in passed]
+        listed = " and ".join(filter(None, [", ".join(conditions[:-1]), conditions[-1]]))
+        sentences.append(f"{_how_many_hold(holds[passed[0]])} {listed}")
+    made = holds.dropna(axis="columns", how="all")
+    if ((made.sum() < len(made)).sum() > 1) and made.sum().min() > 0:
+        sentences.append(f"{_how_many_hold(made.fillna(False).all(axis=1))} under every check")
+    if len(holds) and unmade:
+        sentences.append(f"Not checked: {', '.join(unmade)}")
+    return ". ".join(sentences) + "."

@@ -1,0 +1,66 @@
+"""The page's tables of findings: the leading pairs, whether they hold, and how methods agree."""
+
+import pandas as pd
+
+from voxfc_cli.errors import counted
+from voxfc_cli.report.content import ABSENT, Content, interval, number, p_value
+from voxfc_cli.report.sections import PageTable
+from voxfc_cli.results import CHECKS
+
+MOST_ROWS = 10
+
+
+def _verdict(holds: object) -> str:
+    if pd.isna(holds):
+        return ABSENT
+    return "holds" if holds else "fails"
+
+
+def leading_table(content: Content, term: str) -> PageTable | None:
+    """Return the clearest significant pairs with each check's verdict, if there are any."""
+    if "checks" not in content.tables or (rows := content.rows_of("significant", term)).empty:
+        return None
+    checks, body = content.tables["checks"], []
+    dropped = checks[(checks.term == term) & (checks.check == "without_one")]
+    for _, row in rows[:MOST_ROWS].merge(dropped[["roi_a", "roi_b", "left_out"]]).iterrows():
+        verdicts = {name: _verdict(row[f"holds_{name}"]) for name in CHECKS}
+        if verdicts["without_one"] == "fails":
+            verdicts["without_one"] += f" without {row.left_out}"
+        sizes = number(row.estimate, row.se), number(row.estimate_shrunk, row.se)
+        test = interval(row.ci_low, row.ci_high, row.se), p_value(row.q)
+        body.append([content.pair_name(row.roi_a, row.roi_b), *sizes, *test, *verdicts.values()])
+    head = ["pair", "estimate", "shrunk", "95% CI", "q"]
+    return PageTable([*head, *(words.subject for words in CHECKS.values())], body)
+
+
+def appearing_table(content: Content) -> PageTable | None:
+    """Return the clearest pairs that are significant only under a check, or None."""
+    if (checks := content.tables.get("checks")) is None or not checks.appears.any():
+        return None
+    body = []
+    for (term, name), rows in checks[checks.appears].groupby(["term", "check"], sort=False):
+        which = f"{CHECKS[name].subject} ({counted(len(rows), 'pair')})"
+        for row in rows.nsmallest(MOST_ROWS, "p").itertuples():
+            effect = f"{number(row.estimate, row.se)} ({number(row.se, row.se)})"
+            pair = content.pair_name(row.roi_a, row.roi_b)
+            body.append([term, which, pair, effect, p_value(row.q)])
+    return PageTable(["term", "with this in the model", "pair", "estimate (SE)", "q"], body)
+
+
+def agreement_table(content: Content) -> PageTable | None:
+    """Return how `latent` agrees with the methods that need no kernel, or None."""
+    if (table := content.tables.get("agreement")) is None:
+        return None
+    body = [
+        [
+            row.term,
+            row.method,
+            f"{row.n_edges:,}",
+            f"{row.size_ratio:.2f}",
+            ABSENT if pd.isna(row.correlation) else f"{row.correlation:z.2f}",
+            f"{row.same_sign:.0%}",
+        ]
+        for row in table.itertuples()
+    ]
+    head = ["term", "latent against", "pairs", "ratio of sizes", "correlation", "same sign"]
+    return PageTable(head, body)
