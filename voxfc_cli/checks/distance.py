@@ -39,7 +39,7 @@ class Distances:
     warnings: list[Caution]
 
 
-def _smoothing(scans: ScanStatistics, declared: dict[str, float]) -> tuple[float, str]:
+def find_smoothing(scans: ScanStatistics, declared: dict[str, float]) -> tuple[float, str]:
     """Return the scans' FWHM in mm, which is 0 if they show no smoothing, and what shows it."""
     seen = scans.smoothness_mm[scans.is_used.any(axis=1)]
     measured = float(np.median(seen)) if len(seen) else 0.0
@@ -58,15 +58,24 @@ def _small_regions(scans: ScanStatistics, min_distance: float) -> int:
     return int((2 * scans.is_too_small(min_distance).sum(axis=0) > scans.is_used.sum(axis=0)).sum())
 
 
-def automatic_distance(scans: ScanStatistics, fwhm_mm: float) -> tuple[float, str]:
-    """Choose the standard distance that is nearest to 1.5 × FWHM, and that the regions allow.
+def nearest_distance(fwhm_mm: float) -> float:
+    """Return the standard distance that is nearest to 1.5 × FWHM, or the longer of two as near.
+
+    >>> [nearest_distance(fwhm) for fwhm in (0, 4, 5, 6, 8, 20)]
+    [6.0, 6.0, 9.0, 9.0, 12.0, 12.0]
+    """
+    return min(reversed(STANDARD_DISTANCES), key=lambda mm: abs(mm - DISTANCE_PER_FWHM * fwhm_mm))
+
+
+def _automatic_distance(scans: ScanStatistics, fwhm_mm: float) -> tuple[float, str]:
+    """Choose the nearest standard distance, or a shorter one if too many regions need that.
 
     Returns:
         The distance in mm. Then a sentence on why it is shorter than the nearest, or nothing.
     """
-    wanted = min(reversed(STANDARD_DISTANCES), key=lambda mm: abs(mm - DISTANCE_PER_FWHM * fwhm_mm))
+    wanted = nearest_distance(fwhm_mm)
     known = [mm for mm in STANDARD_DISTANCES if mm in scans.far_pairs]
-    allowed, why = [mm for mm in known if mm <= wanted] or known[:1], ""
+    allowed, why = [mm for mm in known if mm <= wanted] or known[:1] or [wanted], ""
     if allowed[-1] < wanted:
         why = f"The scans were not summarised at {wanted:g} mm, or have too many voxels for that."
     regions = int(scans.is_used.any(axis=0).sum())
@@ -96,11 +105,11 @@ def choose_distances(
     if not asked:
         return Distances({}, [], [])
     assert scans is not None
-    (fwhm, sign), notes, warnings = _smoothing(scans, declared), [], []
+    (fwhm, sign), notes, warnings = find_smoothing(scans, declared), [], []
     reach, chosen = DISTANCE_PER_FWHM * fwhm, 0.0
     remedy = f"Use unsmoothed scans, or about 1.5 × FWHM: --min-distance {math.ceil(reach)}."
     if automatic := [method for method, mm in asked.items() if mm == "auto"]:
-        chosen, why = automatic_distance(scans, fwhm)
+        chosen, why = _automatic_distance(scans, fwhm)
         notes.append(f"Distance: {chosen:g} mm for {some(automatic)}. {sign}. {why}".strip())
         reach -= STEP_MM / 2  # a standard distance is near enough within half a step
         remedy = "Use unsmoothed scans if you have them."

@@ -199,7 +199,7 @@ def check(
     max_mean_fd: Annotated[float | None, Option(help="The limit on motion for regress.")] = None,
     out: Annotated[Path, Option(metavar="RUN", help="Where the run will go.")] = Path(),
 ) -> None:
-    """List what would go wrong, from headers and tables alone."""
+    """List what would go wrong, and the distance that will be used."""
     from voxfc_cli.inputs.config import read_config
     from voxfc_cli.stages.check import check as stage
 

@@ -101,8 +101,8 @@ OWN = {  # by table, the columns that mean something else there
         "check": f"Which refit this is: {', '.join(CHECKS)}",
         "q": "For a check that fits every pair, p adjusted for the false discovery rate over them",
         "left_out": "For without_one, the person or cluster that the refit goes without",
-        "holds": "Whether a significant pair keeps its sign, and q (or else p) under 0.05; empty if "
-        "that could not be checked",
+        "holds": "Whether a significant pair keeps its sign, and q (or else p) under 0.05; empty "
+        "if that could not be checked",
         "appears": "Whether the pair is significant only under this check",
     },
     "agreement": {

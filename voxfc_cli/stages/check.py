@@ -1,28 +1,46 @@
-"""`check`: all that would go wrong with the scans, atlas and design, from headers and tables."""
+"""`check`: all that would go wrong with the scans, atlas and design.
 
+It reads headers and tables, and the voxels of just a few scans, to foresee the minimum distance.
+"""
+
+import math
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from voxfc_cli.design.covariates import Covariates
+from voxfc_cli.arrays import Array
+from voxfc_cli.checks.distance import choose_distances, find_smoothing, nearest_distance
+from voxfc_cli.connectivity.statistics import ScanStatistics
+from voxfc_cli.connectivity.summary import (
+    FEWEST_REGIONS_FOR_MEAN_FC,
+    STANDARD_DISTANCES,
+    Layout,
+    summarise,
+)
+from voxfc_cli.connectivity.voxels import fewest_voxels
+from voxfc_cli.design.covariates import Covariates, stand_in_for_mean_fc
 from voxfc_cli.design.formula import parse_formula
 from voxfc_cli.design.head_motion import motion_if_any
 from voxfc_cli.design.matrix import build_design
 from voxfc_cli.design.plan import count_dependent, design_plan, support_warnings
 from voxfc_cli.errors import VoxfcError, counted, gathered, some
-from voxfc_cli.glm.methods import drawing_on
+from voxfc_cli.glm.methods import at_a_distance, drawing_on
 from voxfc_cli.inputs.atlases.base import Atlas
 from voxfc_cli.inputs.atlases.choice import chosen_labels, parcels_on, read_atlas
+from voxfc_cli.inputs.atlases.geometry import Geometry
 from voxfc_cli.inputs.atlases.networks import find_networks
 from voxfc_cli.inputs.atlases.surface_atlas import NoMesh, SurfaceAtlas
+from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.nifti import pair_of
+from voxfc_cli.inputs.images.sidecars import declared_smoothing
 from voxfc_cli.inputs.images.spaces import Placed
 from voxfc_cli.inputs.manifest import Manifest, Scan, manifest_faults, read_manifest_table
-from voxfc_cli.inputs.scans import ScanPlan, check_cohort, plan_scan
+from voxfc_cli.inputs.scans import ScanPlan, check_cohort, plan_scan, read_regions
 from voxfc_cli.inputs.sources import identical_files
 from voxfc_cli.messages import progress
 from voxfc_cli.results import describe_counts
@@ -34,6 +52,8 @@ from voxfc_cli.stages.preflight import check_fit_sizes, check_pair_count, step_o
 # For the estimate of disk use
 TYPICAL_SERIES = 14  # a fit keeps from 2 to about 20 series for each scan
 PAIR_BYTES = 52  # for one pair in one scan: 12 in its summary, and 40 from the fits
+
+SAMPLED_SCANS = 5
 
 Plans = dict[str, ScanPlan]  # by the scan's name
 
@@ -86,12 +106,18 @@ def check(
                 with found.noting():
                     fitted = step_one_regions(regress, names) if regress else list(names)
                     check_fit_sizes(manifest, extract, covariance, atlas, fitted)
+        with found.noting():
+            settings = regress or RegressSettings(formula="1")
+            _check_distance(found, atlas, names, plans, extract, settings)
         if regress:
-            contrasts = _check_design(found, manifest, regress, covariance.leave_out)
+            n_regions = len(names) or FEWEST_REGIONS_FOR_MEAN_FC
+            contrasts = _check_design(found, manifest, regress, covariance.leave_out, n_regions)
             if names:
                 check_pair_count(regress, names, contrasts)
     if not extract.atlas:
-        found.facts.append("Give --atlas to check the overlap and estimate disk use.")
+        found.facts.append(
+            "Give --atlas to check the overlap, the scans' smoothness and the disk use."
+        )
     if not regress:
         found.facts.append("Give --formula to check the covariates and the design.")
     found.errors = list(dict.fromkeys(found.errors))
@@ -215,6 +241,65 @@ def _check_overlap(found: Preflight, atlas: Atlas, labels: list[int], plans: Pla
     return size
 
 
+def _summarise_scans(
+    plans: list[ScanPlan],
+    atlas: Atlas,
+    labels: list[int],
+    pairs: Array,
+    extract: ExtractSettings,
+    distances: Sequence[float],
+) -> ScanStatistics:
+    """Summarise some scans as `extract` would, at those of the distances that they can afford."""
+    layouts: dict[Space, Layout] = {}
+    for grid in {plan.image.grid for plan in plans}:
+        parcels = parcels_on(grid, atlas, labels)[0]
+        mesh = atlas.mesh if isinstance(atlas, SurfaceAtlas) else None
+        layouts[grid] = Geometry(parcels.grid, parcels.voxels, parcels.labels, mesh).layout(labels)
+    if distances and not all(layout.affords_standard_distances for layout in layouts.values()):
+        distances = distances[:1]
+    statistics = ScanStatistics.empty(pairs, range(len(plans)), distances)
+    for place, plan in enumerate(plans):
+        layout, parcels = layouts[plan.image.grid], parcels_on(plan.image.grid, atlas, labels)[0]
+        summary = summarise(
+            read_regions(plan, parcels, extract)[0], len(plan.kept), layout, distances
+        )
+        least = [fewest_voxels(size, extract.min_coverage) for size in layout.sizes]
+        statistics.enter(place, summary, layout.labels[summary.n_voxels >= least].tolist())
+    return statistics
+
+
+def _check_distance(
+    found: Preflight,
+    atlas: Atlas | None,
+    names: dict[int, str],
+    plans: Plans,
+    extract: ExtractSettings,
+    settings: RegressSettings,
+) -> None:
+    """Say which minimum distance `regress` will use, judging by a few evenly spaced scans."""
+    asked = {method: settings.distance_of(method) for method in at_a_distance(settings.methods)}
+    if "auto" not in asked.values():
+        found.facts += [f"Distance: {mm:g} mm for {method}." for method, mm in asked.items()]
+        return
+    widths = {name: declared_smoothing(plan.image.path) for name, plan in plans.items()}
+    declared = {name: width for name, width in widths.items() if width is not None}
+    if atlas and len(names) > 1 and plans:
+        sample = list(plans.values())[:: math.ceil(len(plans) / SAMPLED_SCANS)]
+        pairs = np.column_stack([labels := step_one_regions(settings, names), labels])
+        summarised = partial(_summarise_scans, sample, atlas, list(names), pairs, extract)
+        scans = summarised(())
+        # Far pairs are slow to find, and matter only if there is a distance to step down from.
+        if nearest_distance(find_smoothing(scans, declared)[0]) > STANDARD_DISTANCES[0]:
+            scans = summarised(STANDARD_DISTANCES)
+        basis = f"That is judged from {len(sample)} of {counted(len(plans), 'scan')}."
+    elif declared:
+        scans = ScanStatistics.empty(np.empty((0, 2), dtype=int), [], STANDARD_DISTANCES)
+        basis = "It will be shorter if the regions are too small for that."
+    else:
+        return
+    found.facts.append(f"{choose_distances(settings, scans, declared).notes[0]} {basis}")
+
+
 def _check_disk(found: Preflight, out: Path, size: int) -> None:
     """Compare the run's size in bytes with the space that is free where it will go."""
     existing = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
@@ -230,10 +315,15 @@ def _bytes(size: float) -> str:
 
 
 def _check_design(
-    found: Preflight, manifest: Manifest, settings: RegressSettings, leave_out: Collection[str]
+    found: Preflight,
+    manifest: Manifest,
+    settings: RegressSettings,
+    leave_out: Collection[str],
+    n_regions: int,
 ) -> int:
     """Check the design, and return its number of contrasts, or 1 if a covariate is faulty."""
     covariates = Covariates.read(manifest, settings.covariates, leave_out, settings.repeated)
+    covariates.mean_fc = stand_in_for_mean_fc(n_regions)
     formula = parse_formula(settings.formula)
     before = len(found.errors)
     for name in formula.variables:
