@@ -41,7 +41,7 @@ class Status(IntEnum):
 _SILENT = "Step 1 found no regional signal (λ² below 0.01) for"
 _BEYOND = "the voxel correlation is beyond ±λ₁λ₂, which would need |ρ| > 1, for"
 _MISFIT = "The correlogram contradicts the Step 1 fit, so λ² cannot be trusted, for"
-_SMALL = "under a tenth of its voxel pairs lie beyond --min-distance"
+_SMALL = "under a tenth of its voxel pairs lie beyond the minimum distance"
 _FEW, _MANY = "up to a tenth of the participants", "over a tenth of the participants"
 _INSTEAD = "noise-matched needs no such fit."
 _MESSAGES = {

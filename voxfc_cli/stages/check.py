@@ -7,7 +7,7 @@ import math
 import shutil
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -254,7 +254,8 @@ def _summarise_scans(
     for grid in {plan.image.grid for plan in plans}:
         parcels = parcels_on(grid, atlas, labels)[0]
         mesh = atlas.mesh if isinstance(atlas, SurfaceAtlas) else None
-        layouts[grid] = Geometry(parcels.grid, parcels.voxels, parcels.labels, mesh).layout(labels)
+        layout = Geometry(parcels.grid, parcels.voxels, parcels.labels, mesh).layout(labels)
+        layouts[grid] = replace(layout, geodesics=None)  # which would take minutes to measure
     if distances and not all(layout.affords_standard_distances for layout in layouts.values()):
         distances = distances[:1]
     statistics = ScanStatistics.empty(pairs, range(len(plans)), distances)
@@ -292,6 +293,10 @@ def _check_distance(
         if nearest_distance(find_smoothing(scans, declared)[0]) > STANDARD_DISTANCES[0]:
             scans = summarised(STANDARD_DISTANCES)
         basis = f"That is judged from {len(sample)} of {counted(len(plans), 'scan')}."
+        if not any(declared.values()) and len(set(map(nearest_distance, scans.smoothness_mm))) > 1:
+            basis += " They differ in smoothness, so all together may give another distance."
+        if isinstance(atlas, SurfaceAtlas) and scans.far_pairs:
+            basis += " The regions' sizes are judged by straight lines, which are shorter."
     elif declared:
         scans = ScanStatistics.empty(np.empty((0, 2), dtype=int), [], STANDARD_DISTANCES)
         basis = "It will be shorter if the regions are too small for that."
