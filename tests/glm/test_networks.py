@@ -157,7 +157,7 @@ def test_a_set_of_one_edge_is_that_edge_with_all_that_step_one_adds(method):
 
 
 def test_the_omnibus_test_equals_a_plain_loop():
-    rng, group = np.random.default_rng(0), np.arange(30) % 3 == 0
+    rng, group = np.random.default_rng(0), np.arange(30) < 13
     z = correlated(rng, 30) + 0.4 * group
     plan = plan_of(np.column_stack([np.ones(30), group]), permuted=[1], n_permutations=199)
     e = z - z.mean(axis=1, keepdims=True)

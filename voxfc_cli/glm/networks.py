@@ -200,7 +200,7 @@ def network_effects(
     tested, scores = sums.by_set("score", contrast)
     if len(tested):
         null = NullFit(scores, sums.by_set("weight", contrast)[1])
-        test = permutation_test(null, plan.basis_contrasts[contrast], plan)
+        test = permutation_test(null, contrast, plan)
         observed[tested] = np.abs(test.statistic)
         largest = np.sqrt(test.null_distribution(largest, np.full(len(tested), np.inf)).largest)
     # As for an edge, the statistic is shrunk by what Step 1 adds to the SE.

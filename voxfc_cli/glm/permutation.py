@@ -1,8 +1,10 @@
 """Family-wise p, from the largest statistic over the pairs in each permutation or sign flip.
 
 A test starts from the fit without the contrast. Independent rows are then permuted and ranked by a
-studentised score, and clusters have their signs flipped and are ranked by a cluster-robust t. Both
-work in single precision, which halves the time and does no harm to statistics that are only ranked.
+studentised score. Where the contrast rests on a small group, they have their signs flipped and are
+ranked by the ordinary t. Clusters have their signs flipped and are ranked by a cluster-robust t.
+All work in single precision, which halves the time and does no harm to statistics that are only
+ranked.
 """
 
 from dataclasses import dataclass, field
@@ -92,12 +94,13 @@ class PermutedScore:
         squares: Its square, which is the pair's part in the omnibus test.
     """
 
-    def __init__(self, null: NullFit, contrast: Array, plan: Plan) -> None:
+    def __init__(self, null: NullFit, contrast: int, plan: Plan) -> None:
         sizes = np.abs(null.score).max(axis=1, keepdims=True) + 1e-300
         self._e = (null.score / sizes).T.astype(np.float32)
         self._e_squared, self._orders = self._e * self._e, plan.permutations
-        self._others = (plan.basis.x @ null_space(contrast[None])).astype(np.float32)
-        self._column = (plan.basis.x @ contrast / np.linalg.norm(contrast)).astype(np.float32)
+        others = plan.basis.x @ null_space(plan.basis_contrasts[[contrast]])
+        self._others = others.astype(np.float32)
+        self._column = plan.column(contrast).astype(np.float32)
         sums, squares = (part[0].astype(float) for part in self._scores(self._column[None]))
         self.statistic, self.squares = np.copysign(np.sqrt(squares), sums), squares
 
@@ -130,6 +133,86 @@ class PermutedScore:
         squares = np.square(sums)
         squares /= np.square(g) @ self._e_squared + np.float32(1e-30)
         return sums, squares
+
+
+class FlippedRows:
+    """The ordinary t of one contrast, after flipping the sign of each row's residual and refitting.
+
+    Every row keeps its own residual, so a small group keeps its own spread in each draw. The t
+    pools the variance of all rows, since that of a few people is too uncertain to rank pairs by.
+
+    The usual null fit leans toward a small group that lies far out, so its flips would fall short
+    of the data. One more step therefore refits it with each row's weight divided by g² + 1/n, where
+    g is `Plan.column`. That leaves the fit to the other rows, and does not move the data's own t.
+
+    With e for the weighted residuals of that fit, scaled to Σ e² = 1, signs f give the estimate
+    a = Σ f g e. Refitting the other columns, z when orthonormal, leaves 1 − a² − ‖Σ f z e‖².
+
+    Attributes:
+        statistic: Each pair's signed t with no sign flipped.
+        squares: Its square, which is the pair's part in the omnibus test.
+    """
+
+    def __init__(self, null: NullFit, contrast: int, plan: Plan) -> None:
+        others = Basis(plan.basis.x @ null_space(plan.basis_contrasts[[contrast]]))
+        weight, column = null.weight, plan.column(contrast)
+        undetermined = others.null_space(weight)
+
+        def fitted(scores: Array, factors: Array | float = 1.0) -> Array:
+            """Return the fit of the other columns to scores, with each row's weight multiplied."""
+            inverse = others.invert(weight * factors, undetermined)
+            return np.einsum("bjk,bk->bj", inverse, (scores * factors) @ others.x) @ others.x.T
+
+        discount = 1 / (column**2 + 1 / plan.included.sum())
+        score = null.score - weight * fitted(null.score, discount)
+        e_squared = np.divide(score**2, weight, out=np.zeros_like(score), where=weight > 0)
+        score /= np.sqrt(e_squared.sum(axis=1, keepdims=True)) + 1e-300
+        g = column - fitted(weight * column)
+        g /= np.sqrt((weight * g**2).sum(axis=1, keepdims=True)) + 1e-300
+        z = others.x @ others.whitening(weight, undetermined)[0]
+        vectors = np.concatenate([g[:, :, None], z], axis=2) * score[:, :, None]
+        self._vectors, self._signs = vectors.T.astype(np.float32, "C"), plan.signs
+        rank = plan.basis.size - np.rint(np.trace(undetermined, axis1=1, axis2=2))
+        self._df = ((weight > 0).sum(axis=1) - rank).astype(np.float32)
+
+        # What `squared_cut` needs: Σ g² e², the part of it that an effect adds, and a² + RSS.
+        self._variance = np.square(g * score).sum(axis=1)
+        parts = weight * g * (column - fitted(weight * column, discount))
+        self._effect_share = np.square(parts / parts.sum(axis=1, keepdims=True)).sum(axis=1)
+        self._total = 1 - np.square(vectors[:, :, 1:].sum(axis=1)).sum(axis=1)
+
+        unflipped = np.ones_like(plan.signs[:1])
+        sums, squares = (part[0].astype(float) for part in self._refit(unflipped))
+        self.statistic, self.squares = np.copysign(np.sqrt(squares), sums), squares
+
+    def squared_cut(self, t: float, df: Array, n: Array, rank: Array) -> Array:
+        """Return the squared statistic at which a t from each group's own variance has this value.
+
+        No flip changes Σ g² e², which is the estimate's variance plus a share κ of its square. The
+        cut is at a² = Σ g² e²/(κ + (1 − κ)/t²), which is exact where one group has all the spread.
+        """
+        if np.isinf(t):
+            return np.full(len(df), t)
+        a_squared = self._variance / (self._effect_share + (1 - self._effect_share) / t**2)
+        return np.asarray(self._df * a_squared / np.maximum(self._total - a_squared, 1e-12))
+
+    def null_distribution(self, known: Array, cuts: Array) -> PermutationNull:
+        """Return what the sign flips give. The arguments are as for `PermutedScore`."""
+        found, cuts = PermutationNull(known.copy(), np.zeros(len(known))), cuts.astype(np.float32)
+        for start in range(0, len(known), PERMUTATIONS_AT_ONCE):
+            signs = self._signs[start : start + PERMUTATIONS_AT_ONCE]
+            found.add(start, 0, *self._refit(signs), cuts)
+        return found
+
+    def _refit(self, signs: Array) -> tuple[Array, Array]:
+        """Return the estimate and the squared t, as draws × pairs, for signs as draws × rows."""
+        sums = signs @ self._vectors[0]
+        squares = np.square(sums)
+        left = 1 - squares
+        for vector in self._vectors[1:]:
+            left -= np.square(signs @ vector)
+        # The floor outweighs rounding where a fit leaves next to no residual.
+        return sums, self._df * squares / np.maximum(left, np.float32(1e-5))
 
 
 class FlippedT:
@@ -229,11 +312,16 @@ class FlippedT:
         found.largest = largest.astype(float)
 
 
-def permutation_test(null: NullFit, contrast: Array, plan: Plan) -> PermutedScore | FlippedT:
-    """Return the test that suits the plan, of a contrast given by its weight on each column."""
-    if plan.clusters is None:
-        return PermutedScore(null, contrast, plan)
-    return FlippedT(null, contrast, plan.basis, plan.clusters, plan.signs)
+def permutation_test(
+    null: NullFit, contrast: int, plan: Plan
+) -> PermutedScore | FlippedRows | FlippedT:
+    """Return the test that suits the design, of the contrast at this place in the plan."""
+    weights = plan.basis_contrasts[contrast]
+    if plan.clusters:
+        return FlippedT(null, weights, plan.basis, plan.clusters, plan.signs)
+    if contrast in plan.small_groups:
+        return FlippedRows(null, contrast, plan)
+    return PermutedScore(null, contrast, plan)
 
 
 def permutation_p(observed: Array, drawn: Array) -> Array:

@@ -13,6 +13,11 @@ from voxfc_cli.glm.person_means import PersonMeans
 
 # Resampling within a group of k hides 1/k of its variance, so smaller groups share one stratum.
 MIN_STRATUM = 5
+# Where a group of m varies more than one of M, permuting errs by an amount that follows 1/m − 1/M.
+MAX_IMBALANCE = 0.016  # just under that of 30 against 60
+MIN_SIZE_RATIO = 1.5  # M/m, under which groups count as balanced however small they are
+MIN_GROUP_SHARE = 0.4  # of a contrast's variance, for the contrast to rest on that group
+MAX_CODES = 3  # the most values in a column that codes for groups, such as −1, 0 and 1
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class Plan:
         n_permutations: The number of permutations, or of sets of signs.
         sites: Each row's site, numbered from 0. Permutations stay within sites.
         clusters: The rows that are drawn and flipped together. Without them, each row is a
-            participant, and is drawn and permuted alone.
+            participant, and is drawn, permuted or flipped alone.
         person_means: What gives the extra columns for repeated measures.
         present: Whether each row counts in those means. By default all included rows do.
     """
@@ -63,6 +68,8 @@ class Plan:
     def drawn(self) -> "Plan":
         """Return this plan with its random draws cached, so that no worker draws them again."""
         _ = self.signs if self.clusters else self.permutations
+        if self.small_groups:
+            _ = self.signs
         _ = self.counts if self.refit else self.counts_root
         return self
 
@@ -123,6 +130,38 @@ class Plan:
         padded = np.pad(self.contrasts, ((0, 0), (0, self.basis.size - self.design.shape[1])))
         return np.linalg.solve(self._qr[1].T, padded.T).T
 
+    def column(self, contrast: int) -> Array:
+        """Return each row's weight in the least-squares estimate of a contrast, at unit length."""
+        weights = self.basis_contrasts[contrast]
+        return np.asarray(self.basis.x @ weights / np.linalg.norm(weights))
+
+    @cached_property
+    def small_groups(self) -> dict[int, int]:
+        """The size of the small group that a permuted contrast rests on, for those that have one.
+
+        Permuting takes everyone to vary alike, and gives false positives if such a group varies
+        more. So these contrasts are tested by flipping signs. With clusters all contrasts are, and
+        none is listed here.
+
+        A contrast rests on a group if it sets the group apart, by being constant within it or
+        outside it, and the group carries `MIN_GROUP_SHARE` of its variance.
+        """
+        if self.clusters or not self.permuted:
+            return {}
+        design, sizes = self.design[self.included], {}
+        together = {column for columns in self.joint for column in columns}
+        terms = [*self.joint, *(np.array([j]) for j in range(design.shape[1]) if j not in together)]
+        small = [members for term in terms for members in _small_levels(design[:, term])]
+        small.sort(key=np.count_nonzero)
+        for k in self.permuted:
+            values, shares = design @ self.contrasts[k], self.column(k)[self.included] ** 2
+            for members in small:
+                is_apart = min(np.ptp(values[members]), np.ptp(values[~members])) < 1e-9
+                if is_apart and shares[members].sum() >= MIN_GROUP_SHARE:
+                    sizes[k] = int(members.sum())
+                    break
+        return sizes
+
     @cached_property
     def membership(self) -> Array:
         """Rows × groups: 1 where the row belongs to the group, else 0."""
@@ -178,6 +217,19 @@ class Plan:
 
     @cached_property
     def signs(self) -> Array:
-        """The random ±1 that take the place of permutations, as draws × clusters."""
-        shape = self.n_permutations, len(self.clusters) if self.clusters else 0
+        """The random ±1 that take the place of permutations, as draws × units."""
+        shape = self.n_permutations, len(self.clusters) if self.clusters else len(self.design)
         return np.random.default_rng([self.seed, 2]).choice(np.array([-1, 1], np.float32), shape)
+
+
+def _small_levels(columns: Array) -> list[Array]:
+    """Return which rows belong to each level of a term that is much smaller than its largest.
+
+    `columns` is the term's part of the design. A term of measurements has no levels.
+    """
+    if any(len(np.unique(column)) > MAX_CODES for column in columns.T):
+        return []
+    _, levels, sizes = np.unique(columns, axis=0, return_inverse=True, return_counts=True)
+    largest = sizes.max()
+    is_small = (sizes * MIN_SIZE_RATIO <= largest) & (1 / sizes - 1 / largest > MAX_IMBALANCE)
+    return [levels.ravel() == level for level in np.flatnonzero(is_small)]

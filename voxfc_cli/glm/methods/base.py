@@ -163,7 +163,7 @@ class Method(ABC):
             own, null = fit_null(problem, solution.beta, has_se, plan.basis_contrasts[k], plan)
             if not len(own):
                 continue
-            test = permutation_test(null, plan.basis_contrasts[k], plan)
+            test = permutation_test(null, k, plan)
             summed = networks.take(own) if networks and k in networks.contrasts else None
             t = summed.threshold if summed else np.inf
             cuts = test.squared_cut(t, df[own, k], effects.n[pairs[own]], solution.rank[own])
