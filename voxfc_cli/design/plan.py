@@ -1,4 +1,4 @@
-"""From a design to the plan that every pair shares, and how many clusters stand behind it."""
+"""From a design to the plan that every pair shares, and how many people stand behind it."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -17,6 +17,8 @@ from voxfc_cli.results import Dependent
 from voxfc_cli.settings import RegressSettings
 
 FEWEST_DEGREES = 4  # under this, the t approximation fails (Tipton, 2015)
+MIN_CARRIED = 0.3  # of the largest share in a term's variance, for a person or cluster to be named
+FEWEST_FLIPPED = 6  # people, from which fewer than 5% of all flips give them one and the same sign
 
 
 def distinct_contrasts(design: Design) -> tuple[Array, list[int]]:
@@ -51,7 +53,7 @@ def numbered(labels: Iterable[object]) -> Array:
 
 
 def design_plan(design: Design) -> Plan:
-    """Return as much of a plan as the design alone decides: one with no resamples."""
+    """Return as much of a plan as the design alone decides: one with no random draws."""
     dependence, people = design.dependence, [found.participant for found in design.observations]
     clusters = means = None
     if dependence.columns:
@@ -64,15 +66,18 @@ def design_plan(design: Design) -> Plan:
         typical[design.included] = dependence.typical
         means = PersonMeans(design.matrix, design.included, numbered(people), typical)
     sites = numbered(design.sites.values())
+    contrasts, places = distinct_contrasts(design)
+    permuted = {place for place, c in zip(places, design.contrasts, strict=True) if c.permutable}
     return Plan(
         design=design.matrix,
         included=design.included,
-        contrasts=distinct_contrasts(design)[0],
+        contrasts=contrasts,
         groups=sites,
         resamples=0,
         seed=0,
         refit=False,
         joint=[np.array(columns) for columns in design.joint.values()],
+        permuted=sorted(permuted),
         sites=sites,
         clusters=clusters,
         person_means=means,
@@ -91,9 +96,8 @@ def make_plan(
         groups: Each participant's Step 1 group, within which the bootstrap draws.
         own_fits: Whether Step 1 was fitted to each participant alone.
     """
-    plan, places = design_plan(design), distinct_contrasts(design)[1]
+    plan = design_plan(design)
     numbers = numbered(groups[found.participant] for found in design.observations)
-    permuted = {place for place, c in zip(places, design.contrasts, strict=True) if c.permutable}
     return replace(
         plan,
         # Participants' own λ² move together only through shrinkage, which is within sites.
@@ -103,30 +107,53 @@ def make_plan(
         refit=n_pairs <= FEW_PAIRS and not plan.clusters,
         plug_in=settings.plug_in,
         own_fits=own_fits,
-        permuted=sorted(permuted) if settings.permutations else [],
+        permuted=plan.permuted if settings.permutations else [],
         n_permutations=settings.permutations,
     ).drawn()
 
 
+def flipped_terms(design: Design) -> dict[str, int]:
+    """Return the terms that rest on a small group of unrelated people, with that group's size.
+
+    Their family-wise tests flip signs, where those of other terms permute. Differences of two
+    levels count as terms. A design with clusters has none.
+    """
+    sizes = design_plan(design).small_groups
+    places = zip(design.contrasts, distinct_contrasts(design)[1], strict=True)
+    return {contrast.name: sizes[k] for contrast, k in places if k in sizes}
+
+
 def support_warnings(design: Design, plan: Plan) -> list[str]:
-    """Warn of terms that rest on a single cluster, naming it, and of those that rest on few."""
-    if plan.clusters is None:
-        return []
+    """Warn of terms that rest on too few people or clusters for their tests."""
+    return _few_degrees_warnings(design, plan) + _few_flips_warnings(design, plan)
+
+
+def _few_degrees_warnings(design: Design, plan: Plan) -> list[str]:
+    """Warn of terms that rest on a single person or cluster, or on few, and name those."""
+    clusters = plan.clusters or Clusters(np.arange(len(plan.design)))
     counts = plan.included[None] * 1.0
-    correction = ClusterCorrection(plan.basis, counts, plan.basis.null_space(counts), plan.clusters)
-    degrees = correction.per_contrast(plan.basis_contrasts, [])[1][0]
+    correction = ClusterCorrection(plan.basis, counts, plan.basis.null_space(counts), clusters)
     dependence, alone, thin = design.dependence, [], []
-    for k, contrast in enumerate(design.contrasts):
-        if contrast.kind != "coefficient" or (contrast.nuisance and contrast.name != "Intercept"):
-            continue
-        if np.isnan(degrees[k]):
-            unseen = correction.unseen_by_cluster(plan.basis_contrasts[k : k + 1])[0]
-            row = np.flatnonzero(plan.clusters.of_row == unseen.argmax())[0]
-            cluster = dependence.cluster_of[design.observations[row].participant]
-            alone.append(f"{contrast.name} (on {cluster})")
-        elif degrees[k] < FEWEST_DEGREES:
-            thin.append(f"{contrast.name} ({degrees[k]:.1f})")
-    unit = f"cluster of '{dependence.cluster}'" if dependence.cluster else "participant"
+    owners = zip(clusters.of_row[design.included], design.analysed, strict=True)
+    names = {number: dependence.cluster_of[found.participant] for number, found in owners}
+    terms = design.terms_of_interest
+    if plan.clusters:
+        terms = ["Intercept", *terms]
+    for term, k in contrasts_of(design, terms).items():
+        contrast = plan.basis_contrasts[[k]]
+        degrees = round(correction.per_contrast(contrast, [])[1].item(), 1)
+        if np.isnan(degrees):
+            unseen = correction.unseen_by_cluster(contrast)[0]
+            alone.append(f"{term} (on {names[unseen.argmax()]})")
+        elif degrees < FEWEST_DEGREES:
+            shares = np.bincount(clusters.of_row, plan.column(k) ** 2).round(9)
+            order = np.argsort(-shares, kind="stable")
+            carriers = order[shares[order] >= MIN_CARRIED * shares.max()]
+            named = some((names[number] for number in carriers), 5)
+            thin.append(f"{term} ({degrees:.1f}, mostly on {named})")
+    unit, units = "participant", "participants"
+    if dependence.cluster:
+        unit, units = f"cluster of '{dependence.cluster}'", f"clusters of '{dependence.cluster}'"
     warnings = []
     if alone:
         warnings.append(
@@ -135,10 +162,30 @@ def support_warnings(design: Design, plan: Plan) -> list[str]:
         )
     if thin:
         warnings.append(
-            f"These terms rest on so few clusters that they have under {FEWEST_DEGREES} degrees of "
-            f"freedom: {some(thin)}. Their intervals and p-values are unreliable."
+            f"These terms rest on so few {units} that they have under {FEWEST_DEGREES} degrees of "
+            f"freedom: {some(thin)}. Their intervals and p-values are unreliable. Check those "
+            "values for mistakes. If they are right, merge levels, transform the covariate, or "
+            "add data."
         )
     return warnings
+
+
+def _few_flips_warnings(design: Design, plan: Plan) -> list[str]:
+    """Warn of terms whose small group has too few patterns of signs for a small family-wise p."""
+    sizes = plan.small_groups
+    few = [
+        f"{term} ({sizes[k]} people, floor {0.5 ** sizes[k]:.2f})"
+        for term, k in contrasts_of(design, design.terms_of_interest).items()
+        if 1 < sizes.get(k, 0) < FEWEST_FLIPPED
+    ]
+    if not few:
+        return []
+    return [
+        "These terms rest on so small a group that their family-wise tests have little power: "
+        f"{some(few)}. However large the effect, p_fwer may stay near that floor, and the omnibus "
+        "test's p near twice the floor. Do not take a large p there for the absence of an effect. "
+        "Read the p of a few pairs that were chosen beforehand, or add people to the group."
+    ]
 
 
 def count_dependent(design: Design, plan: Plan) -> Dependent | None:
