@@ -105,6 +105,7 @@ class Overview(Record):
     networks: NetworkSummary | None = None
     motion: MotionSummary | None = None
     distances: dict[str, float] = {}  # the minimum distance in mm of each method that has one
+    flipped: list[str] = []  # the terms of a small group, whose family-wise tests flip signs
     conclusions: dict[str, str] = {}  # by term
 
     @property

@@ -1,6 +1,7 @@
 """The distance, `mean_fc` and the four checks, on a cohort in which each has something to catch."""
 
 import json
+import re
 import shutil
 from contextlib import chdir
 from pathlib import Path
@@ -105,7 +106,10 @@ def test_a_check_is_the_analysis_that_a_user_would_run(shown, check, flags):
     np.testing.assert_allclose(found[columns], wanted.loc[found.index, columns], rtol=1e-6)
     if check == "with_motion":
         for name in ("omnibus", "components"):
-            own, other = table(f"motion_{name}"), table(name, results="again").query("term == @TERM")
+            own, other = (
+                table(f"motion_{name}"),
+                table(name, results="again").query("term == @TERM"),
+            )
             pd.testing.assert_frame_equal(own, other)
     if check == "at_distance":
         profile = of_term("profile").query("min_distance == 12")
@@ -125,7 +129,9 @@ def test_mean_fc_and_the_refit_without_one_are_those_of_least_squares(shown):
 
     voxfc(f"regress run --formula group --method roi-mean {QUICK} --name means")
     assert of_term("significant", "means").holds_at_distance.isna().all()
-    for (first, second), row in of_term("checks", "means").query("check == 'without_one'").iterrows():
+    for (first, second), row in (
+        of_term("checks", "means").query("check == 'without_one'").iterrows()
+    ):
         fit = sm.OLS(2 * np.arctanh(r[:, first - 1, second - 1]), x).fit()
         without = fit.params[1] - fit.get_influence().dfbeta[:, 1]
         weakest = (without * np.sign(fit.params[1])).argmin()
@@ -185,6 +191,22 @@ def test_the_distance_steps_down_for_small_regions_and_a_noisy_region_is_named(c
     assert found.estimate.isna().equals(found.roi_b == 3)
     assert set(found.status[found.roi_b == 3]) == {"not_identified"}
     assert found.message[found.roi_b == 3].str.endswith("The region is region_3 (3).").all()
+
+
+@pytest.mark.parametrize(
+    ("size", "ratio", "warns"), [(12, 2.5, True), (12, 1, False), (6, 2.5, False)]
+)
+def test_unequal_spread_is_warned_of_where_the_groups_are_permuted(capsys, size, ratio, warns):
+    in_b = np.arange(24) < size
+    z = (
+        np.random.default_rng(0).normal(0, 0.1, (24, 12, 12))
+        * np.where(in_b, ratio, 1)[:, None, None]
+    )
+    people = pd.DataFrame({"group": np.where(in_b, "b", "a")})
+    api.effects(np.tanh(z + z.swapaxes(1, 2)), people, formula="group", permutations=20)
+    said = re.search(r"one varies ([\d.]+) times as much", capsys.readouterr().err)
+    assert bool(said) == warns
+    assert not said or float(said[1]) == pytest.approx(ratio, rel=0.15)
 
 
 def test_the_conclusion_names_the_pairs_that_only_a_check_finds():

@@ -64,7 +64,9 @@ def test_a_noisier_group_is_no_effect_even_where_the_signals_are_the_same():
     plan = plan_of(GROUPS)
     found = METHOD.estimate(statistics_of(c, s), None, plan)
     np.testing.assert_allclose(found.estimate[0], [2 * np.arctanh(0.75 * 1.02), 0], atol=1e-7)
-    assert (METHODS["disattenuated"].estimate(statistics_of(c, s), None, plan).status == Status.RAN_OFF).all()
+    assert (
+        METHODS["disattenuated"].estimate(statistics_of(c, s), None, plan).status == Status.RAN_OFF
+    ).all()
 
 
 def test_the_mean_reliability_stays_fixed_in_a_subset_and_in_each_resample():

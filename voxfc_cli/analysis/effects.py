@@ -26,14 +26,14 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.checks.distance import Distances, profile_table
 from voxfc_cli.checks.findings import findings_section
 from voxfc_cli.checks.motion import motion_section
-from voxfc_cli.checks.noise import homogeneity_shifts, homogeneity_warnings
+from voxfc_cli.checks.noise import homogeneity_shifts, homogeneity_warnings, spread_warnings
 from voxfc_cli.checks.refits import MOST_NAMED_PAIRS, Fitted
 from voxfc_cli.checks.sites import site_section
 from voxfc_cli.connectivity.statistics import ScanStatistics, Statistics
 from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design
-from voxfc_cli.design.plan import count_dependent, make_plan, support_warnings
+from voxfc_cli.design.plan import count_dependent, flipped_terms, make_plan, support_warnings
 from voxfc_cli.glm.edges import EdgeFits, StepOne, fit_edges, sharing
 from voxfc_cli.glm.methods import METHODS, drawing_on
 from voxfc_cli.glm.plan import Plan
@@ -128,7 +128,7 @@ def _checks(
     significant = np.zeros(fitted.p.shape, dtype=bool)
     for k, term in enumerate(fitted.terms):
         significant[:, k] = is_significant(leading[leading.term == term])
-    further = Section()
+    further = Section(warnings=spread_warnings(fitted))
     if (profile := profile_table(fitted, scans)) is not None:
         further.tables["profile"] = profile
     if adjusted and adjusted.design is not fitted.design and len(significant) > 1:
@@ -225,6 +225,7 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
         primary=primary,
         warnings=_warnings(analysis, general, cautions, shifts, primary.method),
         distances=distances.of_method,
+        flipped=list(flipped_terms(design)) if settings.permutations else [],
     )
     for section in sections:
         overview = overview.with_(**section.overview)

@@ -286,6 +286,12 @@ def _inference(content: RunContent) -> Iterator[str]:
     )
     if content.tables["coefficients"].p_fwer.count():
         yield f"Family-wise p-values came from the largest {largest}."
+    if flipped := [term for term in record.terms if term in record.flipped]:
+        yield (
+            f"For {listed(flipped)}, which rested on a small group, the largest t in as many "
+            "random sign flips of the residuals took the place of permutations. That allows the "
+            "groups to differ in variance, and assumes symmetric errors."
+        )
     if content.tables["coefficients"].estimate_shrunk.count():
         yield "Shrunk estimates are posterior means from adaptive shrinkage (Stephens, 2017)."
 

@@ -58,7 +58,8 @@ SCAN_REVISION = 1
 FIT_REVISION = 1
 # Results with no number took the bootstrap's covariance as exact. Those with 1 may come from a
 # later manifest than the run's copy of it. Up to 2, roi-mean used the voxels that a group shared,
-# and the fingerprint listed where values could come from. Up to 3, there was no noise-matched.
+# and the fingerprint listed where values could come from. Up to 3, there was no noise-matched,
+# and small groups were permuted.
 RESULTS_REVISION = 4
 
 EARLIER = "an earlier voxfc "
@@ -397,26 +398,45 @@ def _changed_design(manifest: Manifest, settings: RegressSettings, record: Analy
     return next((reason for reason, holds in changes.items() if holds), "")
 
 
+def _permuted_small_group(settings: RegressSettings, covariates: Callable[[], Covariates]) -> str:
+    """Name the terms that were permuted and now have their signs flipped, or return nothing."""
+    from voxfc_cli.design.matrix import build_design
+    from voxfc_cli.design.plan import flipped_terms
+
+    if not settings.permutations or settings.methods == ["full-mle"]:
+        return ""
+    with suppress(VoxfcError):  # the run may have moved away from its confounds
+        if terms := flipped_terms(build_design(settings, covariates())):
+            return (
+                f"permuted a small group for {some(terms, 3)}, so p_fwer and the tests of many "
+                "pairs are too small if that group varies more"
+            )
+    return ""
+
+
 def outdated_results(
     manifest: Manifest,
     select: Callable[[], Selection],
+    covariates: Callable[[], Covariates],
     settings: RegressSettings,
     record: AnalysisRecord,
 ) -> str:
     """Say why results whose inputs are unchanged may be wrong all the same, or return nothing."""
-    if (record.revision or 0) >= 3:
+    if not precedes_noise_matched(record):
         return ""
+    is_early = (record.revision or 0) < 3
     with suppress(Damaged, FileNotFoundError):  # `status` lists the parcels under `extract`
-        if "roi-mean" in settings.method and _masks_differ(select()):
+        if is_early and "roi-mean" in settings.method and _masks_differ(select()):
             return EARLIER + "gave roi-mean only the voxels that all scans of a group shared"
     if settings.covariates and not settings.covariates.exists():
         return ""  # the run has moved away from its table, so its design cannot be made again
     try:
-        if _took_unrecorded_motion(manifest, settings, record):
+        if is_early and _took_unrecorded_motion(manifest, settings, record):
             return EARLIER + "did not notice when the confounds behind mean_fd changed"
         reason = "" if record.revision else _changed_design(manifest, settings, record)
     except VoxfcError as error:
         reason = now_refused(error)
+    reason = reason or _permuted_small_group(settings, covariates)
     return reason and EARLIER + reason
 
 

@@ -304,7 +304,10 @@ class RunState:
         if found.is_done:
             settings = provenance.asked_settings(found.record, self.run, name)
             manifest, select = self.cohort.manifest, partial(self.select, settings)
-            reason = older_releases.outdated_results(manifest, select, settings, found.record)
+            covariates = partial(self.covariates, settings)
+            reason = older_releases.outdated_results(
+                manifest, select, covariates, settings, found.record
+            )
             if reason:
                 return replace(found, state="stale", reason=reason, is_only_outdated=True)
         return found
