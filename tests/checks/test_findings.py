@@ -213,13 +213,15 @@ def test_the_conclusion_names_the_pairs_that_only_a_check_finds():
     rows = [(1, b, name, name == "without_one", False) for b in (2, 3) for name in CHECKS]
     rows += [(4, 5, "with_motion", None, True), (4, 6, "with_motion", None, True)]
     checks = pd.DataFrame(rows, columns=["roi_a", "roi_b", "check", "holds", "appears"])
-    checks = checks.assign(roi_a_name="7Networks_A", roi_b_name="B", p=1 / checks.roi_b)
+    checks = checks.assign(
+        roi_a_name="7Networks_A", roi_b_name="B", p=1 / checks.roi_b, min_distance=9.0
+    )
     checks["holds"] = checks.holds.astype("boolean").mask(checks.check == "with_mean_fc")
     checks.loc[2, "holds"] = pd.NA
     overview = Overview.model_construct(n_pairs=15, references={})
     assert conclusion(overview, "age", 14, checks) == (
         "2 of 14 estimated pairs differ with age. None holds once motion is in the model; 2 others "
         "then appear: A – B (4:6), A – B (4:5). None of the 1 that could be checked holds at the "
-        "longest distance. Both hold without the most influential person or cluster. Not checked: "
-        "overall connectivity."
+        "longest distance (9 mm). Both hold without the most influential person or cluster. Not "
+        "checked: overall connectivity."
     )

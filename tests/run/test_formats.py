@@ -15,6 +15,7 @@ from voxfc_cli.errors import VoxfcError
 from voxfc_cli.run.artifacts import FORMAT_VERSION, Damaged, read_header
 from voxfc_cli.run.scans import ScanHeader, ScanPart
 
+ADDED = ["noise-matched", "disattenuated"]
 FROM_DF = ["df", "p", "q", "p_fwer", "ci_low", "ci_high"]
 
 
@@ -43,8 +44,8 @@ def test_a_stored_run_gains_the_new_method_from_its_old_command(stored):
     before, kept = table(), stamps("run/scans") | stamps("run/fits") | stamps("run/pairs")
     voxfc("run config.toml")
     assert stamps().items() > kept.items()
-    assert table().query("method == 'disattenuated'").se.count() == len(before) / 3
-    after = table().query("method != 'disattenuated'").reset_index(drop=True)
+    assert table().query("method in @ADDED").se.count() == 2 * len(before) / 3
+    after = table().query("method not in @ADDED").reset_index(drop=True)
     same = before.columns.difference(FROM_DF)
     means = before.method == "roi-mean"  # whose series are now stored in single precision
     pd.testing.assert_frame_equal(after[same][~means], before[same][~means], rtol=1e-9)
@@ -60,7 +61,7 @@ def test_each_stage_of_a_stored_run_gives_the_stored_results(stored, redone):
         shutil.rmtree(f"run/{folder}")
     voxfc("estimate-cov run")
     voxfc(REGRESS, "--name", "again")
-    again = table(results="again").query("method != 'disattenuated'")
+    again = table(results="again").query("method not in @ADDED")
     np.testing.assert_allclose(again.estimate, table().estimate, atol=1e-5)
     assert allows_for_resamples(again.df.reset_index(drop=True), table().df)
 

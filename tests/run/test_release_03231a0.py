@@ -63,7 +63,9 @@ def test_results_give_a_report_and_come_out_the_same_from_new_summaries(monkeypa
         then, now = table(path.stem, results=name), table(path.stem, results="again")
         if path.stem == "participants":  # the means of region 4 now have each scan's own voxels
             then, now = (t.assign(roi_mean_r=t.roi_mean_r[t.roi_b < 4]) for t in (then, now))
-        pd.testing.assert_frame_equal(now, then, rtol=1e-3, atol=1e-5)
+        if "method" in now:  # the new default method changes no number of the old ones
+            now = now[now.method != "noise-matched"].reset_index(drop=True)
+        pd.testing.assert_frame_equal(now[then.columns], then, rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["masked", "unwatched"])

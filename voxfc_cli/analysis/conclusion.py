@@ -1,5 +1,6 @@
 """The sentences that the terminal and the report lead with: what differs, and whether it holds."""
 
+import numpy as np
 import pandas as pd
 
 from voxfc_cli.errors import counted, some
@@ -59,6 +60,9 @@ def conclusion(overview: Overview, term: str, n_estimated: int, checks: pd.DataF
 
     # The checks that everything passed, or that were not made, share a sentence each.
     passed, unmade = [], []
+    when = {name: words.when for name, words in CHECKS.items()}
+    distances = np.unique(found["at_distance"].min_distance.dropna())
+    when["at_distance"] += f" ({' or '.join(f'{mm:g}' for mm in distances)} mm)"
     for name, words in CHECKS.items():
         new = checks[(checks.check == name) & checks.appears]
         if not holds[name].count():
@@ -67,14 +71,14 @@ def conclusion(overview: Overview, term: str, n_estimated: int, checks: pd.DataF
                 sentences.append(f"If {words.subject} is in the model, {_appearing(new, 'pair')}")
         elif len(new):
             sentences.append(
-                f"{_how_many_hold(holds[name])} {words.when}; {_appearing(new, 'other')}"
+                f"{_how_many_hold(holds[name])} {when[name]}; {_appearing(new, 'other')}"
             )
         elif holds[name].sum() < len(holds):
-            sentences.append(f"{_how_many_hold(holds[name])} {words.when}")
+            sentences.append(f"{_how_many_hold(holds[name])} {when[name]}")
         else:
             passed.append(name)
     if passed:
-        conditions = [CHECKS[name].when for name in passed]
+        conditions = [when[name] for name in passed]
         listed = " and ".join(filter(None, [", ".join(conditions[:-1]), conditions[-1]]))
         sentences.append(f"{_how_many_hold(holds[passed[0]])} {listed}")
     made = holds.dropna(axis="columns", how="all")

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,7 @@ from voxfc_cli.run.results import ResultsFolder
 from voxfc_cli.simulation.truth import TruthRecord
 
 # The closing summary is held to about one screen.
-MOST_LINES = 16
-LINES_PER_TERM = 3
+MOST_LINES = 21
 MOST_ROWS = 8
 MOST_TERMS = 4
 MOST_WARNINGS = 3
@@ -47,15 +47,19 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     primary, terms = record.lead.method, record.terms or [table.term.iloc[0]]
     others = {name: folder.read(name) for name in OTHER_TABLES if f"{name}.parquet" in record.files}
     at = f" at {record.distances[primary]:g} mm" if primary in record.distances else ""
-    lines = [
+    opening = [
         *_conclusions(record, terms[:MOST_TERMS], others),
         f"Primary method: {primary}{at}, {METHODS[primary].meaning}.",
         f"Why: {record.lead.reason}.",
         f"Effects on {METHODS[primary].scale.name}, from {record.units}:",
     ]
-    lines += _effects(table, others, terms[:MOST_TERMS], primary, truth_file)
-    if len(terms) > MOST_TERMS:
-        lines.append(f"Not shown: {some(terms[MOST_TERMS:], 4)}.")
+    table = table[table.term.isin(terms[:MOST_TERMS])]
+    effects = partial(_effects, table, others, terms, primary, truth_file)
+    # Show as many terms as fit with one pair each, and give the spare lines to further pairs.
+    for n_terms in range(min(len(terms), MOST_TERMS), 0, -1):
+        if (spare := MOST_LINES - len([*opening, *effects(n_terms, n_terms)])) >= 0:
+            break
+    lines = [*opening, *effects(n_terms, min(n_terms + max(spare, 0), MOST_ROWS))]
     for text in record.warnings[MOST_WARNINGS:]:
         warn(text)
     print(printable("\n".join(["", *lines, ""])), flush=True)
@@ -97,15 +101,21 @@ def _conclusions(record: Overview, terms: list[str], tables: Tables) -> Iterator
 
 
 def _effects(
-    table: pd.DataFrame, tables: Tables, terms: list[str], primary: str, truth_file: Path | None
+    table: pd.DataFrame,
+    tables: Tables,
+    every_term: list[str],
+    primary: str,
+    truth_file: Path | None,
+    n_terms: int,
+    n_rows: int,
 ) -> Iterator[str]:
-    """Yield one table of the strongest pairs, with each term's counts around its own rows."""
-    true_method, truth = _read_truth(truth_file)
+    """Yield a table of the first terms' strongest pairs, with each one's counts around its rows."""
+    (true_method, truth), terms = _read_truth(truth_file), every_term[:n_terms]
     own, others = table[table.method == primary], table[table.method != primary]
     ranked = own[own.term.isin(terms) & own.p.notna()].sort_values("p", kind="stable")
     # Each term gets its strongest pair, and the other rows go to the lowest p.
     ranked = ranked.iloc[ranked.term.duplicated().to_numpy().argsort(kind="stable")]
-    ranked = ranked[: min(MOST_ROWS, MOST_LINES - LINES_PER_TERM * len(terms))]
+    ranked = ranked[:n_rows]
     shown = pd.concat(ranked[ranked.term == term] for term in terms)
     named = all(len(short_name(n)) <= LONGEST_NAME for n in [*shown.roi_a_name, *shown.roi_b_name])
     with_shrunk = "estimate_shrunk" in shown and shown.estimate_shrunk.notna().any()
@@ -117,11 +127,14 @@ def _effects(
     for term in terms:
         yield _heading(term, own[own.term == term], truth)
         yield from islice(lines, (shown.term == term).sum())
-        yield from _sensitivity_checks(others[others.term == term])
+        if term == terms[0] or (table.q[table.term == term] < FDR).any():
+            yield from _sensitivity_checks(others[others.term == term])
         yield from _joint_tests(term, primary, tables)
         if term == terms[0]:
             yield from _profile(shown[shown.term == term][:1], tables)
             yield from _agreement(term, tables)
+    if hidden := every_term[n_terms:]:
+        yield f"Not shown: {some(hidden, 4)}."
 
 
 def _read_truth(path: Path | None) -> tuple[str | None, TrueValues]:

@@ -21,7 +21,7 @@ from voxfc_cli.design.observations import (
     CovariateRows,
     with_sessions,
 )
-from voxfc_cli.errors import VoxfcError
+from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.atlases.labels import LabelColumns, read_label_columns
 from voxfc_cli.inputs.atlases.volume_atlas import read_label_image
