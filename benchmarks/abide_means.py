@@ -17,6 +17,21 @@ from voxfc_cli.simulation.folder import write_image
 VOXEL_MM = 5
 
 
+def covariates_of(people, data=DATA):
+    """Return a row of covariates for each of these people, who are named by their FILE_ID."""
+    table = pd.read_csv(data / "abide" / "Phenotypic_V1_0b_preprocessed1.csv").set_index("FILE_ID")
+    table = table.loc[people]
+    columns = {
+        "participant_id": table.SUB_ID,
+        "site": table.SITE_ID.str.replace(r"_\d$", "", regex=True),
+        "diagnosis": table.DX_GROUP.map({1: "autism", 2: "control"}),
+        "age": table.AGE_AT_SCAN,
+        "sex": table.SEX.map({1: "male", 2: "female"}),
+        "mean_fd": table.func_mean_fd,
+    }
+    return pd.DataFrame(columns).reset_index(drop=True)
+
+
 def write_cohort(out, data=DATA, every=1):
     """`every` is the step through the people."""
     folder = data / "abide"
@@ -35,18 +50,9 @@ def write_cohort(out, data=DATA, every=1):
         people, column = list(series)[::every], np.searchsorted(regions["index"], atlas[mask])
         for person in people:
             write_image(out / f"scans/{person}.nii.gz", series[person][:, column], mask, affine)
-    table = pd.read_csv(folder / "Phenotypic_V1_0b_preprocessed1.csv").set_index("FILE_ID")
-    table = table.loc[people]
-    manifest = {
-        "participant_id": table.SUB_ID,
-        "bold": [f"scans/{person}.nii.gz" for person in people],
-        "site": table.SITE_ID.str.replace(r"_\d$", "", regex=True),
-        "diagnosis": table.DX_GROUP.map({1: "autism", 2: "control"}),
-        "age": table.AGE_AT_SCAN,
-        "sex": table.SEX.map({1: "male", 2: "female"}),
-        "mean_fd": table.func_mean_fd,
-    }
-    pd.DataFrame(manifest).to_csv(out / "manifest.csv", index=False)
+    manifest = covariates_of(people, data)
+    manifest.insert(1, "bold", [f"scans/{person}.nii.gz" for person in people])
+    manifest.to_csv(out / "manifest.csv", index=False)
 
 
 if __name__ == "__main__":

@@ -1,222 +1,227 @@
-"""False positives and power on real scans, when a random half of them is made noisier.
+"""Pairs with a number, false positives and power on real scans, when half are made noisier.
 
-Run with `make robustness`. The Sherlock scans are extracted with the default settings and used
-whole, or cut into stretches that stand for participants. Labels are drawn afresh for each
-replicate, so nothing but what is added can differ between the groups.
+Run with `make robustness`. The scans are used whole, or cut into stretches that stand for
+participants. Labels are drawn afresh for each replicate, so nothing but what is added can differ
+between the groups. The distance is chosen afresh too, from the scans with what was added to them.
 """
 
 import argparse
-import shutil
 import tempfile
-from dataclasses import dataclass
-from functools import reduce
+from collections import Counter
+from dataclasses import replace
 from itertools import combinations
-from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import pandas as pd
+from scipy.sparse import csr_array
 
-from benchmarks.calibration import DATA
-from tests.helpers import read_regions
-from voxfc_cli import api
+from benchmarks.real_scans import sherlock_pool, surface_pool, whole_brain_pool
+from voxfc_cli.checks.distance import choose_distances
 from voxfc_cli.connectivity.statistics import ScanStatistics
-from voxfc_cli.connectivity.summary import Layout, summarise
+from voxfc_cli.connectivity.summary import STANDARD_DISTANCES
 from voxfc_cli.files import seed_of
-from voxfc_cli.glm.bootstrap import Signals
+from voxfc_cli.glm.effects import Status
 from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.glm.plan import Plan
-from voxfc_cli.latent.correlogram import contradicted, measure_gaps
-from voxfc_cli.latent.fit import fit_covariance
-from voxfc_cli.latent.joint import JointGroup
-from voxfc_cli.latent.pair_statistic import pair_statistics, reduce_region
-from voxfc_cli.latent.region import RegionData
-from voxfc_cli.latent.temporal import Timing
-from voxfc_cli.parallel import run_tasks
+from voxfc_cli.settings import RegressSettings
 from voxfc_cli.significance import t_test
-from voxfc_cli.simulation.draw import Lattice
 
-DISTANCES = (6, 9)
-NOISE_VARIANCE = 0.5  # as a share of the scan's own
-# What is added to one group: noise of this FWHM in mm, or a signal that every region shares.
-ADDED = {"nothing": None, "white noise": 0, "4 mm noise": 4, "6 mm noise": 6, "an effect": None}
-EFFECT_VARIANCE = 0.2
-
-
-@dataclass(frozen=True)
-class Pool:
-    """Every voxel that some scan has, region after region."""
-
-    coordinates: np.ndarray
-    region_of: np.ndarray
-    valid: np.ndarray  # scans × voxels
-    series: np.ndarray  # scans × voxels × volumes
-
-    def in_stretches(self, count):
-        """Without any stretch in which a scan stands still, as one does at its start."""
-        parts = np.concatenate(np.split(self.series, count, axis=2))
-        valid = np.tile(self.valid, (count, 1))
-        moving = ((np.ptp(parts, axis=2) > 0) == valid).all(axis=1)
-        return Pool(self.coordinates, self.region_of, valid[moving], parts[moving])
+STRETCHES = {"sherlock": (1, 5), "surface": (8, 16), "whole-brain": (6, 12)}  # of each scan
+RELABELLINGS = {"sherlock": 50, "surface": 20, "whole-brain": 20}  # in each batch
+NOISE_VARIANCE, EFFECT_VARIANCE = 0.5, 0.2  # as shares of the scan's own
+WIDTHS = (0, 1 / 3, 1 / 2, 2 / 3)  # the noise's FWHM, as shares of the distance
+STRONG = 0.6  # of the region means' correlation
+SAMPLED_PAIRS = 100  # in each replicate, of all the pairs and again of the strong ones
+SETTINGS = RegressSettings(formula="label", method=("noise-matched", "disattenuated"))
 
 
-def sherlock_pool(folder, data=DATA):
-    """The regions of which at least half is valid, in each scan."""
-    atlas = shutil.copy(next((data / "schaefer").glob("*17Networks*1mm.nii.gz")), folder)
-    api.extract(data / "sherlock" / "manifest.csv", atlas=atlas, out=folder / "run")
-    scans = []
-    for path in sorted((folder / "run" / "scans").iterdir()):
-        regions, header = read_regions(path, list(range(1, 201)))
-        sizes = header.atlas_voxels
-        scans.append({k: one for k, one in regions.items() if 2 * len(one[0]) >= sizes[k]})
-    labels = sorted({label for scan in scans for label in scan})
-    voxels = [reduce(np.union1d, [scan[k][0] for scan in scans if k in scan]) for k in labels]
-    region_of = np.repeat(np.arange(len(labels)), [len(own) for own in voxels])
-    valid = np.zeros((len(scans), len(region_of)), dtype=bool)
-    series = np.zeros((*valid.shape, len(header.volumes)), dtype=np.float32)
-    for number, scan in enumerate(scans):
-        for label, (own, values) in scan.items():
-            k = labels.index(label)
-            places = np.flatnonzero(region_of == k)[np.searchsorted(voxels[k], own)]
-            valid[number, places], series[number, places] = True, values
-    coordinates = header.grid.coordinates(np.concatenate(voxels))
-    return Pool(coordinates, region_of, valid, series)
+def smoothing_matrix(points, fwhm):
+    """Return the sparse matrix that turns white noise into a Gaussian field of unit variance.
+
+    The white noise lies on a lattice with a step of half the FWHM, so the points may lie anywhere.
+    """
+    offsets = np.argwhere(np.ones((7, 7, 7))) - 3
+    scaled = 2 * points / fwhm
+    nodes = scaled.round().astype(int)[:, None] + offsets
+    squares = np.square(nodes - scaled[:, None]).sum(axis=2)
+    weights = np.where(squares < 8, 0.5**squares, 0)  # little of the variance lies beyond
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    rows, kept = np.nonzero(weights)
+    columns = np.unique(nodes[rows, kept] @ [2**40, 2**20, 1], return_inverse=True)[1]
+    return csr_array((weights[rows, kept].astype(np.float32), (rows, columns)))
+
+
+def with_noise(pool, fwhm, rng):
+    """Yield the pool again and again, each time with new noise of this FWHM in mm."""
+    series = pool.series
+    smooth = smoothing_matrix(pool.layout.coordinates, fwhm) if fwhm else None
+    shape = smooth.shape[1] if fwhm else series.shape[1], series.shape[2]
+    while True:
+        white = (rng.standard_normal(shape, dtype=np.float32) for _ in series)
+        noise = np.array([smooth @ own if fwhm else own for own in white])
+        yield replace(pool, series=series + NOISE_VARIANCE**0.5 * noise)
+
+
+def with_effect(pool, rng):
+    """Yield the pool again and again, each time with a new signal that all regions share."""
+    scans, _, volumes = pool.series.shape
+    while True:
+        signal = rng.standard_normal((scans, 1, volumes), dtype=np.float32)
+        yield replace(pool, series=pool.series + EFFECT_VARIANCE**0.5 * signal)
 
 
 class Trial:
-    """One kind of addition to one pool, analysed as `regress` does for many pairs."""
+    """Random halves of one pool, analysed as `regress` analyses many pairs."""
 
-    def __init__(self, pool, added, with_step_one=True):
-        self.pool, self.added, self.with_step_one = pool, added, with_step_one
-        self.regions = range(pool.region_of.max() + 1)
-        self.pairs = np.array(list(combinations(self.regions, 2)))
-        self.has = np.array([pool.valid[:, pool.region_of == k].any(axis=1) for k in self.regions])
-        self.shared = (pool.valid | ~self.has[pool.region_of].T).all(axis=0)
-        sizes, voxels = np.bincount(pool.region_of), np.arange(len(pool.region_of))
-        self.layout = Layout(
-            np.array(self.regions), sizes, voxels, pool.coordinates, np.ones(1) * 3
+    def __init__(self, pool):
+        self.pool, self.pairs = pool, np.array(list(combinations(pool.layout.labels, 2)))
+        self.plain = self.statistics_of(pool)
+        found = self.plain.read()
+        mean_z = np.average(found.mean_z, weights=found.volumes + 1e-12, axis=1)
+        self.sets = {"all": np.arange(len(self.pairs))}
+        self.sets["strong"] = np.flatnonzero(np.tanh(mean_z / 2) > STRONG)
+        self.distances = choose_distances(SETTINGS, self.plain, {})
+
+    def statistics_of(self, pool):
+        """Summarise every scan at the standard distances."""
+        scans = ScanStatistics.empty(self.pairs, range(len(pool.series)), STANDARD_DISTANCES)
+        for place, summary in enumerate(pool.summaries()):
+            scans.enter(place, summary)
+        return scans
+
+    def mixed(self, changed, label, places):
+        """Return some pairs' statistics, from `changed` for the labelled scans alone."""
+        plain, changed = self.plain.take(places), changed.take(places)
+
+        def pick(first, second, *names):
+            arrays = {name: getattr(first, name).copy() for name in names}
+            for name, values in arrays.items():
+                values[label] = getattr(second, name)[label]
+            return replace(first, **arrays)
+
+        far_pairs = {
+            mm: pick(own, changed.far_pairs[mm], "c", "signal_share")
+            for mm, own in plain.far_pairs.items()
+        }
+        scans = pick(plain, changed, "mean_z", "homogeneity", "smoothness_mm")
+        return replace(scans, far_pairs=far_pairs)
+
+    def replicate(self, changed, rng):
+        """Label a random half, and count each method's results in a sample of the pairs."""
+        label, plan = random_half(len(self.pool.series), rng)
+        samples = {k: rng.permutation(own)[:SAMPLED_PAIRS] for k, own in self.sets.items()}
+        places = np.union1d(*samples.values())
+        scans = self.mixed(changed, label, places)
+        chosen = choose_distances(SETTINGS, scans, {}).of_method
+        auto = chosen["noise-matched"]
+        fits = {
+            "noise-matched": ("noise-matched", auto),
+            "disattenuated, same d": ("disattenuated", auto),
+            "disattenuated, 6 mm": ("disattenuated", chosen["disattenuated"]),
+            "roi-mean": ("roi-mean", auto),
+        }
+        read = {mm: scans.at(mm).read() for mm in {*chosen.values()}}
+        found = {(k, mm): METHODS[k].estimate(read[mm], None, plan) for k, mm in {*fits.values()}}
+        return [
+            {"pairs": which, "method": name, "distance": auto}
+            | counts(found[fit], np.searchsorted(places, sample))
+            for name, fit in fits.items()
+            for which, sample in samples.items()
+        ]
+
+
+def random_half(n, rng):
+    """Return a label for half of n scans, and the plan that tests it."""
+    label = rng.permutation(n) % 2 == 1
+    design, seed = np.column_stack([np.ones(n), label]), int(rng.integers(2**62))
+    return label, Plan(design, np.ones(n, bool), np.eye(2)[1:], np.zeros(n, int), 1000, seed, False)
+
+
+def counts(effects, places):
+    """Count these pairs, those with a number, those with p < 0.05, and the rest by their status."""
+    p, status = t_test(effects.estimate, effects.se, effects.df)[0][places], effects.status[places]
+    causes = Status.TOO_SMALL, Status.NO_RELIABILITY, Status.RAN_OFF
+    found = {"tried": len(places), "number": np.isfinite(p).sum(), "found": (p < 0.05).sum()}
+    return found | {cause.name.lower(): (status == cause).sum() for cause in causes}
+
+
+def share(table, part, whole):
+    """Format the ratio of two counts, with its Monte Carlo SE over the independent batches."""
+    sums = table.groupby("batch")[[part, whole]].sum()
+    if not (total := sums[whole].sum()):
+        return "–"
+    rate = sums[part].sum() / total
+    return f"{rate:.4f} ± {(sums[part] - rate * sums[whole]).std() * len(sums) ** 0.5 / total:.4f}"
+
+
+def describe(name, trial):
+    """Print the size and smoothness of a pool, and the distance that is chosen for it."""
+    (scans, _, volumes), plain = trial.pool.series.shape, trial.plain
+    small = [
+        f"{(2 * plain.is_too_small(mm).sum(axis=0) > plain.is_used.sum(axis=0)).sum()} at {mm:g} mm"
+        for mm in STANDARD_DISTANCES
+    ]
+    print(
+        f"\n{name}: {scans} participants of {volumes} volumes; {len(plain.labels)} regions; "
+        f"{len(trial.pairs)} pairs, {len(trial.sets['strong'])} of them strong.",
+        f"Median FWHM: {np.median(plain.smoothness_mm):.1f} mm. Too small: {', '.join(small)}.",
+        *trial.distances.notes,
+        *(caution.text for caution in trial.distances.warnings),
+        sep="\n",
+    )
+
+
+def report(added, table):
+    """Print each method's shares. For power, a pair with no number counts as not detected."""
+    chosen = Counter(table.distance)
+    print(f"{added}; d is", *(f"{mm:g} in {n / len(table):.0%}" for mm, n in chosen.items()))
+    whole = "tried" if added == "an effect" else "number"
+    for (pairs, method), own in table.groupby(["pairs", "method"]):
+        causes = own[["too_small", "no_reliability", "ran_off"]].sum() / max(own.tried.sum(), 1)
+        print(
+            f"| {pairs} | {method} | p < 0.05: {share(own, 'found', whole)} "
+            f"| number: {share(own, 'number', 'tried')} |",
+            *(f"{cause} {value:.4f}" for cause, value in causes.items() if value),
+            flush=True,
         )
-        self.root = np.eye(len(pool.region_of), dtype=np.float32)
-        if fwhm := ADDED[added]:
-            distances = cdist(pool.coordinates, pool.coordinates)
-            values, vectors = np.linalg.eigh(Lattice("gaussian", fwhm).correlation(distances))
-            self.root = (vectors * np.sqrt(np.maximum(values, 0))).astype(np.float32)
-
-    def draw(self, rng):
-        series = self.pool.series.copy()
-        label = rng.permutation(len(series)) % 2
-        for scan in np.flatnonzero(label):
-            if self.added == "an effect":
-                series[scan] += np.sqrt(EFFECT_VARIANCE) * rng.standard_normal(series.shape[2])
-            elif ADDED[self.added] is not None:
-                white = rng.standard_normal(series.shape[1:], dtype=np.float32)
-                series[scan] += np.sqrt(NOISE_VARIANCE) * (self.root @ white)
-        return label, series - series.mean(axis=2, keepdims=True)
-
-    def from_scans(self, series, plan):
-        summaries, found = [], {}
-        for values, valid in zip(series, self.pool.valid, strict=True):
-            own = {k: np.flatnonzero(valid & (self.pool.region_of == k)) for k in self.regions}
-            regions = [(k, voxels, values[voxels]) for k, voxels in own.items() if len(voxels)]
-            summaries.append(summarise(regions, series.shape[2], self.layout, DISTANCES))
-        for d in DISTANCES:
-            scans = ScanStatistics.empty(self.pairs, range(len(series)), d)
-            for place, summary in enumerate(summaries):
-                scans.enter(place, summary)
-            statistics = scans.read()
-            found[f"disattenuated, d = {d}"] = [
-                METHODS["disattenuated"].estimate(statistics, None, plan)
-            ]
-        return found | {"roi-mean": [METHODS["roi-mean"].estimate(statistics, None, plan)]}
-
-    def from_fits(self, series, plan):
-        timing, reduced, thetas = Timing.of(range(series.shape[2]), True), {}, []
-        table, gaps = np.zeros((3, *self.has.shape)), {}
-
-        def region(k, scans):
-            voxels = self.shared & (self.pool.region_of == k)
-            own = [series[scan, voxels].T for scan in scans]
-            return RegionData.build(
-                self.pool.coordinates[voxels], own, [timing] * len(own), "voxel"
-            )
-
-        for k in self.regions:
-            scans = np.flatnonzero(self.has[k])
-            data = region(k, scans)
-            fit = fit_covariance(data)
-            thetas.append(fit.theta)
-            reduced[k] = reduce_region(fit.theta, data)
-            reduced[k].series.update(
-                {scans[j]: reduced[k].series.pop(j) for j in range(len(scans))}
-            )
-            table[0, k, scans], table[1, k, scans] = fit.theta.lambda2, fit.influence[:, 0]
-            if fit.theta.lambda2 > 0:
-                gaps[0, k] = measure_gaps(fit.theta, fit.influence, data, np.arange(len(scans)))
-        for _, k in contradicted(gaps, len(self.regions)):
-            table[2, k] = True
-        people = np.arange(len(series))
-        statistics = pair_statistics(reduced, [timing] * len(series), people, self.pairs)
-        signals = Signals(*table[:2, self.pairs.T], table[2, self.pairs.T] > 0)
-        found = {
-            name: [METHODS[name].estimate(statistics, signals, plan)]
-            for name in ("voxel", "latent", "univariate")
-        }
-        found["full-mle"] = []
-        for place, (a, b) in enumerate(self.pairs):
-            scans = np.flatnonzero(self.has[a] & self.has[b])
-            voxels = []
-            if min(thetas[a].lambda2, thetas[b].lambda2) > 0:  # else it has nothing to start from
-                both = region(a, scans), region(b, scans)
-                voxels = [JointGroup(both, scans, (thetas[a], thetas[b]))]
-            own = statistics.each(itemgetter([place]))
-            found["full-mle"].append(
-                METHODS["full-mle"].estimate(own, signals.take([place]), plan, voxels)
-            )
-        return found
-
-    def replicate(self, seed):
-        """Each method's p for the label, in every pair."""
-        label, series = self.draw(np.random.default_rng(seed))
-        n = len(label)
-        design = np.column_stack([np.ones(n), label])
-        plan = Plan(design, np.ones(n, bool), np.eye(2)[1:], np.zeros(n, int), 1000, seed, False)
-        found = self.from_scans(series, plan)
-        if self.with_step_one:
-            found |= self.from_fits(series, plan)
-        return {
-            name: np.concatenate([t_test(e.estimate, e.se, e.df)[0][:, 0] for e in blocks])
-            for name, blocks in found.items()
-        }
 
 
-def rates(pool, stretches, added, replicates):
-    """The share of estimates with p < 0.05 ± its Monte Carlo SE, and of pairs with an estimate."""
-    trial = Trial(pool.in_stretches(stretches), added)
-    found = [trial.replicate(seed_of(0, stretches, added, k)) for k in range(replicates)]
-    cells = []
-    for name in found[0]:
-        p = np.array([one[name] for one in found])
-        hits, tests = (p < 0.05).sum(axis=1), np.isfinite(p).sum(axis=1)
-        if not tests.any():
-            cells.append(f"{name}: no estimate")
-            continue
-        rate = hits.sum() / tests.sum()
-        error = np.linalg.norm(hits - rate * tests) / tests.sum()
-        cells.append(f"{name}: {rate:.3f} ± {error:.3f} ({np.isfinite(p).mean():.0%})")
-    return f"| {len(trial.pool.series)} | {added} | {' | '.join(cells)} |"
+def measure(name, pool, batches):
+    """Run and print every kind of addition to one pool. A batch shares what is added."""
+    trial = Trial(pool)
+    describe(name, trial)
+    rng = np.random.default_rng(seed_of(0, name, len(pool.series)))
+    additions = {"nothing": None}
+    for fwhm in trial.distances.of_method["noise-matched"] * np.array(WIDTHS):
+        additions[f"{fwhm:g} mm noise" if fwhm else "white noise"] = with_noise(pool, fwhm, rng)
+    additions["an effect"] = with_effect(pool, rng)
+    for added, pools in additions.items():
+        rows = []
+        for batch in range(batches):
+            changed = trial.statistics_of(next(pools)) if pools else trial.plain
+            for _ in range(RELABELLINGS[name]):
+                rows += [row | {"batch": batch} for row in trial.replicate(changed, rng)]
+        report(added, pd.DataFrame(rows))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--jobs", type=int)
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        pool = sherlock_pool(Path(folder))
-    print("| participants | added | p < 0.05 (pairs with an estimate) |")
-    tasks = [(pool, count, added, arguments.replicates) for count in (5, 1) for added in ADDED]
-    for line in run_tasks(rates, tasks, arguments.jobs, "added noise"):
-        print(line, flush=True)
+    parser.add_argument("--wheel", type=Path, help="rapidtide 2.2.7's, for the whole-brain scan")
+    parser.add_argument("--only", choices=STRETCHES, nargs="+", default=list(STRETCHES))
+    parser.add_argument("--batches", type=int, default=10, help="draws of what is added")
+    given = parser.parse_args()
+    pools = {"sherlock": sherlock_pool, "surface": surface_pool}
+    if given.wheel:
+        pools["whole-brain"] = lambda folder: whole_brain_pool(folder, given.wheel)
+    for name in given.only:
+        if name not in pools:
+            print(f"\n{name} is left out, as it needs --wheel.")
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            pool = pools[name](Path(folder))
+            for count in STRETCHES[name]:
+                measure(name, pool.in_stretches(count), given.batches)
 
 
 if __name__ == "__main__":

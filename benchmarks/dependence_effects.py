@@ -1,7 +1,7 @@
 """Bias and coverage of a true effect with visits and relatives, with Step 1 in every replicate.
 
 Run with `make dependence`. These are `voxfc study --design`'s replicates, on the paper's model
-standardised as `extract` does for `latent`, and on smooth noise for `disattenuated`.
+standardised as `extract` does for `latent`, and on smooth noise for the other methods.
 """
 
 import argparse
@@ -15,7 +15,11 @@ from voxfc_cli.settings import StudySettings
 from voxfc_cli.simulation.replicate import run_replicate
 from voxfc_cli.simulation.study import configure, summarise_replicates
 
-SCENARIOS = {"latent": "baseline-standardised", "disattenuated": "smooth-noise"}
+SCENARIOS = {
+    "noise-matched": "smooth-noise",
+    "disattenuated": "smooth-noise",
+    "latent": "baseline-standardised",
+}
 
 
 def cell(method, design, clusters, replicates):

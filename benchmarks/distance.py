@@ -1,4 +1,4 @@
-"""`disattenuated` as the local noise reaches further, and its power beside `roi-mean`'s.
+"""Bias, coverage and power as the local noise reaches further, and for strong connections.
 
 Run with `make robustness`. Each row is the scenario `smooth-noise` with something changed, for 60
 people and regions of 125 voxels.
@@ -16,6 +16,9 @@ from voxfc_cli.simulation.replicate import run_replicate
 from voxfc_cli.simulation.scenarios import SCENARIOS
 from voxfc_cli.simulation.study import summarise_replicates
 
+METHODS = ["noise-matched", "disattenuated", "roi-mean"]
+COLUMNS = ("truth", "bias", "bias_se", "coverage", "rejection_rate")
+STRONG = 2.944  # which is ρ = 0.9
 BASE = replace(SCENARIOS["smooth-noise"], participants=60, voxels=125)
 CONDITIONS = {
     "white, d = 6": replace(BASE, lattice=Lattice(white=1)),
@@ -37,6 +40,10 @@ CONDITIONS = {
         )
         for effect, noise in ((0.15, 1), (0, 1.5))
     },
+    "strong, 4 mm, 1.5 times the noise, d = 6": replace(BASE, beta=(STRONG, 0)),
+    "strong, 6 mm, 3 times the noise, d = 9": replace(
+        BASE, beta=(STRONG, -0.5), lattice=Lattice(width_mm=6), min_distance=9, noise_ratio=3
+    ),
 }
 
 
@@ -44,26 +51,24 @@ def measure(name, scenario, replicates):
     rows = [
         {"scenario": name} | vars(row)
         for k in range(replicates)
-        for row in run_replicate(
-            scenario, ["disattenuated", "roi-mean"], 200, False, seed_of(0, name, k)
-        )
+        for row in run_replicate(scenario, METHODS, 200, False, seed_of(0, name, k))
     ]
-    cells = [
-        " / ".join(f"{value:.3f}" for value in own[column])
-        for _, own in summarise_replicates(pd.DataFrame(rows)).groupby("method")
-        for column in ("bias", "coverage", "rejection_rate")
-    ]
-    return f"| {name} | {' | '.join(cells)} |"
+    lines = []
+    for method, own in summarise_replicates(pd.DataFrame(rows)).groupby("method"):
+        cells = [" / ".join(f"{value:.3f}" for value in own[column]) for column in COLUMNS]
+        lines.append(f"| {name} | {method} | {' | '.join(cells)} | {own.failed.max()} |")
+    return "\n".join(lines)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--only", default="", help="the rows whose names hold this text")
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
-    print("Cells give β₀ / β₁: first for `disattenuated`, then for `roi-mean`.")
-    print("| noise | bias | coverage | p < 0.05 | bias | coverage | p < 0.05 |")
-    tasks = [(*item, arguments.replicates) for item in CONDITIONS.items()]
+    print("Cells give β₀ / β₁.")
+    print(f"| noise | method | {' | '.join(COLUMNS)} | no estimate |")
+    tasks = [(k, own, arguments.replicates) for k, own in CONDITIONS.items() if arguments.only in k]
     for line in run_tasks(measure, tasks, arguments.jobs, "distance"):
         print(line, flush=True)
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.added_noise import Trial, sherlock_pool
+from benchmarks.added_noise import Trial, with_noise
 from benchmarks.calibration import abide_pool, one_draw
+from benchmarks.real_scans import sherlock_pool
 from tests.helpers import has, stamps, voxfc
 
 SMALL = "--participants 200 --volumes 30 --voxels 6 --bootstrap 50"
@@ -45,11 +46,14 @@ def test_disattenuated_covers_under_smooth_noise_that_biases_roi_mean(here):
     assert found.coverage["roi-mean", "group"] < 0.5
 
 
-def test_noise_added_to_real_scans_fools_roi_mean_but_not_disattenuated(data, here):
-    trial = Trial(sherlock_pool(here, data).in_stretches(5), "4 mm noise", with_step_one=False)
-    found = [trial.replicate(seed) for seed in range(40)]
-    rates = {name: np.mean([one[name] < 0.05 for one in found]) for name in found[0]}
-    assert rates["disattenuated, d = 6"] < 0.11 < rates["roi-mean"]
+def test_noise_added_to_real_scans_fools_roi_mean_alone(data, here):
+    pool, rng = sherlock_pool(here, data).in_stretches(5), np.random.default_rng(0)
+    trial = Trial(pool)
+    noisy = trial.statistics_of(next(with_noise(pool, 4, rng)))
+    found = pd.DataFrame(row for _ in range(40) for row in trial.replicate(noisy, rng))
+    totals = found[found.pairs == "all"].groupby("method").sum(numeric_only=True)
+    rates = totals.found / totals.number
+    assert rates.drop("roi-mean").max() < 0.11 < rates["roi-mean"]
 
 
 def test_a_study_resumes_and_keeps_other_settings_apart(here):
