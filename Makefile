@@ -91,6 +91,7 @@ calibration: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.networks
 	$(VENV)/bin/python -m benchmarks.resampling
 	$(VENV)/bin/python -m benchmarks.cleaning
+	$(VENV)/bin/python -m benchmarks.shrinkage
 
 dependence: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.dependence
@@ -98,9 +99,11 @@ dependence: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.dependence_speed
 
 robustness: $(INSTALLED)
-	$(VENV)/bin/python -m benchmarks.added_noise
+	$(VENV)/bin/python -m benchmarks.added_noise $(if $(WHEEL),--wheel "$$WHEEL")
+	$(VENV)/bin/python -m benchmarks.added_noise_step_one
 	$(VENV)/bin/python -m benchmarks.distance
 	$(VENV)/bin/python -m benchmarks.correlogram
+	$(VENV)/bin/python -m benchmarks.findings
 
 bench: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.speed --work "$$OUT/bench" $(BENCH_FLAGS)

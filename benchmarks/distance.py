@@ -47,11 +47,11 @@ CONDITIONS = {
 }
 
 
-def measure(name, scenario, replicates):
+def measure(name, scenario, methods, replicates):
     rows = [
         {"scenario": name} | vars(row)
         for k in range(replicates)
-        for row in run_replicate(scenario, METHODS, 200, False, seed_of(0, name, k))
+        for row in run_replicate(scenario, methods, 200, False, seed_of(0, name, k))
     ]
     lines = []
     for method, own in summarise_replicates(pd.DataFrame(rows)).groupby("method"):
@@ -64,11 +64,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=500)
     parser.add_argument("--only", default="", help="the rows whose names hold this text")
+    parser.add_argument("--methods", choices=METHODS, nargs="+", default=METHODS)
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
     print("Cells give β₀ / β₁.")
     print(f"| noise | method | {' | '.join(COLUMNS)} | no estimate |")
-    tasks = [(k, own, arguments.replicates) for k, own in CONDITIONS.items() if arguments.only in k]
+    names = [name for name in CONDITIONS if arguments.only in name]
+    tasks = [(k, CONDITIONS[k], arguments.methods, arguments.replicates) for k in names]
     for line in run_tasks(measure, tasks, arguments.jobs, "distance"):
         print(line, flush=True)
 

@@ -1,7 +1,7 @@
 """The leading edges' raw and shrunk estimates of diagnosis, beside the same edges in other people.
 
 Run with `make calibration`. Each split takes some of ABIDE's people at random, and holds out all
-the rest. Both parts are analysed by `api.effects`, from the correlations of their region means.
+the rest. The first are analysed by `api.effects`, from the correlations of their region means.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from benchmarks.calibration import DATA
 from voxfc_cli import api
 from voxfc_cli.parallel import run_tasks
 
-FORMULA, TERM = "diagnosis + age + sex + site", "diagnosis[T.autism]"
+FORMULA, TERM = "diagnosis + age + sex", "diagnosis[T.autism]"
 SIZES = (100, 200, 428)
 LEADING = (10, 50)  # edges, by their p
 
@@ -26,26 +26,35 @@ def abide_cohort(data=DATA):
     with np.load(data / "abide" / "roi_means_cc200_40.npz") as series:
         with np.errstate(invalid="ignore", divide="ignore"):
             r = np.array([np.corrcoef(series[person].astype(float).T) for person in series])
-        return r, covariates_of(list(series), data).drop(columns="mean_fd")
+        return r, covariates_of(list(series), data)[["diagnosis", "age", "sex"]]
 
 
-def diagnosis_effects(r, covariates, people, resamples):
-    """Return these people's effect of diagnosis on every edge."""
-    settings = {"formula": FORMULA, "reference": "diagnosis=control", "bootstrap": resamples}
+def diagnosis_effects(r, covariates):
+    """Return the effect of diagnosis on every edge, with its p and its shrunk estimate."""
+    settings = {"formula": FORMULA, "reference": "diagnosis=control", "permutations": 0}
     with contextlib.redirect_stderr(io.StringIO()):
-        table = api.effects(r[people], covariates.iloc[people], **settings, permutations=0, jobs=1)
-    return table[table.term == TERM].set_index(["roi_a", "roi_b"])
+        table = api.effects(r, covariates, **settings, jobs=1)
+    return table[table.term == TERM]
+
+
+def least_squares(r, covariates, edges):
+    """Return the estimates that `roi-mean` gives for these rows of a table, without their SEs."""
+    columns = covariates.diagnosis == "autism", covariates.age, covariates.sex == "male"
+    design, found = np.column_stack([*columns, np.ones(len(r))]), []
+    for z in 2 * np.arctanh(r[:, edges.roi_a - 1, edges.roi_b - 1].T):
+        known = np.isfinite(z)
+        found.append(np.linalg.lstsq(design[known], z[known])[0][0])
+    return np.array(found)
 
 
 def one_split(r, covariates, size, number):
     """Compare the leading edges with the held-out people. Sizes are in the direction found."""
     first, rest = np.split(np.random.default_rng([size, number]).permutation(len(r)), [size])
-    found = diagnosis_effects(r, covariates, first, 1000)
-    held_out = diagnosis_effects(r, covariates, rest, 20).estimate  # its SEs are not used
-    rows = []
+    found, rows = diagnosis_effects(r[first], covariates.iloc[first]), []
     for count in LEADING:
         own = found.nsmallest(count, "p")
-        raw, shrunk, later = own.estimate, own.estimate_shrunk, held_out[own.index]
+        raw, shrunk = own.estimate, own.estimate_shrunk
+        later = least_squares(r[rest], covariates.iloc[rest], own)
         rows.append(
             {"people": size, "edges": count, "held_out": (np.sign(raw) * later).mean()}
             | {"raw": raw.abs().mean(), "raw_error": ((raw - later) ** 2).mean()}
