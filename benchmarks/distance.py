@@ -41,6 +41,10 @@ CONDITIONS = {
         for effect, noise in ((0.15, 1), (0, 1.5))
     },
     "strong, 4 mm, 1.5 times the noise, d = 6": replace(BASE, beta=(STRONG, 0)),
+    "strong, 4 mm, 1.5 times the noise, d = 9": replace(BASE, beta=(STRONG, 0), min_distance=9),
+    "strong, white, 3 times the noise, d = 6": replace(
+        BASE, beta=(STRONG, -0.5), lattice=Lattice(white=1), noise_ratio=3
+    ),
     "strong, 6 mm, 3 times the noise, d = 9": replace(
         BASE, beta=(STRONG, -0.5), lattice=Lattice(width_mm=6), min_distance=9, noise_ratio=3
     ),

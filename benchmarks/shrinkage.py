@@ -76,7 +76,7 @@ def cells(splits):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--splits", type=int, default=100)
+    parser.add_argument("--splits", type=int, default=50)
     parser.add_argument("--jobs", type=int)
     given, cohort = parser.parse_args(), abide_cohort()
     tasks = [(*cohort, size, number) for size in SIZES for number in range(given.splits)]
