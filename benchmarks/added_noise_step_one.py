@@ -71,7 +71,7 @@ def effects_from_fits(pool, series, plan):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=50)
+    parser.add_argument("--replicates", type=int, default=200)
     replicates, rng = parser.parse_args().replicates, np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         pool = sherlock_pool(Path(folder)).in_stretches(5)
