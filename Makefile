@@ -50,7 +50,7 @@ demo: $(READY)
 	$(VOXFC) run "$$OUT/demo/config.toml"
 
 test: $(INSTALLED)
-	$(VENV)/bin/python -m pytest -q --numprocesses auto --maxprocesses 4
+	$(VENV)/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .
@@ -89,6 +89,7 @@ study: $(READY)
 calibration: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.calibration
 	$(VENV)/bin/python -m benchmarks.networks
+	$(VENV)/bin/python -m benchmarks.unequal_spread
 	$(VENV)/bin/python -m benchmarks.resampling
 	$(VENV)/bin/python -m benchmarks.cleaning
 	$(VENV)/bin/python -m benchmarks.shrinkage

@@ -32,7 +32,7 @@ def scans_of(people, **options):
 
 
 def of_scans(frame):
-    own = frame[frame.method.isin(["disattenuated", "roi-mean"])]
+    own = frame[frame.method.isin(["noise-matched", "disattenuated", "roi-mean"])]
     return own.drop(columns="primary").reset_index(drop=True)
 
 
@@ -41,7 +41,7 @@ def test_scans_in_memory_give_the_commands_table_and_write_nothing(finished):
     scans = scans_of(people, labels="labels.tsv")
     found = api.effects(scans, people, formula=FORMULA, **QUICK)
     pd.testing.assert_frame_equal(of_scans(found), of_scans(table()), check_exact=True)
-    assert set(found.method[found.primary]) == {"disattenuated"}
+    assert set(found.method[found.primary]) == {"noise-matched"}
     assert set(os.listdir()) == before
 
 

@@ -94,7 +94,7 @@ def test_a_method_and_a_format_are_added_as_documented(cohort, original):
     files = "glm/methods/fisher.py", "inputs/images/mgh.py"
     for name, code in zip(files, blocks("architecture.md", "python"), strict=True):
         (package / name).write_text(code)
-    replace_in(package / "settings.py", '"full-mle"]', '"full-mle", "fisher"]')
+    replace_in(package / "settings.py", '"noise-matched"\n]', '"noise-matched", "fisher"\n]')
     formats = package / "inputs/images/formats.py"
     replace_in(formats, "= {\n", '= {\n    ".mgz": open_mgh,\n')
     replace_in(formats, "\n\n# By", "\nfrom .mgh import open_mgh\n# By")

@@ -30,7 +30,7 @@ MethodName = Literal[
     "latent", "disattenuated", "voxel", "roi-mean", "univariate", "full-mle", "noise-matched"
 ]
 DEFAULT_METHODS: tuple[MethodName, ...]
-DEFAULT_METHODS = ("latent", "noise-matched", "disattenuated", "voxel", "roi-mean")
+DEFAULT_METHODS = ("latent", "disattenuated", "voxel", "roi-mean", "noise-matched")
 DesignName = Literal["crossover", "crossover-unbalanced", "longitudinal", "twins", "families"]
 Strategy = Literal["filt_global", "filt_noglobal", "nofilt_global", "nofilt_noglobal"]
 Texts = Annotated[

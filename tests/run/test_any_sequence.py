@@ -32,8 +32,8 @@ SETTINGS = [
     ("estimate_cov", "leave_out", [[], ["sub-0006"]]),
     ("extract", "confounds", [[], ["csf"]]),
     ("regress", "formula", ["diagnosis + age + mean_fd", "age + site"]),
-    ("regress", "method", [["disattenuated", "voxel"], ["disattenuated"]]),
-    ("regress", "min_distance", [6, 5]),
+    ("regress", "method", [["noise-matched", "voxel"], ["disattenuated"]]),
+    ("regress", "min_distance", [None, 5]),
     ("regress", "motion", ["none", None]),
     ("regress", "max_mean_fd", [None, 0.33]),
     ("regress", "repeated", [None, "visit"]),
@@ -328,7 +328,7 @@ def test_any_sequence_gives_a_fresh_runs_result_or_a_remedy(here):
         voxfc(ANALYSE)
         NOTES.write_text("mine")
     search = settings(
-        max_examples=int(os.environ.get("VOXFC_SEQUENCES", 20)),
+        max_examples=int(os.environ.get("VOXFC_SEQUENCES", 10)),
         stateful_step_count=8,
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),

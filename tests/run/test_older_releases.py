@@ -97,3 +97,16 @@ def test_wrong_earlier_results_are_stale_but_still_open(finished, formula, chang
     assert has(Path(voxfc("report run").out.strip()).read_text(), "Do not use these results")
     voxfc(line, formula)
     assert status()["regress"]["done"] == 1
+
+
+def test_earlier_results_are_stale_only_where_a_small_group_was_permuted(finished):
+    edit_manifest(lambda rows: rows.assign(rare=np.where(rows.index % 4, "no", "yes")))
+    line = "regress run --method roi-mean --bootstrap 20 --formula"
+    for name, flags in {"small": "rare", "even": "diagnosis", "untested": "rare"}.items():
+        voxfc(line, flags, "--name", name, "--permutations", 0 if name == "untested" else 20)
+        edit_header(f"run/results/{name}/analysis.json", lambda header: header.update(revision=3))
+    stages = json.loads(voxfc("status run --json").out)["stages"]
+    [problem] = [p for part in stages if part["stage"] == "regress" for p in part["problems"]]
+    assert has(problem["item"] + problem["reason"], "small", "permuted a small group for rare")
+    voxfc(line, "rare", "--name", "small", "--permutations", 20)
+    assert has(Path(voxfc("report run --name small").out.strip()).read_text(), "random sign flips")

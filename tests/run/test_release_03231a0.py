@@ -57,7 +57,8 @@ def test_results_give_a_report_and_come_out_the_same_from_new_summaries(monkeypa
     assert has(voxfc(line).err, "is up to date")
     assert has(Path(voxfc("report run --name", name).out.strip()).read_text(), "primary method")
     kept = stamps("run/scans") | stamps("run/fits") | stamps("run/distances")
-    assert has(voxfc(line, "--name", "again").err, "summarising")
+    lead = table(results=name).query("primary").method.iloc[0]
+    assert has(voxfc(line, "--name", "again", "--primary", lead).err, "summarising")
     assert stamps().items() > kept.items()
     for path in Path("run/results", name).glob("*.parquet"):
         then, now = table(path.stem, results=name), table(path.stem, results="again")
@@ -66,6 +67,19 @@ def test_results_give_a_report_and_come_out_the_same_from_new_summaries(monkeypa
         if "method" in now:  # the new default method changes no number of the old ones
             now = now[now.method != "noise-matched"].reset_index(drop=True)
         pd.testing.assert_frame_equal(now[then.columns], then, rtol=1e-3, atol=1e-5)
+
+
+def test_results_keep_their_lead_until_they_are_overwritten(monkeypatch):
+    line = command_of("visits", "default")
+    monkeypatch.chdir("visits")
+    before, lead = stamps("run/results"), table().query("primary").method.iloc[0]
+    shown = voxfc(line)
+    assert has(shown.out + shown.err, f"Primary method: {lead}", "with --overwrite")
+    assert has(voxfc(line, "--min-distance", 6).err, "is up to date")
+    assert has(voxfc(line, "--min-distance", "auto", code=2).err, "other settings")
+    assert stamps("run/results") == before
+    voxfc(line, "--overwrite")
+    assert table().query("method == 'noise-matched'").se.count()
 
 
 @pytest.mark.parametrize("name", ["masked", "unwatched"])

@@ -107,8 +107,8 @@ def test_the_defaults_go_on_without_step_one_and_are_redone_once_it_is_there(coh
     assert has(voxfc(REGRESS, "--primary", "latent", code=2).err, "lacks 8 Step 1 fits")
     shown = voxfc(REGRESS)
     assert has(shown.err, "latent, voxel have no estimate", "Run `voxfc estimate-cov run`")
-    assert has(shown.out, "Primary method: disattenuated")
-    assert table().estimate.notna().equals(table().method.isin(TWO))
+    assert has(shown.out, "Primary method: noise-matched")
+    assert table().estimate.notna().equals(table().method.isin([*TWO, "noise-matched"]))
     assert has(table().query("method == 'latent'").message.iloc[0], "Step 1 fit", "missing")
     voxfc("report run")
     voxfc("estimate-cov run")
@@ -261,10 +261,10 @@ def test_a_surface_gets_geodesics_only_for_a_method_that_needs_them(sheets):
 
 def test_regions_too_small_for_the_distance_get_a_status(finished):
     shown = voxfc(REGRESS, "--min-distance", 9, "--primary", "disattenuated", "--name", "far")
-    assert has(shown.err, "disattenuated is not identified for 6 of 6 pairs", "too small")
+    assert has(shown.err, "disattenuated are not identified for 6 of 6 pairs", "too small")
     assert has(shown.out, "0 of 0 estimated pairs")
     found = table(results="far")
-    assert found.estimate.isna().equals(found.method == "disattenuated")
+    assert found.estimate.isna().equals(found.method.isin(["noise-matched", "disattenuated"]))
     assert has(Path(voxfc("report run --name far").out.strip()).read_text(), "too small")
 
 
@@ -306,7 +306,7 @@ def test_memory_does_not_grow_with_the_scans(here):
         shutil.rmtree("run/summaries")
         before = pyarrow.total_allocated_bytes()
         tracemalloc.start()
-        read_scan_statistics(selection, rows, 6.0, 1)
+        read_scan_statistics(selection, rows, [6.0], 1)
         peaks.append(tracemalloc.get_traced_memory()[1] + pyarrow.total_allocated_bytes() - before)
         tracemalloc.stop()
     one_scan = 27 * 27 * 390 * 4

@@ -36,11 +36,12 @@ def test_a_noisier_group_fools_voxel_with_a_warning_but_not_latent(here):
     assert found.homogeneity_warning_rate["voxel", "group"] == 1
 
 
-def test_disattenuated_covers_under_smooth_noise_that_biases_roi_mean(here):
-    methods = "--method disattenuated --method roi-mean"
+def test_far_pairs_cover_under_smooth_noise_that_biases_roi_mean(here):
+    methods = "--method noise-matched --method disattenuated --method roi-mean"
     voxfc(f"study smooth-noise --out out --replicates 60 --participants 60 {methods}")
     found = summary()
-    own = found.loc["disattenuated"]
+    own = found.loc[["noise-matched", "disattenuated"]]
+    assert 0.35 < found.truth["noise-matched", "group"] < 0.45  # 0.5, times a reliability near 0.8
     assert (own.bias.abs() < 3 * own.bias_se).all()
     assert (own.coverage > 0.865).all()
     assert found.coverage["roi-mean", "group"] < 0.5

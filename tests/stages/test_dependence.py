@@ -57,18 +57,25 @@ def saved_rows(manifest):
     return rows.merge(manifest, on=["participant_id", "visit"], validate="1:1")
 
 
-def test_sherlock_gives_the_paired_t_test(here, data, schaefer):
+def test_sherlock_gives_the_paired_t_test_and_its_effect_fades_with_distance(here, data, schaefer):
     regions = "--roi 77 --roi 186"
     voxfc(f"extract --atlas {schaefer} {regions} --out run", data / "sherlock" / "paired.csv")
-    shown = voxfc("regress run --formula task --repeated task --method roi-mean")
-    assert has(shown.out, "17 participants, 34 rows, 17 clusters")
-    found = table().set_index("term").loc["task[T.recall]"]
+    shown = voxfc(
+        "regress run --formula task --repeated task --method roi-mean --method noise-matched"
+    )
+    assert has(shown.out, "17 participants, 34 rows, 17 clusters", "No evidence of a difference")
+    found = table().query("not primary").set_index("term").loc["task[T.recall]"]
     r = table("participants").pivot(index="participant_id", columns="repeated", values="roi_mean_r")
     wanted = stats.ttest_rel(np.arctanh(r.recall), np.arctanh(r.movie))
     assert wanted.pvalue == pytest.approx(0.0084, abs=5e-5)
     assert found.estimate == pytest.approx(0.3807, abs=5e-5)
     assert found.se == pytest.approx(0.1268, rel=3 / np.sqrt(2 * 1000))
     assert 1 / found.df == pytest.approx(1 / 16 + 1 / 999)
+    profile = table("profile")
+    assert profile.min_distance.tolist() == [0, 6, 9, 12]
+    np.testing.assert_allclose(profile.estimate, [0.381, 0.211, 0.021, -0.055], atol=5e-4)
+    np.testing.assert_allclose(profile.se, [0.127, 0.077, 0.059, 0.062], rtol=3 / np.sqrt(2 * 1000))
+    assert table().query("primary").reliability.iloc[0] == pytest.approx(0.8678, abs=5e-5)
 
 
 def test_every_method_finds_the_planted_growth_and_counts_its_units(siblings):

@@ -76,7 +76,7 @@ def test_networks_come_by_default_and_a_region_without_one_is_listed(finished):
         edge = rows.set_index(["roi_a", "roi_b"]).estimate
         assert found.estimate["=A", "=A", method] == pytest.approx(edge[1, 2])
         assert found.estimate["=A", "B", method] == pytest.approx((edge[1, 3] + edge[2, 3]) / 2)
-    assert found.n_edges.tolist() == [1] * 4 + [2] * 4
+    assert found.n_edges.tolist() == [1] * 5 + [2] * 5
     assert (found.p <= found.p_fwer).all()
     assert "\n'=A\t" in (RESULTS / "networks.tsv").read_text()
     edges = table("component_edges").query("method == 'roi-mean' and term == @TERM")

@@ -46,7 +46,7 @@ def test_a_fit_at_the_limit_is_made_and_one_beyond_it_holds_up_only_its_methods(
     small_limits("MAX_FIT_VALUES", FIT_VALUES - 1)
     said = voxfc(ANALYSE).err
     assert said.index("would hold over") < said.index("24 scans extracted")
-    assert set(table().dropna(subset="se").method) == {"disattenuated", "roi-mean"}
+    assert set(table().dropna(subset="se").method) == {"noise-matched", "disattenuated", "roi-mean"}
     small_limits("MAX_FIT_VALUES", FIT_VALUES)
     voxfc("check config.toml")
     assert has(voxfc(ANALYSE).err, "8 fits made")

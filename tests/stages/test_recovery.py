@@ -42,7 +42,7 @@ def test_planted_edges_are_found_in_an_abide_like_cohort(here):
     for method in ("disattenuated", "voxel"):
         rows = table().query(f"method == '{method}' and term == 'diagnosis[T.autism]'")
         assert set(rows.nsmallest(len(planted), "p").set_index(["roi_a", "roi_b"]).index) == planted
-    assert has(shown.out, "Primary method: disattenuated", "2 of 2 true edges")
+    assert has(shown.out, "Primary method: noise-matched", "2 of 2 true edges")
     assert has(shown.err, "latent is not identified")
 
 
@@ -83,7 +83,17 @@ def test_real_scans_give_the_reference_values(data, schaefer, here):
     assert latent[["estimate", "se", "p"]].isna().all(axis=None)
     assert has(shown.err, "no regional signal", "4 participants, in 2 regions")
     assert has(shown.err, "The scans look smoothed")
-    assert table().primary.equals(table().method == "disattenuated")
+    assert table().primary.equals(table().method == "noise-matched")
+    assert set(table().query("primary").min_distance) == {12}
+    for distance, mean, beta in [
+        (6, 0.9653, [3.414, -0.095]),
+        (9, 0.9255, [3.228, -0.133]),
+        (12, 0.8946, [3.017, -0.134]),
+    ]:
+        options = {"pair": "77:186", "method": "noise-matched", "min_distance": distance}
+        own = api.regress("run", formula="random_group", bootstrap=20, name=distance, **options)
+        np.testing.assert_allclose(own.estimate, beta, atol=5e-4)
+        np.testing.assert_allclose(own.reliability, mean, atol=5e-5)
 
 
 @pytest.mark.parametrize(

@@ -34,8 +34,9 @@ def test_the_promised_files_and_columns_are_there(finished):
     found = table()
     assert {*KEYS, *numbers, "roi_a_name", "roi_b_name", "status"} < {*found}
     assert found.n_clusters.equals(found.n)
-    assert found.reliability.notna().equals(found.method == "disattenuated")
-    assert len(found) == 6 * 4 * 5
+    assert found.reliability.notna().equals(found.method.isin(["noise-matched", "disattenuated"]))
+    assert found.min_distance.notna().equals(found.reliability.notna())
+    assert len(found) == 6 * 5 * 5
     text = pd.read_csv("run/results/default/coefficients.tsv", sep="\t")
     pd.testing.assert_frame_equal(text[KEYS + numbers], found[KEYS + numbers], check_dtype=False)
 
@@ -219,9 +220,9 @@ def test_a_seed_region_is_paired_with_every_other(finished):
         ("--formula age --pair Cub_1:2", "Did you mean 'Cube_1'?"),
         ("--formula age --pair 1:1", "two different regions"),
         ("--formula age --method latnt", "--method cannot be 'latnt'"),
-        ("--formula age --min-distance -1", "--min-distance cannot be -1"),
-        ("--formula age --min-distance 600", "less than or equal to 50"),
-        ("--formula age --min-distance nan", "--min-distance cannot be nan"),
+        ("--formula age --min-distance -1", "--min-distance cannot be '-1'"),
+        ("--formula age --min-distance 600", "from 0 to 50 mm"),
+        ("--formula age --min-distance nan", "--min-distance cannot be 'nan'"),
         ("--formula age --primary full-mle", "Add it with --method"),
         ("--formula age --name ../x", "--name cannot be"),
         ("--formula sex --reference sex=mal", "Did you mean 'male'?"),
@@ -231,3 +232,15 @@ def test_slips_are_explained_and_change_nothing(finished, flags, message):
     before = stamps()
     assert has(voxfc(f"regress run --overwrite {flags}", code=2).err, message)
     assert stamps() == before
+
+
+def test_latent_is_held_against_the_methods_that_need_no_kernel(finished):
+    wide = table().query("term == 'age'").pivot(index=KEYS[:2], columns="method", values="estimate")
+    rows = table("agreement").query("term == 'age'").set_index("method")
+    assert set(rows.index) == {"noise-matched", "disattenuated"}
+    for method, row in rows.iterrows():
+        latent, other = wide[["latent", method]].dropna().T.to_numpy()
+        ratio = np.sqrt(np.mean(latent**2) / np.mean(other**2))
+        wanted = len(latent), np.corrcoef(latent, other)[0, 1], ratio
+        assert (row.n_edges, row.correlation, row.size_ratio) == pytest.approx(wanted)
+    assert has(voxfc(REGRESS).out, "times disattenuated's in 6 pairs")

@@ -49,14 +49,15 @@ def conclusion(overview: Overview, term: str, n_estimated: int, checks: pd.DataF
     subject = "{} ({} against {})".format(*compared) if compared else term
     if not n_estimated:
         return f"No pair has an estimate for {subject}. The warnings say why."
+    pairs = counted(n_estimated, "pair" if n_estimated == overview.n_pairs else "estimated pair")
+    sentences = [f"No evidence of a difference with {subject} in {pairs}"]
+    if checks.empty:
+        return f"{sentences[0]}."
     found = {name: checks[(checks.check == name) & ~checks.appears] for name in CHECKS}
     holds = pd.DataFrame({name: rows.holds.array for name, rows in found.items()})
-    pairs = counted(n_estimated, "pair" if n_estimated == overview.n_pairs else "estimated pair")
     if len(holds):
         verb = "differs" if len(holds) == 1 else "differ"
         sentences = [f"{len(holds):,} of {pairs} {verb} with {subject}"]
-    else:
-        sentences = [f"No evidence of a difference with {subject} in {pairs}"]
 
     # The checks that everything passed, or that were not made, share a sentence each.
     passed, unmade = [], []

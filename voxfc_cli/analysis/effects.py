@@ -203,7 +203,7 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
             table["primary"] = table.method == primary.method
         if scans:
             name_noisy_regions(table, edges, scans, distances.of_method, plan)
-    if len(agreement := agreement_table(coefficients, terms)):
+    if (agreement := agreement_table(edge_fits.effects, networks.terms)) is not None:
         tables["agreement"] = agreement
     saved = edges.saved(settings.save_y)
     tables["participants"] = _participants(result_tables, edges, edge_fits, saved)

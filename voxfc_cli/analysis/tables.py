@@ -252,28 +252,36 @@ def significant_table(
     )
     rows = rows.sort_values(["order", "p"], kind="stable")[SIGNIFICANT_COLUMNS]
     keys = ["roi_a", "roi_b", "term"]
+    found = rows[keys].merge(checks[[*keys, "check", "holds"]], how="left")
     for name in CHECKS:
-        own = checks.loc[checks.check == name, [*keys, "holds"]]
-        rows[f"holds_{name}"] = rows[keys].merge(own, how="left").holds.array
+        rows[f"holds_{name}"] = found.holds.array[(found.check == name).to_numpy()]
     return rows.reset_index(drop=True)
 
 
-def agreement_table(coefficients: pd.DataFrame, terms: list[str]) -> pd.DataFrame:
+def agreement_table(effects: dict[str, Effects], terms: dict[str, int]) -> pd.DataFrame | None:
     """Compare `latent` with each method that needs no kernel, where both have an estimate.
 
     The ratio of sizes is that of the estimates' root mean squares, which favours neither.
+
+    Args:
+        effects: Each method's effects.
+        terms: Those to compare, with their places among the contrasts.
+
+    Returns:
+        The table, or None if there is nothing to compare.
     """
-    rows, wanted = [], coefficients.term.isin(["Intercept", *terms])
-    for term, own in coefficients[wanted].groupby("term", observed=True):
-        estimates = own.pivot(index=["roi_a", "roi_b"], columns="method", values="estimate")
-        for method in at_a_distance(estimates.columns) if "latent" in estimates else []:
-            latent, other = estimates[["latent", method]].dropna().to_numpy().T
-            if len(latent):
-                r = np.corrcoef(latent, other)[0, 1] if len(latent) > 2 else np.nan
-                ratio = np.linalg.norm(latent) / np.linalg.norm(other)
-                rows.append((method, term, len(latent), r, ratio, (latent * other > 0).mean()))
+    if "latent" not in effects:
+        return None
+    rows = []
+    for (term, k), method in product(terms.items(), at_a_distance(effects)):
+        both = np.array([effects[name].estimate[:, k] for name in ("latent", method)])
+        latent, other = both[:, np.isfinite(both).all(axis=0)]
+        if len(latent):
+            r = np.corrcoef(latent, other)[0, 1] if len(latent) > 2 else np.nan
+            ratio = np.linalg.norm(latent) / np.linalg.norm(other)
+            rows.append((method, term, len(latent), r, ratio, (latent * other > 0).mean()))
     columns = ["method", "term", "n_edges", "correlation", "size_ratio", "same_sign"]
-    return pd.DataFrame(rows, columns=columns)
+    return pd.DataFrame(rows, columns=columns) if rows else None
 
 
 def _positions(design: Design, variables: list[str]) -> pd.DataFrame:

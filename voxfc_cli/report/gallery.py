@@ -86,7 +86,8 @@ def _of_results(content: Content) -> Iterator[Drawing]:
             yield f"motion-networks-{k}", figure, CAPTIONS["networks"]
             figure = effect_figures.components(content.with_motion, term)
             yield f"motion-components-{k}", figure, CAPTIONS["components"] + outline
-        yield f"profile-{k}", check_figures.distance_profile(content, term), CAPTIONS["profile"]
+        if k == 1 or any((content.series[term, m].q < FDR).any() for m in content.methods):
+            yield f"profile-{k}", check_figures.distance_profile(content, term), CAPTIONS["profile"]
         methods = [m for m in content.methods if content.series[term, m].estimate.count()]
         if content.has_few_pairs:
             yield f"forest-{k}", effect_figures.forest(content, term), CAPTIONS["forest"]

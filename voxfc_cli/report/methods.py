@@ -307,7 +307,7 @@ def _many_pairs(content: RunContent) -> Iterator[str]:
         )
         if tables["networks"].p_fwer.count():
             text += (
-                ", and their family-wise p-values came from the same permutations (compare Noble "
+                ", and their family-wise p-values came from the same random draws (compare Noble "
                 "and Scheinost, 2020)"
             )
         yield f"{text}."
@@ -315,7 +315,7 @@ def _many_pairs(content: RunContent) -> Iterator[str]:
         yield (
             "For the network-based statistic (Zalesky et al., 2010), connected sets of pairs past "
             f"t = {record.settings.nbs_threshold:g} were found for each sign apart, and their "
-            "numbers of pairs were held against the largest of either sign in each permutation."
+            "numbers of pairs were held against the largest of either sign in each random draw."
         )
     if record.n_pairs > 1 and "omnibus" in tables:
         yield "An omnibus test used the mean squared statistic over all pairs."

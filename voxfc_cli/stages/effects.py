@@ -71,7 +71,7 @@ def checked_scans(given: object) -> Scans:
 def default_methods(scans: Scans) -> list[str]:
     """Return the default methods of `regress` that these scans allow."""
     if isinstance(scans, list) and any(scan.far_pairs for scan in scans):
-        return ["noise-matched", "disattenuated", "roi-mean"]
+        return ["disattenuated", "roi-mean", "noise-matched"]
     return ["roi-mean"]
 
 
