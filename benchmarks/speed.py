@@ -138,7 +138,7 @@ class Bench:
             row(f"`regress {' '.join(flags)}`, statistics stored", cost)
 
     def _from_summaries(self):
-        methods = "--method=disattenuated", "--method=roi-mean"
+        methods = "--method=noise-matched", "--method=roi-mean"
         cost = voxfc("regress", self.run, *FORMULA, *methods, "--name=summaries")
         size = fmean(path.stat().st_size for path in self.run.glob("summaries/*/*"))
         row("`regress` from summaries alone", f"{cost}; a summary has {size / 1e6:.2f} MB")

@@ -117,6 +117,13 @@ def test_the_defaults_go_on_without_step_one_and_are_redone_once_it_is_there(coh
     assert same_results("run", original / "run")
 
 
+def test_six_millimetres_is_the_same_analysis_only_where_it_is_the_default(finished):
+    assert has(voxfc(REGRESS, "--min-distance", 6, code=2).err, "other settings")
+    line = f"{REGRESS} --method disattenuated --name far"
+    voxfc(line)
+    assert has(voxfc(line, "--min-distance", 6).err, "is up to date")
+
+
 def test_results_outlive_their_fits(finished, original):
     shutil.rmtree("run/fits")
     assert has(voxfc(REGRESS).err, "is up to date")

@@ -214,18 +214,18 @@ def as_asked(record: AnalysisRecord, asked: RegressSettings) -> RegressSettings:
     So the command line that made older results is never taken for another analysis.
     """
     stored, changes = record.settings, dict[str, object]()
-    if not precedes_noise_matched(record):
-        return stored
+    is_older = precedes_noise_matched(record)
+    is_six_by_default = is_older or "noise-matched" not in asked.method
+    if is_six_by_default and {stored.min_distance, asked.min_distance} <= {DISATTENUATED_MM, None}:
+        changes["min_distance"] = asked.min_distance
     same = [asked.method]
-    if asked.method == DEFAULT_METHODS:
+    if is_older and asked.method == DEFAULT_METHODS:
         same.append(EARLIER_DEFAULT_METHODS)
     if "primary" not in stored.model_fields_set:  # there was no disattenuated, and no distance
         same += [tuple(name for name in methods if name != "disattenuated") for methods in same]
         changes["min_distance"] = asked.min_distance
     if stored.method in same:
         changes["method"] = asked.method
-    if stored.min_distance == DISATTENUATED_MM and asked.min_distance is None:
-        changes["min_distance"] = None
     return stored.model_copy(update=changes)
 
 
