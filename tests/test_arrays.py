@@ -225,7 +225,7 @@ def test_data_frames_stand_for_every_table_and_stay_with_the_run(finished, origi
     options = {
         "covariates": people.set_index("participant_id")[["age"]],
         "networks": pd.DataFrame({"label": [1, 2, 3, 4], "network": ["=A1", "=A1", "B", "B"]}),
-        "method": ["disattenuated", "roi-mean"],
+        "method": ["disattenuated", "roi-mean", "noise-matched"],
     }
     found = api.regress("run", formula=FORMULA, **options, **QUICK)
     pd.testing.assert_frame_equal(of_scans(found), of_scans(table(run=original / "run")))

@@ -60,7 +60,7 @@ def test_the_table_sorts_and_searches(page, results):
     assert page.inner_text("#count") == f"Rows 1 to 25 of {PAIRS}"
     assert page.input_value("#method") == rows.query("primary").method.iloc[0]
     page.select_option("#method", "all")
-    assert page.inner_text("#count") == f"Rows 1 to 25 of {4 * PAIRS:,}"
+    assert page.inner_text("#count") == f"Rows 1 to 25 of {5 * PAIRS:,}"
     page.check("#surviving")
     assert page.inner_text("#count").endswith(f" of {(rows.q < 0.05).sum():,}")
     page.uncheck("#surviving")
@@ -76,7 +76,7 @@ def test_the_table_sorts_and_searches(page, results):
 
 
 def test_every_number_in_the_table_is_that_of_the_tsv(page, results):
-    every = f"Array.from({{length: 85}}, (_, k) => (show(k), {CELLS})).flat()"
+    every = f"Array.from({{length: 106}}, (_, k) => (show(k), {CELLS})).flat()"
     for term in (TERM, "age", "Intercept"):
         page.select_option("#term", term)
         page.select_option("#method", "all")

@@ -268,7 +268,7 @@ def test_a_surface_gets_geodesics_only_for_a_method_that_needs_them(sheets):
 
 def test_regions_too_small_for_the_distance_get_a_status(finished):
     shown = voxfc(REGRESS, "--min-distance", 9, "--primary", "disattenuated", "--name", "far")
-    assert has(shown.err, "disattenuated are not identified for 6 of 6 pairs", "too small")
+    assert has(shown.err, "noise-matched are not identified for 6 of 6 pairs", "too small")
     assert has(shown.out, "0 of 0 estimated pairs")
     found = table(results="far")
     assert found.estimate.isna().equals(found.method.isin(["noise-matched", "disattenuated"]))

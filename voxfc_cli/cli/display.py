@@ -55,7 +55,7 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     ]
     table = table[table.term.isin(terms[:MOST_TERMS])]
     effects = partial(_effects, table, others, terms, primary, truth_file)
-    # Show as many terms as fit with one pair each, and give the spare lines to further pairs.
+    # Show in full as many terms as fit with one pair each. Spare lines go to further pairs.
     for n_terms in range(min(len(terms), MOST_TERMS), 0, -1):
         if (spare := MOST_LINES - len([*opening, *effects(n_terms, n_terms)])) >= 0:
             break
@@ -133,7 +133,9 @@ def _effects(
         if term == terms[0]:
             yield from _profile(shown[shown.term == term][:1], tables)
             yield from _agreement(term, tables)
-    if hidden := every_term[n_terms:]:
+    for term in every_term[n_terms:MOST_TERMS]:
+        yield _heading(term, own[own.term == term], truth)
+    if hidden := every_term[MOST_TERMS:]:
         yield f"Not shown: {some(hidden, 4)}."
 
 
