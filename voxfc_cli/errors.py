@@ -39,6 +39,11 @@ def some(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if texts[most:] else "")
 
 
+def listed(names: list[str]) -> str:
+    """Join names as a sentence does: "a", "a and b", or "a, b and c"."""
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, which is made plural if need be.
 

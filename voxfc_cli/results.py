@@ -31,6 +31,11 @@ CHECKS = {
 }
 
 
+def is_significant(rows: "pd.DataFrame") -> "pd.Series":
+    """Return which rows of a table pass either correction for the number of pairs."""
+    return (rows.q < FDR) | (rows.p_fwer < FDR)
+
+
 def short_name(name: str) -> str:
     """Return a region's name without the prefix of Schaefer's atlas, such as "17Networks_"."""
     return re.sub(r"^\d+Networks_", "", name)

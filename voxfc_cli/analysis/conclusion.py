@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from voxfc_cli.errors import counted, some
+from voxfc_cli.errors import counted, listed, some
 from voxfc_cli.results import CHECKS, Overview, short_name
 
 MOST_NAMED = 3
@@ -79,9 +79,8 @@ def conclusion(overview: Overview, term: str, n_estimated: int, checks: pd.DataF
         else:
             passed.append(name)
     if passed:
-        conditions = [when[name] for name in passed]
-        listed = " and ".join(filter(None, [", ".join(conditions[:-1]), conditions[-1]]))
-        sentences.append(f"{_how_many_hold(holds[passed[0]])} {listed}")
+        conditions = listed([when[name] for name in passed])
+        sentences.append(f"{_how_many_hold(holds[passed[0]])} {conditions}")
     made = holds.dropna(axis="columns", how="all")
     if ((made.sum() < len(made)).sum() > 1) and made.sum().min() > 0:
         sentences.append(f"{_how_many_hold(made.fillna(False).all(axis=1))} under every check")

@@ -17,7 +17,6 @@ from voxfc_cli.analysis.tables import (
     ResultTables,
     agreement_table,
     choose_primary,
-    is_significant,
     left_out_table,
     paired_table,
     significant_table,
@@ -38,7 +37,7 @@ from voxfc_cli.glm.edges import EdgeFits, StepOne, fit_edges, sharing
 from voxfc_cli.glm.methods import METHODS, drawing_on
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.inputs.atlases.networks import Networks
-from voxfc_cli.results import Caution, LeftOut, Overview, Results, Section
+from voxfc_cli.results import Caution, LeftOut, Overview, Results, Section, is_significant
 from voxfc_cli.settings import RegressSettings
 
 

@@ -19,7 +19,7 @@ from voxfc_cli.glm.effects import Effects, Status
 from voxfc_cli.glm.methods import METHODS, at_a_distance
 from voxfc_cli.glm.permutation import family_wise_p
 from voxfc_cli.glm.shrinkage import shrunk_estimates
-from voxfc_cli.results import CHECKS, FDR, LeftOut, Primary
+from voxfc_cli.results import CHECKS, LeftOut, Primary, is_significant
 from voxfc_cli.significance import benjamini_hochberg, t_test
 
 MATRIX_COLUMNS = ("estimate", "se", "p", "q", "p_fwer")
@@ -226,11 +226,6 @@ class ResultTables:
                     frame.insert(0, "roi_name", names, allow_duplicates=True)
                     found[method, term.name, column] = frame
         return found
-
-
-def is_significant(rows: pd.DataFrame) -> pd.Series:
-    """Return which rows of a table pass either correction for the number of pairs."""
-    return (rows.q < FDR) | (rows.p_fwer < FDR)
 
 
 def significant_table(

@@ -16,7 +16,7 @@ from voxfc_cli.connectivity.far_pairs import SLACK_MM
 from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.connectivity.summary import STANDARD_DISTANCES
 from voxfc_cli.design.edge_table import edge_table
-from voxfc_cli.errors import counted, some
+from voxfc_cli.errors import counted, listed, some
 from voxfc_cli.glm.edges import PairData
 from voxfc_cli.glm.effects import Effects
 from voxfc_cli.glm.methods import METHODS, at_a_distance
@@ -117,7 +117,7 @@ def choose_distances(
 
     for mm in dict.fromkeys(of_method.values()):
         methods = [method for method, own in of_method.items() if own == mm]
-        names = " and ".join(methods)
+        names = listed(methods)
         if reach > mm:
             text = f"{sign}, so noise that reaches past {mm:g} mm counts as signal in {names}."
             warnings.append(Caution(methods, f"{text} {remedy}"))

@@ -47,6 +47,14 @@ def _cloud(axis: Axes, x: pd.Series, y: pd.Series) -> None:
     draw_grid(axis, density, extent, cmap="Greys", norm=PowerNorm(0.4, 0, 1.5 * counts.max()))
 
 
+def _line_of_equality(axis: Axes, values: list[float]) -> None:
+    """Give both axes one range about zero that holds these values, and draw the diagonal."""
+    limit = 1.08 * largest_size(values)
+    span = -limit, limit
+    axis.plot(span, span, color="0.4", linewidth=0.8)
+    axis.set(xlim=span, ylim=span)
+
+
 def qcfc(content: Content) -> Figure | None:
     """Draw each method's histogram of QC-FC, and the first one's QC-FC by distance, if any."""
     if not (found := content.record.motion) or not found.qcfc:
@@ -87,10 +95,8 @@ def with_and_without(content: Content) -> Figure | None:
         for own, colour in ((after, PALETTE[0]), (before & ~after, PALETTE[1])):
             shown = rows[own][:: max(1, math.ceil(own.sum() / MOST_POINTS))]
             axis.plot(shown.estimate_without, shown.estimate_with, ".", color=colour, markersize=5)
-        limit = 1.08 * largest_size([*rows.estimate_without, *rows.estimate_with])
-        span = -limit, limit
-        axis.plot(span, span, color="0.4", linewidth=0.8)
-        axis.set(xlim=span, ylim=span, xlabel="effect without motion", ylabel="effect with motion")
+        _line_of_equality(axis, [*rows.estimate_without, *rows.estimate_with])
+        axis.set(xlabel="effect without motion", ylabel="effect with motion")
         axis.set_title(content.title_of(term)[:48], y=1, fontsize=9)
     return figure
 
@@ -130,10 +136,8 @@ def agreement(content: Content) -> Figure | None:
     for axis, method in zip(axes, methods, strict=True):
         x, y = (content.series[term, m].estimate.reset_index(drop=True) for m in (method, "latent"))
         _cloud(axis, x, y)
-        limit = 1.08 * largest_size([*x[y.notna()], *y[x.notna()]])
-        span = -limit, limit
-        axis.plot(span, span, color="0.4", linewidth=0.8)
-        axis.set(xlim=span, ylim=span, xlabel=f"effect by {method}", ylabel="effect by latent")
+        _line_of_equality(axis, [*x[y.notna()], *y[x.notna()]])
+        axis.set(xlabel=f"effect by {method}", ylabel="effect by latent")
         axis.set_title(content.title_of(term)[:48], y=1, fontsize=9)
     return figure
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.errors import listed
 from voxfc_cli.glm.methods import METHODS, from_statistics
 from voxfc_cli.inputs.atlases.networks import network_in_name
 from voxfc_cli.inputs.confounds.denoised import Denoising
@@ -54,11 +55,6 @@ def p_is(value: float) -> str:
     ('p = 0.030', 'p < 1e-30')
     """
     return f"p = {p_value(value)}".replace("= <", "< ")
-
-
-def listed(names: list[str]) -> str:
-    """Join names as a sentence does: "a", "a and b", or "a, b and c"."""
-    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
 
 
 def scale_names(*methods: str) -> str:

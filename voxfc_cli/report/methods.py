@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from pathlib import PurePath
 
-from voxfc_cli.errors import counted, some
+from voxfc_cli.errors import counted, listed, some
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
-from voxfc_cli.report.content import RunContent, listed, scale_names
+from voxfc_cli.report.content import RunContent, scale_names
 from voxfc_cli.results import FDR
 from voxfc_cli.run.older_releases import allows_for_resamples
 from voxfc_cli.run.results import AnalysisRecord

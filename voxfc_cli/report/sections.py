@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.errors import counted, some
-from voxfc_cli.glm.methods import METHODS
+from voxfc_cli.glm.methods import METHODS, at_a_distance
 from voxfc_cli.glm.methods.base import TWICE_FISHER_Z
 from voxfc_cli.report.content import (
     ABSENT,
@@ -22,7 +22,7 @@ from voxfc_cli.report.content import (
     p_value,
     scale_names,
 )
-from voxfc_cli.results import FDR
+from voxfc_cli.results import FDR, is_significant
 from voxfc_cli.run.older_releases import has_checks
 
 MOST_NETWORK_ROWS = 10
@@ -189,7 +189,7 @@ def network_table(content: Content, term: str) -> PageTable | None:
     """Return the pairs of networks with the lowest p, or None if none was tested."""
     if (rows := content.rows_of("networks", term)).empty or not rows.p.count():
         return None
-    found = ((rows.q < FDR) | (rows.p_fwer < FDR)).sum()
+    found = is_significant(rows).sum()
     shown = rows.dropna(subset="p").nsmallest(
         min(max(found, FEWEST_NETWORK_ROWS), MOST_NETWORK_ROWS), "p"
     )
@@ -366,8 +366,8 @@ def about_noise(content: Content) -> list[str]:
         "nobody": "does not allow for local noise, so it falls wherever a region is noisier.",
     }
     sentences = [f"{content.primary} {allowed[METHODS[content.primary].allows_for_noise]}"]
-    for method in [name for name in content.methods if name in distances][:1]:
-        rows = content.series[content.terms[0], method]
+    if far := at_a_distance(content.methods):
+        rows = content.series[content.terms[0], far[0]]
         if "reliability" in rows and rows.reliability.count():
             sentences.append(
                 "The reliability, about the share of the region means' variance that is signal, "

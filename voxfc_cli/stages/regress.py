@@ -10,7 +10,7 @@ from voxfc_cli.checks.distance import choose_distances
 from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.design.matrix import Design, build_design
 from voxfc_cli.design.plan import numbered
-from voxfc_cli.errors import command, counted, some
+from voxfc_cli.errors import command, counted, listed, some
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
 from voxfc_cli.inputs.atlases.geometry import describe_straight_distances
 from voxfc_cli.inputs.images.surfaces import Surface
@@ -174,7 +174,7 @@ def _left_out_of_regions(
             if lacking := too_small.get((scan.name, key.roi)):
                 small = "under a tenth of its voxel pairs lie beyond the minimum distance"
                 verb = "lack" if lacking[1:] else "lacks"
-                reasons.append((scan.name, f"{small}, so {' and '.join(lacking)} {verb} it"))
+                reasons.append((scan.name, f"{small}, so {listed(lacking)} {verb} it"))
             if key not in kept:
                 reasons.append((scan.name, "its fit is named in --leave-out-fit"))
         for name, reason in reasons:
