@@ -5,6 +5,7 @@ VENV ?= .venv
 OUT = out
 REV = HEAD
 VOXFC ?= $(VENV)/bin/voxfc
+INSTALL ?= $(VENV)/bin/python -m pip install
 ABIDE_CONFIG = configs/abide-paper.toml
 ABIDE_COHORT = data_manifests/abide-paper.args
 ABIDE_MANIFEST = $(OUT)/$(basename $(notdir $(ABIDE_COHORT))).csv
@@ -36,13 +37,19 @@ help:
 
 setup: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml
+$(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/python -m pip install --quiet --editable ".[test]"
+
+# The scripts in .ci install with uv, which is several times faster than pip.
+$(VENV)/bin/uv: | $(VENV)/bin/pip
+	$(VENV)/bin/python -m pip install --quiet --no-compile uv
+
+$(INSTALLED): pyproject.toml | $(VENV)/bin/pip
+	$(INSTALL) --quiet --editable ".[test]"
 	@touch $@
 
 $(VENV)/.dev: $(INSTALLED)
-	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
+	$(INSTALL) --quiet --editable ".[dev]"
 	@touch $@
 
 demo: $(READY)
