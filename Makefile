@@ -4,6 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 OUT = out
 REV = HEAD
+SEQUENCES = 50
 VOXFC ?= $(VENV)/bin/voxfc
 INSTALL = $(VENV)/bin/python -m pip install --prefer-binary
 ABIDE_CONFIG = configs/abide-paper.toml
@@ -24,7 +25,7 @@ SHARDS ?= $(or $(patsubst -j%,%,$(filter -j%,$(MAKEFLAGS))),1)
 
 MAKEFLAGS += --no-print-directory
 .PHONY: help setup demo test lint all extract estimate-cov regress report config abide study \
-	calibration dependence robustness bench compare FORCE
+	calibration dependence robustness bench compare sequences FORCE
 
 help:
 	@echo "setup         install voxfc into $(VENV)"
@@ -34,6 +35,7 @@ help:
 	@echo "abide         download ABIDE and run the paper's analysis"
 	@echo "study, calibration, dependence, robustness, bench    the figures in docs/validation.md and docs/performance.md"
 	@echo "compare       what revision REV and the working tree write, byte for byte"
+	@echo "sequences     hold reruns against fresh runs, after $(SEQUENCES) random sequences of changes"
 
 setup: $(INSTALLED)
 
@@ -118,3 +120,6 @@ bench: $(INSTALLED)
 
 compare: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.compare "$$REV"
+
+sequences: $(INSTALLED)
+	VOXFC_SEQUENCES=$(SEQUENCES) $(VENV)/bin/python -m pytest -q tests/run/test_any_sequence.py

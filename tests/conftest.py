@@ -3,6 +3,7 @@ import shutil
 from contextlib import chdir
 from pathlib import Path
 
+import matplotlib
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
@@ -13,6 +14,13 @@ from tests.sheets import FORMULA, ON_SHEETS, draw_cohort, write_sheets
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+LONGEST = ("test_docs", "test_surfaces", "test_any_sequence", "test_studies", "test_recovery")
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the files that have the longest tests, so that the workers finish together."""
+    items.sort(key=lambda item: item.path.stem not in LONGEST)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _one_cpu_and_no_network(tmp_path_factory):
@@ -22,6 +30,7 @@ def _one_cpu_and_no_network(tmp_path_factory):
         patch.setenv("NO_PROXY", "127.0.0.1")
         patch.setenv("NILEARN_DATA", str(tmp_path_factory.mktemp("nilearn")))
         patch.setenv("TEMPLATEFLOW_HOME", str(tmp_path_factory.mktemp("templateflow")))
+        patch.setenv("MPLCONFIGDIR", matplotlib.get_cachedir())  # its list of fonts is slow to make
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
 

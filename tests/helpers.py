@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from typer.main import get_command
 
 from voxfc_cli.cli.main import app
 from voxfc_cli.files import fingerprint
@@ -26,6 +27,7 @@ from voxfc_cli.run.scans import ScanHeader, ScanPart
 
 ROOT = Path(__file__).parents[1]
 VOXFC = str(Path(sys.executable).with_name("voxfc"))
+COMMAND = get_command(app)  # which `app` would build again for each call
 EXTRACT = "extract manifest.csv --atlas atlas.nii.gz --labels labels.tsv --out run"
 QUICK = "--bootstrap 50 --permutations 100"
 REGRESS = f"regress run --formula 'diagnosis + age + sex + site' {QUICK}"
@@ -43,7 +45,7 @@ def voxfc(line, *more, code=0):
     """Run a command line in this process. An exception, and so a traceback, fails the test."""
     out, err = io.StringIO(), io.StringIO()
     with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as stopped:
-        app([*shlex.split(line), *map(str, more)], prog_name="voxfc")
+        COMMAND([*shlex.split(line), *map(str, more)], prog_name="voxfc")
     assert code in (None, stopped.value.code), out.getvalue() + err.getvalue()
     return Output(out.getvalue(), err.getvalue(), stopped.value.code)
 
@@ -157,25 +159,39 @@ def edit_image(path, change):
     save_image(path, *(change(*parts) or parts))
 
 
-def killed(line, at):
-    """Run a command in a fork that dies just before its `at`-th rename or deletion, if any."""
-    if child := os.fork():
-        return os.WIFSIGNALED(os.waitpid(child, 0)[1])
-    steps = itertools.count(1)
+def watched(line, before):
+    """Run a command in a fork that calls before(call, path) ahead of each rename or deletion.
 
-    def fatal(function):
-        def call(*arguments, **options):
-            if next(steps) == at:
-                os.kill(os.getpid(), signal.SIGKILL)
-            return function(*arguments, **options)
+    `call` is the name of the function in `os`. Return the fork's exit code, which is negative if
+    a signal ended it.
+    """
+    if child := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
+    def announced(function):
+        def call(path, *arguments, **options):
+            before(function.__name__, path)
+            return function(path, *arguments, **options)
 
         return call
 
+    code = 1
     try:
-        os.replace, os.rename, os.unlink = map(fatal, (os.replace, os.rename, os.unlink))
-        voxfc(line, code=None)
+        os.replace, os.rename, os.unlink = map(announced, (os.replace, os.rename, os.unlink))
+        code = voxfc(line, code=None).code
     finally:
-        os._exit(0)
+        os._exit(code)
+
+
+def killed(line, at):
+    """Run a command in a fork that dies just before its `at`-th rename or deletion, if any."""
+    steps = itertools.count(1)
+
+    def die(call, path):
+        if next(steps) == at:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    return watched(line, die) < 0
 
 
 def flip_a_bit(path, where=0.25):

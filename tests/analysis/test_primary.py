@@ -9,13 +9,13 @@ import pandas as pd
 import pytest
 from scipy import ndimage
 
-from benchmarks.cleaning import add_confounds
 from tests.helpers import (
     ANALYSE,
     EXTRACT,
     REGRESS,
     edit_header,
     edit_image,
+    edit_manifest,
     has,
     status,
     table,
@@ -23,7 +23,9 @@ from tests.helpers import (
 )
 from voxfc_cli import api
 from voxfc_cli.analysis.tables import choose_primary
+from voxfc_cli.inputs.confounds.cleaning import SETS
 from voxfc_cli.report.content import interval
+from voxfc_cli.simulation.draw import autoregress
 
 
 def statuses(ok, methods=("latent", "disattenuated", "voxel", "roi-mean")):
@@ -91,7 +93,11 @@ def test_smoothed_scans_contradict_latent_in_new_and_in_stored_fits(cohort):
 def test_cleaning_leaves_latent_in_the_lead_in_new_and_in_stored_fits(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     api.simulate(".", participants=300, sites=1, regions=2, volumes=160)
-    add_confounds(tmp_path, np.random.default_rng(0))
+    rng, names = np.random.default_rng(0), SETS["motion"]
+    for k in range(300):
+        traces = autoregress(rng.standard_normal((160, len(names))), 0.8)
+        np.savetxt(f"{k}.tsv", traces, "%.4f", "\t", header="\t".join(names), comments="")
+    edit_manifest(lambda rows: rows.assign(confounds=[f"{k}.tsv" for k in rows.index]))
     voxfc(EXTRACT, "--confounds", "motion")
     voxfc("estimate-cov run")
     command = "regress run --formula diagnosis --bootstrap 50 --name"

@@ -1,6 +1,6 @@
 """After any edits, moves, deletions, kills and reruns: a fresh run's result, or a remedy.
 
-Set VOXFC_SEQUENCES for a longer search.
+Four fixed sequences make each kind of change. `make sequences` searches among random ones.
 """
 
 import json
@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import tomli_w
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
@@ -50,11 +51,12 @@ ARTIFACTS = [
     ),
     "results/*/matrices/*.tsv",
 ]
-COMMANDS = [
-    *(ANALYSE, f"{ANALYSE} --overwrite", "run config.toml --stage regress --overwrite"),
-    "run config.toml --stage estimate-cov --stage regress --overwrite",
-    *("run config.toml --stage extract --shard 2/2", "run config.toml --stage estimate-cov"),
-]
+EVERYTHING = f"{ANALYSE} --overwrite"
+LAST_STAGE = "run config.toml --stage regress --overwrite"
+LAST_TWO = "run config.toml --stage estimate-cov --stage regress --overwrite"
+SHARD = "run config.toml --stage extract --shard 2/2"
+STEP_ONE = "run config.toml --stage estimate-cov"
+COMMANDS = [ANALYSE, EVERYTHING, LAST_STAGE, LAST_TWO, SHARD, STEP_ONE]
 REMEDY = r"Run `voxfc|--overwrite|Correct the paths|or run `voxfc|run the same command again"
 VOLUMES = 30
 NOTES = Path("run/results/default/notes.txt")
@@ -278,7 +280,7 @@ def machine(start, work):
             edit_manifest(
                 lambda frame: frame.assign(age=(frame.age.astype(float) + k) % 30), manifest()
             )
-            if not self.attempt("run config.toml --stage regress --overwrite").code:
+            if not self.attempt(LAST_STAGE).code:
                 away = shutil.copytree("run", work / f"away-{next(numbers)}" / "run")
                 flags = read_config(Path("config.toml")).regress.flags()
                 shutil.rmtree(away / "results")
@@ -292,12 +294,12 @@ def machine(start, work):
         def change_a_setting_and_kill_the_run(self, at, setting, line):
             section, key, values = setting
             edit_config(section, key, values[at % 2])
-            killed(f"{ANALYSE} --overwrite", at)
+            killed(EVERYTHING, at)
             self.attempt(line)
 
         def teardown(self):
             """Running everything mends everything, one damaged file at a time."""
-            assert any(not self.attempt(f"{ANALYSE} --overwrite").code for _ in range(8))
+            assert any(not self.attempt(EVERYTHING).code for _ in range(8))
             assert NOTES.read_text() == "mine"
 
     return Sequence
@@ -317,9 +319,11 @@ def with_visits_and_confounds(frame):
     )
 
 
-def test_any_sequence_gives_a_fresh_runs_result_or_a_remedy(here):
-    voxfc(f"simulate --participants 17 --sites 2 --volumes {VOLUMES} --regions 3 --out start")
-    with chdir("start"):
+@pytest.fixture(scope="module")
+def start(tmp_path_factory):
+    """An analysed study with visits, households and confounds. Do not change it."""
+    with chdir(folder := tmp_path_factory.mktemp("start")):
+        voxfc(f"simulate --participants 17 --sites 2 --volumes {VOLUMES} --regions 3 --out .")
         edit_manifest(with_visits_and_confounds)
         for section, key, values in SETTINGS[5:]:
             edit_config(section, key, values[0])
@@ -327,10 +331,71 @@ def test_any_sequence_gives_a_fresh_runs_result_or_a_remedy(here):
         edit_config("regress", "permutations", 20)
         voxfc(ANALYSE)
         NOTES.write_text("mine")
+    return folder
+
+
+@pytest.fixture
+def study(start, here):
+    """A copy of the study, whose methods each change something and run a command."""
+    sequence = machine(start, here)()
+    yield sequence
+    sequence.teardown()
+
+
+def setting(key):
+    return next(one for one in SETTINGS if one[1] == key)
+
+
+def test_edits_to_the_inputs(study):
+    study.edit_a_scan(4, SHARD)
+    study.edit_a_confounds_table(5, ANALYSE)
+    study.edit_the_atlas(False, LAST_STAGE)
+    study.edit_the_atlas(True, STEP_ONE)
+    study.drop_or_add_someone(EVERYTHING)
+    study.edit_a_covariate("diagnosis", 0, STEP_ONE)
+    study.add_or_remove_a_column_of_motion(LAST_TWO)
+    study.drop_or_add_someone(LAST_TWO)
+    study.add_or_remove_a_column_of_motion(ANALYSE)
+
+
+def test_changes_of_settings(study):
+    study.change_a_setting(setting("repeated"), LAST_STAGE)
+    study.join_or_part_two_visits(ANALYSE)
+    study.change_a_setting(setting("cluster"), SHARD)
+    study.change_a_setting(setting("group_by"), STEP_ONE)
+    study.change_a_setting(setting("max_mean_fd"), LAST_TWO)
+    study.change_a_setting(setting("discard"), SHARD)
+    study.change_a_setting(setting("roi"), LAST_STAGE)
+    study.change_a_setting(setting("confounds"), EVERYTHING)
+    study.change_a_setting(setting("formula"), ANALYSE)
+    study.change_a_setting(setting("method"), LAST_STAGE)
+
+
+def test_moves_and_kills(study):
+    study.name_another_manifest(STEP_ONE)
+    study.move_the_study(SHARD)
+    study.give_the_scans_new_paths(True, LAST_STAGE)
+    study.give_the_scans_new_paths(False, ANALYSE)
+    study.correct_and_move_the_run_alone(3)
+    study.change_a_setting_and_kill_the_run(50, setting("motion"), SHARD)
+    study.move_the_study(LAST_TWO)
+    study.change_a_setting(setting("leave_out"), STEP_ONE)
+    study.change_a_setting_and_kill_the_run(21, setting("min_distance"), EVERYTHING)
+
+
+def test_harm_to_each_artifact_in_turn(study):
+    """The harms take turns, as do the commands, so that most damage meets earlier damage."""
+    for k, pattern in enumerate(ARTIFACTS):
+        study.harm_an_artifact(pattern, k, k % 3, COMMANDS[k % len(COMMANDS)])
+    study.delete_a_folder("fits", LAST_STAGE)
+
+
+@pytest.mark.skipif("VOXFC_SEQUENCES" not in os.environ, reason="`make sequences` runs it")
+def test_any_sequence_gives_a_fresh_runs_result_or_a_remedy(start, here):
     search = settings(
-        max_examples=int(os.environ.get("VOXFC_SEQUENCES", 10)),
+        max_examples=int(os.environ["VOXFC_SEQUENCES"]),
         stateful_step_count=8,
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    run_state_machine_as_test(machine(here / "start", here), settings=search)
+    run_state_machine_as_test(machine(start, here), settings=search)

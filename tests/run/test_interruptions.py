@@ -7,13 +7,24 @@ import shlex
 import shutil
 import signal
 import subprocess
-import sys
 import time
+from itertools import count
 from pathlib import Path
 
 import pytest
 
-from tests.helpers import ANALYSE, EXTRACT, REGRESS, VOXFC, has, same_results, stamps, status, voxfc
+from tests.helpers import (
+    ANALYSE,
+    EXTRACT,
+    REGRESS,
+    VOXFC,
+    has,
+    same_results,
+    stamps,
+    status,
+    voxfc,
+    watched,
+)
 
 STAGES = {
     "extract": EXTRACT,
@@ -21,28 +32,6 @@ STAGES = {
     "regress": REGRESS,
     "report": "report run",
 }
-# Runs a command in forks of one process, each on its own copy of the folder. Fork k is killed
-# with SIGKILL just before its k-th rename, with that file half written.
-KILLER = """
-import os, shutil, signal, sys
-import voxfc_cli.stages.extract, voxfc_cli.stages.regress, voxfc_cli.report.page
-from voxfc_cli.cli.main import app
-
-def replace(source, target, real=os.replace):
-    global left
-    if str(source).endswith(".tmp") and not (left := left - 1):
-        os.truncate(source, os.path.getsize(source) // 2)
-        os.kill(os.getpid(), signal.SIGKILL)
-    real(source, target)
-
-os.replace = replace
-for point in sys.argv[1].split():
-    left, copy = int(point), shutil.copytree(".", f"../killed-{point}")
-    if not os.fork():
-        os.chdir(copy)
-        app(sys.argv[2:])
-    assert os.WTERMSIG(os.wait()[1]) == signal.SIGKILL, point
-"""
 
 
 def start(line, **options):
@@ -60,6 +49,24 @@ def run_up_to(stage):
         voxfc(line)
 
 
+def kill_at_each(line, points):
+    """Leave in ../killed-K what a kill before the K-th rename would, with that file half written.
+
+    A killed process tidies nothing, so a copy made at that moment is the same. One run therefore
+    serves every point.
+    """
+    renames = count(1)
+
+    def copy(call, path):
+        if call == "replace" and str(path).endswith(".tmp") and (point := next(renames)) in points:
+            half = Path(shutil.copytree(".", f"../killed-{point}"), os.path.relpath(path))
+            os.truncate(half, half.stat().st_size // 2)
+            if point == max(points):
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    assert watched(line, copy) == -signal.SIGKILL
+
+
 def finished_work():
     return stamps("run/scans", "*.parquet") | stamps("run/fits", "*.parquet")
 
@@ -67,16 +74,16 @@ def finished_work():
 @pytest.mark.parametrize(
     ("stage", "points"),
     [
-        ("extract", "1 2 3 9 17 25"),
-        ("estimate-cov", "1 2 5 8 9 10 11"),
-        ("regress", "1 2 3 8 13 14 40 70"),
-        ("report", "1 4"),
+        ("extract", [1, 2, 3, 9, 17, 25]),
+        ("estimate-cov", [1, 2, 5, 8, 9, 10, 11]),
+        ("regress", [1, 2, 3, 8, 13, 14, 40, 70]),
+        ("report", [1, 4]),
     ],
 )
 def test_a_killed_stage_resumes_with_nothing_lost(cohort, original, monkeypatch, stage, points):
     run_up_to(stage)
-    subprocess.run([sys.executable, "-c", KILLER, points, *shlex.split(STAGES[stage])], check=True)
-    for point in points.split():
+    kill_at_each(STAGES[stage], points)
+    for point in points:
         monkeypatch.chdir(cohort.parent / f"killed-{point}")
         kept = finished_work()
         assert stamps("run", ".*.tmp")

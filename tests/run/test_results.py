@@ -5,16 +5,32 @@ import os
 import shlex
 import shutil
 import subprocess
-from itertools import count
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from tests.helpers import ANALYSE, EXTRACT, QUICK, REGRESS, VOXFC, has, killed, status, voxfc
+from tests.helpers import ANALYSE, EXTRACT, QUICK, REGRESS, VOXFC, has, status, voxfc, watched
 
 RESULTS = Path("run/results/default")
 OTHER = f"regress run --method roi-mean --pair 1:2 {QUICK} --overwrite --formula"
+
+
+def remains_of_kills(line, folder):
+    """Return copies of this folder in each state that a kill during the command could leave.
+
+    A killed process tidies nothing, so a copy made before a rename or deletion is the same.
+    """
+    states = []
+
+    def copy(call, path):
+        state = {file: file.stat().st_size for file in Path("run").rglob("*")}
+        if state not in states:
+            states.append(state)
+            shutil.copytree(".", folder / f"{len(states):03d}")
+
+    assert watched(line, copy) == 0
+    return sorted(folder.iterdir())
 
 
 def contents(folder=RESULTS):
@@ -30,9 +46,8 @@ def test_a_kill_at_any_point_leaves_one_analysis_whole_or_none_and_loses_no_file
     killable = f"{OTHER} '0 + age' --permutations 0"  # each further file adds three points
     (RESULTS / "matrices/mine.txt").write_text("mine")
     seen = set()
-    for at in count(1):
-        if not killed(killable, at):
-            break
+    for remains in remains_of_kills(killable, finished.parent / "killed"):
+        os.chdir(remains)
         seen.add(status()["regress"]["done"] if RESULTS.exists() else None)
         if RESULTS.exists():
             assert contents() == listed() | {"matrices/mine.txt"}

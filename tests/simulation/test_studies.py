@@ -4,10 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pytest
 
 from benchmarks.added_noise import Trial, with_noise
-from benchmarks.calibration import abide_pool, one_draw
 from benchmarks.real_scans import sherlock_pool
 from tests.helpers import has, stamps, voxfc
 
@@ -67,12 +65,3 @@ def test_a_study_resumes_and_keeps_other_settings_apart(here):
     np.testing.assert_allclose(summary().bias, pd.read_parquet("whole/summary.parquet").bias)
     assert has(voxfc(f"{line} --out out --effect 2", code=2).err, "other settings")
     assert has(voxfc("study basline --out out", code=2).err, "Did you mean 'baseline'?")
-
-
-@pytest.mark.parametrize("split", [(20, 20), (15, 85)])
-def test_random_labels_on_real_region_means_give_nominal_error_rates(data, split):
-    rng, (pool, sites) = np.random.default_rng(0), abide_pool(data)
-    draws = [one_draw("roi-mean", pool, sites, split, False, rng, 200, 199) for _ in range(100)]
-    size, family, discovery, _ = np.mean(draws, axis=0)
-    assert 0.035 < size < 0.065
-    assert max(family, discovery) < 0.115
