@@ -91,6 +91,21 @@ def sheets(_original_sheets, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def blank_figures(monkeypatch):
+    """Have a report build its figures, but save blank ones, for a test that looks at none.
+
+    Rendering takes most of a report's time. A test whose data could trouble it does without this.
+    """
+    from matplotlib.figure import Figure
+
+    from voxfc_cli.report import gallery
+
+    png, svg = gallery.as_png(Figure((1, 1))), gallery.as_svg(Figure((1, 1)))
+    monkeypatch.setattr(gallery, "as_png", lambda figure: png)
+    monkeypatch.setattr(gallery, "as_svg", lambda figure: svg)
+
+
+@pytest.fixture
 def here(tmp_path, monkeypatch):
     """Work in an empty folder."""
     monkeypatch.chdir(tmp_path)

@@ -217,6 +217,7 @@ def test_so_does_effects(scan, scans, people, options, message):
         )
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_data_frames_stand_for_every_table_and_stay_with_the_run(finished, original):
     people, labels = pd.read_csv("manifest.csv"), pd.read_csv("labels.tsv", sep="\t")
     people["bold"] = people.bold.map(Path)

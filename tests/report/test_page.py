@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from tests.helpers import (
     ANALYSE,
@@ -71,6 +72,7 @@ def test_the_methods_paragraph_follows_the_settings(cohort):
     assert "permutations" not in paragraph
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_methods_paragraph_says_what_cleaning_did(cohort):
     marks = {"cosine00": range(50), "csf": np.arange(50) ** 2, "non_steady_state00": np.eye(50)[11]}
     pd.DataFrame(marks).to_csv("c.tsv", sep="\t", index=False)
@@ -167,6 +169,7 @@ def test_methods_on_different_scales_are_each_named_with_their_own(here, monkeyp
     assert effect_labels("forest-1") == [f"effect on {both}, with 95% interval"]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_geodesics_are_claimed_only_by_an_analysis_that_used_distances(sheets):
     voxfc(f"regress run {FORMULA} --method roi-mean --overwrite")  # the run does have geodesics
     text = page_text()

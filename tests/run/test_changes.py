@@ -52,6 +52,7 @@ def reasons(stage, *flags):
 
 
 @pytest.mark.parametrize("line", [REGRESS, "estimate-cov run", f"{STAGE} regress"])
+@pytest.mark.usefixtures("blank_figures")
 def test_a_correction_goes_along_when_the_run_is_moved(finished, original, line):
     edit_manifest(swap_diagnoses)
     assert has(voxfc("status run").out, "before you move the run")
@@ -202,6 +203,7 @@ def place_of_a_value(path):
     return (start + column.total_compressed_size - 0.5) / path.stat().st_size
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_verify_finds_damage_in_every_kind_of_artifact_and_each_command_mends_it(finished):
     voxfc("report run")
     kinds = {
@@ -261,6 +263,7 @@ def test_a_left_out_person_who_left_the_manifest_is_traced_to_estimate_cov(finis
 
 
 @pytest.mark.parametrize("window", ["", "--window 30"])
+@pytest.mark.usefixtures("blank_figures")
 def test_copies_of_a_scan_are_named_by_every_command(cohort, window):
     shutil.copy(FIRST, THIRD)
     named = "identical (sub-0001 = sub-0003)"
@@ -285,6 +288,7 @@ def test_the_same_series_in_another_file_are_named_and_pairs_of_files_are_not(co
     assert same_results("run", original / "run")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_config_works_on_the_runs_copy_of_a_manifest_that_is_gone(finished):
     os.remove("manifest.csv")
     assert has(voxfc(STAGE, "estimate-cov", "--stage", "report").err, "own copy")
@@ -292,6 +296,7 @@ def test_a_config_works_on_the_runs_copy_of_a_manifest_that_is_gone(finished):
     assert has(voxfc(STAGE, "regress", code=2).err, "typo.csv does not exist")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_files_under_each_others_names_are_not_taken_for_them(finished):
     voxfc("report run")
     os.rename("run/results/default", "run/results/renamed")

@@ -80,6 +80,7 @@ def finished_work():
         ("report", [1, 4]),
     ],
 )
+@pytest.mark.usefixtures("blank_figures")
 def test_a_killed_stage_resumes_with_nothing_lost(cohort, original, monkeypatch, stage, points):
     run_up_to(stage)
     kill_at_each(STAGES[stage], points)

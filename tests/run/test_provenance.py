@@ -60,6 +60,7 @@ def test_only_the_cells_in_use_count_and_not_the_table_that_holds_them(finished)
     assert has(reason(), "cannot be made from the run as it is now")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_with_the_table_out_of_reach_an_edited_manifest_is_still_seen(finished):
     pd.read_csv("manifest.csv")[["participant_id", "age"]].to_csv("more.csv", index=False)
     voxfc(f"{MEANS} 'age + sex' --covariates more.csv --overwrite")

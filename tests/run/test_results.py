@@ -92,6 +92,7 @@ def test_the_folder_itself_is_kept_even_behind_a_link(finished):
     assert contents(Path("elsewhere")) == listed()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_files_that_no_record_lists_are_put_away_and_never_deleted(finished):
     voxfc("report run")
     for name in ("analysis.json", "report.json"):
@@ -106,6 +107,7 @@ def test_files_that_no_record_lists_are_put_away_and_never_deleted(finished):
     assert status()["regress"]["done"] == 1
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_users_copies_of_the_results_stay_where_they_are(finished):
     voxfc("report run")
     copies = {"kept.parquet": "coefficients.parquet", "figures/kept.png": "figures/coverage.png"}
@@ -124,6 +126,7 @@ def test_matrices_of_another_analysis_are_found_among_finished_results(finished,
     assert contents() == listed() | {"unlisted/matrices/latent_age_p.tsv"}
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_an_edited_table_or_page_is_kept_beside_its_replacement(finished):
     voxfc("report run")
     for name, line in (("report.html", "report run"), ("coefficients.tsv", REGRESS)):
@@ -154,6 +157,7 @@ def test_no_stage_replaces_someone_elses_file_unless_told_to(cohort, name):
 
 
 @pytest.mark.parametrize("name", ["report.html", "report.json", "figures/coverage.png"])
+@pytest.mark.usefixtures("blank_figures")
 def test_nor_does_the_report(finished, name):
     (RESULTS / name).parent.mkdir(exist_ok=True)
     (RESULTS / name).write_text("mine")
@@ -162,6 +166,7 @@ def test_nor_does_the_report(finished, name):
     assert (RESULTS / name).read_text() == "mine"
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_foreign_table_of_step_one_is_passed_by_where_there_are_no_fits(cohort):
     voxfc(EXTRACT)
     Path("run/covariance.parquet").write_text("mine")

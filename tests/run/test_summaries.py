@@ -124,6 +124,7 @@ def test_six_millimetres_is_the_same_analysis_only_where_it_is_the_default(finis
     assert has(voxfc(line, "--min-distance", 6).err, "is up to date")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_results_outlive_their_fits(finished, original):
     shutil.rmtree("run/fits")
     assert has(voxfc(REGRESS).err, "is up to date")
@@ -140,6 +141,7 @@ def test_a_config_of_them_skips_step_one_and_still_leaves_out(cohort):
     assert set(table().n) == {23}
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_people_need_not_share_a_grid(cohort, original):
     edit_image(FIRST, off_lattice)
     assert has(voxfc("check config.toml").out, "Warning: Group 'site1' mixes grids")
@@ -189,6 +191,7 @@ def test_a_summary_depends_on_its_own_scan_alone(cohort):
     assert len(stamps("run/summaries")) == 12
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_they_read_summaries_alone_whatever_the_formula_pairs_or_rows(here):
     voxfc("simulate --participants 8 --sites 1 --volumes 40 --visits 2 --out .")
     voxfc(EXTRACT)

@@ -220,6 +220,7 @@ def test_visits_get_networks_motion_and_sites_too(here):
     np.testing.assert_allclose(compared[["estimate_with", "se_with"]], direct[["estimate", "se"]])
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_earlier_results_stay_done_and_gain_the_new_tables_when_asked_again(finished):
     add_confounds()
     add_networks("A", "A", "B", "B")

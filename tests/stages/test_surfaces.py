@@ -99,6 +99,7 @@ def test_cleaning_censoring_and_masks_are_those_of_volumes(sheets, monkeypatch):
     np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=1e-5)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_region_without_a_valid_kernel_has_straight_lines_and_says_so(sheets):
     points, triangles = flat.sheet()
     points[14, 2] = 20  # a spike, which paths pass on either side
@@ -112,6 +113,7 @@ def test_a_region_without_a_valid_kernel_has_straight_lines_and_says_so(sheets):
     assert pd.read_parquet("run/covariance.parquet").psi_mm.notna().all()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_shards_and_a_config_give_the_same_run_which_then_needs_none_of_its_inputs(sheets, here):
     (sheets / "c.toml").write_text(
         'manifest = "manifest.csv"\nout = "parts"\n[extract]\natlas = "hemi-L.label.gii"\n'
