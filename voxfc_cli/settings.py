@@ -252,6 +252,17 @@ class RegressSettings(Settings):
         exclude_if=_is_unset,
         description="Leave out those whose motion is above this (mm), or unknown.",
     )
+    min_minutes: float | None = Field(
+        None,
+        gt=0,
+        exclude_if=_is_unset,
+        description="Leave out those whose kept volumes last less than this, over all their runs.",
+    )
+    leave_out: Texts = Field(
+        (),
+        exclude_if=lambda value: not value,
+        description="Go on without this participant (or ID:RUN), and record that.",
+    )
     plug_in: bool = Field(False, description="Treat Step 1 as known, as the paper does.")
     covariates: Path | None = Field(None, description="A table that adds or replaces covariates.")
     reference: Texts = Field((), description="A factor's reference level, as COLUMN=LEVEL.")

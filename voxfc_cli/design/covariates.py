@@ -95,8 +95,9 @@ class Covariates:
 
     Attributes:
         manifest: The scans, and the first table of covariates.
-        left_out: The scans that are not analysed.
+        left_out: The scans that no stage uses.
         repeated: The column whose values keep a participant's scans apart.
+        set_aside: The scans that only this analysis goes without. Their cells are not read.
         second: The table of --covariates, matched to the scans.
         averaged: For each number read so far that differs between runs, the observations in which
             it does.
@@ -104,17 +105,20 @@ class Covariates:
         warnings: Those of the columns read so far.
         displacement: Gives a scan's mean framewise displacement in mm, or None.
         mean_fc: Gives a scan's overall connectivity, or None if it has too few regions.
+        minutes: Gives how long a scan's kept volumes last, or None if its TR is unknown.
     """
 
     manifest: Manifest
     left_out: Collection[Scan] = ()
     repeated: str | None = None
+    set_aside: Collection[Scan] = ()
     second: CovariateRows | None = None
     averaged: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     displacement: Callable[[Scan], float | None] = displacement_in_table
     mean_fc: Callable[[Scan], float | None] = lambda _: None
+    minutes: Callable[[Scan], float | None] = lambda _: math.inf
 
     @classmethod
     def read(
@@ -123,16 +127,21 @@ class Covariates:
         path: Path | None,
         leave_out: Collection[str] = (),
         repeated: str | None = None,
+        set_aside: Collection[str] = (),
     ) -> "Covariates":
         """Read the second table, if there is one, and match its rows to the manifest's scans.
 
         Args:
             manifest: The scans.
             path: The table of --covariates, or None.
-            leave_out: Names of participants or scans, as --leave-out gives them.
+            leave_out: Names of participants or scans, as --leave-out gives them to `estimate-cov`.
             repeated: The column of --repeated, or None.
+            set_aside: Such names, as --leave-out gives them to `regress`.
         """
         found = cls(manifest, manifest.named(leave_out), repeated and column_name(repeated))
+        found.set_aside = [s for s in manifest.named(set_aside) if s not in found.left_out]
+        if found.set_aside and not found.scans:
+            raise VoxfcError("--leave-out names every scan. Keep some.")
         if path is None:
             return found
         table = read_table(path, ID_COLUMNS)
@@ -154,8 +163,8 @@ class Covariates:
 
     @cached_property
     def scans(self) -> list[Scan]:
-        """The manifest's scans that are not left out."""
-        left_out = set(self.left_out)
+        """The manifest's scans that are neither left out nor set aside."""
+        left_out = {*self.left_out, *self.set_aside}
         return [scan for scan in self.manifest.scans if scan not in left_out]
 
     @cached_property
@@ -166,11 +175,17 @@ class Covariates:
 
     @cached_property
     def observations(self) -> list[Observation]:
-        """The rows of an analysis: one for each participant, or each of their visits."""
-        if self.repeated is None:
-            return observations_of(dict.fromkeys(self.scans), None)
-        source = self._by_person[self._place_of(self.repeated, "--repeated: there")]
-        return observations_of(source.level_by_scan(self.repeated), self.repeated)
+        """The rows of an analysis: one for each participant, or each of their visits.
+
+        Someone whose scans are all set aside keeps one row, since Step 1 was fitted with them.
+        """
+        visits: dict[Scan, str | None] = dict.fromkeys(self.scans)
+        if self.repeated is not None:
+            source = self._by_person[self._place_of(self.repeated, "--repeated: there")]
+            visits = source.level_by_scan(self.repeated)
+        in_use = {scan.participant for scan in self.scans}
+        idle = {scan: None for scan in self.set_aside if scan.participant not in in_use}
+        return observations_of(visits, self.repeated) + observations_of({**idle}, None)
 
     @cached_property
     def sources(self) -> list[CovariateRows]:

@@ -19,8 +19,8 @@ from voxfc_cli.design.contrasts import (
 )
 from voxfc_cli.design.covariates import ID_COLUMNS, Covariates
 from voxfc_cli.design.dependence import FAMILY_NAME, Dependence, find_dependence
+from voxfc_cli.design.exclusions import rows_left_out
 from voxfc_cli.design.formula import MAX_COLUMNS, ParsedFormula, parse_formula, refuse_huge_matrix
-from voxfc_cli.design.head_motion import exceeding_motion_limit
 from voxfc_cli.design.observations import Observation, natural_order
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.inputs.tables import column_name, fold
@@ -283,10 +283,8 @@ def build_design(
     formula, source = formula or parse_formula(settings.formula), covariates.manifest.table.path
     frame = _frame(formula, covariates, [found.name for found in observations])
     missing = _incomplete(frame, covariates, observations)
-    left_out = exceeding_motion_limit(settings, covariates, observations) | missing
+    left_out = rows_left_out(settings, covariates, observations, missing)
     included = ~frame.index.isin(left_out)
-    if not included.any():
-        raise VoxfcError(f"--max-mean-fd {settings.max_mean_fd:g} leaves nobody. Raise it.")
     frame = frame[included].copy()
     try:
         matrix = _matrix(formula, frame, settings, source)
