@@ -177,6 +177,8 @@ def effects(
     nbs_threshold: float = 3.1,
     motion: str | None = None,
     max_mean_fd: float | None = None,
+    min_minutes: float | None = None,
+    leave_out: _Texts = (),
     plug_in: bool = False,
     reference: _Texts = (),
     contrast: _Texts = (),
@@ -188,8 +190,8 @@ def effects(
     Args:
         scans: A list of what `connectivity` returns. For `roi-mean` it may be an array of people ×
             regions × regions of correlations, whose regions are numbered from 1.
-        covariates: A row for each scan, in the same order. The columns `participant_id` and `site`
-            mean what they do in a manifest. Without ids, each scan is of another person.
+        covariates: A row for each scan, in the same order. The columns `participant_id`, `site`
+            and `tr` mean what they do in a manifest. Without ids, each scan is of another person.
         formula: The covariates, as in "diagnosis + age + sex".
         method: Any of `noise-matched`, `disattenuated` and `roi-mean`. Default: those that the
             scans allow.
@@ -293,6 +295,8 @@ def regress(
     nbs_threshold: float = 3.1,
     motion: str | None = None,
     max_mean_fd: float | None = None,
+    min_minutes: float | None = None,
+    leave_out: _Texts = (),
     plug_in: bool = False,
     covariates: "_Place | pd.DataFrame | None" = None,
     reference: _Texts = (),

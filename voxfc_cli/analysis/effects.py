@@ -206,7 +206,7 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
         tables["agreement"] = agreement
     saved = edges.saved(settings.save_y)
     tables["participants"] = _participants(result_tables, edges, edge_fits, saved)
-    tables["left_out"] = left_out_table(design, measured.left_out)
+    tables["left_out"] = left_out_table(design, analysis.covariates.set_aside, measured.left_out)
     if design.dependence.within:
         tables["paired"] = paired_table(design, next(iter(edge_fits.data.values())), leading)
 

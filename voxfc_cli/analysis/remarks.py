@@ -88,9 +88,10 @@ def status_warnings(coefficients: pd.DataFrame, n_pairs: int) -> list[Caution]:
 def left_out_notes(left_out: pd.DataFrame, design: Design) -> list[str]:
     """Name those in the `left_out` table by reason, and count those who lack single regions."""
     whole, partly = left_out[left_out.roi.isna()], left_out[left_out.roi.notna()]
-    names = whole.participant_id
-    if design.dependence.repeated:  # a person may have lost one visit and kept the rest
-        names = names + (" (" + whole.run + ")").where(whole.run != "", "")
+    # A person may have lost one run or visit, and kept the rest.
+    has_other_runs = whole.participant_id.isin([found.participant for found in design.observations])
+    shows_run = (whole.run != "") & (has_other_runs | bool(design.dependence.repeated))
+    names = whole.participant_id + (" (" + whole.run + ")").where(shows_run, "")
     notes = [
         f"Left out ({reason}): {some(names[rows.index])}."
         for reason, rows in whole.groupby("reason", sort=False)

@@ -1,5 +1,6 @@
 """The tables that people open, made from the edge fits, and the method that leads in them."""
 
+from collections.abc import Collection
 from functools import cached_property
 from itertools import product
 
@@ -11,6 +12,7 @@ from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.design.contrasts import Contrast
 from voxfc_cli.design.edge_table import as_categorical, edge_table
 from voxfc_cli.design.edges import Edges
+from voxfc_cli.design.exclusions import NAMED
 from voxfc_cli.design.matrix import Design
 from voxfc_cli.design.plan import distinct_contrasts
 from voxfc_cli.errors import counted
@@ -19,6 +21,7 @@ from voxfc_cli.glm.effects import Effects, Status
 from voxfc_cli.glm.methods import METHODS, at_a_distance
 from voxfc_cli.glm.permutation import family_wise_p
 from voxfc_cli.glm.shrinkage import shrunk_estimates
+from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.results import CHECKS, LeftOut, Primary, is_significant
 from voxfc_cli.significance import benjamini_hochberg, t_test
 
@@ -345,12 +348,17 @@ def choose_primary(coefficients: pd.DataFrame, terms: list[str], asked: str) -> 
     return Primary(method=fallback, reason=reason)
 
 
-def left_out_table(design: Design, before: list[LeftOut]) -> pd.DataFrame:
+def left_out_table(
+    design: Design, set_aside: Collection[Scan], before: list[LeftOut]
+) -> pd.DataFrame:
     """Return a row for each scan or participant that is left out, of all regions or of one.
 
-    `before` are those that were left out before the design was made.
+    `set_aside` are the scans in the analysis's --leave-out, and `before` those that were left out
+    before the design was made.
     """
-    rows = list(before)
+    in_design = {scan for found in design.observations for scan in found.scans}
+    rows = [LeftOut(s.participant, s.run, None, NAMED) for s in set_aside if s not in in_design]
+    rows += before
     for found in design.observations:
         if reason := design.left_out.get(found.name):
             runs = [scan.run for scan in found.scans] if found.column else [""]

@@ -197,6 +197,7 @@ def check(
     networks: Annotated[str | None, Option(help="The networks that regress will get.")] = None,
     motion: Annotated[str | None, Option(help="The column of motion for regress.")] = None,
     max_mean_fd: Annotated[float | None, Option(help="The limit on motion for regress.")] = None,
+    min_minutes: Annotated[float | None, Option(help="The least data for regress.")] = None,
     out: Annotated[Path, Option(metavar="RUN", help="Where the run will go.")] = Path(),
 ) -> None:
     """List what would go wrong, and the distance that will be used."""
@@ -211,7 +212,7 @@ def check(
     else:
         design = {"covariates": covariates, "repeated": repeated, "cluster": cluster}
         context = {"networks": networks, "motion": motion, "max_mean_fd": max_mean_fd}
-        given = {"formula": formula, **design, **context}
+        given = {"formula": formula, "min_minutes": min_minutes, **design, **context}
         regress = validated(RegressSettings, given) if formula else None
         found = stage(manifest, extract, covariance, regress, out)
     lines = found.facts + [f"Warning: {text}" for text in found.warnings]

@@ -1,4 +1,4 @@
-"""Faults that show in a scan's own series: blank volumes, volumes far off the rest, and steps."""
+"""Faults in a scan's own series: volumes that are blank, repeated or far off, and steps."""
 
 import numpy as np
 from scipy.special import stdtrit
@@ -8,6 +8,7 @@ from voxfc_cli.arrays import Array
 FEWEST_VOXELS_ALIKE = 50  # with fewer, whole numbers could all be the same by chance
 FAR_OFF_SDS = 6.0
 STEP_DEVIANCE = 25.0  # by which a step must improve the fit
+FURTHER_STEP_DEVIANCE = 8.0
 AUTOCORRELATIONS = np.tanh(np.linspace(-0.5, 3, 15))
 LEAST_STEP_SHARE = 0.1  # of the variance that is left, for a step to be fitted
 MOST_STEPS = 4
@@ -15,18 +16,37 @@ SHORTEST_LEVEL = 5  # volumes
 SD_PER_MAD = 1.4826
 
 
-def blank_volumes(low: Array, high: Array, n_voxels: int) -> Array:
-    """Return whether each volume certainly holds no data: all its voxels are NaN or one value.
+class BlankVolumes:
+    """Finds the volumes that certainly hold no data: all their voxels are NaN or one value.
 
-    Args:
-        low: Each volume's lowest value that is not NaN, or NaN if it has none.
-        high: Its highest.
-        n_voxels: How many voxels those are of.
+    A scan's voxels may be shown to it in several parts.
     """
-    is_flat = ~(low < high)
-    if is_flat.all():  # then the voxels are empty or copies of each other, and not the volumes
-        return ~is_flat
-    return np.asarray(is_flat & ((n_voxels >= FEWEST_VOXELS_ALIKE) | ~(np.abs(low) > 0)))
+
+    def __init__(self, n_volumes: int) -> None:
+        self._low, self._high = np.full((2, n_volumes), np.nan)
+        self._n_voxels = 0
+
+    def see(self, values: Array, inside: Array) -> None:
+        """Take in volumes × voxels as they are stored, of which only the voxels `inside` count."""
+        self._n_voxels += int(inside.sum())
+        if inside.any() and not (self._low < self._high).all():
+            values = values if inside.all() else values[:, inside]
+            self._low = np.fmin(self._low, np.fmin.reduce(values, axis=1))
+            self._high = np.fmax(self._high, np.fmax.reduce(values, axis=1))
+
+    def found(self) -> Array:
+        """Return whether each volume is blank."""
+        is_flat = ~(self._low < self._high)
+        if is_flat.all():  # then the voxels are empty or copies of each other, and not the volumes
+            return ~is_flat
+        if self._n_voxels >= FEWEST_VOXELS_ALIKE:
+            return is_flat
+        return np.asarray(is_flat & (np.nan_to_num(self._low) == 0))
+
+
+def repeats_the_last(series: Array) -> Array:
+    """Return whether each volume, in volumes × regions, is the same as the one before it."""
+    return np.concatenate([[False], (series[1:] == series[:-1]).all(axis=1)])
 
 
 def limit_in_sds(least: float, n_values: int, chance: float) -> float:
@@ -86,7 +106,7 @@ def steps_in_level(series: Array) -> list[int]:
     """
     if (count := len(series)) < 4 * SHORTEST_LEVEL:
         return []
-    time, design, places = np.arange(count), np.ones((count, 1)), []
+    time, design, places = np.arange(count), np.ones((count, 1)), list[int]()
     if _drift_share(series) > _step_shares(series, design).max():
         design = np.column_stack([design, time / count])
     while len(places) < min(MOST_STEPS, count // (4 * SHORTEST_LEVEL)):
@@ -98,4 +118,5 @@ def steps_in_level(series: Array) -> list[int]:
     if not places:
         return []
     gain = _deviance(series, design[:, : -len(places)]) - _deviance(series, design)
-    return sorted(places) if gain > STEP_DEVIANCE + 8 * (len(places) - 1) else []
+    needed = STEP_DEVIANCE + FURTHER_STEP_DEVIANCE * (len(places) - 1)
+    return sorted(places) if gain > needed else []

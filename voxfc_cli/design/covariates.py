@@ -246,6 +246,16 @@ class Covariates:
         """Return the path of the table that gives this column."""
         return self._source(name).table.path
 
+    def level_by_scan(self, name: str) -> dict[Scan, str | None]:
+        """Return each scan's level in a column, or None where it has none or its rows disagree."""
+        source = self._by_person[self._place_of(column_name(name))]
+        cells, found = levels(source.table.columns[column_name(name)]), {}
+        for scan in self.scans:
+            own = {cells[k] for k in source.of_scan.get(scan, ())} - {None}
+            own = own or {cells[k] for k in source.all_rows.get(scan.participant, ())} - {None}
+            found[scan] = own.pop() if len(own) == 1 else None
+        return found
+
     def identifiers(self, name: str) -> dict[str, list[str]]:
         """Return the distinct ids in this column, normally one, of each participant who has any."""
         cells: list[tuple[str, str | None]] = []

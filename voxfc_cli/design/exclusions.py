@@ -21,7 +21,7 @@ def _too_short(
     if unknown := [scan.name for scan, value in minutes.items() if value is None]:
         raise VoxfcError(
             f"--min-minutes needs each scan's TR, and that of {some(unknown)} is unknown. Give it "
-            f"in the column 'tr' of {covariates.manifest.table.path}, and run extract again."
+            f"in the column 'tr' of {covariates.manifest.table.path}."
         )
     return {
         found.name: f"under --min-minutes {least:g}"

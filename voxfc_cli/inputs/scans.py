@@ -1,15 +1,16 @@
 """Read one scan of a manifest into its regions' cleaned and standardised voxel series.
 
 `plan_scan` decides from the header and tables what will be read, and whether it can be.
-`read_regions` then reads the voxels.
+`read_scan` then reads the voxels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.connectivity.faults import BlankVolumes
 from voxfc_cli.connectivity.voxels import holds_data, standardise
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.files import seed_of
@@ -54,6 +55,7 @@ class ScanPlan:
         tr: The repetition time in seconds, or None if it is unknown.
         tr_source: Where `tr` is from: "manifest", "sidecar", "header" or "unknown".
         warnings: Doubts about the scan, each worded to follow its name.
+        blank: The volumes that were censored for holding no data. Only `read_scan` finds any.
     """
 
     image: AnyImage
@@ -65,6 +67,7 @@ class ScanPlan:
     tr: float | None
     tr_source: str
     warnings: list[str]
+    blank: tuple[int, ...] = ()
 
     @property
     def kept(self) -> Array:
@@ -170,7 +173,7 @@ def plan_scan(
     confounds = Confounds.none(usable)
     if scan.confounds and len(usable) and (settings.reads_confounds or not denoising):
         confounds = read_confounds(scan.confounds, censoring.length, usable, settings)
-    kept, needed = confounds.kept, MIN_VOLUMES + confounds.regressors.shape[1]
+    kept, needed = confounds.kept, _fewest_volumes(confounds)
     if len(kept) < needed:
         raise VoxfcError(
             f"{scan.bold} keeps {len(kept)} of {len(window)} volumes after censoring, and needs "
@@ -182,6 +185,10 @@ def plan_scan(
     warnings += confounds.warnings
     censored = len(window) - len(kept)
     return ScanPlan(image, mask, censoring, denoising, confounds, censored, tr, source, warnings)
+
+
+def _fewest_volumes(confounds: Confounds) -> int:
+    return MIN_VOLUMES + int(confounds.regressors.shape[1])
 
 
 def _window(scan: Scan, volumes: int, settings: ExtractSettings) -> Array:
@@ -229,11 +236,10 @@ def _inside(mask: AnyImage, voxels: Array) -> Array:
     return np.asarray(mask.read_voxels(voxels, np.zeros(1, dtype=int))[0] * slope + intercept > 0)
 
 
-def _read_cleaned(
-    plan: ScanPlan, voxels: Array, inside: Array, settings: ExtractSettings
+def _cleaned(
+    plan: ScanPlan, values: Array, inside: Array, settings: ExtractSettings
 ) -> tuple[Array, Array]:
-    """Return kept volumes × voxels, and which voxels are valid: finite, varying and `inside`."""
-    values = plan.image.read_voxels(voxels, plan.censoring.stored(plan.kept))
+    """Return kept volumes × voxels cleaned, and which are valid: finite, varying and `inside`."""
     valid = holds_data(values) & inside
     if not settings.cleans:
         return values, valid
@@ -248,31 +254,23 @@ def _read_cleaned(
     return cleaned, valid
 
 
-def read_regions(
+def _read_regions(
     plan: ScanPlan, parcels: Parcels, settings: ExtractSettings
-) -> tuple[list[RegionVoxels], Array]:
-    """Read, clean and standardise the voxel series of each region.
+) -> tuple[list[RegionVoxels], Array, Array]:
+    """Return the regions' series, whether each voxel is valid, and whether each volume is blank.
 
     Where the format allows, only a few regions' raw values are in memory at a time.
     Standardising takes out the header's slope and intercept, all but the slope's sign.
-
-    Args:
-        plan: The scan, from `plan_scan`.
-        parcels: The atlas's regions on the scan's grid.
-        settings: How to clean and centre the series.
-
-    Returns:
-        For each region that has a valid voxel: its label, its valid voxels, and their series as
-        voxels × kept volumes with a mean square of 1. Then whether each of `parcels.voxels` is
-        valid.
     """
     valid = _inside(plan.mask, parcels.voxels) if plan.mask else np.ones(len(parcels.voxels), bool)
     most = VALUES_AT_ONCE // len(plan.kept) if plan.image.reads_in_parts else len(valid) + 1
     sign = 1.0 if plan.image.scaling[0] > 0 else -1.0
-    regions, start = [], 0
+    regions, start, blanks = [], 0, BlankVolumes(len(plan.kept))
     for part in parcels.parts(most):
         stop = start + len(part.voxels)
-        values, part_valid = _read_cleaned(plan, part.voxels, valid[start:stop], settings)
+        values = plan.image.read_voxels(part.voxels, plan.censoring.stored(plan.kept))
+        blanks.see(values, valid[start:stop])
+        values, part_valid = _cleaned(plan, values, valid[start:stop], settings)
         valid[start:stop], start = part_valid, stop
         for label, span in part.spans().items():
             good = part_valid[span]
@@ -280,7 +278,46 @@ def read_regions(
                 own = values[:, span] if good.all() else values[:, span][:, good]
                 series = standardise(own, settings.centering, sign)
                 regions.append((label, part.voxels[span][good], series))
-    return regions, valid
+    return regions, valid, blanks.found()
+
+
+def _without_blank(plan: ScanPlan, is_blank: Array, settings: ExtractSettings) -> ScanPlan:
+    """Return a plan with these volumes censored too. Raise `VoxfcError` if too few are left."""
+    kept, regressors = plan.kept[~is_blank], plan.confounds.regressors[~is_blank]
+    varying = regressors[:, (regressors != regressors[:1]).any(axis=0)]
+    confounds, blank = replace(plan.confounds, kept=kept, regressors=varying), plan.kept[is_blank]
+    is_too_short_to_filter = settings.filters and np.ptp(kept) + 1 < MIN_VOLUMES_TO_FILTER
+    if len(kept) < _fewest_volumes(confounds) or is_too_short_to_filter:
+        raise VoxfcError(
+            f"{plan.image.path} holds no data in {len(blank)} of the {len(plan.kept)} volumes in "
+            "use, and the rest are too few. Get a whole copy of it, or leave this scan out."
+        )
+    censored = plan.n_censored + len(blank)
+    return replace(plan, confounds=confounds, n_censored=censored, blank=tuple(blank.tolist()))
+
+
+def read_scan(
+    plan: ScanPlan, parcels: Parcels, settings: ExtractSettings
+) -> tuple[ScanPlan, list[RegionVoxels], Array]:
+    """Read, clean and standardise the voxel series of each region.
+
+    A scan that turns out to have blank volumes is read a second time, with those censored.
+
+    Args:
+        plan: The scan, from `plan_scan`.
+        parcels: The atlas's regions on the scan's grid.
+        settings: How to clean and centre the series.
+
+    Returns:
+        The plan as it was carried out. Then for each region that has a valid voxel: its label, its
+        valid voxels, and their series as voxels × kept volumes with a mean square of 1. Then
+        whether each of `parcels.voxels` is valid.
+    """
+    regions, valid, is_blank = _read_regions(plan, parcels, settings)
+    if is_blank.any():
+        plan = _without_blank(plan, is_blank, settings)
+        regions, valid, _ = _read_regions(plan, parcels, settings)
+    return plan, regions, valid
 
 
 def has_data_elsewhere(plan: ScanPlan, parcels: Parcels) -> bool:

@@ -1,6 +1,8 @@
-"""Figures that show whether an effect could be due to head motion, local noise or one site."""
+"""Figures that show whether an effect could be due to bad scans, motion, local noise or a site."""
 
 import math
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from voxfc_cli.report.content import Content
+from voxfc_cli.report.content import Content, RunContent
 from voxfc_cli.report.style import (
     METHOD_COLOURS,
     PALETTE,
@@ -24,6 +26,12 @@ from voxfc_cli.results import FDR
 MOST_POINTS = 800  # more are drawn as a density
 MOST_TERMS_COMPARED = 4
 LONGEST_NAME = 24
+QUALITY_LABELS = {
+    "minutes": "usable minutes",
+    "mean_fd": "mean FD (mm)",
+    "mean_fc": "mean_fc, as 2·artanh(r)",
+    "reliability": "reliability",
+}
 
 
 def _panels(count: int) -> tuple[Figure, list[Axes]]:
@@ -53,6 +61,56 @@ def _line_of_equality(axis: Axes, values: list[float]) -> None:
     span = -limit, limit
     axis.plot(span, span, color="0.4", linewidth=0.8)
     axis.set(xlim=span, ylim=span)
+
+
+def scan_quality(content: RunContent) -> Figure | None:
+    """Draw each measure of the scans' quality by site, and by the design's first factor."""
+    table = content.quality[content.quality.volumes_kept.notna()]
+    if table.empty:
+        return None
+    labels = {name: text for name, text in QUALITY_LABELS.items() if table[name].count()}
+    if "minutes" not in labels:
+        labels = {"volumes_kept": "usable volumes"} | labels
+    groups = pd.Series("", table.index, dtype="category")
+    if factor := next(iter(content.groups), None):
+        groups = content.groups[factor][table.index].cat.remove_unused_categories()
+    (site_of, sites), n_groups = pd.factorize(table.site, sort=True), len(groups.cat.categories)
+    middles = pd.Series(site_of + 0.8 * ((groups.cat.codes + 0.5) / n_groups - 0.5), table.index)
+    half = 0.36 / n_groups  # of a group's share of its site's row
+    heights = middles + np.random.default_rng(0).uniform(-0.8 * half, 0.8 * half, len(table))
+    is_used, is_flagged, is_many = (
+        table.reason == "",
+        table["flags"] != "",
+        len(table) > MOST_POINTS,
+    )
+
+    names = [site[:LONGEST_NAME] for site in sites]
+    left, height = 0.25 + 0.08 * max(map(len, names)), np.clip(0.2 * n_groups * len(names), 1.1, 9)
+    figure = Figure(figsize=(max(left + 2.1 * len(labels), 4.6), height + 1.1))
+    for k, (name, label) in enumerate(labels.items()):
+        axis, values = place(figure, left + 2.1 * k, 0.15, 1.9, height), table[name].astype(float)
+        for level, colour in zip(groups.cat.categories, cycle(PALETTE)):
+            own, crossed = (groups == level) & is_used, (groups == level) & ~is_used
+            look: dict[str, Any] = {
+                "color": colour,
+                "markersize": 2 if is_many else 5,
+                "rasterized": is_many,
+            }
+            axis.plot(values[own], heights[own], ".", alpha=0.7, label=level[:LONGEST_NAME], **look)
+            axis.plot(values[crossed], heights[crossed], "x", **look)
+            medians = values[own].groupby(middles[own]).median()
+            axis.vlines(medians, medians.index - half, medians.index + half, color="0.15")
+        axis.plot(values[is_flagged], heights[is_flagged], "ko", fillstyle="none", markersize=8)
+        axis.set(ylim=(len(names) - 0.5, -0.5), xlabel=label)
+        axis.xaxis.set_major_locator(MaxNLocator(3))
+        axis.set_yticks(np.arange(1, len(names)) - 0.5, [])
+        axis.grid(axis="y", color="0.9")
+    name_rows(figure.axes[0], names)
+    if factor:
+        points = figure.axes[0].lines[: 2 * n_groups : 2]
+        texts = [f"{factor[:LONGEST_NAME]}: {line.get_label()}" for line in points]
+        figure.legend(points, texts, loc="lower center", ncols=4, fontsize=8, borderaxespad=0)
+    return figure
 
 
 def qcfc(content: Content) -> Figure | None:

@@ -255,6 +255,9 @@ class RunContent(Content):
         site_of: Each participant's site if participants have their own fits, and else None.
         coverage: The share of scans in which each voxel is valid.
         input_warnings: The warnings about the scans and the atlas.
+        quality: The table of quality, with `reason`: why a scan is left out, or "" if it is not.
+        groups: For each factor of the design but the site, the level of each of those scans.
+        n_blank: How many volumes of the analysed scans were censored for holding no data.
     """
 
     covariance: pd.DataFrame
@@ -267,3 +270,6 @@ class RunContent(Content):
     site_of: dict[str, str] | None
     coverage: Coverage
     input_warnings: list[str]
+    quality: pd.DataFrame
+    groups: pd.DataFrame
+    n_blank: int

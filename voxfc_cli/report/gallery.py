@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -31,6 +32,9 @@ CAPTIONS = {
     "paired": "A thin line is one person, and a thick one the mean change within people, not "
     "adjusted for covariates. These pairs have the lowest p, so among many pairs their changes "
     "look larger than they are.",
+    "quality": "Each point is a scan, and each bar the median of a group's analysed scans at one "
+    "site. A ringed scan has a flag, and a cross was left out. Groups that differ here can differ "
+    "in connectivity for that reason.",
     "qcfc": "Each pair's correlation with head motion across people, given the other covariates. "
     "Motion's mark is a shift from zero that is greatest in near pairs. A line joins the medians.",
     "motion": "Blue pairs have q < 0.05 with motion in the model, and orange ones only without "
@@ -150,5 +154,6 @@ def draw_results(content: Content) -> dict[str, Picture]:
 
 
 def draw_run(content: RunContent) -> dict[str, Picture]:
-    """Draw the Step 1 fits and the coverage, by file name. Call this within `style`."""
-    return _pictures(_of_fits(content)) | _pictures(_of_coverage(content))
+    """Draw the scans' quality, the fits and the coverage, by file name. Call this in `style`."""
+    quality = "quality", check_figures.scan_quality(content), CAPTIONS["quality"]
+    return _pictures(chain([quality], _of_fits(content), _of_coverage(content)))

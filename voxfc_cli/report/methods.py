@@ -6,6 +6,7 @@ from pathlib import PurePath
 
 from voxfc_cli.errors import counted, listed, some
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
+from voxfc_cli.report import exclusions
 from voxfc_cli.report.content import RunContent, scale_names
 from voxfc_cli.results import FDR
 from voxfc_cli.run.older_releases import allows_for_resamples
@@ -126,10 +127,13 @@ def _regions(content: RunContent) -> Iterator[str]:
     yield "Vertices are called voxels here."
 
 
-def _cleaning(record: AnalysisRecord, is_denoised: bool) -> Iterator[str]:
+def _cleaning(content: RunContent) -> Iterator[str]:
     """Describe which volumes were censored, and what was regressed or filtered out."""
+    record, is_denoised = content.record, bool(content.denoising)
     extract = record.extract_settings
-    if extract.reads_confounds or record.n_censored:
+    if content.n_blank:
+        yield f"We censored {counted(content.n_blank, 'volume')} that held no data."
+    if extract.reads_confounds or (record.n_censored or 0) > content.n_blank:
         censored = "the outliers of that denoising" if is_denoised else "non-steady-state volumes"
         if extract.censor_outliers:
             censored += " and motion outliers"
@@ -162,10 +166,11 @@ def _data(content: RunContent) -> list[str]:
         f"We analysed {counted(record.n_participants, 'participant')} from "
         f"{counted(record.n_sites, 'site')} "
         f"with voxfc {record.voxfc_version}, which builds on Zhao, Reich and Hector (2025).",
+        *exclusions.sentences(content),
         *_origin(content),
         *_regions(content),
         f"We discarded the first {extract.discard} volumes of each scan and used {stretch}.",
-        *_cleaning(record, bool(content.denoising)),
+        *_cleaning(content),
         f"{mean} was removed and each region scaled by one factor per scan. A scan was left out "
         f"of a region in which under {extract.min_coverage:.0%} of the voxels were valid.",
     ]
@@ -322,10 +327,12 @@ def _many_pairs(content: RunContent) -> Iterator[str]:
 
 
 def _checks(content: RunContent) -> Iterator[str]:
-    """Describe the limit on head motion, and the checks of motion, findings and sites."""
+    """Describe the limits on head motion and time, and the checks of motion, findings and sites."""
     record = content.record
+    who = "Rows" if record.settings.repeated else "Participants"
+    if least := record.settings.min_minutes:
+        yield f"{who} with under {least:g} minutes of usable data were left out."
     if limit := record.settings.max_mean_fd:
-        who = "Rows" if record.settings.repeated else "Participants"
         yield f"{who} whose head motion was above {limit:g}, or unknown, were left out."
     if record.motion:
         refitted = f", and fitted {content.checked_method} both with that term and without"

@@ -6,7 +6,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from voxfc_cli.errors import counted
 from voxfc_cli.glm.methods import METHODS
-from voxfc_cli.report import findings, sections
+from voxfc_cli.report import exclusions, findings, sections
 from voxfc_cli.report.content import RunContent
 from voxfc_cli.report.gallery import MOST_TERMS_DRAWN, Picture, draw_results, draw_run
 from voxfc_cli.report.methods import methods_paragraph
@@ -42,7 +42,11 @@ def render_page(
         lstrip_blocks=True,
     )
     environment.globals.update(
-        counted=counted, has_checks=has_checks, findings=findings, sections=sections
+        counted=counted,
+        has_checks=has_checks,
+        exclusions=exclusions,
+        findings=findings,
+        sections=sections,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     paragraph, references = methods_paragraph(content)

@@ -1,6 +1,6 @@
 """The sentences and short tables of the page, in the order in which the page shows them.
 
-They say what each method found, where the effect lies, why to trust it, and who was left out.
+They say what each method found, where the effect lies, and why to trust it.
 templates/sections.html calls these functions.
 """
 
@@ -27,6 +27,7 @@ from voxfc_cli.run.older_releases import has_checks
 
 MOST_NETWORK_ROWS = 10
 FEWEST_NETWORK_ROWS = 3
+MOST_FLAGGED_ROWS = 100
 
 
 class PageTable(NamedTuple):
@@ -399,15 +400,28 @@ def about_fits(content: RunContent) -> str:
     return text
 
 
-def left_out(content: Content) -> list[list[str]]:
-    """Return rows of who was left out, of what and why, with those out of the analysis first."""
-    rows = []
-    for (person, run), own in content.tables["left_out"].groupby(["participant_id", "run"]):
-        who, regions = f"{person} ({run})" if run else person, own.dropna(subset="roi")
-        rows += [[who, "the analysis", reason] for reason in own.reason[own.roi.isna()]]
-        if len(regions):
-            listed = (
-                f"{content.region_name(int(r.roi))}: {r.reason}" for r in regions.itertuples()
-            )
-            rows.append([who, counted(len(regions), "region"), some(listed, 3)])
-    return sorted(rows, key=lambda row: row[1] != "the analysis")
+def about_quality(content: RunContent) -> str:
+    """Say how long the analysed scans are, and how many of them are flagged."""
+    used = content.quality[content.quality.reason == ""]
+    text = f"Of {counted(len(used), 'analysed scan')}, {(used['flags'] != '').sum():,} had a flag."
+    if used.minutes.count():
+        text += (
+            f" They kept {used.minutes.min():.1f} to {used.minutes.max():.1f} minutes, with a "
+            f"median of {used.minutes.median():.1f}."
+        )
+    return f"{text} quality.tsv in the run folder has every scan."
+
+
+def flagged_table(content: RunContent) -> PageTable | None:
+    """Return the first flagged scans, with those that were analysed first, or None."""
+    rows = content.quality[content.quality.volumes_kept.notna() & (content.quality["flags"] != "")]
+    rows = rows.sort_values("reason", key=lambda reason: reason != "", kind="stable")
+    body = [
+        [row.participant_id, row.run, row.site, row.details, "no" if row.reason else "yes"]
+        for row in rows[:MOST_FLAGGED_ROWS].itertuples()
+    ]
+    return (
+        PageTable(["participant", "run", "site", "what was found", "analysed"], body)
+        if body
+        else None
+    )

@@ -112,6 +112,18 @@ OWN = {  # by table, the columns that mean something else there
         "size_ratio": "The root mean square of latent's estimates over that of the other method's",
         "same_sign": "The share of those pairs in which the two estimates have the same sign",
     },
+    "quality": {
+        "volumes": "The number of volumes that were acquired",
+        "volumes_kept": "How many of them were neither discarded nor censored",
+        "minutes": "How long the kept volumes last; empty if the repetition time is unknown",
+        "mean_fd": "The mean framewise displacement, from the manifest or else the confounds",
+        "mean_fc": "The mean over all pairs of 2 artanh of the region means' correlation. It needs "
+        "20 regions",
+        "reliability": "The signal's share of a region mean's variance at 6 mm, as the median "
+        "over the regions",
+        "flags": "The faults that voxfc found, with commas between them; empty if it found none",
+        "details": "Each of those faults in words. Volumes are counted from 0, as acquired",
+    },
     "paired": {"level": "The row's level of that covariate, if it is a factor"},
     "components": {"p_fwer": "The family-wise p of the whole component, not of any pair in it"},
     "networks": {"estimate": "The term's mean effect over the pairs of regions in these networks"},

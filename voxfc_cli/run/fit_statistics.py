@@ -7,7 +7,7 @@ some rows of the design. Its values run over the pairs, and within a pair over t
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import groupby
+from itertools import compress, groupby
 from pathlib import Path
 
 import numpy as np
@@ -113,9 +113,12 @@ class Rows:
         size, every = int(np.clip(CHUNK_VALUES // len(pairs), 4, CHUNK_ROWS)), self.observations
         return [Rows(every[start : start + size]) for start in range(0, len(every), size)]
 
-    def folder(self, pairs: Array) -> str:
-        """Return the name of these pairs' folder. Each way of keeping scans apart has its own."""
-        if len(set(self.people)) < len(self.people):
+    def folder(self, pairs: Array, n_scans: int) -> str:
+        """Return the name of these pairs' folder, in a run that has this many scans.
+
+        Each way of keeping scans apart, or of going without some, has its own.
+        """
+        if len(set(self.people)) < len(self.people) or len(self.of_scan) < n_scans:
             return fingerprint(pairs.tolist(), self.of_scan)
         return fingerprint(pairs.tolist())
 
@@ -165,7 +168,7 @@ def _ensure_pair_statistics(
     stamps: dict[str, dict[int, str]] = defaultdict(dict)
     for key, fit in fits.items():
         stamps[key.group][key.roi] = fit.stamp
-    settings, paths, tasks = PairSettings(pairs=rows.folder(pairs)), [], []
+    settings, paths, tasks = PairSettings(pairs=rows.folder(pairs, len(grouping.scans))), [], []
     for number, chunk in enumerate(rows.chunks(pairs)):
         portions = []
         for group, same in groupby(chunk.observations, lambda row: group_of[row.participant]):
@@ -206,8 +209,9 @@ def _read_region_table(
         signal[where], influence[where] = header.signal, found.influence_signal
         misfit[where], fitted[where] = key in doubted, True
         errors[where] = header.fit.lambda2_se or np.nan
-        where = row[key.roi], [rows.of_scan[name] for name in header.scans]
-        np.add.at(total, where, found.homogeneity)
+        in_use = [name in rows.of_scan for name in header.scans]
+        where = row[key.roi], [rows.of_scan[name] for name in compress(header.scans, in_use)]
+        np.add.at(total, where, np.asarray(found.homogeneity)[in_use])
         np.add.at(runs, where, 1)
     owners = np.array([column[person] for person in rows.people])
     _, first_rows, sizes = np.unique(owners, return_index=True, return_counts=True)
@@ -229,7 +233,7 @@ def _estimate_pair(
     method: str,
     fits: list[GroupFits],
     center: Centering,
-    column: dict[str, int],
+    row_of: dict[str, int],
     block: Block,
     plan: Plan,
     networks: NetworkDefinition,
@@ -238,11 +242,12 @@ def _estimate_pair(
     groups = []
     for thetas, parts in fits:
         a, b = thetas
-        scans = [s for s in a.scans if s in b.scans and plan.included[column[s.participant]]]
+        scans = [s for s in a.scans if s in b.scans and s.name in row_of]
+        scans = [scan for scan in scans if plan.included[row_of[scan.name]]]
         if scans:
             loaded = LoadedScans(run, parts, center)
             regions = loaded.region(a, scans), loaded.region(b, scans)
-            owners = np.array([column[scan.participant] for scan in scans])
+            owners = np.array([row_of[scan.name] for scan in scans])
             groups.append(JointGroup(regions, owners, (thetas[a], thetas[b])))
     effects = METHODS[method].estimate(block.statistics, block.signals, plan, groups, networks)
     return effects, networks.network_sums
@@ -250,6 +255,7 @@ def _estimate_pair(
 
 def _estimate_from_voxels(
     selection: Selection,
+    row_of: dict[str, int],
     data: PairData,
     jobs: int | None,
     method: str,
@@ -258,7 +264,6 @@ def _estimate_from_voxels(
 ) -> tuple[Effects, NetworkSums]:
     """Fit a method that reads the voxels of both regions again, with one task for each pair."""
     grouping, fits = selection.grouping, selection.numeric_fits
-    column = {person: place for place, person in enumerate(grouping.participants)}
     keys = {(key.group, key.roi): key for key in fits}
     tasks = []
     for place, pair in enumerate(data.pairs.tolist()):
@@ -269,7 +274,7 @@ def _estimate_from_voxels(
                 groups.append(({k: fits[k].fit.theta for k in both}, parts_of(grouping, both)))
         [block] = data.take(np.array([place])).blocks(1)
         own = networks.with_empty_sums().take(np.array([place]))
-        tasks.append((grouping.run, method, groups, grouping.centering, column, block, plan, own))
+        tasks.append((grouping.run, method, groups, grouping.centering, row_of, block, plan, own))
     parts, whole = [], NetworkSums()
     for effects, sums in run_tasks(_estimate_pair, tasks, jobs, method):
         parts.append(effects)
@@ -293,5 +298,5 @@ def read_step_one(
     files = _ensure_pair_statistics(selection.grouping, rows, selection.numeric_fits, pairs, jobs)
     regions, places = _read_region_table(selection, rows, sites, misfits), np.arange(len(pairs))
     data = PairData(StoredStatistics(files, places), pairs, places, regions)
-    fit_voxels = partial(_estimate_from_voxels, selection, data, jobs)
+    fit_voxels = partial(_estimate_from_voxels, selection, rows.of_scan, data, jobs)
     return StepOne(data, selection.lacking_pairs, fit_voxels)

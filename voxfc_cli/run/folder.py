@@ -120,6 +120,11 @@ class RunFolder:
         return self.path / "coverage.parquet"
 
     @property
+    def quality_file(self) -> Path:
+        """The table of each scan's quality, which has a TSV and its sidecar beside it."""
+        return self.path / "quality.parquet"
+
+    @property
     def step_one_tables(self) -> tuple[Path, Path, Path]:
         """The tables of parameters, correlograms and coverage."""
         return self.covariance_file, self.diagnostics_file, self.coverage_file

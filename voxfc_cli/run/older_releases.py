@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.connectivity.faults import BlankVolumes
 from voxfc_cli.design.covariates import MEAN_FD, MOTION_COLUMNS, Covariates
 from voxfc_cli.design.observations import (
     SESSION_COLUMNS,
@@ -52,8 +53,9 @@ from voxfc_cli.settings import (
 if TYPE_CHECKING:
     import pandas as pd
 
-# Scans stored without this number are held against today's rules, one by one.
-SCAN_REVISION = 1
+# Scans stored without this number are held against today's rules, one by one. Up to 1, blank
+# volumes were kept.
+SCAN_REVISION = 2
 # Fits stored without this number come from a search that could end anywhere along a ridge.
 FIT_REVISION = 1
 # Results with no number took the bootstrap's covariance as exact. Those with 1 may come from a
@@ -151,13 +153,34 @@ def lost_motion(grouping: Grouping) -> bool:
     return any(scan.confounds and not scan.confounds.exists() for scan in early)
 
 
-def outdated_scan(cohort: Cohort, scan: Scan, header: ScanHeader) -> str:
+def _kept_blank_volumes(cohort: Cohort, scan: Scan, header: ScanHeader) -> bool:
+    """Return whether a scan's file has blank volumes among those that were kept."""
+    with suppress(VoxfcError, FileNotFoundError):  # whatever needs that file reports it
+        voxels = read_parcels(cohort.run.parcels_file(header.parcels))[0]
+        atlas = Placed(scan.bold, header.grid, 0)
+        plan, blanks = plan_scan(scan, cohort.settings, atlas), BlankVolumes(len(header.volumes))
+        values = plan.image.read_voxels(voxels, plan.censoring.stored(np.array(header.volumes)))
+        blanks.see(values, header.valid_voxels(len(voxels)))
+        return bool(blanks.found().any())
+    return False
+
+
+def outdated_scan(cohort: Cohort, scan: Scan, header: ScanHeader, verify: bool) -> str:
     """Say why a scan would come out differently today, or return nothing.
 
-    What needs files that are out of reach is not checked.
+    What needs files that are out of reach is not checked, and its voxels only with `verify`.
     """
-    if header.revision:
+    if (header.revision or 0) >= SCAN_REVISION:
         return ""
+    if not header.revision and (reason := _outdated_first_scan(cohort, scan, header)):
+        return reason
+    if verify and _kept_blank_volumes(cohort, scan, header):
+        return EARLIER + "kept volumes that hold no data"
+    return ""
+
+
+def _outdated_first_scan(cohort: Cohort, scan: Scan, header: ScanHeader) -> str:
+    """Say what the first releases did wrong to a scan, or return nothing."""
     settings = cohort.settings
     atlas = cohort.atlas_files.get("atlas") or Path(cohort.record.sources["atlas"].file)
     grid, reason = header.grid, _by_header(header, settings)

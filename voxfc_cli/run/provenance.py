@@ -19,7 +19,6 @@ from voxfc_cli.inputs.manifest import FILE_COLUMNS
 from voxfc_cli.run import older_releases
 from voxfc_cli.run.cohort import Cohort, beside
 from voxfc_cli.run.folder import RunFolder
-from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.results import AnalysisRecord, Provenance
 from voxfc_cli.run.selection import Selection
 from voxfc_cli.settings import CovarianceSettings, RegressSettings, as_table
@@ -94,9 +93,9 @@ def _of_scans(selection: Selection, covariance: CovarianceSettings) -> dict[str,
     }
 
 
-def _of_whole_scans(grouping: Grouping, settings: RegressSettings) -> dict[str, str]:
+def _of_whole_scans(selection: Selection, settings: RegressSettings) -> dict[str, str]:
     """Hash what `mean_fc` and an automatic distance take from outside the analysed regions."""
-    regions, widest = None, None
+    grouping, regions, widest = selection.grouping, None, None
     if len(grouping.names) >= FEWEST_REGIONS_FOR_MEAN_FC:
         regions = (
             [sorted(h.regions.items()) for h in grouping.headers.values()],
@@ -105,7 +104,7 @@ def _of_whole_scans(grouping: Grouping, settings: RegressSettings) -> dict[str, 
     if settings.min_distance == "auto" or (
         settings.min_distance is None and "noise-matched" in settings.method
     ):
-        widest = max(grouping.declared_smoothing.values(), default=None)
+        widest = max(selection.declared_smoothing.values(), default=None)
     return {"mean_fc": fingerprint(regions), "smoothing": fingerprint(widest)}
 
 
@@ -152,7 +151,7 @@ def provenance(
     run, settings, headers = cohort.run, analysis.settings, selection.grouping.headers.values()
     stored = stored_settings(settings, run)
     used = _of_scans(selection, covariance) | _of_networks(analysis.networks)
-    used |= _of_whole_scans(selection.grouping, settings)
+    used |= _of_whole_scans(selection, settings)
     used |= _of_design(settings, analysis.covariates, analysis.design)
     flags = stored.model_dump(mode="json", exclude={"name"})
     whole = fingerprint(flags, used, selection.fits_stamp)
@@ -192,7 +191,7 @@ def why_other_values(
     from voxfc_cli.design.matrix import build_design
 
     then, now = older_releases.values_used(record), _of_scans(selection, covariance)
-    now |= _of_whole_scans(selection.grouping, settings)
+    now |= _of_whole_scans(selection, settings)
     table = settings.networks_table
     is_away = not table.exists() if table else older_releases.lost_label_table(cohort)
     if "networks" in then and not is_away:

@@ -69,7 +69,9 @@ class ScanHeader(Extraction):
     grid: Space
     parcels: str  # the key of its parcels' file
     volumes: list[int]  # those that were kept
+    n_acquired: int | None = None
     n_censored: int
+    blank: list[int] = []  # those of the censored volumes that held no data
     confounds: list[str] = []
     denoising: Denoising | None = None  # what another pipeline had done already
     mean_fd: float | None = None  # over its whole confounds table

@@ -10,9 +10,11 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.files import fingerprint
+from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.run.artifacts import Checked
 from voxfc_cli.run.fits import FitHeader, Fits
 from voxfc_cli.run.groups import CannotFit, FitKey, Grouping
+from voxfc_cli.run.scans import ScanHeader
 
 
 def needing_fits(methods: Collection[str]) -> list[str]:
@@ -45,6 +47,7 @@ class Selection:
     kept_keys: list[FitKey]  # those that --leave-out-fit does not name
     checked: dict[FitKey, Checked[FitHeader]]  # the fits that some method needs
     fit_command: str
+    set_aside: list[Scan]  # named in the analysis's --leave-out, and still part of their fits
 
     @cached_property
     def regions_by_scan(self) -> dict[str, list[int]]:
@@ -53,7 +56,18 @@ class Selection:
         for key in self.kept_keys:
             for scan in key.scans:
                 found[scan.name].append(key.roi)
-        return found
+        return found | {scan.name: [] for scan in self.set_aside}
+
+    @cached_property
+    def headers(self) -> dict[str, ScanHeader]:
+        """The headers of the scans that are not set aside, by the scan's name."""
+        named = {scan.name for scan in self.set_aside}
+        return {name: found for name, found in self.grouping.headers.items() if name not in named}
+
+    @property
+    def declared_smoothing(self) -> dict[str, float]:
+        """The FWHM in mm of each of those scans whose name or sidecar shows smoothing."""
+        return {k: mm for k, mm in self.grouping.declared_smoothing.items() if k in self.headers}
 
     @cached_property
     def lacking(self) -> list[FitKey]:

@@ -1,11 +1,13 @@
 """The one place that commands ask whether anything in a run is up to date."""
 
+import math
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from pathlib import Path
 
+from voxfc_cli.checks.quality import minutes_of
 from voxfc_cli.design.covariates import Covariates, displacement_in_table
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.errors import VoxfcError, WorkFailed, command, counted, some
@@ -80,7 +82,7 @@ class RunState:
         def why_stale(header: ScanHeader) -> str:
             files = older_releases.recorded_files(self.cohort, scan, header)
             reason = scans.why_scan_is_stale(self.cohort, scan, header, files, self.verify)
-            return reason or older_releases.outdated_scan(self.cohort, scan, header)
+            return reason or older_releases.outdated_scan(self.cohort, scan, header, self.verify)
 
         return judge(path, ScanHeader, why_stale, self.verify, "not extracted yet")
 
@@ -104,6 +106,14 @@ class RunState:
                 found = next((summary for summary in summaries if summary.is_done), found)
             self._scans[scan.name] = found
         return self._scans[scan.name]
+
+    def note_extraction(self, result: ScanHeader | scans.Failure) -> None:
+        """Take in that a scan has just been extracted, or has failed."""
+        if isinstance(result, ScanHeader):
+            self._voxels[result.scan] = Checked("done", found=result)
+        else:
+            self._voxels[result.scan] = Checked("failed", result.reason)
+        self._scans.pop(result.scan, None)
 
     def require_voxels(self, grouping: Grouping) -> None:
         """Raise `VoxfcError` unless these scans' voxel series are there, as Step 1 needs."""
@@ -185,7 +195,7 @@ class RunState:
             f"{self.run.path} lacks {counted(len(waiting), 'scan')}:\n"
             + "\n".join(lines[:10])
             + f"\nRun `{self.cohort.extract_command}`. To go on without a scan, name it, as in "
-            f"`{without}`."
+            f"`{without}`, or give regress that --leave-out."
         )
 
     def left_out(self) -> dict[Scan, str]:
@@ -271,13 +281,40 @@ class RunState:
             return found.record.mean_fd
         return displacement_in_table(scan)
 
+    def _minutes(self, scan: Scan) -> float | None:
+        """Return how long a scan's kept volumes last. One still to be extracted has no limit."""
+        found = self.scan(scan)
+        return minutes_of(len(found.record.volumes), found.record.tr) if found.is_done else math.inf
+
+    def for_analysis(self, settings: RegressSettings) -> "RunState":
+        """Return the state without those scans in an analysis's --leave-out that cannot be read.
+
+        The others that it names stay in their groups, so that the Step 1 fits stay up to date.
+        """
+        manifest = self.cohort.manifest
+        if not settings.leave_out:
+            return self
+        gone, named = manifest.named(self.covariance.leave_out), manifest.named(settings.leave_out)
+        unusable = [s.name for s in named if s not in gone and not self.scan(s).is_done]
+        if not unusable:
+            return self
+        leave_out = {"leave_out": (*self.covariance.leave_out, *unusable)}
+        state = type(self)(self.cohort, self.covariance.model_copy(update=leave_out), self.verify)
+        state._voxels, state._scans, state._parcels = self._voxels, self._scans, self._parcels
+        return state
+
     def covariates(self, settings: RegressSettings) -> Covariates:
         """Read the covariates of an analysis, from the manifest and any --covariates."""
         found = Covariates.read(
-            self.cohort.manifest, settings.covariates, self.covariance.leave_out, settings.repeated
+            self.cohort.manifest,
+            settings.covariates,
+            self.covariance.leave_out,
+            settings.repeated,
+            settings.leave_out,
         )
         mean_fc = cache(lambda scan: read_mean_fc(self.grouping(), scan.name))
-        return replace(found, displacement=cache(self._displacement), mean_fc=mean_fc)
+        displacement = cache(self._displacement)
+        return replace(found, displacement=displacement, mean_fc=mean_fc, minutes=self._minutes)
 
     def select(self, settings: RegressSettings) -> Selection:
         """Return an analysis's pairs, methods and fits. Raise unless all scans are up to date."""
@@ -285,7 +322,11 @@ class RunState:
         fit_keys, methods = grouping.fit_keys(edges.labels), settings.methods
         kept = kept_keys(fit_keys, settings.leave_out_fit)
         checked = {key: self.fit(key) for key in kept} if needing_fits(methods) else {}
-        return Selection(grouping, methods, edges, fit_keys, kept, checked, self.fit_command)
+        named = set(self.cohort.manifest.named(settings.leave_out))
+        set_aside = [scan for scan in grouping.scans if scan in named]
+        return Selection(
+            grouping, methods, edges, fit_keys, kept, checked, self.fit_command, set_aside
+        )
 
     def folder(self, name: str) -> ResultsFolder:
         """Return the folder of the analysis that has this --name."""
@@ -315,23 +356,24 @@ class RunState:
     def _why_stale(self, name: str, record: AnalysisRecord) -> str:
         """Say how results differ from what the run would give now, or return nothing."""
         settings = provenance.asked_settings(record, self.run, name)
-        if self.changed_atlas or len(self.ready_groups) < len(self.groups):
-            return "extract is not up to date"
-        if self.may_outdate_copy(name, record):
-            return (
-                "they were made from another manifest than the run's own copy, which may be the "
-                f"older one; put {self.cohort.manifest.table.path} back first"
-            )
         try:
-            selection = self.select(settings)
-            given = self.cohort, self.covariance, selection, settings
+            state = self.for_analysis(settings)
+            if self.changed_atlas or len(state.ready_groups) < len(state.groups):
+                return "extract is not up to date"
+            if self.may_outdate_copy(name, record):
+                return (
+                    "they were made from another manifest than the run's own copy, which may be "
+                    f"the older one; put {self.cohort.manifest.table.path} back first"
+                )
+            selection = state.select(settings)
+            given = self.cohort, state.covariance, selection, settings
             reason = older_releases.why_other_inputs(*given, record) or provenance.why_other_values(
-                *given, lambda: self.covariates(settings), record
+                *given, lambda: state.covariates(settings), record
             )
         except VoxfcError as error:
             return f"they cannot be made from the run as it is now. {error}".rstrip(".")
         if reason:
-            return provenance.why_other_settings(self.cohort, self.covariance, record) or reason
+            return provenance.why_other_settings(self.cohort, state.covariance, record) or reason
         return provenance.why_other_fits(selection, record)
 
     def may_outdate_copy(self, name: str, record: AnalysisRecord) -> bool:

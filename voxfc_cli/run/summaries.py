@@ -168,14 +168,19 @@ def _summarise_stored(
     return store_summary(run, scan, _stored_regions(run, scan, labels), labels, wanted)
 
 
+def summary_as_it_is(run: RunFolder, scan: ScanHeader, labels: list[int]) -> ScanSummary:
+    """Return a scan's region means, from its summary or else its voxels. Nothing is written."""
+    if summary := read_summary(run, scan, ()):
+        return summary
+    layout = _layout(run.path.absolute(), scan.parcels, tuple(labels))[1]
+    return summarise(_stored_regions(run, scan, labels), len(scan.volumes), layout, ())
+
+
 def read_mean_fc(grouping: Grouping, name: str) -> float | None:
     """Return the overall connectivity of the scan with this name. Nothing is written."""
-    run, scan, labels = grouping.run, grouping.headers[name], list(grouping.names)
     if len(covered := grouping.covered(name)) < FEWEST_REGIONS_FOR_MEAN_FC:
         return None
-    if (summary := read_summary(run, scan, ())) is None:
-        layout = _layout(run.path.absolute(), scan.parcels, tuple(labels))[1]
-        summary = summarise(_stored_regions(run, scan, labels), len(scan.volumes), layout, ())
+    summary = summary_as_it_is(grouping.run, grouping.headers[name], list(grouping.names))
     counts = np.isin(summary.labels, covered)
     return mean_fc(summary.correlation[np.ix_(counts, counts)])
 
@@ -238,7 +243,9 @@ def read_scan_statistics(
         The statistics, with the scans in the order of `selection.grouping.scans`.
     """
     grouping, used = selection.grouping, list(selection.regions_by_scan.values())
-    rows, is_centred = [row_of[scan.name] for scan in grouping.scans], grouping.centering == "voxel"
+    # A run that is set aside has no row. It counts for no region, so any row will do.
+    rows = [row_of.get(scan.name, 0) for scan in grouping.scans]
+    is_centred = grouping.centering == "voxel"
     statistics = ScanStatistics.empty(selection.edges.pairs, rows, distances, is_centred)
     # The standard distances share a file, and any other has its own.
     files = [[mm] for mm in distances if mm not in STANDARD_DISTANCES]

@@ -15,6 +15,7 @@ import numpy as np
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.checks.distance import choose_distances, find_smoothing, nearest_distance
+from voxfc_cli.checks.quality import minutes_of
 from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.connectivity.summary import (
     FEWEST_REGIONS_FOR_MEAN_FC,
@@ -40,7 +41,7 @@ from voxfc_cli.inputs.images.nifti import pair_of
 from voxfc_cli.inputs.images.sidecars import declared_smoothing
 from voxfc_cli.inputs.images.spaces import Placed
 from voxfc_cli.inputs.manifest import Manifest, Scan, manifest_faults, read_manifest_table
-from voxfc_cli.inputs.scans import ScanPlan, check_cohort, plan_scan, read_regions
+from voxfc_cli.inputs.scans import ScanPlan, check_cohort, plan_scan, read_scan
 from voxfc_cli.inputs.sources import identical_files
 from voxfc_cli.messages import progress
 from voxfc_cli.results import describe_counts
@@ -96,7 +97,8 @@ def check(
     atlas, placed, names, pairs = _check_atlas(found, extract, regress)
     with found.noting():
         manifest = _check_manifest(found, path)
-        plans = _check_scans(found, manifest, extract, covariance.leave_out, placed)
+        named = covariance.leave_out + (regress.leave_out if regress else ())
+        plans = _check_scans(found, manifest, extract, named, placed)
         with found.noting():
             _check_groups(found, group_scans(manifest, covariance), plans, methods)
         if atlas and names and plans:
@@ -111,7 +113,9 @@ def check(
             _check_distance(found, atlas, names, plans, extract, settings)
         if regress:
             n_regions = len(names) or FEWEST_REGIONS_FOR_MEAN_FC
-            contrasts = _check_design(found, manifest, regress, covariance.leave_out, n_regions)
+            contrasts = _check_design(
+                found, manifest, regress, covariance.leave_out, n_regions, plans
+            )
             if names:
                 check_pair_count(regress, names, contrasts)
     if not extract.atlas:
@@ -261,9 +265,8 @@ def _summarise_scans(
     statistics = ScanStatistics.empty(pairs, range(len(plans)), distances)
     for place, plan in enumerate(plans):
         layout, parcels = layouts[plan.image.grid], parcels_on(plan.image.grid, atlas, labels)[0]
-        summary = summarise(
-            read_regions(plan, parcels, extract)[0], len(plan.kept), layout, distances
-        )
+        done, regions, _ = read_scan(plan, parcels, extract)
+        summary = summarise(regions, len(done.kept), layout, distances)
         least = [fewest_voxels(size, extract.min_coverage) for size in layout.sizes]
         statistics.enter(place, summary, layout.labels[summary.n_voxels >= least].tolist())
     return statistics
@@ -325,9 +328,14 @@ def _check_design(
     settings: RegressSettings,
     leave_out: Collection[str],
     n_regions: int,
+    plans: Plans,
 ) -> int:
     """Check the design, and return its number of contrasts, or 1 if a covariate is faulty."""
-    covariates = Covariates.read(manifest, settings.covariates, leave_out, settings.repeated)
+    covariates = Covariates.read(
+        manifest, settings.covariates, leave_out, settings.repeated, settings.leave_out
+    )
+    minutes = {name: minutes_of(len(plan.kept), plan.tr) for name, plan in plans.items()}
+    covariates.minutes = lambda scan: minutes.get(scan.name, math.inf)
     covariates.mean_fc = stand_in_for_mean_fc(n_regions)
     formula = parse_formula(settings.formula)
     before = len(found.errors)

@@ -10,6 +10,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from voxfc_cli.arrays import Array, as_numbers
+from voxfc_cli.checks.quality import describe_blank
+from voxfc_cli.connectivity.faults import BlankVolumes
 from voxfc_cli.connectivity.summary import STANDARD_DISTANCES, Layout, ScanSummary, summarise
 from voxfc_cli.connectivity.voxels import fewest_voxels, holds_data, standardise
 from voxfc_cli.errors import VoxfcError, counted, some
@@ -21,7 +23,7 @@ from voxfc_cli.inputs.atlases.volume_atlas import read_volume_atlas
 from voxfc_cli.inputs.images.formats import AnyImage, open_image
 from voxfc_cli.inputs.images.nifti import from_nibabel
 from voxfc_cli.inputs.manifest import Scan
-from voxfc_cli.inputs.scans import MIN_VOLUMES, RegionVoxels, plan_scan, read_regions
+from voxfc_cli.inputs.scans import MIN_VOLUMES, RegionVoxels, plan_scan, read_scan
 from voxfc_cli.messages import say, warn
 from voxfc_cli.settings import ExtractSettings
 
@@ -124,7 +126,9 @@ def of_images(
 
     arrays = parcels.voxels, parcels.labels, np.array(labels)
     layout = _shared_layout(parcels.grid, arrays, new_layout)
-    regions = read_regions(plan, parcels, settings)[0]
+    plan, regions, _ = read_scan(plan, parcels, settings)
+    if plan.blank:
+        warn(f"{image.path} has {describe_blank(plan.blank)}.")
     found = _summary(
         image.path, regions, len(plan.kept), layout, settings.min_coverage, min_distances
     )
@@ -157,6 +161,12 @@ def of_arrays(
             f"The series have {values.shape[1]:,} columns, and there are {len(numbers):,} labels. "
             "Give the series as volumes × voxels, and one label for each voxel."
         )
+    blanks = BlankVolumes(len(values))
+    blanks.see(values, numbers != 0)
+    if (is_blank := blanks.found()).any():
+        blank = (settings.discard + np.flatnonzero(is_blank)).tolist()
+        warn(f"The scan has {describe_blank(blank)}.")
+        values = values[~is_blank]
     if len(values) < MIN_VOLUMES:
         raise VoxfcError(f"The series keep {len(values)} volumes. Give at least {MIN_VOLUMES}.")
     is_label = np.isfinite(numbers) & (numbers >= 0) & (numbers < 2**31)

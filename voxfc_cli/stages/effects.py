@@ -10,6 +10,7 @@ import pandas as pd
 from voxfc_cli.analysis.effects import Analysis, Measurements, analyse
 from voxfc_cli.arrays import Array, as_numbers
 from voxfc_cli.checks.distance import choose_distances
+from voxfc_cli.checks.quality import ScanQuality, compare_with_sites, minutes_of, quality_warning
 from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.connectivity.summary import STANDARD_DISTANCES, ScanSummary, mean_fc
 from voxfc_cli.design.covariates import ID_COLUMNS, Covariates
@@ -110,6 +111,31 @@ def _mean_fc(scans: Scans, scan: Scan) -> float | None:
     return mean_fc(scans[scan.row].correlation if isinstance(scans, list) else scans[scan.row])
 
 
+def _minutes(scans: Scans, scan: Scan) -> float | None:
+    """Return how long one row's scan lasts, or None if the covariates give no TR for it."""
+    if not isinstance(scans, list):
+        raise VoxfcError(
+            "min_minutes needs each scan's length, which correlations do not show. Make the scans "
+            "with api.connectivity, or name the short ones in leave_out."
+        )
+    return minutes_of(len(scans[scan.row].series), scan.tr)
+
+
+def _quality_warning(scans: Scans, design: Design) -> list[str]:
+    """Return a warning if any analysed scan is flagged. Correlations show only their mean_fc."""
+    rows = []
+    for scan in (scan for found in design.analysed for scan in found.scans):
+        rows.append(row := ScanQuality(scan.participant, scan.run, scan.site))
+        if isinstance(scans, list):
+            summary = scans[scan.row]
+            row.measure(summary, summary.n_voxels > 0, range(len(summary.series)))
+            row.minutes = _minutes(scans, scan)
+        else:
+            row.mean_fc = _mean_fc(scans, scan)
+    compare_with_sites(rows)
+    return quality_warning(rows, None)
+
+
 def _manifest(covariates: object, n_scans: int, settings: RegressSettings) -> Manifest:
     """Make the manifest that these rows would have. Without ids, each is another person."""
     table = table_of(covariates, "covariates")
@@ -130,19 +156,25 @@ def _manifest(covariates: object, n_scans: int, settings: RegressSettings) -> Ma
 
 
 def _statistics(
-    scans: Scans, design: Design, edges: Edges, distances: list[float]
+    scans: Scans, design: Design, edges: Edges, distances: list[float], set_aside: set[int]
 ) -> ScanStatistics:
-    """Gather the chosen pairs, and say which scans lack some of them or are copies."""
+    """Gather the chosen pairs, and say which scans lack some of them or are copies.
+
+    `set_aside` has the places of the scans that `leave_out` names.
+    """
     places = [scan.row for found in design.observations for scan in found.scans]
     rows = [row for row, found in enumerate(design.observations) for _ in found.scans]
     statistics = ScanStatistics.empty(edges.pairs, rows, distances)
     for k, place in enumerate(places):
+        if place in set_aside:
+            continue
         if isinstance(scans, list):
             statistics.enter(k, scans[place])
         else:
             statistics.enter_correlations(k, scans[place][*(edges.pairs.T - 1)])
 
-    by_place = dict(sorted(zip(places, statistics.mean_z, strict=True)))
+    entered = sorted(zip(places, statistics.mean_z, strict=True))
+    by_place = {place: values for place, values in entered if place not in set_aside}
     if lacking := [place for place, values in by_place.items() if np.isnan(values).any()]:
         say(f"Left out of the pairs that they lack, as n shows: scans {some(lacking)}.")
     whole = {k: hash(v.tobytes()) for k, v in by_place.items() if np.isfinite(v).sum() > 2}
@@ -175,7 +207,8 @@ def effects(
     # The rows go by site, as in a run, so that both draw the same resamples.
     by_site = group_scans(manifest, CovarianceSettings())
     groups = {scan.participant: site for site, own in by_site.items() for scan in own}
-    covariates = Covariates.read(manifest, None, repeated=settings.repeated)
+    covariates = Covariates.read(manifest, None, (), settings.repeated, settings.leave_out)
+    covariates.minutes = partial(_minutes, scans)
     covariates.mean_fc = cache(partial(_mean_fc, scans))
     design, edges = build_design(settings, covariates, list(groups)), Edges.chosen(settings, names)
     edges.require_few_enough(settings.method, len(design.contrasts))
@@ -183,7 +216,8 @@ def effects(
     centres = np.full((len(edges.labels), 3), np.nan)
     analysis = Analysis(settings, edges, covariates, design, networks, centres, groups)
     with one_blas_thread():
-        statistics = _statistics(scans, design, edges, distances)
+        set_aside = {scan.row for scan in covariates.set_aside}
+        statistics = _statistics(scans, design, edges, distances, set_aside)
         measured = Measurements(statistics, choose_distances(settings, statistics, {}))
         results = analyse(analysis, measured, jobs)
 
@@ -191,6 +225,6 @@ def effects(
         design.describe_groups() + results.overview.notes + [*results.overview.conclusions.values()]
     ):
         say(text)
-    for text in manifest.lookalikes() + results.overview.warnings:
+    for text in manifest.lookalikes() + _quality_warning(scans, design) + results.overview.warnings:
         warn(text)
     return as_stored(results.tables["coefficients"])

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from voxfc_cli.checks.quality import quality_warning
 from voxfc_cli.cluster.shards import take_shard
 from voxfc_cli.errors import VoxfcError, WorkFailed, counted, gathered
 from voxfc_cli.inputs.atlases.base import Atlas, Parcels
@@ -13,7 +14,7 @@ from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.sidecars import declared_smoothing
 from voxfc_cli.inputs.images.spaces import Placed
 from voxfc_cli.inputs.manifest import Scan
-from voxfc_cli.inputs.scans import has_data_elsewhere, input_files, plan_scan, read_regions
+from voxfc_cli.inputs.scans import has_data_elsewhere, input_files, plan_scan, read_scan
 from voxfc_cli.inputs.sources import Source, source_of
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import run_tasks
@@ -22,6 +23,7 @@ from voxfc_cli.run.cohort import plan_cohort, scan_settings
 from voxfc_cli.run.folder import RunFolder, describe_run
 from voxfc_cli.run.geometry import write_mesh
 from voxfc_cli.run.older_releases import SCAN_REVISION
+from voxfc_cli.run.quality import judge_scans, update_quality
 from voxfc_cli.run.recording import record_run
 from voxfc_cli.run.scans import (
     Extraction,
@@ -62,7 +64,8 @@ def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outco
     scans = [s for s in manifest.choose(share.participant, share.site) if s not in left_out]
     scans = take_shard(scans, [1] * len(scans), share.shard)
     record_run(state, share.overwrite)
-    if len(scans) + len(left_out) == len(manifest.scans):
+    is_whole = len(scans) + len(left_out) == len(manifest.scans)
+    if is_whole:
         state.run.sweep("parcels", "scans", "summaries")
     for text in state.cohort.record.warnings:
         warn(text)
@@ -75,6 +78,12 @@ def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outco
     kept = [state.voxels(scan).record for scan in scans if state.voxels(scan).is_done]
     warnings = gathered((header.scan, text) for header in made for text in header.warnings)
     for text in warnings + copies_warning(identical_scans(made + kept)) + state.not_checked():
+        warn(text)
+    for result in results:
+        state.note_extraction(result)
+    # A part of the work leaves the table to the next command that sees every scan.
+    quality = update_quality(state) if is_whole else judge_scans(state, scans)
+    for text in quality_warning(quality, ["regress", state.run.path, "--formula", "FORMULA"]):
         warn(text)
     dropped = "voxels dropped as constant, NaN or masked"
     if state.cohort.record.surface:
@@ -89,7 +98,8 @@ def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outco
     if failures := [f"  {f.scan}: {f.reason}" for f in results if isinstance(f, Failure)]:
         raise WorkFailed(
             "\n".join([f"{counted(len(failures), 'scan')} failed:", *failures])
-            + "\nMend them and run the same command again, or give estimate-cov --leave-out ID."
+            + "\nMend them and run the same command again. To go on without one, give "
+            "--leave-out ID to estimate-cov, or to regress if you fit no covariances."
         )
     return Outcome(len(made), len(kept))
 
@@ -158,7 +168,7 @@ def _extract_scan(
         plan = plan_scan(scan, settings, atlas)
         if parcels is None or not parcels.grid.matches(plan.image.grid):
             raise VoxfcError(f"{scan.bold} changed while it was being read. Run extract again.")
-        regions, valid = read_regions(plan, parcels, settings)
+        plan, regions, valid = read_scan(plan, parcels, settings)
         if not valid.any() and not has_data_elsewhere(plan, parcels):
             raise VoxfcError(
                 f"{scan.bold} has no usable voxel in the atlas's regions: the two do not overlap, "
@@ -183,7 +193,9 @@ def _extract_scan(
         grid=parcels.grid,
         parcels=key,
         volumes=plan.kept.tolist(),
+        n_acquired=plan.censoring.length,
         n_censored=plan.n_censored,
+        blank=list(plan.blank),
         confounds=plan.confounds.names,
         mean_fd=mean_displacement(scan.confounds, plan.censoring.length),
         n_dropped_voxels=int((~valid).sum()),

@@ -8,6 +8,7 @@ import numpy as np
 from voxfc_cli.analysis.effects import Analysis, Measurements, analyse
 from voxfc_cli.checks.distance import choose_distances
 from voxfc_cli.connectivity.statistics import ScanStatistics
+from voxfc_cli.design.exclusions import NAMED
 from voxfc_cli.design.matrix import Design, build_design
 from voxfc_cli.design.plan import numbered
 from voxfc_cli.errors import command, counted, listed, some
@@ -27,9 +28,9 @@ from voxfc_cli.run.groups import FitKey
 from voxfc_cli.run.older_releases import WITHOUT_FINDINGS, precedes_noise_matched
 from voxfc_cli.run.pconn import SurfaceRegions
 from voxfc_cli.run.provenance import networks_of, provenance
+from voxfc_cli.run.quality import arisen_since, doubts_of_scans, update_quality
 from voxfc_cli.run.recording import keep_others_files, protect_results, record_manifest
 from voxfc_cli.run.results import AnalysisRecord, ResultsFolder, ScansUsed
-from voxfc_cli.run.scans import copies_warning, identical_scans
 from voxfc_cli.run.selection import Selection
 from voxfc_cli.run.state import RunState, discarding_damage
 from voxfc_cli.run.summaries import distances_to_read, read_scan_statistics
@@ -44,7 +45,8 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
         settings: The formula, pairs and methods.
         execution: The number of jobs, and whether other results may be replaced.
     """
-    state = RunState.as_recorded(Cohort.open(path))
+    recorded = RunState.as_recorded(Cohort.open(path))
+    state = recorded.for_analysis(settings)
     cohort, folder = state.cohort, state.folder(settings.name)
     selection = state.select(settings)
     record_manifest(state)
@@ -54,7 +56,9 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     edges.require_few_enough(settings.method, len(design.contrasts))
     if not execution.overwrite:
         protect_results(state, settings)
-    update_step_one_tables(state, execution.overwrite, selection.fits)
+    update_step_one_tables(
+        recorded, execution.overwrite, selection.fits if state is recorded else None
+    )
     for text in state.not_checked():
         warn(text)
     for text in design.describe_groups():
@@ -62,7 +66,8 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     state.run.sweep("parcels", "scans", "summaries", "distances", "fits", "pairs", "results")
 
     is_older = (stored := folder.record()) and precedes_noise_matched(stored)
-    if state.has_current_results(settings) and not (is_older and execution.overwrite):
+    is_current = state.has_current_results(settings) and not (is_older and execution.overwrite)
+    if is_current:
         folder.recover()
         say(f"regress: {folder.path} is up to date.")
         if is_older:
@@ -83,11 +88,17 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     for text in record.notes:
         if text not in cohort.notes:
             say(text)
-    copies = copies_warning(identical_scans(selection.grouping.headers.values()))
-    for text in copies + design.dependence.undeclared_warnings:
-        if text not in record.warnings:  # it has arisen since the results were made
+    if is_current:
+        doubts = _doubts(state, settings, design)
+        for text in arisen_since(record.warnings, doubts + design.dependence.undeclared_warnings):
             warn(text)
     return folder
+
+
+def _doubts(state: RunState, settings: RegressSettings, design: Design) -> list[str]:
+    """Bring the table of quality up to date, and return the warnings of the analysed scans."""
+    analysed = [scan for found in design.analysed for scan in found.scans]
+    return doubts_of_scans(state, settings, update_quality(state), analysed)
 
 
 def _compute(
@@ -101,12 +112,12 @@ def _compute(
     if at_a_distance(methods) or measured.step_one:
         straight = ensure_distances(grouping, selection.edges.labels, jobs)
 
+    doubts = _doubts(state, analysis.settings, analysis.design)
     results = analyse(analysis, measured, jobs)
 
     overview = results.overview.with_(
         notes=state.cohort.notes + results.overview.notes + describe_straight_distances(straight),
-        warnings=copies_warning(identical_scans(grouping.headers.values()))
-        + results.overview.warnings,
+        warnings=doubts + results.overview.warnings,
     )
     scans = _scans_used(selection, analysis.design, list(straight), misfits)
     record = AnalysisRecord(**dict(made_from), **dict(overview), **dict(scans), files={})
@@ -128,23 +139,23 @@ def _measure(
         scans = read_scan_statistics(
             selection, rows.of_scan, distances_to_read(grouping, asked), jobs
         )
-    distances = choose_distances(analysis.settings, scans, grouping.declared_smoothing)
+    distances = choose_distances(analysis.settings, scans, selection.declared_smoothing)
     if drawing_on("fits", methods) and (selection.fits or not selection.lacking):
         if any(METHODS[method].uses_signals for method in methods):
             misfits = find_misfits(grouping, selection.numeric_fits, jobs)
         sites = numbered(design.sites.values())
         step_one = read_step_one(selection, rows, sites, misfits, jobs)
-    left_out = _named_left_out(state) + _left_out_of_regions(selection, scans, distances.of_method)
+    left_out = _named_left_out(state)
+    left_out += _left_out_of_regions(selection, scans, distances.of_method)
     warnings = _step_one_warnings(selection)
     return Measurements(scans, distances, step_one, left_out, warnings), misfits
 
 
 def _named_left_out(state: RunState) -> list[LeftOut]:
+    """List the scans that no stage uses, with why `extract` failed on any."""
     rows = []
     for scan, failure in state.left_out().items():
-        reason = "named in --leave-out"
-        if failure:
-            reason += f"; extract failed: {failure}"
+        reason = f"{NAMED}; extract failed: {failure}" if failure else NAMED
         rows.append(LeftOut(scan.participant, scan.run, None, reason))
     return rows
 
@@ -178,7 +189,8 @@ def _left_out_of_regions(
             if key not in kept:
                 reasons.append((scan.name, "its fit is named in --leave-out-fit"))
         for name, reason in reasons:
-            rows.append(LeftOut(by_name[name].participant, by_name[name].run, key.roi, reason))
+            if name in selection.headers:
+                rows.append(LeftOut(by_name[name].participant, by_name[name].run, key.roi, reason))
     return rows
 
 
@@ -205,6 +217,13 @@ def _step_one_warnings(selection: Selection) -> list[Caution]:
         text = (
             f"A single participant's λ² is noisy, which can bias {some(scaled)}. Prefer grouping "
             "by site with --signal corrected."
+        )
+        found.append(Caution(scaled, text))
+    if scaled and selection.set_aside and not grouping.own_fits:
+        names = [scan.name for scan in selection.set_aside]
+        text = (
+            f"The Step 1 fits still rest on {some(names, 4)}, which bears on {some(scaled)} alone. "
+            "To fit without them, give estimate-cov the same --leave-out."
         )
         found.append(Caution(scaled, text))
     return found + [Caution(fitted, text) for text in grouping.warnings]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,15 +11,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.errors import VoxfcError, command, suggestion
 from voxfc_cli.files import sweep
 from voxfc_cli.inputs.datasets.abide import is_abide_scan
 from voxfc_cli.inputs.datasets.derivatives import generated_by
 from voxfc_cli.inputs.images.grids import Grid, turned
+from voxfc_cli.inputs.manifest import Manifest
+from voxfc_cli.inputs.tables import column_name
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import in_background
 from voxfc_cli.report.content import Content, Coverage, RunContent
 from voxfc_cli.report.cortex import Cortex
+from voxfc_cli.report.exclusions import reasons_by_scan
 from voxfc_cli.run.artifacts import Checked, is_foreign, read_frame
 from voxfc_cli.run.cohort import Cohort
 from voxfc_cli.run.fit_tables import update_step_one_tables
@@ -26,15 +31,18 @@ from voxfc_cli.run.geometry import read_stored_mesh
 from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.older_releases import overlooked_dependence, upgrade_results
 from voxfc_cli.run.provenance import asked_settings, regress_command, unchecked_table
+from voxfc_cli.run.quality import arisen_since, as_frame, doubts_of_scans, update_quality
 from voxfc_cli.run.recording import keep_others_files, record_manifest
 from voxfc_cli.run.results import AnalysisRecord
-from voxfc_cli.run.scans import copies_warning, identical_scans, read_parcels
+from voxfc_cli.run.scans import read_parcels
 from voxfc_cli.run.state import RunState, Snapshot, discarding_damage
+from voxfc_cli.settings import RegressSettings
 
 if TYPE_CHECKING:
     from voxfc_cli.report.gallery import Picture
 
 Pictures = dict[str, "Picture"]
+MOST_GROUPS = 8  # levels of a factor by which scans are drawn and counted
 MANY_PAIRS = 500  # with fewer, checking the run is too quick to draw meanwhile
 
 
@@ -109,6 +117,8 @@ def _write(
 
 def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -> RunContent:
     """Gather all that the page shows, from the results and the run around them."""
+    settings = asked_settings(results.record, state.run, name)
+    state = state.for_analysis(settings)
     run, cohort, grouping = state.run, state.cohort, state.grouping()
     coverage, warnings = _coverage(grouping)
     own = _results_content(state, name, results.record, results.reason)
@@ -117,10 +127,14 @@ def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -
         for file in (run.covariance_file, run.diagnostics_file)
     )
     headers = grouping.headers.values()
-    doubts = copies_warning(identical_scans(headers))
-    settings = asked_settings(own.record, run, name)
+    scans, rows = cohort.manifest.scans, update_quality(state)
+    reasons = reasons_by_scan(own.tables["left_out"], scans)
+    analysed = [scan for scan, reason in zip(scans, reasons, strict=True) if not reason]
+    doubts = doubts_of_scans(state, settings, rows, analysed)
     doubts += overlooked_dependence(own.record, settings, state.covariates)
-    record = own.record.with_(warnings=list(dict.fromkeys(doubts + own.record.warnings)))
+    record = own.record.with_(
+        warnings=arisen_since(own.record.warnings, doubts) + own.record.warnings
+    )
     return RunContent(
         **vars(replace(own, record=record)),
         surface=cohort.record.surface,
@@ -133,7 +147,23 @@ def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -
         site_of=cohort.manifest.sites if grouping.own_fits else None,
         coverage=coverage,
         input_warnings=record.input_warnings + warnings,
+        quality=as_frame(rows).assign(reason=reasons),
+        groups=_groups(cohort.manifest, settings, record),
+        n_blank=sum(len(grouping.headers[scan.name].blank) for scan in analysed),
     )
+
+
+def _groups(manifest: Manifest, settings: RegressSettings, record: AnalysisRecord) -> pd.DataFrame:
+    """Return each scan's level of each factor but the site and the clusters, analysed or not."""
+    found = pd.DataFrame(index=range(len(manifest.scans)))
+    nuisance = "site", column_name(settings.cluster or "")
+    with suppress(VoxfcError):  # the table of covariates may be out of reach
+        everyone = Covariates.read(manifest, settings.covariates, (), settings.repeated)
+        for factor, sizes in record.group_sizes.items():
+            if column_name(factor) not in nuisance and len(sizes) <= MOST_GROUPS:
+                own = [level or "unknown" for level in everyone.level_by_scan(factor).values()]
+                found[factor] = pd.Categorical(own, list(dict.fromkeys([*sizes, *own])))
+    return found
 
 
 def _results_content(state: RunState, name: str, record: AnalysisRecord, outdated: str) -> Content:
