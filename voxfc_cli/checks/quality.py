@@ -104,7 +104,7 @@ def _faults_in(series: Array, volumes: Array) -> dict[str, str]:
     flags = {}
     if (is_copy := faults.repeats_the_last(series)).sum() >= FEWEST_REPEATS:
         count = counted(int(is_copy.sum()), "volume")
-        flags["repeated"] = f"{count} the same as the one before ({_spans(volumes[is_copy])})"
+        flags["repeated"] = f"{count} that copy the one before ({_spans(volumes[is_copy])})"
         is_alike = is_copy | np.roll(is_copy, -1)
         series, volumes = series[~is_alike], volumes[~is_alike]
     if len(series) < 2 * faults.SHORTEST_LEVEL:

@@ -1,5 +1,7 @@
 """Faults in a scan's own series: volumes that are blank, repeated or far off, and steps."""
 
+from itertools import compress
+
 import numpy as np
 from scipy.special import stdtrit
 
@@ -101,8 +103,8 @@ def _deviance(series: Array, design: Array) -> float:
 def steps_in_level(series: Array) -> list[int]:
     """Return the places of the volumes at which the level jumps and stays, in volumes × regions.
 
-    Steps are fitted one by one, beside a linear drift if that explains more than a step does. Each
-    is then tested with autocorrelated errors, which a slow change does not pass.
+    Steps are fitted one by one, beside a linear drift if that explains more than a step does. They
+    are then tested with autocorrelated errors, which a slow change does not pass.
     """
     if (count := len(series)) < 4 * SHORTEST_LEVEL:
         return []
@@ -117,6 +119,11 @@ def steps_in_level(series: Array) -> list[int]:
         design = np.column_stack([design, time >= places[-1]])
     if not places:
         return []
-    gain = _deviance(series, design[:, : -len(places)]) - _deviance(series, design)
+    first, deviance = design.shape[1] - len(places), _deviance(series, design)
     needed = STEP_DEVIANCE + FURTHER_STEP_DEVIANCE * (len(places) - 1)
-    return sorted(places) if gain > needed else []
+    if _deviance(series, design[:, :first]) - deviance <= needed:
+        return []
+    # Beside a true step, a chance one may have been fitted.
+    without = (np.delete(design, first + k, axis=1) for k in range(len(places)))
+    gains = np.array([_deviance(series, columns) for columns in without]) - deviance
+    return sorted(compress(places, gains >= min(STEP_DEVIANCE, gains.max())))

@@ -187,6 +187,8 @@ def _step_one(content: RunContent) -> Iterator[str]:
         f"white noise, fitted by {'restricted maximum' if is_restricted else 'maximum'} likelihood "
         f"{by.get(settings.group_by.lower(), 'by ' + settings.group_by)}."
     )
+    if others := content.coverage.n_scans_on_any_grid - content.record.n_scans:
+        yield f"These fits included {counted(others, 'scan')} that the analysis then left out."
     if settings.signal == "corrected":
         yield (
             "The signal's variance was corrected for spread in the spatial range and "
