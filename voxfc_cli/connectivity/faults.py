@@ -10,6 +10,7 @@ from voxfc_cli.arrays import Array
 FEWEST_VOXELS_ALIKE = 50  # with fewer, whole numbers could all be the same by chance
 FAR_OFF_SDS = 6.0
 STEP_DEVIANCE = 25.0  # by which a step must improve the fit
+FEW_REGIONS_DEVIANCE = 20.0  # over their number, since a mean of few regions varies more
 FURTHER_STEP_DEVIANCE = 8.0
 AUTOCORRELATIONS = np.tanh(np.linspace(-0.5, 3, 15))
 LEAST_STEP_SHARE = 0.1  # of the variance that is left, for a step to be fitted
@@ -120,7 +121,8 @@ def steps_in_level(series: Array) -> list[int]:
     if not places:
         return []
     first, deviance = design.shape[1] - len(places), _deviance(series, design)
-    needed = STEP_DEVIANCE + FURTHER_STEP_DEVIANCE * (len(places) - 1)
+    needed = STEP_DEVIANCE + FEW_REGIONS_DEVIANCE / series.shape[1]
+    needed += FURTHER_STEP_DEVIANCE * (len(places) - 1)
     if _deviance(series, design[:, :first]) - deviance <= needed:
         return []
     # Beside a true step, a chance one may have been fitted.
