@@ -14,7 +14,7 @@ from scipy import interpolate, signal
 from tests.helpers import has, header_of, read_regions, save_image, voxfc
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.confounds.cleaning import clean, read_confounds
-from voxfc_cli.inputs.confounds.reading import MOTION
+from voxfc_cli.inputs.confounds.realignment import MOTION
 from voxfc_cli.run.folder import RunFolder
 from voxfc_cli.settings import ExtractSettings
 

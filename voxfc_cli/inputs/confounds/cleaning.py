@@ -18,14 +18,16 @@ import numpy as np
 from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError, some, suggestion
 from voxfc_cli.inputs.confounds.reading import (
-    MOTION,
+    DISPLACEMENT,
+    ConfoundTable,
     current_name,
-    is_unnamed,
     marks_unsteady_volumes,
     read_confound_table,
+    remarks_on,
 )
+from voxfc_cli.inputs.confounds.realignment import MOTION
 from voxfc_cli.inputs.images.sidecars import read_sidecar, sidecar_of
-from voxfc_cli.inputs.tables import Table, numbers
+from voxfc_cli.inputs.tables import numbers
 from voxfc_cli.settings import ExtractSettings
 
 COMPONENTS = 6  # how many aCompCor components are regressed out
@@ -77,9 +79,14 @@ def _is_pattern(text: str) -> bool:
     return "*" in text or "?" in text
 
 
-def _matching(table: Table, pattern: str) -> list[str]:
-    """Return the columns that match a pattern, in which only * and ? are special."""
-    return [name for name in table.columns if fnmatchcase(name, pattern.replace("[", "[[]"))]
+def _matching(table: ConfoundTable, pattern: str) -> list[str]:
+    """Return the columns that match a pattern, in which only * and ? are special.
+
+    A column's further names count only if no heading matches, so that none is taken twice.
+    """
+    pattern = pattern.replace("[", "[[]")
+    by_heading = [name for name in table.headings if fnmatchcase(name, pattern)]
+    return by_heading or [name for name in table.columns if fnmatchcase(name, pattern)]
 
 
 def check_patterns(tables: Iterable[Path], settings: ExtractSettings) -> list[str]:
@@ -108,20 +115,32 @@ def check_patterns(tables: Iterable[Path], settings: ExtractSettings) -> list[st
     return [f"No confounds table has a {text} column, so it has no effect." for text in waiting]
 
 
-def _values(table: Table, name: str, rows: Array) -> Array:
+def _lack_of_motion(table: ConfoundTable, name: str) -> str:
+    """Say why a file of bare numbers does not give this measure of motion, and what to do."""
+    cause = "its name and columns are not those of a known tool's file of motion"
+    if table.remarks:
+        cause = table.remarks[0].replace("its confounds file", "it")
+    elif not table.is_unnamed:
+        cause = f"the comment that was taken for its header names {some(table.headings)}"
+    if set(MOTION) <= set(table.columns):  # only the unit is unknown, and the remark says so
+        return f"{table.path} gives no '{name}': {cause}."
+    return (
+        f"{table.path} has no header that shows '{name}', and {cause}. If it holds motion, put a "
+        f"comment just above the numbers that names all {len(table.headings)} columns in their "
+        f"order and gives the unit, as in '# {' '.join(MOTION)} (radians)'. To regress out every "
+        "column without censoring by motion, use --confounds '*'."
+    )
+
+
+def _values(table: ConfoundTable, name: str, rows: Array) -> Array:
     """Return a column in these rows. An absent derivative or square is made from its base."""
     if name in table.columns:
         return np.array(numbers(table, name, rows=rows))
     unsquared = name.removesuffix("_power2")
     base = unsquared.removesuffix("_derivative1")
     if base not in table.columns:
-        if is_unnamed(table):
-            raise VoxfcError(
-                f"{table.path} has no header, and its name does not show which tool wrote it, so "
-                f"'{name}' cannot be found. Add a header, keep the tool's own name (SPM's "
-                "rp_*.txt, FSL's *.par, AFNI's *.1D), or regress out every column with "
-                "--confounds '*'."
-            )
+        if table.is_bare and base in (*MOTION, DISPLACEMENT):
+            raise VoxfcError(_lack_of_motion(table, name))
         table.require(name)
     values = _values(table, base, rows)
     if base != unsquared:
@@ -129,7 +148,7 @@ def _values(table: Table, name: str, rows: Array) -> Array:
     return values if name == unsquared else values**2
 
 
-def _columns(table: Table, names: list[str], rows: Array) -> Array:
+def _columns(table: ConfoundTable, names: list[str], rows: Array) -> Array:
     """Return rows × columns. Only volume 0 may lack a value, and it takes the next row's."""
     values = np.array([_values(table, name, rows) for name in names]).reshape(len(names), len(rows))
     if len(rows) > 1 and rows[0] == 0:
@@ -143,7 +162,7 @@ def _columns(table: Table, names: list[str], rows: Array) -> Array:
     return values.T
 
 
-def _uncensored(table: Table, window: Array, settings: ExtractSettings) -> Array:
+def _uncensored(table: ConfoundTable, window: Array, settings: ExtractSettings) -> Array:
     """Return the volumes that no measure flags. Every measure must have a value at those."""
     measures = _matching(table, UNSTEADY)
     if settings.censor_outliers:
@@ -152,9 +171,9 @@ def _uncensored(table: Table, window: Array, settings: ExtractSettings) -> Array
     for name in measures:
         is_flagged |= np.abs(_values(table, name, window)) > 0
     if settings.censor_fd:
-        moved = _values(table, "framewise_displacement", window) > settings.censor_fd
+        moved = _values(table, DISPLACEMENT, window) > settings.censor_fd
         is_flagged |= moved & (window > 0)
-        measures.append("framewise_displacement")
+        measures.append(DISPLACEMENT)
     kept = window[~is_flagged]
     _columns(table, measures, kept[kept > 0])  # raises if a value is missing
     return kept
@@ -169,7 +188,7 @@ def _masks(table: Path) -> dict[str, str]:
     return {k: str(v["Mask"]) for k, v in described if isinstance(v, dict) and v.get("Mask")}
 
 
-def _anatomical_components(table: Table, warnings: list[str]) -> list[str]:
+def _anatomical_components(table: ConfoundTable, warnings: list[str]) -> list[str]:
     """Return the leading components of the combined white-matter and CSF mask.
 
     fMRIPrep 20.2 numbers those of all three masks in one series, with CSF first. Any doubts are
@@ -201,7 +220,7 @@ def _anatomical_components(table: Table, warnings: list[str]) -> list[str]:
     return names[:COMPONENTS]
 
 
-def _single_mask_warning(table: Table, names: list[str]) -> list[str]:
+def _single_mask_warning(table: ConfoundTable, names: list[str]) -> list[str]:
     """Return a warning if the a_comp_cor columns among these are all from one tissue."""
     chosen = [name for name in names if name.startswith("a_comp_cor_")]
     masks = _masks(table.path) if chosen else {}
@@ -215,7 +234,7 @@ def _single_mask_warning(table: Table, names: list[str]) -> list[str]:
 
 
 def _with_one_high_pass(
-    table: Table, names: list[str], settings: ExtractSettings, warnings: list[str]
+    table: ConfoundTable, names: list[str], settings: ExtractSettings, warnings: list[str]
 ) -> list[str]:
     """Return the columns with fMRIPrep's cosines added or removed, and add why to `warnings`.
 
@@ -251,12 +270,12 @@ def _with_one_high_pass(
     return names
 
 
-def _choose(table: Table, settings: ExtractSettings) -> tuple[list[str], list[str]]:
+def _choose(table: ConfoundTable, settings: ExtractSettings) -> tuple[list[str], list[str]]:
     """Return the columns to regress out, and warnings where they are not simply those asked for."""
     asked, names, warnings = asked_for(settings), [], []
-    if is_unnamed(table) and len(table.columns) == len(MOTION):
+    if table.is_unnamed and len(table.headings) == len(MOTION):
         # As a set, the six do the same in any order and unit.
-        plain = dict(zip(MOTION, table.columns, strict=True))
+        plain = dict(zip(MOTION, table.headings, strict=True))
         for ending in EXPANSIONS:
             renamed = {name + ending: column + ending for name, column in plain.items()}
             if set(renamed) <= set(asked):
@@ -267,8 +286,6 @@ def _choose(table: Table, settings: ExtractSettings) -> tuple[list[str], list[st
             names += _anatomical_components(table, warnings)
         elif not _is_pattern(text):
             names.append(text)
-        elif text == "*" and "column_1" in table.columns:  # not also under their names as motion
-            names += _matching(table, "column_*")
         elif found := _matching(table, text):
             names += found
         elif not text.startswith(OCCASIONAL):
@@ -289,14 +306,16 @@ def _read(path: Path, volumes: int, window: Array, settings: ExtractSettings) ->
     kept = _uncensored(table, window, settings)
     names, warnings = _choose(table, settings)
     values = _columns(table, names, kept)
-    return Confounds(kept, values[:, (values != values[:1]).any(axis=0)], names, warnings)
+    varying = values[:, (values != values[:1]).any(axis=0)]
+    return Confounds(kept, varying, names, table.remarks + warnings)
 
 
 def read_confounds(path: Path, volumes: int, window: Array, settings: ExtractSettings) -> Confounds:
     """Return the volumes to keep and their regressors, from a scan's table of confounds.
 
     Non-steady-state volumes are censored even if the settings ask nothing of the table. A faulty
-    table then gives only a warning.
+    table then gives only a warning. What is assumed of a table of bare numbers is always said,
+    since the scan's mean displacement rests on it.
 
     Args:
         path: The table, with one row for each volume.
@@ -316,7 +335,7 @@ def read_confounds(path: Path, volumes: int, window: Array, settings: ExtractSet
         "nothing in the confounds table is regressed out. Unless the scan is denoised already, "
         f"add --confounds ({some(SETS)} or a column)"
     )
-    return Confounds.none(window, unused)
+    return Confounds.none(window, *remarks_on(path), unused)
 
 
 def _filtered(values: Array, kept: Array, tr: float, settings: ExtractSettings) -> Array:

@@ -1,16 +1,18 @@
 """Read what XCP-D did to the scans that it has cleaned, and which volumes it censored."""
 
+import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.errors import VoxfcError, counted, some
-from voxfc_cli.inputs.confounds.reading import read_confound_table
+from voxfc_cli.errors import VoxfcError, counted, gathered, some
+from voxfc_cli.inputs.bids import acquisition
+from voxfc_cli.inputs.confounds.reading import DISPLACEMENT, read_confound_table, remarks_on
 from voxfc_cli.inputs.images.sidecars import read_sidecar, sidecar_of
 from voxfc_cli.inputs.manifest import Manifest, Scan
 from voxfc_cli.inputs.sources import is_readable
@@ -18,7 +20,9 @@ from voxfc_cli.inputs.tables import numbers
 from voxfc_cli.records import Record
 from voxfc_cli.settings import ExtractSettings, flag
 
-OUTLIER_COLUMN = "framewise_displacement"  # XCP-D's heading for its zeros and ones
+# XCP-D's heading for all that it censored, in the versions that censor more than high motion.
+ALL_OUTLIERS = "denoising"
+DENOISED_NAME = re.compile(r"sub-[\w+-]*_desc-denoised[\w+.-]*$")
 
 
 class Denoising(Record):
@@ -42,7 +46,9 @@ class Denoising(Record):
 def _read_outliers(path: Path) -> Array:
     """Return whether each volume that was acquired is an outlier."""
     table = read_confound_table(path)
-    column = next(iter(table.columns)) if len(table.columns) == 1 else OUTLIER_COLUMN
+    column = ALL_OUTLIERS if ALL_OUTLIERS in table.columns else DISPLACEMENT
+    if len(table.headings) == 1:
+        column = table.headings[0]
     table.require(column)
     values = np.array(numbers(table, column))
     if (is_odd := (values != 0) & (values != 1)).any():
@@ -65,6 +71,12 @@ def sources_of(scan: Path) -> list[str]:
     """Return the files that a scan was made from, according to its sidecars."""
     lists = (facts.get("Sources") for facts in _sidecars(scan))
     return [str(name) for names in lists if isinstance(names, list) for name in names]
+
+
+def joined_from(scan: Path) -> list[str]:
+    """Return the names of the runs that a scan joins, according to its sidecars."""
+    names = [found[0] for found in map(DENOISED_NAME.search, sources_of(scan)) if found]
+    return [name for name in names if acquisition(name) != acquisition(scan.name)]
 
 
 def _require_uncensored(scan: Scan, volumes: int) -> None:
@@ -121,24 +133,47 @@ def _positive(value: Any) -> float | None:
     return None
 
 
+def _entries(value: Any, keys: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value in nested dictionaries, with the letters of all the keys that lead to it."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _entries(inner, keys + re.sub("[^a-z]", "", key.lower()))
+    else:
+        yield keys, value
+
+
 def _cutoffs(facts: dict[str, Any]) -> dict[str, float | None]:
-    """Return the filter's cut-offs, from an early 'Freq Band' or from BIDS's SoftwareFilters."""
-    band, filters = facts.get("Freq Band"), facts.get("SoftwareFilters")
-    found = dict(zip(("high", "low"), band, strict=False)) if isinstance(band, list) else {}
-    if isinstance(filters, dict):
-        described = {name: own for name, own in filters.items() if isinstance(own, dict)}
-        for name, own in described.items():
-            for key, side in product(own, ("high", "low")):
-                if "cutoff" in key.lower() and f"{side}-pass" in f"{name} {key}".lower():
-                    found[side] = own[key]
+    """Return the filter's cut-offs, from an early 'Freq Band' or from BIDS's SoftwareFilters.
+
+    BIDS leaves the keys below SoftwareFilters free, so their case and punctuation are ignored.
+
+    >>> _cutoffs({"SoftwareFilters": {"LowpassFilter": {"Cut-off": "0.1 Hz", "Order": 2}}})
+    {'low_pass': 0.1}
+    """
+    found = {}
+    filters = {key: facts.get(key) for key in ("Freq Band", "SoftwareFilters")}
+    for keys, value in _entries(filters):
+        if not re.search(r"(cutoffs?|freq(uency|uencies)?|hz|pass|passfilter|band)$", keys):
+            continue  # such as the filter's order
+        if isinstance(value, list) and re.search("freqband|bandpass", keys):
+            found |= dict(zip(("high", "low"), value, strict=False))
+        elif sides := re.findall("(high|low)pass", keys):
+            found[sides[-1]] = str(value).lower().removesuffix("hz")
     return {f"{side}_pass": _positive(value) for side, value in found.items()}
+
+
+def _facts(scan: Path) -> dict[str, Any]:
+    """Return what the sidecars say of a scan. That of joined runs is only in the runs' own."""
+    files = [*map(scan.with_name, joined_from(scan)), scan]
+    stated = (item for file in files for own in _sidecars(file) for item in own.items())
+    return {key: value for key, value in stated if value is not None}
 
 
 def read_denoising(scan: Scan) -> Denoising | None:
     """Return what an earlier pipeline did to a scan, or None if the manifest names none."""
     if not scan.denoised_by:
         return None
-    facts = {key: value for own in _sidecars(scan.bold) for key, value in own.items()}
+    facts = _facts(scan.bold)
     regressors = facts.get("NuisanceParameters") or facts.get("nuisance parameters")
     return Denoising(
         by=scan.denoised_by,
@@ -148,8 +183,42 @@ def read_denoising(scan: Scan) -> Denoising | None:
     )
 
 
+def _shows_its_filter(scan: Scan) -> bool:
+    """Return whether the sidecars give a scan's cut-offs, or show that it was not filtered."""
+    try:
+        facts = _facts(scan.bold)
+    except VoxfcError:  # met again when the scan is extracted
+        return True
+    if facts.get("SoftwareFilters") not in (None, {}, "n/a"):
+        return any(_cutoffs(facts).values())
+    return "RepetitionTime" in facts or "Freq Band" in facts  # joined runs' sidecars have neither
+
+
+def _doubts(scans: list[Scan], settings: ExtractSettings) -> list[str]:
+    """Return warnings about what the files of these denoised scans leave unsaid."""
+    warnings = []
+    if scans and not any(map(_shows_its_filter, scans)):
+        warnings.append(
+            f"No sidecar shows how {scans[0].denoised_by} filtered the scans. XCP-D applies a "
+            "low-pass unless told otherwise. If there was one, do not read latent or full-mle."
+        )
+    tables = {scan.name: scan.confounds for scan in scans if scan.confounds}
+    filtered = [path for path in tables.values() if path.name.endswith("desc-filtered_motion.tsv")]
+    with suppress(VoxfcError):  # met again by whatever needs the table
+        if filtered and f"{DISPLACEMENT}_filtered" not in read_confound_table(filtered[0]).columns:
+            warnings.append(
+                f"{some((path.name for path in filtered), 2)}: XCP-D filtered the motion before it "
+                "computed this displacement, which makes it smaller than fMRIPrep's. Choose "
+                "--censor-fd and --max-mean-fd for filtered displacement, and report it as such."
+            )
+    if settings.reads_confounds:  # each scan then gets its own remarks
+        return warnings
+    others = {name: path for name, path in tables.items() if not path.name.endswith("_motion.tsv")}
+    return warnings + gathered((k, text) for k, path in others.items() for text in remarks_on(path))
+
+
 def check_denoised(manifest: Manifest, settings: ExtractSettings) -> list[str]:
-    """Raise `VoxfcError` if scans would be cleaned twice, and warn if only some are denoised."""
+    """Raise `VoxfcError` if scans would be cleaned twice, and return any doubts about them."""
     denoised = [scan for scan in manifest.scans if scan.denoised_by]
     steps = ("confounds", "detrend", "high_pass", "low_pass")
     again = [flag(step) for step in steps if getattr(settings, step)]
@@ -162,9 +231,10 @@ def check_denoised(manifest: Manifest, settings: ExtractSettings) -> list[str]:
             f"what the first took out. Leave out {some(again)}, or start from the preprocessed "
             "scans."
         )
-    if len(denoised) in (0, len(manifest.scans)):
-        return []
-    return [
-        f"Only {len(denoised):,} of {counted(len(manifest.scans), 'scan')} are marked as denoised, "
-        "and the others are not cleaned at all. Treat them all alike."
-    ]
+    warnings = _doubts(denoised, settings)
+    if 0 < len(denoised) < len(manifest.scans):
+        warnings.append(
+            f"Only {len(denoised):,} of {counted(len(manifest.scans), 'scan')} are marked as "
+            "denoised, and the others are not cleaned at all. Treat them all alike."
+        )
+    return warnings

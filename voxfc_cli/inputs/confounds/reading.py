@@ -1,25 +1,24 @@
 """Read a table of confounds, whichever tool wrote it, under fMRIPrep's current column names."""
 
 import re
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.confounds.realignment import MOTION, by_file_name, by_header, displacement
 from voxfc_cli.inputs.sources import first_bytes, read_text
 from voxfc_cli.inputs.tables import ZIP_MAGIC, Table, column_name, is_number, numbers, read_table
 
-TRANSLATIONS, ROTATIONS = ["trans_x", "trans_y", "trans_z"], ["rot_x", "rot_y", "rot_z"]
-MOTION = TRANSLATIONS + ROTATIONS
-HEAD_RADIUS_MM = 50
-# Files with no header, by their names: the order of the columns, and radians per unit of rotation.
-LAYOUTS = {
-    r"^rp(_.*)?\.txt$": (MOTION, 1.0),  # SPM
-    r"\.par$": (ROTATIONS + TRANSLATIONS, 1.0),  # FSL
-    r"\.1d$": (["rot_z", "rot_x", "rot_y", "trans_z", "trans_x", "trans_y"], np.pi / 180),  # AFNI
-    r"^movement_regressors.*\.txt$": (MOTION, np.pi / 180),  # HCP, with derivatives after them
-}
+DISPLACEMENT = "framewise_displacement"
+HASH = re.compile(r"_hash_[a-z0-9+]+$")  # ends each heading in XCP-D's multiverse layout
+# A comment with one of these words is a sentence, and not a header.
+PROSE = re.compile(r"of|from|for|the|in|by|and|with|to|is|are|#.*|.*[=:].*|.*\.", re.IGNORECASE)
+# Headings like these do not say what a column holds, or not which parameter of motion.
+NUMBERED = re.compile(r"(col[a-z]*|mo[tv][a-z]*|[mr]p)_?\d+")
 # fMRIPrep 1.1 and earlier wrote CamelCase, which is folded to lower case on reading.
 EARLY_NAMES = {
     r"([xyz])": r"trans_\1",
@@ -32,13 +31,33 @@ EARLY_NAMES = {
 }
 
 
+@dataclass(frozen=True)
+class ConfoundTable(Table):
+    """A table of confounds, in which a column may stand under several names.
+
+    Attributes:
+        headings: One name for each column of the file.
+        remarks: What was assumed of the columns, each worded to follow a scan's name.
+        is_bare: Whether the file has only numbers and comments.
+    """
+
+    headings: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    is_bare: bool = False
+
+    @property
+    def is_unnamed(self) -> bool:
+        """Whether neither a header nor the file's name has shown what the columns are."""
+        return all(map(NUMBERED.fullmatch, self.columns))
+
+
 def current_name(text: str) -> str:
     """Return a column's name as fMRIPrep spells it today.
 
-    >>> current_name("aCompCor03"), current_name("RotX"), current_name("csf")
+    >>> current_name("aCompCor03"), current_name("RotX"), current_name("csf_hash-1f+c2")
     ('a_comp_cor_03', 'rot_x', 'csf')
     """
-    name = column_name(text)
+    name = HASH.sub("", column_name(text))
     for early, present in EARLY_NAMES.items():
         if found := re.fullmatch(early, name):
             return found.expand(present)
@@ -51,68 +70,117 @@ def _cells(line: str) -> list[str]:
     return [cell.strip('"') for cell in (cells if len(cells) > 1 else cells[0].split(",")) if cell]
 
 
+def _text(path: Path) -> str:
+    """Return a table's text, or nothing for a workbook."""
+    return "" if first_bytes(path).startswith(ZIP_MAGIC) else read_text(path)
+
+
 def _bare_rows(text: str) -> list[tuple[int, list[str]]]:
-    """Return the rows of a file that has no header, and none if it has one.
+    """Return the rows of a file that has only numbers and comments, and none of any other.
 
     A first line that counts 0, 1, 2 … or 1, 2, 3 … is a header.
     """
     lines = enumerate(text.split("\n"), 1)
-    filled = [(k, line) for k, line in lines if line.strip(",; \t") and line.lstrip()[0] != "#"]
+    filled = [(k, line) for k, line in lines if line.strip(",; \t") and not _is_comment(line)]
     first = _cells(filled[0][1]) if filled else [""]
     is_counting = any(first == [str(k + n) for n in range(len(first))] for k in (0, 1))
-    if not all(map(is_number, first)) or (is_counting and len(first) > 1):
+    are_values = all(is_number(cell) or cell.lower() in ("n/a", "na", "nan") for cell in first)
+    if not are_values or (is_counting and len(first) > 1):
         return []
     return [(k, _cells(line)) for k, line in filled]
 
 
-def _without_header(path: Path, rows: list[tuple[int, list[str]]]) -> Table:
-    """Return the table of a file without a header, with motion named if its file name shows how.
+def _is_comment(line: str) -> bool:
+    return line.lstrip(' \t"').startswith("#")
 
-    Framewise displacement is then added: the summed absolute changes of the six parameters in mm,
-    with rotations taken on a sphere of `HEAD_RADIUS_MM`.
+
+def _commented_header(comments: list[str], width: int) -> list[str]:
+    """Return the names in the last comment that has one for each column, or none.
+
+    >>> _commented_header(["# C-PAC 1.8", "# RotX (deg)  csf", "# by 3dvolreg"], 2)
+    ['rot_x', 'csf']
     """
-    width = len(rows[0][1])
+    for comment in reversed(comments):
+        line = re.sub(r"\(.*?\)|\[.*?\]|\$", "", comment.lstrip('# \t"'))
+        for cells in (_cells(line), re.split(r"[\t,;]", line.strip())):
+            names = [current_name(cell.strip('" ')) for cell in cells]
+            is_prose = any(is_number(name) or PROSE.fullmatch(name) for name in names)
+            if len(set(names)) == len(names) == width and all(names) and not is_prose:
+                return names
+    return []
+
+
+def _all_numbers(table: Table) -> Array:
+    """Return rows × columns. A faulty column is all NaN here, and an error where it is used."""
+    values = np.full((len(table.lines), len(table.columns)), np.nan)
+    for place, name in enumerate(table.columns):
+        with suppress(VoxfcError):
+            values[:, place] = numbers(table, name)
+    return values
+
+
+def _bare_table(path: Path, text: str, rows: list[tuple[int, list[str]]]) -> ConfoundTable:
+    """Return the table of a file of numbers, with any motion in it under fMRIPrep's names too.
+
+    Framewise displacement is added if the file has motion in a known unit, and none of its own.
+    """
+    first_line, width = rows[0][0], len(rows[0][1])
     for line, cells in rows:
         if len(cells) != width:
             raise VoxfcError(
                 f"{path}, line {line}: there are {len(cells)} numbers, and {width} in the first "
                 "line. Copy the file again."
             )
-    columns = {f"column_{k + 1}": [cells[k] for _, cells in rows] for k in range(width)}
-    table = Table(path, columns, [line for line, _ in rows], " ")
-    layout = next((v for k, v in LAYOUTS.items() if re.search(k, path.name.lower())), None)
-    if layout is None or width not in (6, 12):
-        return table
-    order, radians = layout
-    named = dict(zip(order, columns, strict=False))
-    steps = {name: np.abs(np.diff(numbers(table, column))) for name, column in named.items()}
-    turned_mm = HEAD_RADIUS_MM * radians * sum(steps[name] for name in ROTATIONS)
-    moved = sum(steps[name] for name in TRANSLATIONS) + turned_mm
-    known = {name: columns[column] for name, column in named.items()}
-    known["framewise_displacement"] = ["n/a", *(f"{mm:.9e}" for mm in np.asarray(moved))]
-    return replace(table, columns=columns | known)
+    lines = [line for line, _ in rows]
+    by_place = [[cells[k] for _, cells in rows] for k in range(width)]
+    numbered = {f"column_{k + 1}": cells for k, cells in enumerate(by_place)}
+    comments = list(filter(_is_comment, text.split("\n")[: first_line - 1]))
+    headings = _commented_header(comments, width) or list(numbered)
+    columns = numbered | dict(zip(headings, by_place, strict=True))
+    values = _all_numbers(Table(path, numbered, lines, " "))
+    if all(map(NUMBERED.fullmatch, headings)):
+        found = by_file_name(path.name, "\n".join(comments), values)
+    else:
+        found = by_header(headings, "\n".join(comments), values)
+    if found is None:
+        return ConfoundTable(path, columns, lines, " ", headings, is_bare=True)
+    columns |= {name: by_place[place] for name, place in found.columns.items()}
+    remarks = [found.remark] if found.remark and DISPLACEMENT not in columns else []
+    if found.unit and DISPLACEMENT not in columns:
+        moved = displacement(values[:, [found.columns[name] for name in MOTION]], found.unit)
+        columns[DISPLACEMENT] = ["n/a", *(f"{mm:.9e}" for mm in moved)]
+    return ConfoundTable(path, columns, lines, " ", headings, remarks, is_bare=True)
 
 
-def is_unnamed(table: Table) -> bool:
-    """Return whether the file has no header, and its name does not say what its columns are."""
-    return all(name.startswith("column_") for name in table.columns)
-
-
-def read_confound_table(path: Path) -> Table:
+def read_confound_table(path: Path) -> ConfoundTable:
     """Return a table of confounds.
 
-    Columns without a header are called column_1, column_2 and so on. Where the file's name shows
-    the tool that wrote it, the motion parameters are there under fMRIPrep's names too.
+    In a file of bare numbers the columns are called column_1, column_2 and so on, and also by the
+    names in a commented header. Motion that is found there has fMRIPrep's names too.
     """
-    text = "" if first_bytes(path).startswith(ZIP_MAGIC) else read_text(path)
+    text = _text(path)
     if rows := _bare_rows(text):
-        return _without_header(path, rows)
+        return _bare_table(path, text, rows)
     table = read_table(path, text=text)
-    renamed = {name: current_name(name) for name in table.columns}
+    renamed = list(map(current_name, table.columns))
     columns = {
-        name if new in table.columns else new: table.columns[name] for name, new in renamed.items()
+        new if renamed.count(new) == 1 else name: cells
+        for new, (name, cells) in zip(renamed, table.columns.items(), strict=True)
     }
-    return replace(table, columns=columns)
+    return ConfoundTable(path, columns, table.lines, table.separator, list(columns))
+
+
+def is_bare(path: Path) -> bool:
+    """Return whether a table has only numbers and comments, without parsing any other."""
+    return bool(_bare_rows(_text(path)))
+
+
+def remarks_on(path: Path) -> list[str]:
+    """Return what `mean_displacement` assumes of a table, each worded to follow a scan's name."""
+    try:
+        return read_confound_table(path).remarks if is_bare(path) else []
+    except VoxfcError:  # a faulty table gives no displacement, so nothing is assumed
+        return []
 
 
 def mean_displacement(path: Path | None, volumes: int | None = None) -> float | None:
@@ -126,8 +194,8 @@ def mean_displacement(path: Path | None, volumes: int | None = None) -> float | 
         return None
     try:
         table = read_confound_table(path)
-        table.require("framewise_displacement")
-        values = np.array(numbers(table, "framewise_displacement"))
+        table.require(DISPLACEMENT)
+        values = np.array(numbers(table, DISPLACEMENT))
     except VoxfcError:
         return None
     # The first volume has nothing to be displaced from, whether the table says n/a or 0.

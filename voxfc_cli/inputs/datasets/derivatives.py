@@ -6,15 +6,15 @@ What the two tools share through BIDS comes first, then `find_fmriprep`, then `f
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.inputs.bids import FORMS, acquisition, differing, entities
-from voxfc_cli.inputs.confounds.denoised import sources_of
-from voxfc_cli.inputs.images.formats import partner
+from voxfc_cli.inputs.confounds.denoised import joined_from, sources_of
+from voxfc_cli.inputs.images.formats import open_image, partner
 from voxfc_cli.inputs.images.sidecars import read_sidecar
 from voxfc_cli.inputs.manifest import Manifest
 from voxfc_cli.inputs.tables import bare_id
@@ -291,22 +291,82 @@ def _xcpd_cells(scan: Derivative, maker: str) -> dict[str, Path | str | None]:
     }
 
 
-def _says_it_is_joined(scan: Derivative) -> bool:
-    """Return whether a scan's sidecar names several denoised scans as its sources."""
+def _stated_parts(scan: Derivative) -> set[str] | None:
+    """Return the acquisitions that a scan's sidecar says it joins, or None if it does not tell.
+
+    XCP-D lists the sources of its outputs from version 0.6 on.
+    """
     with suppress(VoxfcError):  # met again when the scan is extracted
-        return sum("_desc-denoised" in name for name in sources_of(scan.bold)) > 1
-    return False
+        if parts := joined_from(scan.bold):
+            return set(map(acquisition, parts))
+        if any("_bold." in name and "_desc-denoised" not in name for name in sources_of(scan.bold)):
+            return set()  # it was made from a preprocessed scan
+    return None
 
 
-def _joined(scans: list[Derivative]) -> list[Derivative]:
-    """Return the scans that --combine-runs made of others, whose names have more entities."""
-    wholes = {
-        frozenset((k, v) for k, v in scan.entities.items() if k not in dropped)
-        for scan in scans
-        for dropped in (("run",), ("dir",), ("run", "dir"))
-        if set(dropped) <= set(scan.entities)
-    }
-    return [scan for scan in scans if frozenset(scan.entities.items()) in wholes]
+def _parts_by_name(scans: list[Derivative]) -> dict[Derivative, list[Derivative]]:
+    """Return the scans that are named like others without their run or dir, with those others."""
+    wholes = {frozenset(scan.entities.items()): scan for scan in scans}
+    parts = defaultdict(list)
+    for scan in scans:
+        for dropped in ({"run"}, {"dir"}, {"run", "dir"}):
+            rest = frozenset(item for item in scan.entities.items() if item[0] not in dropped)
+            if dropped <= set(scan.entities) and rest in wholes:
+                parts[wholes[rest]].append(scan)
+    return dict(parts)
+
+
+def _is_as_long(whole: Derivative, parts: list[Derivative]) -> bool:
+    """Return whether a scan has as many volumes as these together, or a file cannot be opened."""
+    with suppress(VoxfcError):
+        return open_image(whole.bold).volumes == sum(open_image(s.bold).volumes for s in parts)
+    return True
+
+
+def _joined(scans: list[Derivative]) -> tuple[list[Derivative], list[str]]:
+    """Return the scans that --combine-runs made of others among these, and any warnings.
+
+    A scan's sidecar decides. Without one, both its name and its length must fit a join.
+    """
+    listed, by_name = {acquisition(scan.bold.name) for scan in scans}, _parts_by_name(scans)
+    joined, alone, unsure = [], [], []
+    for scan in scans:
+        stated = None if {"run", "dir"} <= set(scan.entities) else _stated_parts(scan)
+        if stated and stated & listed:
+            joined.append(scan)
+        elif stated:
+            alone.append(scan.bold.name)
+        elif stated is None and scan in by_name:
+            if _is_as_long(scan, [part for part in by_name[scan] if part not in by_name]):
+                joined.append(scan)
+            else:
+                unsure.append(scan.bold.name)
+    warnings = []
+    if alone:
+        warnings.append(
+            f"{some(alone, 2)}: several runs are joined, and are used as one scan, since the "
+            "single runs are not there."
+        )
+    if unsure:
+        warnings.append(
+            f"{some(unsure, 2)}: listed as a run of its own. It is named like a join of the other "
+            "runs, but its length is not their sum. If it does join runs, delete its row."
+        )
+    return joined, warnings
+
+
+def _require_one_hash(scans: list[Derivative], folder: Path) -> None:
+    """Raise `VoxfcError` if a run is there under several of XCP-D's hashes of its settings."""
+    hashes = defaultdict(list)
+    for scan in scans:
+        run = re.sub(r"_hash-[A-Za-z0-9+]+", "", acquisition(scan.bold.name))
+        hashes[run].append(scan.entities.get("hash", "none"))
+        if len(hashes[run]) > 1:
+            raise VoxfcError(
+                f"{folder} has {run} with several values of hash: {some(hashes[run])}. They are "
+                "one acquisition denoised in several ways, not further runs. Keep each hash's "
+                "files in a folder of their own, and name one of those."
+            )
 
 
 def _smoothed_or_plain(
@@ -324,20 +384,15 @@ def _smoothed_or_plain(
     return plain, ["the unsmoothed scans are taken. See --smoothed."] if blurred else []
 
 
-def _xcpd_warnings(maker: str, scans: Iterable[Derivative]) -> list[str]:
-    """Return warnings about an early version of XCP-D, and about scans that join several runs."""
-    version, warnings = tuple(map(int, re.findall(r"\d+", maker)[:2])), []
-    if version and version < FIRST_TO_CENSOR:
-        warnings.append(
-            f"{maker} interpolated its outliers, and only an outliers.tsv shows which. Without "
-            "one, they are used like any other volume. Prefer version 0.4 or later."
-        )
-    if joined := [s.bold.name for s in scans if "run" not in s.entities and _says_it_is_joined(s)]:
-        warnings.append(
-            f"{some(joined, 2)}: several runs are joined, and are used as one scan, since the "
-            "single runs are not there."
-        )
-    return warnings
+def _version_warning(maker: str) -> list[str]:
+    """Return a warning if the version of XCP-D is too early to show what it censored."""
+    version = tuple(map(int, re.findall(r"\d+", maker)[:2]))
+    if not version or version >= FIRST_TO_CENSOR:
+        return []
+    return [
+        f"{maker} interpolated its outliers, and only an outliers.tsv shows which. Without "
+        "one, they are used like any other volume. Prefer version 0.4 or later."
+    ]
 
 
 def find_xcpd(folder: Path, choices: Choices, smoothed: bool) -> Found:
@@ -354,7 +409,9 @@ def find_xcpd(folder: Path, choices: Choices, smoothed: bool) -> Found:
         )
     kind, notes = _smoothed_or_plain(every, folder, smoothed)
     scans, more = _select(kind, choices, folder)
-    joined = dict.fromkeys(_joined(scans), "it joins runs that are listed themselves")
+    _require_one_hash(scans, folder)
+    wholes, warnings = _joined(scans)
+    joined = dict.fromkeys(wholes, "it joins runs that are listed themselves")
     tool, version = generated_by(scans[0].bold)
     maker = f"{XCPD} {version}".strip() if _is_xcpd(tool) else XCPD
     cells = {scan: _xcpd_cells(scan, maker) for scan in scans if scan not in joined}
@@ -363,7 +420,7 @@ def find_xcpd(folder: Path, choices: Choices, smoothed: bool) -> Found:
         f"{maker} has denoised these scans, so extract will not. {censored:,} of "
         f"{counted(len(cells), 'scan')} have a table of its censoring."
     )
-    return Found(every, cells, joined, notes + more, _xcpd_warnings(maker, cells))
+    return Found(every, cells, joined, notes + more, _version_warning(maker) + warnings)
 
 
 def undeclared_denoising(manifest: Manifest) -> list[str]:
