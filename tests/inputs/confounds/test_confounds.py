@@ -191,7 +191,7 @@ def test_a_pattern_that_matches_nothing_stops_the_run(here):
     ],
 )
 def test_a_motion_file_without_a_header_is_read_in_its_tools_units(here, name, order, per_radian):
-    motion = RNG(3).normal(0, 1e-4, (VOLUMES, 6))
+    motion = RNG(3).normal(0, np.repeat([0.01, 1e-4], 3), (VOLUMES, 6))  # mm and radians
     motion[20:, 0] += 0.6  # mm
     motion[40:, 4] += 0.012  # radians, or 0.6 mm on a head of 50 mm
     motion[50:, 1] += 0.4

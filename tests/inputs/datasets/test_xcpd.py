@@ -10,6 +10,8 @@ import pytest
 
 from tests import sheets as flat
 from tests.helpers import edit_manifest, has, header_of, same_results, status, table, voxfc
+from voxfc_cli.errors import VoxfcError
+from voxfc_cli.inputs.datasets.derivatives import find_xcpd
 
 pytestmark = pytest.mark.usefixtures("here")
 OUTLIERS = [3, 4, 20, 49]
@@ -138,14 +140,120 @@ def test_smoothed_scans_are_taken_when_asked_for_and_their_width_is_known():
     assert has(done.out + done.err, "smoothing of 6 mm", "--min-distance 9")
 
 
+def write_whole(start, volumes, sources, desc="denoised"):
+    """A scan with no tables, whose sidecar has only Sources, as that of joined runs does."""
+    name = f"{start}_{VOLUME}_desc-{desc}_bold"
+    flat.save_slice(f"{name}.nii.gz", np.concatenate(flat.draw_cohort()[:2])[:volumes])
+    facts = {"Sources": [f"bids::{source}_bold.nii.gz" for source in sources]} if sources else {}
+    Path(f"{name}.json").write_text(json.dumps(facts))
+
+
+def runs_of(*runs, desc="denoised"):
+    return [f"{stem(run=run)}_{VOLUME}_desc-{desc}" for run in runs]
+
+
 def test_joined_runs_are_not_counted_beside_their_parts():
     write_study()
-    for run in ("_run-2", ""):
-        write_run(stem(run=run), flat.draw_cohort()[1], True)
+    write_run(stem(run="_run-2"), flat.draw_cohort()[1], True)
+    write_whole(stem(run=""), 2 * len(KEPT), runs_of("_run-1", "_run-2"))
     assert has(voxfc("manifest xcpd xcp_d").err, "joins runs")
     rows = pd.read_csv("manifest.csv")
     assert rows.run.tolist() == ["ses-1_run-1", "ses-1_run-2"]
     assert rows.outliers.tolist() == [f"{stem(run=f'_run-{k}')}_outliers.tsv" for k in (1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("runs", "volumes", "sources", "is_listed", "warning"),
+    [
+        (["_dir-AP", "_dir-PA"], 92, runs_of("", desc="preproc"), True, ""),
+        (["_acq-a", "_acq-b"], 92, runs_of("_acq-a", "_acq-b"), False, ""),
+        (["_acq-a"], 92, runs_of("_run-1", "_run-2"), True, "single runs are not there"),
+        (["_dir-AP_run-1", "_dir-PA_run-1"], 92, [], False, ""),
+        (["_run-1", "_run-2"], 46, [], True, "not their sum"),
+    ],
+)
+def test_a_join_is_known_by_its_sources_or_else_by_name_and_length(
+    runs, volumes, sources, is_listed, warning
+):
+    Path(stem()).parent.mkdir(parents=True)
+    for run in runs:
+        write_run(stem(run=run), flat.draw_cohort()[0], True)
+    write_whole(stem(run=""), volumes, sources)
+    found = find_xcpd(Path("xcp_d"), {}, smoothed=False)
+    assert len(found.cells) == len(runs) + is_listed
+    assert [scan.run for scan in found.unusable] == ([] if is_listed else ["ses-1"])
+    assert [warning in text for text in found.warnings] == ([True] if warning else [])
+
+
+def test_joined_runs_take_their_filter_and_smoothing_from_the_single_runs():
+    write_study(deleted=False)
+    write_study(deleted=False, desc="denoisedSmoothed")
+    for desc in ("denoised", "denoisedSmoothed"):
+        write_whole(stem(run=""), 100, runs_of("_run-1", "_run-2", desc=desc), desc)
+    bold = f"{stem(run='')}_{VOLUME}_desc-denoisedSmoothed_bold.nii.gz"
+    flat.write_manifest([bold], denoised_by="XCP-D", tr=2)
+    assert "No sidecar" not in voxfc(EXTRACT).err
+    known = header_of("sub-0").denoising
+    assert (known.high_pass, known.low_pass, known.fwhm_mm) == (0.01, 0.08, 6)
+    for path in Path().rglob("*run-1*.json"):
+        path.unlink()
+    assert has(voxfc(f"{EXTRACT}2").err, "No sidecar shows how XCP-D filtered", "latent")
+
+
+@pytest.mark.parametrize(
+    ("facts", "band"),
+    [
+        ({"Freq Band": [0.01, 0.08]}, (0.01, 0.08)),
+        ({"Freq Band": [0.01, 0]}, (0.01, None)),
+        ({"Low-pass filter": {"cutoff (Hz)": 0.1, "Filter order": 2}}, (None, 0.1)),
+        ({"High-pass filter": {"cutoff (Hz)": 0.01, "Filter order": 2}}, (0.01, None)),
+        ({"Butterworth low-pass filter": {"cutoff": 0.1, "cutoff units": "Hz"}}, (None, 0.1)),
+        ({"Bandpass filter": {"cutoff": [0.01, 0.08], "order": 2}}, (0.01, 0.08)),
+        ({"Butterworth": {"high_pass": 0.01, "LowPass": "0.08 Hz"}}, (0.01, 0.08)),
+        ({"IIR notch digital filter": {"cutoff": [0.3, 0.2]}}, (None, None)),
+    ],
+)
+def test_a_filter_is_read_however_the_sidecar_spells_it(facts, band):
+    write_study()
+    facts = facts if "Freq Band" in facts else {"SoftwareFilters": facts}
+    Path(f"{runs_of('_run-1')[0]}_bold.json").write_text(json.dumps(facts | {"RepetitionTime": 2}))
+    voxfc("manifest xcpd xcp_d")
+    assert ("No sidecar shows" in voxfc(EXTRACT).err) == (band == (None, None))
+    known = header_of("sub-0:ses-1_run-1").denoising
+    assert (known.high_pass, known.low_pass) == band
+
+
+def test_hashed_headings_are_read_and_all_that_was_censored_is_left_out():
+    write_study(deleted=False)
+    motion, outliers = (pd.read_table(f"{stem()}_{name}.tsv") for name in ("motion", "outliers"))
+    outliers["denoising"] = outliers.framewise_displacement | (outliers.index == 5)
+    for name, frame in (("motion", motion), ("outliers", outliers.astype(int))):
+        frame.add_suffix("_hash-0a1b+2c3d").to_csv(f"{stem()}_{name}.tsv", sep="\t", index=False)
+    voxfc("manifest xcpd xcp_d")
+    voxfc(f"{EXTRACT} --censor-fd 0.24")
+    header = header_of("sub-0:ses-1_run-1")
+    assert header.volumes == [k for k in KEPT[2:] if k not in (5, 30)]
+    assert header.mean_fd == pytest.approx(motion.framewise_displacement.mean())
+
+
+def test_one_run_under_two_hashes_is_not_two_runs():
+    Path(stem()).parent.mkdir(parents=True)
+    for run in ("_run-1_hash-0a", "_run-2_hash-0a"):
+        write_run(stem(run=run), flat.draw_cohort()[0], True)
+    assert len(find_xcpd(Path("xcp_d"), {}, smoothed=False).cells) == 2
+    write_run(stem(run="_run-2_hash-1b"), flat.draw_cohort()[0], True)
+    with pytest.raises(VoxfcError, match="values of hash: 0a, 1b"):
+        find_xcpd(Path("xcp_d"), {}, smoothed=False)
+
+
+def test_displacement_that_was_filtered_in_place_is_said_to_be():
+    write_study(version="0.7.4")
+    path = Path(f"{stem()}_motion.tsv").rename(f"{stem()}_desc-filtered_motion.tsv")
+    voxfc("manifest xcpd xcp_d")
+    assert has(voxfc(EXTRACT).err, path.name, "filtered displacement")
+    both = pd.read_table(path).assign(framewise_displacement_filtered=0.1)
+    both.to_csv(path, sep="\t", index=False)
+    assert "filtered displacement" not in voxfc(EXTRACT).err
 
 
 def test_choices_versions_and_other_tools_folders():

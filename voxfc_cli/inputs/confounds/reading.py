@@ -172,6 +172,8 @@ def read_confound_table(path: Path) -> ConfoundTable:
 
 def is_bare(path: Path) -> bool:
     """Return whether a table has only numbers and comments, without parsing any other."""
+    if re.match(rb"[A-Za-z_]{4}", first_bytes(path)):  # a heading, so the rest need not be read
+        return False
     return bool(_bare_rows(_text(path)))
 
 

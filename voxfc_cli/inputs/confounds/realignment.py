@@ -209,6 +209,8 @@ def by_file_name(name: str, comments: str, values: Array) -> Realignment | None:
         why = "The name suggests that, and the values fit"
     else:
         why = f"The name suggests {suggested[0].tool}'s layout, but the file does not fit that"
+    if layout.unit == "degrees":  # they are as large as the millimetres
+        why += ", though they cannot show whether the rotations come first"
     if rivals := [other for other in fitting if other.unit != layout.unit]:
         why += (
             f". The values fit {rivals[0].unit} as well: state the unit in a comment, such as "
