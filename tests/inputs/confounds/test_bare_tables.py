@@ -59,7 +59,7 @@ def test_the_values_decide_among_layouts_and_the_guess_is_said(name, values, sai
     [
         ("roll pitch yaw dS dL dP (degrees)", AFNI, ""),
         ("trans_x trans_y trans_z rot_x rot_y rot_z\nrotations in degrees", HCP, ""),
-        ("tx,ty,tz,rx,ry,rz", HCP, "in degrees"),
+        ("tx,ty ,tz, rx,ry,rz", HCP, "in degrees"),
         ("RotX\tRotY\tRotZ\tX\tY\tZ", FSL, "in radians"),
         ("Nuisance regressors:\ncsf X Y Z RotX RotY RotZ", np.c_[TISSUES[:, 0], HCP], "in degrees"),
         ("made by 3dvolreg from run one", AFNI, "AFNI's"),
@@ -107,3 +107,13 @@ def test_the_advice_for_an_unknown_file_works():
         read("motion.txt", censor_fd=0.5)
     advised = re.search(r"'# (.*?)'", str(refusal.value))[1]
     assert censored_in("motion.txt", SPM, advised) == ""
+
+
+@pytest.mark.parametrize("line", [2, 9])
+def test_a_faulty_cell_is_refused_by_its_line(line):
+    np.savetxt("a.1D", AFNI, header="roll pitch yaw dS dL dP (degrees)")
+    rows = [text.split() for text in Path("a.1D").read_text().splitlines()]
+    rows[line - 1][0] = "#DIV/0!"
+    Path("a.1D").write_text("\n".join(map(" ".join, rows)))
+    with pytest.raises(VoxfcError, match=f"line {line}"):
+        read("a.1D", confounds="motion")

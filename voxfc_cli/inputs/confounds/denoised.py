@@ -43,7 +43,7 @@ class Denoising(Record):
     fwhm_mm: float | None = None
 
 
-def _read_outliers(path: Path) -> Array:
+def read_outliers(path: Path) -> Array:
     """Return whether each volume that was acquired is an outlier."""
     table = read_confound_table(path)
     column = ALL_OUTLIERS if ALL_OUTLIERS in table.columns else DISPLACEMENT
@@ -112,7 +112,7 @@ class Censoring:
             if scan.denoised_by:
                 _require_uncensored(scan, volumes)
             return cls(volumes, np.empty(0, dtype=int))
-        flags = _read_outliers(scan.outliers)
+        flags = read_outliers(scan.outliers)
         if volumes not in (len(flags), len(flags) - flags.sum()):
             raise VoxfcError(
                 f"{scan.outliers} has {len(flags)} rows with {counted(flags.sum(), 'outlier')}, "

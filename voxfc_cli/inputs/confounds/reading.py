@@ -84,14 +84,17 @@ def _bare_rows(text: str) -> list[tuple[int, list[str]]]:
     filled = [(k, line) for k, line in lines if line.strip(",; \t") and not _is_comment(line)]
     first = _cells(filled[0][1]) if filled else [""]
     is_counting = any(first == [str(k + n) for n in range(len(first))] for k in (0, 1))
-    are_values = all(is_number(cell) or cell.lower() in ("n/a", "na", "nan") for cell in first)
-    if not are_values or (is_counting and len(first) > 1):
+    n_values = sum(is_number(cell) or cell.lower() in ("n/a", "na", "nan") for cell in first)
+    # Below a comment, a line that is mostly numbers is a row with a faulty cell.
+    needed = len(first) // 2 + 1 if _is_comment(text) else len(first)
+    if n_values < needed or (is_counting and len(first) > 1):
         return []
     return [(k, _cells(line)) for k, line in filled]
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith("#")
+    """Return whether a line starts with #, other than in a spreadsheet's error such as #N/A."""
+    return bool(re.match(r'[ \t"]*#(?!N/A|[A-Z/0]+[!?])', line))
 
 
 def _commented_header(comments: list[str], width: int) -> list[str]:
@@ -102,7 +105,7 @@ def _commented_header(comments: list[str], width: int) -> list[str]:
     """
     for comment in reversed(comments):
         line = re.sub(r"\(.*?\)|\[.*?\]|\$", "", comment.lstrip('# \t"'))
-        for cells in (_cells(line), re.split(r"[\t,;]", line.strip())):
+        for cells in (re.findall(r"[^\s,;]+", line), re.split(r"[\t,;]", line.strip())):
             names = [current_name(cell.strip('" ')) for cell in cells]
             is_prose = any(is_number(name) or PROSE.fullmatch(name) for name in names)
             if len(set(names)) == len(names) == width and all(names) and not is_prose:
@@ -111,11 +114,12 @@ def _commented_header(comments: list[str], width: int) -> list[str]:
 
 
 def _all_numbers(table: Table) -> Array:
-    """Return rows × columns. A faulty column is all NaN here, and an error where it is used."""
+    """Return rows × columns. A faulty cell is NaN here, and an error where it is used."""
     values = np.full((len(table.lines), len(table.columns)), np.nan)
-    for place, name in enumerate(table.columns):
+    for place, (name, cells) in enumerate(table.columns.items()):
+        rows = [k for k, cell in enumerate(cells) if is_number(cell)]
         with suppress(VoxfcError):
-            values[:, place] = numbers(table, name)
+            values[rows, place] = numbers(table, name, rows=rows)
     return values
 
 
