@@ -150,7 +150,7 @@ def _cutoffs(facts: dict[str, Any]) -> dict[str, float | None]:
     >>> _cutoffs({"SoftwareFilters": {"LowpassFilter": {"Cut-off": "0.1 Hz", "Order": 2}}})
     {'low_pass': 0.1}
     """
-    found = {}
+    found: dict[str, Any] = {}
     filters = {key: facts.get(key) for key in ("Freq Band", "SoftwareFilters")}
     for keys, value in _entries(filters):
         if not re.search(r"(cutoffs?|freq(uency|uencies)?|hz|pass|passfilter|band)$", keys):
