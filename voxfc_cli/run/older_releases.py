@@ -27,7 +27,8 @@ from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.atlases.labels import LabelColumns, read_label_columns
 from voxfc_cli.inputs.atlases.volume_atlas import read_label_image
 from voxfc_cli.inputs.confounds.cleaning import COMPONENTS, asked_for
-from voxfc_cli.inputs.confounds.reading import read_confound_table
+from voxfc_cli.inputs.confounds.denoised import read_denoising, read_outliers
+from voxfc_cli.inputs.confounds.reading import is_bare, mean_displacement, read_confound_table
 from voxfc_cli.inputs.images.grids import lattices
 from voxfc_cli.inputs.images.spaces import MNI, Placed, check_space
 from voxfc_cli.inputs.manifest import Manifest, Scan
@@ -54,7 +55,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Scans stored without this number are held against today's rules, one by one. Up to 1, blank
-# volumes were kept.
+# volumes were kept, and some bare tables and some of XCP-D's files were misread.
 SCAN_REVISION = 2
 # Fits stored without this number come from a search that could end anywhere along a ridge.
 FIT_REVISION = 1
@@ -165,6 +166,43 @@ def _kept_blank_volumes(cohort: Cohort, scan: Scan, header: ScanHeader) -> bool:
     return False
 
 
+def _misread_denoising(scan: Scan, header: ScanHeader) -> str:
+    """Say what an earlier release missed of XCP-D's cleaning, or return nothing."""
+    if scan.outliers and read_outliers(scan.outliers)[header.volumes].any():
+        return "kept volumes that XCP-D censored"
+    stated, stored = dict(read_denoising(scan) or {}), dict(header.denoising or {})
+    if any(value not in (None, stored.get(key)) for key, value in stated.items()):
+        return "missed some of the cleaning that XCP-D's sidecars state"
+    return ""
+
+
+def _misread_confounds(scan: Scan, header: ScanHeader, settings: ExtractSettings) -> str:
+    """Say whether a table of bare numbers or hashed headings was misread, or return nothing."""
+    table = scan.confounds
+    if table is None or not is_readable(table):
+        return ""
+    if not is_bare(table) and not (scan.denoised_by and header.mean_fd is None):
+        return ""
+    plan = plan_scan(scan, settings, Placed(scan.bold, header.grid, 0))
+    motion = mean_displacement(table, plan.censoring.length)
+    is_same = (
+        plan.kept.tolist() == header.volumes
+        and len(plan.confounds.names) == len(header.confounds)  # a header may only rename them
+        and (not knows_motion(header) or np.isclose(motion or 0, header.mean_fd or 0))
+    )
+    return "" if is_same else f"misread the columns of {table.name}"
+
+
+def _misread_tables(scan: Scan, header: ScanHeader, settings: ExtractSettings) -> str:
+    """Say which of a scan's tables and sidecars are read differently today, or return nothing."""
+    if not all(map(is_readable, named_files(scan, settings).values())):
+        return ""
+    try:
+        return _misread_denoising(scan, header) or _misread_confounds(scan, header, settings)
+    except VoxfcError as error:
+        return now_refused(error)
+
+
 def outdated_scan(cohort: Cohort, scan: Scan, header: ScanHeader, verify: bool) -> str:
     """Say why a scan would come out differently today, or return nothing.
 
@@ -172,6 +210,8 @@ def outdated_scan(cohort: Cohort, scan: Scan, header: ScanHeader, verify: bool) 
     """
     if (header.revision or 0) >= SCAN_REVISION:
         return ""
+    if reason := _misread_tables(scan, header, cohort.settings):
+        return EARLIER + reason
     if not header.revision and (reason := _outdated_first_scan(cohort, scan, header)):
         return reason
     if verify and _kept_blank_volumes(cohort, scan, header):

@@ -117,3 +117,8 @@ def test_a_faulty_cell_is_refused_by_its_line(line):
     Path("a.1D").write_text("\n".join(map(" ".join, rows)))
     with pytest.raises(VoxfcError, match=f"line {line}"):
         read("a.1D", confounds="motion")
+
+
+def test_a_row_that_the_mean_displacement_skips_is_named():
+    np.savetxt("a.par", np.where(np.arange(VOLUMES)[:, None] == 7, np.nan, FSL))
+    assert has(" ".join(read("a.par").warnings), "mean_fd skips line 8")

@@ -153,6 +153,9 @@ def _bare_table(path: Path, text: str, rows: list[tuple[int, list[str]]]) -> Con
     if found.unit and DISPLACEMENT not in columns:
         moved = displacement(values[:, [found.columns[name] for name in MOTION]], found.unit)
         columns[DISPLACEMENT] = ["n/a", *(f"{mm:.9e}" for mm in moved)]
+        if (is_faulty := np.isnan(values[:, list(found.columns.values())]).any(axis=1)).any():
+            line = lines[is_faulty.argmax()]
+            remarks.append(f"mean_fd skips line {line} of its confounds file, which lacks a number")
     return ConfoundTable(path, columns, lines, " ", headings, remarks, is_bare=True)
 
 
