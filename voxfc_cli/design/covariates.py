@@ -36,8 +36,12 @@ if TYPE_CHECKING:  # formulaic brings pandas, which grouping scans does not need
 ID_COLUMNS = (
     *("participant_id", "participant", "subject_id", "sub_id", "subject", "id"),
     *("participantid", "subjectid", "subj_id", "subjid", "subid", "scandir_id", "src_subject_id"),
+    *("subjectkey", "eid", "f.eid", "participant.eid"),  # NDA's, and UK Biobank's by each export
 )
-SITE_COLUMNS = ("site_id", "site_name", "siteid", "center", "centre", "scanner", "scanner_id")
+SITE_COLUMNS = (
+    *("site_id", "site_name", "siteid", "center", "centre", "scanner", "scanner_id"),
+    *("site_id_l", "ab_g_dyn_design_site"),  # ABCD's, up to release 5 and from release 6
+)
 CATEGORY_NAMES = r"(^|_)(dx|diagnosis|group|site|scanner|cent(er|re)|race|ethnicity|arm)(_|$)"
 SENTINELS = {-999.0, -99.0, 999.0, 9999.0}  # numbers that often stand for a missing value
 MAX_CODE = 6  # the most values that a column of codes is expected to have

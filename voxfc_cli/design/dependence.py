@@ -25,7 +25,10 @@ from voxfc_cli.inputs.tables import bare_id, fold
 FEWEST_CLUSTERS = 4
 ENOUGH_CLUSTERS = 20
 _KIN = "fam|family|twin|twin_?pair|pair|sib|sibling|sibship|household|pedigree|kinship|dyad|couple"
-FAMILY_NAME = re.compile(rf"fid|{_KIN}|(.*_)?({_KIN}|mother|father|parent)_?(id|no|nr|num|number)")
+FAMILY_NAME = re.compile(
+    rf"fid|{_KIN}|(.*_)?({_KIN}|mother|father|parent)_?(id|no|nr|num|number)"
+    "|ab_g_stc_design_id_fam"  # ABCD's, from release 6
+)
 LARGEST_TYPICAL_FAMILY = 8
 # What tables hold for people who have no relative in the study.
 NOBODY = {"0", "-1", "-9", "-99", "-999", "999", "9999", "no", "unknown", "unrelated", "singleton"}

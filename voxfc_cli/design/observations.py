@@ -5,18 +5,19 @@ A row is an observation: a participant's scans together, or with --repeated one 
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.inputs.bids import entities
 from voxfc_cli.inputs.manifest import Manifest, Scan
-from voxfc_cli.inputs.tables import MISSING, Table, bare_id, fold, levels
+from voxfc_cli.inputs.tables import MISSING, Table, bare_visit, fold, levels
 
 SESSION_COLUMNS = ("session_id", "session", "ses")
 # These could as well be covariates, so they count only in a table that repeats people.
 VISIT_COLUMNS = ("visit", "visit_id", "timepoint", "time_point", "wave", "eventname")
+NDA_EVENT = "eventname"  # this one is never a covariate, so it also counts if scans have sessions
 
 
 @dataclass(frozen=True)
@@ -81,15 +82,15 @@ def with_sessions(manifest: Manifest) -> Table:
     return replace(table, columns=table.columns | added)
 
 
-def _bare_label(text: str) -> str:
-    """Return the label of a session or run in a form that compares equal however it is written."""
-    return bare_id(fold(text).removeprefix("ses-").removeprefix("run-"))
-
-
-def _matches(column: str, cell: str, scan: Scan, own: dict[str, str]) -> bool | None:
+def _matches(column: str, cell: str, scan: Scan, own: dict[str, str], session: str) -> bool | None:
     """Return whether a row's session or run is a scan's, or None if one of them does not say.
 
-    `cell` is the row's value in `column`, and `own` is the scan's row of the manifest.
+    Args:
+        column: The column that names the row's session, run or visit.
+        cell: The row's value there.
+        scan: The scan.
+        own: The scan's row of the manifest.
+        session: What to compare a visit with if the scan's name has no ses-, or "".
     """
     known = entities(scan.bold.name) | entities(scan.run)
     if cell.casefold() in MISSING:
@@ -97,26 +98,40 @@ def _matches(column: str, cell: str, scan: Scan, own: dict[str, str]) -> bool | 
     if column != "run":
         alike = SESSION_COLUMNS if column in SESSION_COLUMNS else ()
         stated = [own[name] for name in (column, *alike) if own.get(name)]
-        values = stated or [known.get("ses") or ("" if "run" in entities(scan.run) else scan.run)]
+        plain_run = "" if "run" in entities(scan.run) else scan.run
+        values = stated or [known.get("ses") or session or plain_run]
     elif (parts := entities(cell)) and parts.keys() <= known.keys():
-        return all(_bare_label(known[key]) == _bare_label(value) for key, value in parts.items())
+        return all(bare_visit(known[key]) == bare_visit(value) for key, value in parts.items())
     else:
         values = [scan.run, known.get("run") or entities(scan.run).get("ses", "")]
-    return _bare_label(cell) in map(_bare_label, values) if any(values) else None
+    return bare_visit(cell) in map(bare_visit, values) if any(values) else None
 
 
-def _matches_by_key(cells: dict[str, str], scan: Scan, own: dict[str, str]) -> list[bool | None]:
-    """Return `_matches` for each of a row's keys.
+def _matches_by_key(
+    cells: dict[str, str], scan: Scan, own: dict[str, str], sessions: dict[str, str]
+) -> list[bool | None]:
+    """Return `_matches` for each of a row's keys. `sessions` has its last argument, by key.
 
     A visit that the manifest does not state need not be named like its session or run. So once a
     key that is sure matches, such a visit cannot rule the row out.
     """
-    found = {name: _matches(name, cell, scan, own) for name, cell in cells.items()}
+    found = {k: _matches(k, cell, scan, own, sessions.get(k, "")) for k, cell in cells.items()}
     sure = {k: v for k, v in found.items() if k in ("run", *SESSION_COLUMNS) or own.get(k)}
     guessed = [found[name] for name in found if name not in sure]
     if any(sure.values()):
         guessed = [True if match else None for match in guessed]
     return [*sure.values(), *guessed]
+
+
+def _named_like_sessions(keys: dict[str, list[str]], sessions: list[str]) -> list[str]:
+    """Return the columns of visits that stand for these sessions, as their labels show."""
+    if not (labels := {bare_visit(text) for text in set(sessions) if text}):
+        return []
+    return [
+        name
+        for name in VISIT_COLUMNS
+        if labels.intersection(map(bare_visit, set(keys.get(name, ()))))
+    ]
 
 
 @dataclass(frozen=True)
@@ -128,12 +143,16 @@ class CovariateRows:
         of_scan: The places of the rows that could be each scan's.
         of_person: The places of all of each participant's rows.
         owners: The name of the observation that each scan is part of. By default, its participant.
+        of_unused: Like `of_scan`, for the scans that --leave-out names.
+        keys: The columns by which a second table's rows were matched to the scans.
     """
 
     table: Table
     of_scan: dict[Scan, list[int]]
     of_person: dict[str, list[int]]
     owners: dict[Scan, str] = field(default_factory=dict)
+    of_unused: dict[Scan, list[int]] = field(default_factory=dict)
+    keys: Collection[str] = ()
 
     def _owner(self, scan: Scan) -> str:
         return self.owners.get(scan, scan.participant)
@@ -158,7 +177,9 @@ class CovariateRows:
         every = defaultdict(list)
         for scan in manifest.scans:
             every[scan.participant].append(scan.row)
-        return cls(table, {scan: [scan.row] for scan in scans}, dict(every))
+        of_scan = {scan: [scan.row] for scan in scans}
+        unused = {scan: [scan.row] for scan in manifest.scans if scan not in of_scan}
+        return cls(table, of_scan, dict(every), of_unused=unused)
 
     @classmethod
     def matched(
@@ -178,32 +199,39 @@ class CovariateRows:
             scans: Those that are analysed.
             repeated: The column of --repeated, or None.
         """
-        every, people = defaultdict(list), {scan.participant for scan in scans}
+        every = defaultdict(list)
         for place, owner in enumerate(owners):
-            if owner in people:
-                every[str(owner)].append(place)
-        named = [owner for owner in owners if owner]
+            if owner:
+                every[owner].append(place)
+        sessions = with_sessions(manifest).columns.get("session", [])
         wanted = ["run", *SESSION_COLUMNS]
-        if len(set(named)) < len(named):
+        if any(places[1:] for places in every.values()):
             wanted += [*VISIT_COLUMNS, repeated] if repeated else VISIT_COLUMNS
+        elif sessions:
+            wanted.append(NDA_EVENT)
         keys = {name: table.columns[name] for name in wanted if name in table.columns}
-        for person, places in every.items():
-            labels = [tuple(_bare_label(cells[k]) for cells in keys.values()) for k in places]
+        for person in dict.fromkeys(scan.participant for scan in scans):
+            places = every.get(person, [])
+            labels = [tuple(bare_visit(cells[k]) for cells in keys.values()) for k in places]
             if same := [k for k, key in zip(places, labels, strict=True) if labels.count(key) > 1]:
                 raise VoxfcError(
                     f"{table.path}, lines {some(table.lines[k] for k in same)}: {person} is there "
                     "more than once. Keep one row, or tell them apart in a 'session' or 'run' "
                     "column, or in the column of --repeated."
                 )
-        own_rows, of_scan = list(manifest.table.rows()), {}
-        for scan in scans:
-            scores = {}
+        own_rows, alike = list(manifest.table.rows()), _named_like_sessions(keys, sessions)
+        found = {}
+        for scan in manifest.scans:
+            scores, session = {}, {name: sessions[scan.row] for name in alike}
             for k in every.get(scan.participant, []):
                 row = {name: cells[k] for name, cells in keys.items()}
-                if False not in (matches := _matches_by_key(row, scan, own_rows[scan.row])):
+                matches = _matches_by_key(row, scan, own_rows[scan.row], session)
+                if False not in matches:
                     scores[k] = matches.count(True)
-            of_scan[scan] = [k for k, score in scores.items() if score == max(scores.values())]
-        return cls(table, of_scan, dict(every))
+            found[scan] = [k for k, score in scores.items() if score == max(scores.values())]
+        of_scan = {scan: found[scan] for scan in scans}
+        unused = {scan: places for scan, places in found.items() if scan not in of_scan}
+        return cls(table, of_scan, dict(every), of_unused=unused, keys=list(keys))
 
     def _undecided(self, name: str, who: Iterable[str]) -> VoxfcError:
         return VoxfcError(
@@ -212,10 +240,23 @@ class CovariateRows:
             "the same 'session' or 'run' column."
         )
 
+    def _require_a_matched_row(self) -> None:
+        """Raise `VoxfcError` if people have rows, but none is of a scan's session or run."""
+        if any(self.of_scan.values()) or not self.all_rows:
+            return
+        places = [k for rows in self.all_rows.values() for k in rows]
+        labels = dict.fromkeys(self.table.columns[name][k] for name in self.keys for k in places)
+        scans = (scan.name if scan.run else scan.bold.name for scan in self.of_scan)
+        raise VoxfcError(
+            f"{self.table.path}: no row's {some(self.keys)} ({some(labels, 4)}) is that of a scan "
+            f"({some(scans, 3)}). Write the scans' own sessions or runs there."
+        )
+
     def level_by_scan(self, name: str) -> dict[Scan, str | None]:
         """Return the level that each scan's own row has in this column, or None."""
         cells = levels(self.table.columns[name])
         found = {scan: {cells[k] for k in places} - {None} for scan, places in self.of_scan.items()}
+        self._require_a_matched_row()
         if torn := [scan.participant for scan, values in found.items() if len(values) > 1]:
             raise self._undecided(name, torn)
         return {scan: next(iter(values), None) for scan, values in found.items()}
@@ -235,6 +276,8 @@ class CovariateRows:
         if torn := [p for p in undecided if len({cells[k] for k in scanned[p]}) > 1]:
             raise self._undecided(name, torn)
         is_fixed = all(len({cells[k] for k in places}) < 2 for places in every.values())
+        if not is_fixed:
+            self._require_a_matched_row()
         lacking = [p for p, rows in every.items() if rows and not scanned[p]]
         borrowed = {p: every[p][:1] for p in lacking} if is_fixed else {}
         return {p: rows for p, rows in scanned.items() if rows} | borrowed, sorted(borrowed)

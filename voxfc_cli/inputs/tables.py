@@ -216,6 +216,8 @@ def _assemble(path: Path, separator: str, rows: list[Row]) -> Table:
                 "comma, say)."
             )
         body.append((line, cells + [""] * (width - len(cells))))
+    if body and "subjectkey" in names and " " in body[0][1][names.index("subjectkey")]:
+        del body[0]  # NDA describes each column in a second row, and its keys have no spaces
     if not body:
         raise VoxfcError(f"{path} has a header but no rows. Add them.")
     columns = {name: [cells[k] for _, cells in body] for k, name in enumerate(names) if name}
@@ -311,13 +313,42 @@ def levels(cells: Iterable[str], missing: Iterable[str] = MISSING) -> list[str |
     return [spelling.get(fold(text)) for text in texts]
 
 
+def _unpadded(text: str) -> str:
+    """Return a label without the leading zeros and the ".0" that spreadsheets lose or add."""
+    return re.sub(r"^0*(?=.)|(?<=\d)[.,]0+$", "", text)
+
+
 def bare_id(text: str) -> str:
-    """Return an id without the prefix and zeros that tables and spreadsheets add or lose.
+    """Return an id without what tables, spreadsheets and BIDS add to it or take from it.
+
+    That is its case, `sub-`, leading zeros and the separators beside letters, and also ABCD's
+    prefix and the suffix of a first visit in the HCP's lifespan studies. A separator between two
+    digits stays, since 1_12 and 11_2 are different people.
 
     >>> {bare_id(text) for text in ("0050002", "50002", "50002.0", "sub-0050002")}
     {'50002'}
+    >>> {bare_id(text) for text in ("NDAR_INV0A1B2C3D", "sub-NDARINV0A1B2C3D", "sub-0A1B2C3D")}
+    {'a1b2c3d'}
     """
-    return re.sub(r"^(sub[-_])?0*(?=.)|(?<=\d)[.,]0+$", "", text.casefold())
+    text = re.sub(r"^sub[-_](?=.)", "", text.casefold())
+    text = re.sub(r"(?<=[a-z])[ _-](?=[a-z\d])|(?<=\d)[ _-](?=[a-z])", "", text)
+    return _unpadded(re.sub(r"^ndarinv(?=.)|(?<=^hc[ad]\d{7})v1mr$", "", text))
+
+
+def bare_visit(text: str) -> str:
+    """Return the label of a session or run in a form that compares equal however it is written.
+
+    A hyphen before a digit stays, since day-1 may be two days before day1. ABCD's yearly events
+    become the sessions of its later releases, which are 00A, 01A and so on.
+
+    >>> {bare_visit(t) for t in ("2_year_follow_up_y_arm_1", "ses-2YearFollowUpYArm1", "ses-02A")}
+    {'2a'}
+    """
+    text = re.sub(r"^(ses-)?(run-)?", "", fold(text))
+    text = re.sub(r"(?<=[a-z])[ _](?=\d)|(?<=[a-z\d])[ _-](?=[a-z])", "", text)
+    if text == "baselineyear1arm1":
+        return "0a"
+    return _unpadded(re.sub(r"^(\d+)yearfollowupyarm1$", r"\1a", text))
 
 
 def match_ids(wanted: Iterable[str], offered: Iterable[str], source: object) -> dict[str, str]:

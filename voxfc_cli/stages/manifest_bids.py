@@ -3,14 +3,14 @@
 The covariates are taken from BIDS's participants.tsv and sessions.tsv.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from voxfc_cli.design.covariates import ID_COLUMNS, id_column
-from voxfc_cli.design.observations import SESSION_COLUMNS
+from voxfc_cli.design.observations import SESSION_COLUMNS, CovariateRows
 from voxfc_cli.errors import VoxfcError, gathered, some
 from voxfc_cli.files import relative_path
 from voxfc_cli.inputs.datasets.derivatives import (
@@ -24,11 +24,13 @@ from voxfc_cli.inputs.datasets.derivatives import (
     lost_runs,
 )
 from voxfc_cli.inputs.images.spaces import is_own_space
+from voxfc_cli.inputs.manifest import Manifest, Scan
 from voxfc_cli.inputs.tables import (
     MISSING,
     MISSING_AMONG_NUMBERS,
     Table,
     bare_id,
+    bare_visit,
     is_number,
     match_ids,
     numbers,
@@ -48,52 +50,105 @@ class People:
     """What participants.tsv says.
 
     Attributes:
-        cells: The covariates of each selected participant who has a row.
+        cells: The covariates of each selected scan whose participant has a row.
         unscanned: The ids in the table that have no scan.
         notes: What to tell the user about ids that are written differently there.
+        warnings: Those about sessions that lack a row or a value.
     """
 
-    cells: dict[str, Cells] = field(default_factory=dict)
+    cells: dict[Derivative, Cells] = field(default_factory=dict)
     unscanned: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
-def _cells(table: Table, places: list[int], keys: Collection[str]) -> list[Cells]:
-    """Return these rows without their `keys`. Decimals are parsed, as a manifest has no locale."""
+def _covariate_names(table: Table, keys: Collection[str]) -> list[str]:
+    """Return the table's columns other than `keys`, or raise `VoxfcError` if a name is taken."""
     if clash := [name for name in OWN_COLUMNS if name in table.columns and name not in keys]:
         raise VoxfcError(
             f"{table.path} has a column that a manifest needs itself: {some(clash)}. Rename it."
         )
-    rows: list[Cells] = [{} for _ in places]
-    for name in (name for name in table.columns if name not in keys):
-        cells: list[Any] = [table.columns[name][k] for k in places]
-        marked = any(is_number(cell) and ("," in cell or "." in cell) for cell in cells)
-        if marked and all(is_number(c) or c.casefold() in MISSING_AMONG_NUMBERS for c in cells):
-            cells = numbers(table, name, rows=places)
-        for row, cell in zip(rows, cells, strict=True):
-            row[name] = cell
-    return rows
+    return [name for name in table.columns if name not in keys]
 
 
-def _read_participants(path: Path, scanned: set[str], selected: set[str]) -> People:
-    """Read participants.tsv. Only the rows of the selected people are interpreted."""
+def _cells(table: Table, name: str, places: list[int]) -> list[Any]:
+    """Return a column's cells in these rows. Decimals are parsed, as a manifest has no locale."""
+    cells = [table.columns[name][k] for k in places]
+    marked = any(is_number(cell) and ("," in cell or "." in cell) for cell in cells)
+    if marked and all(is_number(c) or c.casefold() in MISSING_AMONG_NUMBERS for c in cells):
+        return numbers(table, name, rows=places)
+    return cells
+
+
+def _match_rows(table: Table, owners: list[str | None], scans: list[Derivative]) -> CovariateRows:
+    """Match the rows to the scans as those of --covariates are, with each scan as an observation.
+
+    `owners` has each row's participant. A matched scan's `row` is its place in `scans`.
+    """
+    own = [
+        Scan(scan.participant, scan.run, "", scan.bold, None, None, None, row=k)
+        for k, scan in enumerate(scans)
+    ]
+    ids = {"participant_id": [scan.participant for scan in scans]}
+    manifest = Manifest(Table(table.path, ids, list(range(len(scans)))), own)
+    rows = CovariateRows.matched(table, owners, manifest, own)
+    return replace(rows, owners={scan: scan.name for scan in own})
+
+
+def _covariates(
+    rows: CovariateRows, names: list[str], scans: list[Derivative]
+) -> tuple[dict[Derivative, Cells], list[str]]:
+    """Return these columns' cells for each scan whose participant has a row, and any warnings."""
+    table = rows.table
+    known = {s.name: scans[s.row] for s in rows.of_scan if s.participant in rows.of_person}
+    own_rows = {scan: places for scan, places in rows.scanned.items() if places}
+    found: dict[Derivative, Cells] = {scan: {} for scan in known.values()}
+    borrowed: dict[str, list[str]] = {}
+    for name in names:
+        places = own_rows
+        if name not in rows.keys:  # another session's label is never this scan's
+            filled, borrowed[name] = rows.filled(name)
+            places = own_rows | filled
+        cells = _cells(table, name, [own[0] for own in places.values()])
+        for scan, cell in zip(places, cells, strict=True):
+            found[known[scan]][name] = cell
+    rowless = [scan for scan in known if scan not in own_rows]
+    for name in set(rows.keys) & set(SESSION_COLUMNS):
+        spelling = {bare_visit(cell): cell for cell in table.columns[name]}
+        for scan in rowless:
+            session = known[scan].entities.get("ses", "")
+            found[known[scan]][name] = spelling.get(bare_visit(session), session)
+
+    warnings = []
+    if rowless:
+        warnings.append(
+            f"{table.path} has no row for the session of {some(rowless)}, so what changes between "
+            "sessions is empty there."
+        )
+    if borrowers := sorted({scan for own in borrowed.values() for scan in own}):
+        columns = some(f"'{name}'" for name, own in borrowed.items() if own)
+        warnings.append(
+            f"{table.path}: {some(borrowers)} have no {columns} for the session that was scanned, "
+            "so that of another row is used."
+        )
+    return found, warnings
+
+
+def _read_participants(path: Path, scanned: set[str], scans: list[Derivative]) -> People:
+    """Read participants.tsv, which has a row for each person or for each of their sessions.
+
+    `scanned` is everyone in the folder. Only the rows of the selected `scans` are interpreted.
+    """
     table = read_table(path, ID_COLUMNS)
     key, matches = id_column(table, scanned)
-    ids, used = table.columns[key], {p: text for p, text in matches.items() if p in selected}
-    counts = Counter(ids)
-    if twice := sorted(text for text in used.values() if counts[text] > 1):
-        raise VoxfcError(
-            f"{path} has several rows for {some(twice)}. Keep one row per participant, and put "
-            "what changes between visits in sub-*/sub-*_sessions.tsv."
-        )
+    ids, owner = table.columns[key], {given: own for own, given in matches.items()}
     blank = [line for line, text in zip(table.lines, ids, strict=True) if not text]
-    if blank and len(used) < len(selected):  # it may be the row of someone who lacks one
+    if blank and any(scan.participant not in matches for scan in scans):  # it may be their row
         raise VoxfcError(f"{path}, line {some(blank)}: '{key}' is empty. Fill it in.")
-    place = {text: k for k, text in enumerate(ids)}
-    rows = _cells(table, [place[text] for text in used.values()], [key])
-    known = set(matches.values())
-    unscanned = [text for text in counts if text and text not in known]
-    return People(dict(zip(used, rows, strict=True)), unscanned, respelled(matches, path))
+    rows = _match_rows(table, [owner.get(text) for text in ids], scans)
+    cells, warnings = _covariates(rows, _covariate_names(table, [key, "run"]), scans)
+    unscanned = [text for text in dict.fromkeys(ids) if text and text not in owner]
+    return People(cells, unscanned, respelled(matches, path), warnings)
 
 
 def _rows_by_id(table: Table) -> dict[str, list[int]]:
@@ -112,8 +167,8 @@ def _session_rows(table: Table, by_id: dict[str, list[int]], scan: Derivative) -
         offered = [ids[k] for k in places]
         own = match_ids([scan.participant], filter(None, offered), table.path).get(scan.participant)
         places = [k for k in places if ids[k] == own]
-    wanted = bare_id(scan.entities["ses"])
-    places = [k for k in places if bare_id(sessions[k].removeprefix("ses-")) == wanted]
+    wanted = bare_visit(scan.entities["ses"])
+    places = [k for k in places if bare_visit(sessions[k]) == wanted]
     if len(places) > 1:
         raise VoxfcError(
             f"{table.path}, lines {some(table.lines[k] for k in places)}: session "
@@ -138,9 +193,11 @@ def _read_sessions(
             if path not in tables:
                 tables[path] = read_table(path, SESSION_COLUMNS)
                 by_id[path] = _rows_by_id(tables[path])
-            keys = (*SESSION_COLUMNS, "participant_id")
-            if rows := _cells(tables[path], _session_rows(tables[path], by_id[path], scan), keys):
-                found[scan] = {k: v for k, v in rows[0].items() if str(v).casefold() not in MISSING}
+            table = tables[path]
+            columns = _covariate_names(table, (*SESSION_COLUMNS, "participant_id"))
+            if places := _session_rows(table, by_id[path], scan):
+                cells = {name: _cells(table, name, places)[0] for name in columns}
+                found[scan] = {k: v for k, v in cells.items() if str(v).casefold() not in MISSING}
     return found, list(tables)
 
 
@@ -153,7 +210,7 @@ def _warn_of_session_gaps(
         (scan.participant, message.format(name, table))
         for name in sorted({name for cells in sessions.values() for name in cells})
         for scan in scans
-        if name in people.cells.get(scan.participant, ()) and name not in sessions.get(scan, ())
+        if name in people.cells.get(scan, ()) and name not in sessions.get(scan, ())
     )
     for text in gathered(lacking):
         warn(text)
@@ -196,7 +253,7 @@ def _rows(
         row: Cells = {"participant_id": scan.participant, "run": scan.run or None}
         for name, cell in {"bold": scan.bold, **cells}.items():
             row[name] = relative_path(cell, out.parent) if isinstance(cell, Path) else cell
-        rows.append(row | people.cells.get(scan.participant, {}) | sessions.get(scan, {}))
+        rows.append(row | people.cells.get(scan, {}) | sessions.get(scan, {}))
     return rows
 
 
@@ -212,9 +269,8 @@ def _write(
     places = [folder, *folder.resolve().parents[:2]]
     tables = (place / "participants.tsv" for place in places)
     table = table or next((path for path in tables if path.is_file()), None)
-    selected = {scan.participant for scan in scans}
     if table:
-        people = _read_participants(table, {scan.participant for scan in found.every}, selected)
+        people = _read_participants(table, {scan.participant for scan in found.every}, scans)
         notes = [f"covariates are from {table}."]
         places.append(table.parent)
     else:
@@ -225,8 +281,10 @@ def _write(
         notes.append(f"what changes between sessions is from {some(files, 1)}.")
     for text in found.notes + notes + people.notes:
         say(f"manifest: {text}")
-    if table and (strangers := sorted(selected - set(people.cells))):
+    if table and (strangers := sorted({s.participant for s in scans if s not in people.cells})):
         warn(f"{some(strangers)} have no row in {table}, so their covariates are empty.")
+    for text in people.warnings:
+        warn(text)
     if is_own_space(space := scans[0].entities.get("space", "func")):
         warn(
             f"These scans are in each participant's own space ({space}), where no shared atlas "
