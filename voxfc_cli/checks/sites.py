@@ -127,7 +127,7 @@ def _table(
 def site_section(fitted: Fitted) -> Section:
     """Return the table of the leading pairs' effects by site, or nothing if there is one site."""
     design, places = fitted.design, fitted.featured
-    sites = sorted({design.sites[found.name] for found in design.analysed})
+    sites = design.analysed_sites
     if len(sites) < 2 or not len(places):
         return Section()
     if not (effects := _fit_by_site(design, fitted.plan, fitted.edge_fits, places, sites)):

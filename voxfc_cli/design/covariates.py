@@ -1,18 +1,16 @@
 """Each observation's covariates, from the manifest and an optional second table."""
 
-import difflib
 import math
 import random
-import re
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from voxfc_cli.connectivity.summary import FEWEST_REGIONS_FOR_MEAN_FC
+from voxfc_cli.design import odd_values
 from voxfc_cli.design.observations import CovariateRows, Observation, observations_of, with_sessions
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.inputs.confounds.reading import mean_displacement
@@ -21,7 +19,6 @@ from voxfc_cli.inputs.tables import (
     MISSING_AMONG_NUMBERS,
     Table,
     column_name,
-    fold,
     levels,
     looks_numeric,
     match_ids,
@@ -42,9 +39,7 @@ SITE_COLUMNS = (
     *("site_id", "site_name", "siteid", "center", "centre", "scanner", "scanner_id"),
     *("site_id_l", "ab_g_dyn_design_site"),  # ABCD's, up to release 5 and from release 6
 )
-CATEGORY_NAMES = r"(^|_)(dx|diagnosis|group|site|scanner|cent(er|re)|race|ethnicity|arm)(_|$)"
-SENTINELS = {-999.0, -99.0, 999.0, 9999.0}  # numbers that often stand for a missing value
-MAX_CODE = 6  # the most values that a column of codes is expected to have
+NO_SITE = ""  # the site of someone whose cell is empty, where others have one
 MEAN_FD = "mean_fd"
 MEAN_FC = "mean_fc"
 # voxfc's own name, ABIDE's, MRIQC's, and others that tables use
@@ -67,16 +62,6 @@ def id_column(table: Table, people: Collection[str]) -> tuple[str, dict[str, str
         if matches := match_ids(people, filter(None, table.columns[name]), table.path):
             return name, matches
     return names[0], {}
-
-
-def _look_like_codes(name: str, distinct: list[float], people: int) -> bool:
-    """Return whether a column's sorted, distinct numbers seem to stand for categories."""
-    if len(distinct) < 2 or distinct in ([0, 1], [-1, 1]) or any(v % 1 for v in distinct):
-        return False
-    if len(distinct) <= MAX_CODE and distinct == [*range(1, len(distinct) + 1)]:
-        return True
-    are_digits = len(distinct) <= MAX_CODE and max(map(abs, distinct)) < 10
-    return people > len(distinct) and (are_digits or bool(re.search(CATEGORY_NAMES, name)))
 
 
 def displacement_in_table(scan: Scan) -> float | None:
@@ -222,7 +207,7 @@ class Covariates:
         if name == MEAN_FC:
             raise TooFewRegions(
                 f"{MEAN_FC} needs at least {FEWEST_REGIONS_FOR_MEAN_FC} regions, and no scan of "
-                f"{self.manifest.table.path} has as many. Extract more regions, or leave it out."
+                f"{self.manifest.table.path} has as many. Extract more regions."
             )
         tables = some((scan.confounds for scan in self.scans if scan.confounds), 1)
         raise VoxfcError(
@@ -286,6 +271,13 @@ class Covariates:
             for name, owners in self.averaged.items()
         ]
 
+    def _warn(self, texts: list[str]) -> None:
+        self.warnings += [text for text in texts if text not in self.warnings]
+
+    def where(self, name: str) -> str:
+        """Return the table and the column, as a message about that column begins."""
+        return f"{self.path_of(name)}: column '{name}'"
+
     def _values(self, name: str, read: Callable[[Table, list[int]], list[Any]]) -> dict[str, Any]:
         """Return each observation's values, one for each scan, as `read` makes them of its rows."""
         source, found = self._source(name), defaultdict(list)
@@ -294,8 +286,8 @@ class Covariates:
             f"{source.table.path}: {some(borrowers)} have no '{name}' for the session or run that "
             "was scanned, so that of another row is used."
         )
-        if borrowers and text not in self.warnings:
-            self.warnings.append(text)
+        if borrowers:
+            self._warn([text])
         owners = [person for person, places in rows.items() for _ in places]
         values = read(source.table, [k for places in rows.values() for k in places])
         for owner, value in zip(owners, values, strict=True):
@@ -304,27 +296,54 @@ class Covariates:
         return found
 
     def _first_levels(self, name: str) -> dict[str, str]:
-        """Return each observation's first level in this column, from its scans' rows if any."""
+        """Return each observation's first level in this column. Its scans' rows come first."""
         source = self._source(name)
         cells = source.table.columns[name]
-        places = [(p, k) for p, rows in source.all_rows.items() for k in source.scanned[p] or rows]
+        places = [(p, k) for p, rows in source.all_rows.items() for k in source.scanned[p] + rows]
         found = zip(places, levels(cells[k] for _, k in places), strict=True)
         return {person: level for (person, _), level in reversed(list(found)) if level}
 
     @cached_property
-    def sites(self) -> dict[str, str]:
-        """Each observation's site: the second table's where it gives one, else the manifest's."""
-        own = {found.name: found.scans[0].site for found in self.observations}
-        return own | (self._first_levels("site") if self._has_extra_sites else {})
+    def _extra_sites(self) -> dict[str, str]:
+        """The site of each observation for which the second table gives one."""
+        return self._first_levels("site") if self._has_extra_sites else {}
 
     @property
     def _has_extra_sites(self) -> bool:
         return self.second is not None and "site" in self.second.table.columns
 
+    @cached_property
+    def sites(self) -> dict[str, str]:
+        """Each observation's site: the second table's where it gives one, else the manifest's.
+
+        It is `NO_SITE` where neither gives one, unless that is so for everyone.
+        """
+        own = {found.name: found.scans[0].site for found in self.observations}
+        if self._extra_sites and "site" not in self.manifest.table.columns:
+            own = dict.fromkeys(own, NO_SITE)
+        return own | self._extra_sites
+
+    def site_warnings(self, rows: Collection[str]) -> list[str]:
+        """Warn of these observations' sites that are empty, or are one number written two ways."""
+        if "site" not in self.column_names:
+            return []
+        where = self.where("site")
+        warnings = odd_values.padded_level_warnings(where, (self.sites[row] for row in rows))
+        if self._has_extra_sites and (blank := [k for k in rows if k not in self._extra_sites]):
+            outcome = "The manifest's site is used for them."
+            if "site" not in self.manifest.table.columns:
+                outcome = (
+                    "They are analysed, and permuted among themselves, but count for no site. "
+                    "Fill it in."
+                )
+            warnings.append(f"{where} is empty for {some(blank)}. {outcome}")
+        return warnings
+
     def site_columns(self) -> dict[str, dict[str, str]]:
         """Return the sites under "site", or if there is just one, any columns like "scanner"."""
-        if len(set(self.sites.values())) > 1:
-            return {"site": self.sites}
+        known = {row: site for row, site in self.sites.items() if site != NO_SITE}
+        if len(set(known.values())) > 1:
+            return {"site": known}
         alike = [name for name in SITE_COLUMNS if name in self.column_names]
         return {name: self._first_levels(name) for name in alike}
 
@@ -339,7 +358,19 @@ class Covariates:
         cells = [source.table.columns[key][k] for r in source.filled(key)[0].values() for k in r]
         if name in formula.computed or looks_numeric(cells):
             return self.number(name, explicit=name not in formula.plain)
-        return self.factor(name)
+        found = self.factor(name)
+        if key != self.repeated:
+            self._warn(odd_values.quantity_warnings(self.where(key), name, found.values()))
+        return found
+
+    def unused_levels(self, name: str) -> dict[str, str]:
+        """Return what this column has for each scan that --leave-out names, without judging it."""
+        if (name := column_name(name)) not in self.column_names:
+            return {}
+        source = self._source(name)
+        cells = levels(source.table.columns[name], MISSING_AMONG_NUMBERS)
+        found = {scan: {cells[k] for k in rows} for scan, rows in source.of_unused.items()}
+        return {s.name: level for s, own in found.items() if len(own) == 1 and (level := own.pop())}
 
     def factor(self, name: str, explicit: bool = False, advice: str = "") -> dict[str, str]:
         """Return the level of each observation that has one.
@@ -360,17 +391,14 @@ class Covariates:
                     f"{table.path}: '{name}' differs between the runs of {person} "
                     f"({some(values)}). {advice or self._advice_on(name)}"
                 )
-        for a, b in combinations(sorted({v[0] for v in found.values()}, key=fold)[:50], 2):
-            text = (
-                f"{table.path}: column '{name}' has both '{a}' and '{b}'. "
-                "If they mean the same, spell them alike"
+        level_of = {person: values[0] for person, values in found.items()}
+        if not explicit and (pair := odd_values.initial_and_word(level_of.values())):
+            raise VoxfcError(
+                f"{self.where(name)} has both '{pair[0]}' and '{pair[1]}'. If they mean the same, "
+                f"spell them alike; if not, write C({name}) in the formula."
             )
-            is_initial = a.isalpha() and len(a) == 1 and len(b) > 2 and fold(b[0]) == fold(a)
-            if is_initial and not explicit:
-                raise VoxfcError(f"{text}; if not, write C({name}) in the formula.")
-            if not re.search(r"\d", a + b) and difflib.SequenceMatcher(None, a, b).ratio() > 0.82:
-                self.warnings.append(f"{text}.")
-        return {person: values[0] for person, values in found.items()}
+        self._warn(odd_values.level_warnings(self.where(name), level_of))
+        return level_of
 
     def number(self, name: str, explicit: bool = False) -> dict[str, float]:
         """Return the value of each observation that has one, as the mean over its runs.
@@ -389,10 +417,10 @@ class Covariates:
 
         found = self._values(name, read)
         distinct = sorted({value for values in found.values() for value in values})
-        where = f"{self.path_of(name)}: column '{name}'"
+        where = self.where(name)
         if varying := [owner for owner, values in found.items() if len(set(values)) > 1]:
             self.averaged[name] = varying
-        if not explicit and _look_like_codes(name, distinct, len(found)):
+        if not explicit and odd_values.look_like_categories(name, distinct, len(found)):
             text = (
                 f"{where} holds only {some(f'{v:g}' for v in distinct)}, which look like codes; as "
                 f"a number its effect is per step of the code. Write C({name}) for categories, or "
@@ -400,7 +428,6 @@ class Covariates:
             )
             if distinct == [1, 2] and name != self.repeated:
                 raise VoxfcError(f"{text} {self._advice_on(name)}" if varying else text)
-            self.warnings.append(text)
-        for value in SENTINELS.intersection(distinct[:1] + distinct[-1:]):
-            self.warnings.append(f"{where} holds {value:g}. If that means missing, empty the cell.")
+            self._warn([text])
+        self._warn(odd_values.number_warnings(where, found))
         return {person: math.fsum(values) / len(values) for person, values in found.items()}

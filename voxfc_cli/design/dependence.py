@@ -19,11 +19,13 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.design.contrasts import FUNCTIONS
 from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.design.formula import words_in
+from voxfc_cli.design.odd_values import padded_level_warnings
 from voxfc_cli.errors import VoxfcError, counted, some
-from voxfc_cli.inputs.tables import bare_id, fold
+from voxfc_cli.inputs.tables import bare_id, column_name, fold
 
 FEWEST_CLUSTERS = 4
 ENOUGH_CLUSTERS = 20
+RARE_CHANGE = 0.25  # the largest share of those seen twice in whom a change counts as rare
 _KIN = "fam|family|twin|twin_?pair|pair|sib|sibling|sibship|household|pedigree|kinship|dyad|couple"
 FAMILY_NAME = re.compile(
     rf"fid|{_KIN}|(.*_)?({_KIN}|mother|father|parent)_?(id|no|nr|num|number)"
@@ -114,6 +116,29 @@ def _undeclared_families(covariates: Covariates, cluster_of: dict[str, str]) -> 
                 f"standard errors and p-values may be too small. Add --cluster {column}."
             ]
     return []
+
+
+def _rare_changes(covariates: Covariates, frame: pd.DataFrame, owners: list[str]) -> list[str]:
+    """Warn of each variable that differs between the visits of only a few people.
+
+    Those few then decide its effect alone, though it is most likely meant to compare people.
+    """
+    by_person = frame.groupby(np.array(owners, dtype=object))
+    seen_twice, warnings = (by_person.size() > 1).sum(), []
+    for name, counts in by_person.nunique().items():
+        changed, key = counts.index[counts > 1], column_name(str(name))
+        if key == covariates.repeated or covariates.is_derived(key):
+            continue
+        if 0 < len(changed) <= max(1, RARE_CHANGE * seen_twice):
+            shown = (f"{p} ({some(by_person.get_group(p)[name].unique())})" for p in changed[:3])
+            more = f" and {len(changed) - 3:,} more" if len(changed) > 3 else ""
+            warnings.append(
+                f"{covariates.where(key)} differs between the visits of {some(shown)}{more}, and "
+                "of nobody else. So its effect is estimated from those changes alone, and not by "
+                "comparing people. To compare people, give each one value at all visits, such as "
+                "that of the first."
+            )
+    return warnings
 
 
 class WithinPeople:
@@ -257,6 +282,9 @@ def find_dependence(
     if cluster or repeated:
         count = len(set(cluster_of.values()))
         warnings += _check_cluster_count(count, cluster, covariates.manifest.table.path)
+    if repeated:
+        visits = (found.value for found in covariates.observations if found.value)
+        warnings += padded_level_warnings(covariates.where(repeated), visits)
     if repeated and max(rows.values()) == 1:
         warnings.append(
             f"Nobody has analysed scans with two values of '{repeated}', so --repeated keeps "
@@ -266,7 +294,7 @@ def find_dependence(
     elif repeated and (within := WithinPeople(frame, matrix, owners)).variables:
         terms = within.terms()
         typical = within.typical() if terms else None
-        warnings += within.warnings()
+        warnings += _rare_changes(covariates, frame, owners) + within.warnings()
     undeclared_warnings = covariates.averaging_warnings() + _undeclared_families(
         covariates, cluster_of
     )

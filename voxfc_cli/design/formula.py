@@ -155,7 +155,9 @@ def _misreadings_at(node: Any) -> Iterator[Misreading]:
         written = f"{symbol} {_arithmetic(right, is_inner=True)}"
         if last != "1":
             written = f"{last} {written}"
-        if _is_literal(right):
+        if field := re.fullmatch(r"(\d+) - (\d+\.\d+)", written):  # as UK Biobank names columns
+            yield Misreading(f"a number is no term. For a column write `{field[1]}-{field[2]}`")
+        elif _is_literal(right):
             yield Misreading(f"a number is no term. For arithmetic write I({written})")
         elif symbol == "-" and (left is right or not set(right.to_terms()) & set(left.to_terms())):
             yield Misreading(

@@ -1,5 +1,6 @@
 """The design matrix of a formula, and the refusal of one that cannot be fitted."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from itertools import compress
@@ -17,10 +18,11 @@ from voxfc_cli.design.contrasts import (
     level_contrasts,
     reference_level,
 )
-from voxfc_cli.design.covariates import ID_COLUMNS, Covariates
+from voxfc_cli.design.covariates import ID_COLUMNS, NO_SITE, Covariates
 from voxfc_cli.design.dependence import FAMILY_NAME, Dependence, find_dependence
 from voxfc_cli.design.exclusions import rows_left_out
 from voxfc_cli.design.formula import MAX_COLUMNS, ParsedFormula, parse_formula, refuse_huge_matrix
+from voxfc_cli.design.lost_groups import MISSING, LostGroups
 from voxfc_cli.design.observations import Observation, natural_order
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.inputs.tables import column_name, fold
@@ -47,7 +49,8 @@ class Design:
         references: The reference level of each factor that has one.
         contrasts: The coefficients, and then each factor's levels and their differences.
         joint: The places of the coefficients of each term that has several.
-        sites: Each observation's site by its name, in the order of the rows.
+        sites: Each observation's site by its name, in the order of the rows. It is `NO_SITE` for
+            those who have none.
         dependence: How the analysed rows depend on each other.
         notes: Those made while reading the covariates.
         warnings: Those of the covariates and of the design.
@@ -79,9 +82,14 @@ class Design:
         return [found for found in self.observations if found.name not in self.left_out]
 
     @property
+    def analysed_sites(self) -> list[str]:
+        """The sites that have an analysed row, sorted."""
+        return sorted({self.sites[found.name] for found in self.analysed} - {NO_SITE})
+
+    @property
     def n_sites(self) -> int:
-        """The number of sites that have an analysed row."""
-        return len({self.sites[found.name] for found in self.analysed})
+        """The number of sites that have an analysed row. A study that names none has one."""
+        return max(len(self.analysed_sites), 1)
 
     @property
     def n_participants(self) -> int:
@@ -133,7 +141,9 @@ def _refuse_many_levels(column: pd.Series, unit: str) -> None:
     )
 
 
-def _order_levels(frame: pd.DataFrame, factors: list[str], settings: RegressSettings) -> None:
+def _order_levels(
+    frame: pd.DataFrame, factors: list[str], settings: RegressSettings, lost: LostGroups
+) -> None:
     """Put each factor's reference first: the one chosen, a control group, or the first by name."""
     chosen = {}
     for text in settings.reference:
@@ -142,10 +152,8 @@ def _order_levels(frame: pd.DataFrame, factors: list[str], settings: RegressSett
     for name in factors:
         found = sorted(set(frame[name]), key=lambda v: (len(v) if v.isdecimal() else 99, fold(v)))
         if name in chosen and chosen[name] not in map(fold, found):
-            raise VoxfcError(
-                f"--reference: '{name}' has no level '{chosen[name]}'. "
-                f"{suggestion(chosen[name], found)}"
-            )
+            (cause,) = lost.of_level(name, chosen[name]) or [suggestion(chosen[name], found)]
+            raise VoxfcError(f"--reference: '{name}' has no level '{chosen[name]}'. {cause}")
         usual = list(CONTROLS)
         if column_name(name) == column_name(settings.repeated or ""):
             found.sort(key=lambda level: natural_order(fold(level)))
@@ -174,13 +182,16 @@ def _evaluate(formula: ParsedFormula, frame: pd.DataFrame) -> Any:
     return matrix
 
 
-def _check_rank(x: Array, names: list[str], source: Path, unit: str) -> None:
+def _check_rank(x: Array, names: list[str], source: Path, unit: str, lost: LostGroups) -> None:
     """Raise `VoxfcError` unless `x` determines its coefficients. `unit` is what to call a row."""
     if x.shape[1] > MAX_COLUMNS or len(x) <= x.shape[1]:
+        remedy = "Add participants, or adjust for fewer covariates."
+        if x.shape[1] < min(len(x) + len(lost.reasons), MAX_COLUMNS + 1):
+            remedy = f"The others were {lost.why(lost.reasons)}"
         raise VoxfcError(
             f"The formula has {counted(x.shape[1], 'coefficient')} for "
             f"{counted(len(x), unit)} of {source}. It needs more {unit}s than "
-            f"coefficients, and at most {MAX_COLUMNS} of those. Simplify it or add participants."
+            f"coefficients, and at most {MAX_COLUMNS} of those. {remedy}"
         )
     _, values, vectors = np.linalg.svd(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), False)
     null_space = vectors[values < 1e-8 * values[0]]
@@ -196,36 +207,62 @@ def _check_rank(x: Array, names: list[str], source: Path, unit: str) -> None:
             "cannot be told from a constant. Take its mean out: write "
             f"center({name if name.isidentifier() else 'COLUMN'}) in the formula."
         )
-    remedy = "Remove one of them from the formula"
+    aliased = list(compress(names, involved))
+    variables = [
+        name
+        for name in lost.groups
+        if re.search(rf"(^|[:(]){re.escape(name)}($|[\[:,)])", ":".join(aliased))
+    ]
+    remedy = (
+        "Check those columns. If they are right, keep the term that you are testing, whose effect "
+        "then includes the other's, and remove the other from the formula"
+    )
     if offset.max() > 30:  # as calendar years are, whose cubes look alike
         remedy += ", or center() a column whose powers or products these are"
+    (cause,) = lost.of_crossings(variables) or [f"{remedy}."]
     raise VoxfcError(
-        f"In {source} the terms {some(compress(names, involved), 12)} are aliased: one follows "
+        f"In {source} the terms {some(aliased, 12)} are aliased: one follows "
         "from the others, so their effects cannot be told apart "
-        f"(rank {x.shape[1] - len(null_space)} of {x.shape[1]}). {remedy}."
+        f"(rank {x.shape[1] - len(null_space)} of {x.shape[1]}). {cause}"
     )
 
 
-def _matrix(
-    formula: ParsedFormula, frame: pd.DataFrame, settings: RegressSettings, source: Path
-) -> Any:
-    """Return formulaic's matrix of complete rows. The factors in `frame` are ordered in place."""
-    unit = "row" if settings.repeated else "participant"
+def _refuse_constants(
+    frame: pd.DataFrame, covariates: Covariates, unit: str, lost: LostGroups
+) -> None:
+    """Raise `VoxfcError` with the first cause if a variable has one value in all rows."""
     for name in frame:
         if frame[name].nunique() == 1:
+            causes = lost.of_constant(name) or [
+                "Check the column. If you only adjust for it, the formula does not need it."
+            ]
+            if column_name(name) in covariates.averaged:
+                causes = ["That value is a mean over runs."]
             raise VoxfcError(
-                f"In {source} '{name}' is constant ({frame[name].iloc[0]}) over the "
-                f"{counted(len(frame), unit)} analysed. Remove it from the formula."
+                f"In {covariates.manifest.table.path} '{name}' is constant ({frame[name].iloc[0]}) "
+                f"over the {counted(len(frame), unit)} analysed. {causes[0]}"
             )
+
+
+def _matrix(
+    formula: ParsedFormula,
+    frame: pd.DataFrame,
+    settings: RegressSettings,
+    covariates: Covariates,
+    lost: LostGroups,
+) -> Any:
+    """Return formulaic's matrix of complete rows. The factors in `frame` are ordered in place."""
+    unit, source = "row" if settings.repeated else "participant", covariates.manifest.table.path
+    _refuse_constants(frame, covariates, unit, lost)
     factors = [name for name in frame if frame[name].dtype != float]
     formula.refuse_misreadings(factors)
     for name in factors:
         if column_name(name) != column_name(settings.cluster or ""):
             _refuse_many_levels(frame[name], unit)
-    _order_levels(frame, factors, settings)
+    _order_levels(frame, factors, settings, lost)
     refuse_huge_matrix(formula.text, formula.terms, {f: frame[f].nunique() for f in factors})
     matrix = _evaluate(formula, frame)
-    _check_rank(matrix.to_numpy(float), list(matrix.columns), source, unit)
+    _check_rank(matrix.to_numpy(float), list(matrix.columns), source, unit, lost)
     return matrix
 
 
@@ -253,12 +290,18 @@ def _incomplete(
         absent[covariates.repeated] = [found.value is None for found in rows]
     incomplete = absent[absent.any(axis=1).to_numpy(bool)]
     if len(incomplete) == len(frame):
+        set_aside = set(covariates.set_aside)
+        read = absent[[found.scans[0] not in set_aside for found in rows]]
+        if len(empty := read.columns[read.all()]):
+            raise VoxfcError(
+                f"{covariates.where(column_name(empty[0]))} has no value for any scan. Fill it in."
+            )
         raise VoxfcError(
             f"No participant of {covariates.manifest.table.path} has all of "
-            f"{some(absent.columns[absent.any()])}. Fill those columns in, or take them out of the "
-            "formula."
+            f"{some(read.columns[read.any()])}. Fill those columns in, or study each in a "
+            "separate analysis."
         )
-    return {name: f"missing {some(absent.columns[row])}" for name, row in incomplete.iterrows()}
+    return {name: f"{MISSING}{some(absent.columns[row])}" for name, row in incomplete.iterrows()}
 
 
 def build_design(
@@ -280,14 +323,15 @@ def build_design(
         place = {person: k for k, person in enumerate(people)}
         chosen = (found for found in observations if found.participant in place)
         observations = sorted(chosen, key=lambda found: place[found.participant])
-    formula, source = formula or parse_formula(settings.formula), covariates.manifest.table.path
+    formula = formula or parse_formula(settings.formula)
     frame = _frame(formula, covariates, [found.name for found in observations])
     missing = _incomplete(frame, covariates, observations)
     left_out = rows_left_out(settings, covariates, observations, missing)
     included = ~frame.index.isin(left_out)
+    lost = LostGroups.of(frame, left_out, covariates)
     frame = frame[included].copy()
     try:
-        matrix = _matrix(formula, frame, settings, source)
+        matrix = _matrix(formula, frame, settings, covariates, lost)
     except VoxfcError as error:  # averaging may be why a column is constant or aliased
         raise VoxfcError(" ".join([str(error), *covariates.averaging_warnings()])) from None
 
@@ -309,7 +353,10 @@ def build_design(
     full[included] = matrix.to_numpy(float)
     owners = np.array([found.participant for found in observations], dtype=object)[included]
     dependence = find_dependence(covariates, cluster, frame, matrix, list(owners))
-    doubts = _site_warnings(covariates, full[included], frame) + [
+    notes, losses = lost.remarks(name for name in factors if column_name(name) != cluster)
+    doubts = dependence.undeclared_warnings + dependence.warnings
+    doubts += covariates.site_warnings(frame.index)
+    doubts += _site_warnings(covariates, full[included], frame) + [
         f"{term} has {len(columns)} coefficients, which {settings.bootstrap} resamples cannot "
         "test jointly. Raise --bootstrap."
         for term, columns in joint.items()
@@ -330,11 +377,8 @@ def build_design(
         joint=joint,
         sites={found.name: covariates.sites[found.name] for found in observations},
         dependence=dependence,
-        notes=list(covariates.notes),
-        warnings=dependence.undeclared_warnings
-        + dependence.warnings
-        + doubts
-        + covariates.warnings,
+        notes=covariates.notes + notes,
+        warnings=list(dict.fromkeys(losses + doubts + covariates.warnings)),
     )
 
 

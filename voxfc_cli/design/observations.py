@@ -222,7 +222,8 @@ class CovariateRows:
         own_rows, alike = list(manifest.table.rows()), _named_like_sessions(keys, sessions)
         found = {}
         for scan in manifest.scans:
-            scores, session = {}, {name: sessions[scan.row] for name in alike}
+            scores = {}
+            session = dict.fromkeys(alike, sessions[scan.row]) if alike else {}
             for k in every.get(scan.participant, []):
                 row = {name: cells[k] for name, cells in keys.items()}
                 matches = _matches_by_key(row, scan, own_rows[scan.row], session)

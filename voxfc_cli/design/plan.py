@@ -158,7 +158,8 @@ def _few_degrees_warnings(design: Design, plan: Plan) -> list[str]:
     if alone:
         warnings.append(
             f"These terms each rest on a single {unit}, so they have no SE and are not estimated: "
-            f"{some(alone)}. Merge levels, take the term out, or add data in which it varies."
+            f"{some(alone)}. Check those values for mistakes. If they are right, add data in which "
+            "the term varies, or merge a rare level with another."
         )
     if thin:
         warnings.append(

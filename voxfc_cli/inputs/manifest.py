@@ -163,7 +163,11 @@ def manifest_faults(table: Table) -> tuple[Manifest, list[str]]:
 
     for name, cells in (("participant_id", ids), ("bold", bolds), ("site", sites)):
         if blank := [k for k, cell in enumerate(cells) if not cell]:
-            faults.append(f"{lines(blank)}: '{name}' is empty. Fill it in, or remove the row.")
+            people = some(dict.fromkeys(ids[k] for k in blank if ids[k]))
+            whose = f" for {people}" if people else ""
+            faults.append(
+                f"{lines(blank)}: '{name}' is empty{whose}. Fill it in, or remove the row."
+            )
     if odd := [k for k, tr in enumerate(trs) if tr <= 0 or tr > MAX_TR_SECONDS]:
         faults.append(f"{lines(odd)}: 'tr' is {trs[odd[0]]:g}. Give it in seconds, such as 2.")
 

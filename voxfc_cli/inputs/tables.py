@@ -318,6 +318,11 @@ def _unpadded(text: str) -> str:
     return re.sub(r"^0*(?=.)|(?<=\d)[.,]0+$", "", text)
 
 
+def _unprefixed(text: str) -> str:
+    """Return an id without its case, `sub-` and leading zeros."""
+    return _unpadded(re.sub(r"^sub[-_](?=.)", "", text.casefold()))
+
+
 def bare_id(text: str) -> str:
     """Return an id without what tables, spreadsheets and BIDS add to it or take from it.
 
@@ -330,8 +335,7 @@ def bare_id(text: str) -> str:
     >>> {bare_id(text) for text in ("NDAR_INV0A1B2C3D", "sub-NDARINV0A1B2C3D", "sub-0A1B2C3D")}
     {'a1b2c3d'}
     """
-    text = re.sub(r"^sub[-_](?=.)", "", text.casefold())
-    text = re.sub(r"(?<=[a-z])[ _-](?=[a-z\d])|(?<=\d)[ _-](?=[a-z])", "", text)
+    text = re.sub(r"(?<=[a-z])[ _-](?=[a-z\d])|(?<=\d)[ _-](?=[a-z])", "", _unprefixed(text))
     return _unpadded(re.sub(r"^ndarinv(?=.)|(?<=^hc[ad]\d{7})v1mr$", "", text))
 
 
@@ -348,23 +352,25 @@ def bare_visit(text: str) -> str:
     text = re.sub(r"(?<=[a-z])[ _](?=\d)|(?<=[a-z\d])[ _-](?=[a-z])", "", text)
     if text == "baselineyear1arm1":
         return "0a"
-    return _unpadded(re.sub(r"^(\d+)yearfollowupyarm1$", r"\1a", text))
+    text = re.sub(r"^(\d+)yearfollowupyarm1$", r"\1a", text)
+    return re.sub(r"^0+(?=\d)|(?<=\d)[.,]0+$", "", text)
 
 
 def match_ids(wanted: Iterable[str], offered: Iterable[str], source: object) -> dict[str, str]:
     """Return, for each wanted id, the offered id of the same person, where there is one.
 
-    Ids that are equal match first, and the rest match by their `bare_id`. If that is ambiguous,
-    the `VoxfcError` names `source` as the place of the offered ids.
+    Ids that are equal match first, then those that differ only in case, `sub-` and zeros, and the
+    rest match by their `bare_id`. If that is ambiguous, the `VoxfcError` names `source` as the
+    place of the offered ids.
     """
     wanted, offered = set(wanted), set(offered)
     matches = {text: text for text in wanted & offered}
-    sides: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
-    for side, texts in enumerate((wanted - offered, offered - wanted)):
-        for text in sorted(texts):
-            sides[bare_id(text)][side].append(text)
-    for left, right in sides.values():
-        if left and right:
+    for simplified in (_unprefixed, bare_id):
+        sides: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
+        for side, texts in enumerate((wanted - matches.keys(), offered - set(matches.values()))):
+            for text in sorted(texts):
+                sides[simplified(text)][side].append(text)
+        for left, right in filter(all, sides.values()):
             if len(left) + len(right) > 2:
                 raise VoxfcError(
                     f"{source}: {some(right)} cannot be matched to {some(left)} without guessing. "

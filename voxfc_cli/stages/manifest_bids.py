@@ -92,6 +92,10 @@ def _match_rows(table: Table, owners: list[str | None], scans: list[Derivative])
     ids = {"participant_id": [scan.participant for scan in scans]}
     manifest = Manifest(Table(table.path, ids, list(range(len(scans)))), own)
     rows = CovariateRows.matched(table, owners, manifest, own)
+    if not any(rows.of_scan.values()) and all(len(k) == 1 for k in rows.of_person.values()):
+        # A 'session' that names no scan, in a table with one row a person, is just a covariate.
+        of_scan = {scan: rows.of_person.get(scan.participant, []) for scan in own}
+        rows = replace(rows, of_scan=of_scan)
     return replace(rows, owners={scan: scan.name for scan in own})
 
 
