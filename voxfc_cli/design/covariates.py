@@ -235,7 +235,7 @@ class Covariates:
         """Return the path of the table that gives this column."""
         return self._source(name).table.path
 
-    def level_by_scan(self, name: str) -> dict[Scan, str | None]:
+    def level_of_each_scan(self, name: str) -> dict[Scan, str | None]:
         """Return each scan's level in a column, or None where it has none or its rows disagree."""
         source = self._by_person[self._place_of(column_name(name))]
         cells, found = levels(source.table.columns[column_name(name)]), {}

@@ -135,6 +135,7 @@ def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -
     record = own.record.with_(
         warnings=arisen_since(own.record.warnings, doubts) + own.record.warnings
     )
+    groups = _groups(cohort.manifest, settings, record)
     return RunContent(
         **vars(replace(own, record=record)),
         surface=cohort.record.surface,
@@ -147,22 +148,24 @@ def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -
         site_of=cohort.manifest.sites if grouping.own_fits else None,
         coverage=coverage,
         input_warnings=record.input_warnings + warnings,
-        quality=as_frame(rows).assign(reason=reasons),
-        groups=_groups(cohort.manifest, settings, record),
+        quality=as_frame(rows).assign(reason=reasons, site=groups.site),
+        groups=groups.drop(columns="site"),
         n_blank=sum(len(grouping.headers[scan.name].blank) for scan in analysed),
     )
 
 
 def _groups(manifest: Manifest, settings: RegressSettings, record: AnalysisRecord) -> pd.DataFrame:
-    """Return each scan's level of each factor but the site and the clusters, analysed or not."""
-    found = pd.DataFrame(index=range(len(manifest.scans)))
+    """Return each scan's site, and its level of each other factor, whether analysed or not."""
+    found = pd.DataFrame({"site": [scan.site for scan in manifest.scans]})
     nuisance = "site", column_name(settings.cluster or "")
     with suppress(VoxfcError):  # the table of covariates may be out of reach
         everyone = Covariates.read(manifest, settings.covariates, (), settings.repeated)
         for factor, sizes in record.group_sizes.items():
             if column_name(factor) not in nuisance and len(sizes) <= MOST_GROUPS:
-                own = [level or "unknown" for level in everyone.level_by_scan(factor).values()]
+                own = [level or "unknown" for level in everyone.level_of_each_scan(factor).values()]
                 found[factor] = pd.Categorical(own, list(dict.fromkeys([*sizes, *own])))
+        sites = {s: everyone.sites[row.name] for row in everyone.observations for s in row.scans}
+        found["site"] = [sites[scan] or "no site" for scan in manifest.scans]
     return found
 
 
