@@ -1,8 +1,12 @@
 import subprocess
 import sys
 
+import pytest
+from typer.main import get_command
+
 from tests.helpers import has, voxfc
 from voxfc_cli import __version__
+from voxfc_cli.cli.main import app
 
 
 def test_help_imports_no_numerical_library():
@@ -45,3 +49,32 @@ def test_extract_of_a_cached_atlas_loads_no_library_that_it_does_not_use(here, d
     loaded = {line.split("|")[-1].strip() for line in log.splitlines()}
     assert "nibabel" in loaded
     assert not {"nilearn", "pandas", "scipy.optimize", "scipy.signal", "joblib"} & loaded
+
+
+def commands(group=None, prefix=""):
+    for name, command in (group or get_command(app)).commands.items():
+        if hasattr(command, "commands"):
+            yield from commands(command, f"{name} ")
+        else:
+            yield prefix + name, command
+
+
+def test_every_command_refuses_two_values_for_a_flag_that_takes_one(here):
+    refused = []
+    for name, command in commands():
+        needed = [one.opts[0] for one in command.params if one.required]
+        words = [f"{word}=1" if word.startswith("--") else "1" for word in needed]
+        flags = [one for one in command.params if one.opts[0].startswith("--")]
+        single = [one.opts[0] for one in flags if not (one.multiple or one.is_flag)]
+        for flag in single[:1] + single[-1:]:
+            shown = voxfc(name, *words, f"{flag}=1", flag, 2, code=2).err
+            assert has(shown, f"{flag} takes one value", "'1' and '2'")
+            refused.append(name)
+    assert {"run", "extract", "regress", "report", "manifest xcpd"} <= set(refused)
+    assert not list(here.iterdir())
+
+
+@pytest.mark.parametrize("twice", ["--effect 1 --effect=1.0", "--out=a", "--motion --motion"])
+def test_a_flag_may_say_the_same_thing_twice(here, twice):
+    voxfc(f"simulate --out a --participants 2 --sites 1 --volumes 20 {twice}")
+    assert (here / "a/manifest.csv").exists()

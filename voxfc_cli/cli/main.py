@@ -17,10 +17,11 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 from pydantic.fields import FieldInfo
+from typer.core import TyperCommand, TyperOption
 
 from voxfc_cli import __version__
 from voxfc_cli.cli import commands
-from voxfc_cli.errors import VoxfcError
+from voxfc_cli.errors import VoxfcError, listed
 from voxfc_cli.messages import say
 from voxfc_cli.parallel import keep_freed_memory
 from voxfc_cli.settings import Settings, flag, validated
@@ -32,6 +33,29 @@ PLAIN: dict[str, Any] = {
     "pretty_exceptions_enable": False,
     "context_settings": {"help_option_names": ["-h", "--help"], "max_content_width": 100},
 }
+
+
+class _Command(TyperCommand):
+    """A command that refuses two values for a flag that takes one, where typer keeps the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Parse as typer does, and then once more to collect every value of each such flag."""
+        rest = super().parse_args(ctx, list(args))
+        if ctx.resilient_parsing:  # the shell is completing a word
+            return rest
+        options = [option for option in self.params if isinstance(option, TyperOption)]
+        single = [option for option in options if not (option.multiple or option.is_flag)]
+        parser = self.make_parser(ctx)
+        for option in single:
+            parser.add_option(obj=option, opts=option.opts, dest=option.name, action="append")
+        given = parser.parse_args(list(args))[0]
+        for option in single:
+            texts = given.get(str(option.name), [])
+            values = {option.process_value(ctx, text): f"'{text}'" for text in texts}
+            if len(values) > 1:
+                both = listed(list(values.values()))
+                ctx.fail(f"{option.opts[0]} takes one value, but was given {both}. Give it once.")
+        return rest
 
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
@@ -127,9 +151,9 @@ for _command in (
     commands.study,
     commands.fetch,
 ):
-    app.command()(_for_typer(_command))
+    app.command(cls=_Command)(_for_typer(_command))
 for _source in (commands.abide, commands.fmriprep, commands.xcpd):
-    manifest.command()(_for_typer(_source))
+    manifest.command(cls=_Command)(_for_typer(_source))
 
 
 @app.callback()

@@ -133,9 +133,8 @@ def test_large_float_labels_are_matched_by_integer(cohort, original):
 def test_a_table_for_other_networks_is_warned_of(cohort):
     shutil.copy("atlas.nii.gz", "4Parcels_7Networks.nii.gz")
     shutil.copy("labels.tsv", "4Parcels_17Networks.txt")
-    shown = voxfc(
-        ONE, "--atlas", "4Parcels_7Networks.nii.gz", "--labels", "4Parcels_17Networks.txt"
-    )
+    line = ONE.replace("atlas.nii.gz", "4Parcels_7Networks.nii.gz")
+    shown = voxfc(line.replace("labels.tsv", "4Parcels_17Networks.txt"))
     assert has(shown.err, "has 7 networks", "is for 17")
 
 
@@ -193,7 +192,7 @@ def test_another_space_is_named(cohort, space, code):
     shutil.copy("atlas.nii.gz", "tpl-MNI152NLin6Asym_dseg.nii.gz")
     shutil.move(FIRST, f"sub-1_space-{space}_bold.nii.gz")
     replace_in("manifest.csv", FIRST, f"sub-1_space-{space}_bold.nii.gz")
-    shown = voxfc(ONE, "--atlas", "tpl-MNI152NLin6Asym_dseg.nii.gz", code=code)
+    shown = voxfc(ONE.replace("atlas.nii.gz", "tpl-MNI152NLin6Asym_dseg.nii.gz"), code=code)
     assert has(shown.err, space, "the atlas in MNI152NLin6Asym")
 
 
