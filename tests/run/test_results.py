@@ -11,7 +11,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.helpers import ANALYSE, EXTRACT, QUICK, REGRESS, VOXFC, has, killed, status, voxfc
+from tests.helpers import ANALYSE, EXTRACT, QUICK, REGRESS, VOXFC, has, killed, status, table, voxfc
+from voxfc_cli.run.results import ResultsFolder
 
 RESULTS = Path("run/results/default")
 OTHER = f"regress run --method roi-mean --pair 1:2 {QUICK} --overwrite --formula"
@@ -27,7 +28,8 @@ def listed():
 
 def test_a_kill_at_any_point_leaves_one_analysis_whole_or_none_and_loses_no_file(finished):
     voxfc(OTHER, "1")
-    killable = f"{OTHER} '0 + age' --permutations 0"  # each further file adds three points
+    # Each further file adds three points.
+    killable = f"{OTHER} '0 + age'".replace("--permutations 100", "--permutations 0")
     (RESULTS / "matrices/mine.txt").write_text("mine")
     seen = set()
     for at in count(1):
@@ -53,18 +55,43 @@ def test_writers_at_the_same_time_leave_the_whole_of_one_analysis(finished):
     assert status()["regress"]["done"] == 1
 
 
-def test_a_writer_that_is_overtaken_still_leaves_its_own_whole(finished, original, monkeypatch):
+@pytest.mark.parametrize("moment", ["before hiding the folder", "before bringing it back"])
+@pytest.mark.parametrize(("formula", "code"), [("age", 2), ("site", 0)])
+def test_a_writer_that_is_overtaken_succeeds_only_if_the_settings_are_the_same(
+    finished, monkeypatch, moment, formula, code
+):
     def rename(source, target, real=os.rename):
-        if Path(target) == RESULTS and not overtaken:
-            overtaken.append(shutil.copytree(original / RESULTS, RESULTS))
-            (RESULTS / "theirs.txt").write_text("theirs")
+        folder = source if moment == "before hiding the folder" else target
+        if Path(folder) == RESULTS and Path("theirs").exists():
+            if RESULTS.exists():
+                real(RESULTS / "mine.txt", "theirs/mine.txt")
+                shutil.rmtree(RESULTS)
+            real("theirs", RESULTS)
         real(source, target)
 
-    overtaken = []
+    voxfc(OTHER, "site", "--name", "theirs")
+    os.rename("run/results/theirs", "theirs")
+    Path("theirs/theirs.txt").write_text("theirs")
+    (RESULTS / "mine.txt").write_text("mine")
     monkeypatch.setattr(os, "rename", rename)
-    voxfc(OTHER, "age")
-    assert contents() == listed() | {"theirs.txt"}
+    shown = voxfc(OTHER, formula, code=code).err
+    assert ("another wrote" in shown) == (formula == "age")
+    assert json.loads((RESULTS / "analysis.json").read_text())["settings"]["formula"] == "site"
+    assert contents() == listed() | {"mine.txt", "theirs.txt"}
     assert os.listdir("run/results") == ["default"]
+    assert status()["regress"]["done"] == 1
+
+
+def test_of_two_first_writers_of_a_name_the_later_one_fails(finished, monkeypatch):
+    def write(*arguments, real=ResultsFolder.write):
+        monkeypatch.setattr(ResultsFolder, "write", real)
+        voxfc(first, "site")
+        real(*arguments)
+
+    first = OTHER.replace("--overwrite", "--name new")
+    monkeypatch.setattr(ResultsFolder, "write", write)
+    assert has(voxfc(first, "age", code=2).err, "--formula was site, now age", "another --name")
+    assert all(term.startswith(("site", "Intercept")) for term in table(results="new").term)
 
 
 def test_the_folder_itself_is_kept_even_behind_a_link(finished):

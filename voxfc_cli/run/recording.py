@@ -23,7 +23,7 @@ from voxfc_cli.run.cohort import Cohort, scan_settings
 from voxfc_cli.run.folder import CovarianceRecord, RunFolder, RunRecord
 from voxfc_cli.run.older_releases import as_asked
 from voxfc_cli.run.provenance import stored_settings
-from voxfc_cli.run.results import Part, ResultsFolder
+from voxfc_cli.run.results import AnalysisRecord, Guard, Part, ResultsFolder
 from voxfc_cli.run.scans import ScanHeader, lost_paths
 from voxfc_cli.run.state import RunState
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings, flag
@@ -209,6 +209,28 @@ def protect_results(state: RunState, settings: RegressSettings) -> None:
                 f"is not what the results '{name}' were made from, so it may lack a correction. "
                 "Put the manifest back, or add --overwrite to use the copy."
             )
+
+
+def guard_results(state: RunState, settings: RegressSettings) -> Guard:
+    """Return the check that a command does not replace results which appear while it runs.
+
+    Those that are there now pass, since `protect_results` or --overwrite answers for them, so call
+    this first. Later ones pass only if they have the same settings.
+    """
+    folder = state.folder(settings.name)
+    at_start, own = folder.record(), stored_settings(settings, state.run).model_dump(mode="json")
+
+    def guard(found: AnalysisRecord) -> None:
+        if at_start and found.as_json() == at_start.as_json():
+            return
+        if changes := differences(found.settings.model_dump(mode="json"), own):
+            raise VoxfcError(
+                f"While this command ran, another wrote {folder.path} with other settings "
+                f"({changes}). Its results stay, and this command's were not saved. Run this one "
+                "again with another --name to keep both, or with --overwrite to replace those."
+            )
+
+    return guard
 
 
 def keep_others_files(folder: ResultsFolder, *parts: Part) -> None:

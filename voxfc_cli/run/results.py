@@ -8,7 +8,7 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, get_args
 import pyarrow as pa
 from isal import isal_zlib
 
-from voxfc_cli.errors import WorkFailed, some
+from voxfc_cli.errors import VoxfcError, WorkFailed, some
 from voxfc_cli.files import (
     file_name,
     fingerprint,
@@ -109,6 +109,10 @@ class AnalysisRecord(ScansUsed, Overview, Provenance):
     """The content of `analysis.json`."""
 
     files: dict[str, int]  # the CRC of each
+
+
+# Raises `VoxfcError` if the results with this record must not be replaced.
+Guard = Callable[[AnalysisRecord], None]
 
 
 class ReportRecord(Artifact):
@@ -327,6 +331,7 @@ class ResultsFolder:
         surface: "SurfaceRegions | None",
         threads: int,
         overwrite: bool,
+        guard: Guard | None = None,
     ) -> None:
         """Replace what voxfc wrote here, out of sight, and keep whatever else the folder holds.
 
@@ -336,6 +341,8 @@ class ResultsFolder:
             surface: For a surface run, where the regions lie, for the CIFTI matrices.
             threads: How many files to write at once.
             overwrite: Whether to replace someone else's file that has the name of a table.
+            guard: Asked about any results that are here at the moment of replacing them. If it
+                raises, they stay.
         """
         staged = ResultsFolder(private_name(self._place))
         folders = [self, *map(ResultsFolder, self.set_aside_folders())]
@@ -345,7 +352,7 @@ class ResultsFolder:
             if not overwrite:
                 self._refuse_to_replace("analysis", _files_in(staged.path), "add --overwrite")
             with writing(self.path):
-                self._publish(staged.path)
+                self._publish(staged.path, guard)
         finally:
             shutil.rmtree(staged.path, ignore_errors=True)
 
@@ -358,37 +365,61 @@ class ResultsFolder:
     def _aside_ending(self) -> str:
         return f"{fingerprint(self.path.name)}.aside"
 
-    def _set_aside(self) -> "ResultsFolder | None":
-        """Hide the folder, if there is one, and empty it of voxfc's files."""
+    def _ask(self, guard: Guard | None) -> None:
+        if guard and (record := self.record()):
+            guard(record)
+
+    def _set_aside(self, guard: Guard | None) -> "ResultsFolder | None":
+        """Hide the folder, if there is one, and empty it of voxfc's files if the guard allows."""
         aside = ResultsFolder(private_name(self._place, self._aside_ending))
         if not self._place.is_dir():
             return None
+        self._ask(guard)
+        with suppress(OSError):  # with its old time, the hidden folder would pass for abandoned
+            os.utime(self._place)
         try:
             os.rename(self._place, aside.path)
         except FileNotFoundError:  # another writer was quicker
             return None
+        try:
+            aside._ask(guard)  # another writer may have finished since the guard was last asked
+        except VoxfcError:
+            if not self._move_in(aside.path):
+                self._take_back(aside)
+            raise
         aside._delete("analysis", "report")
         return aside
 
-    def _publish(self, whole: Path) -> None:
+    def _move_in(self, folder: Path) -> bool:
+        """Rename a folder to this one, and return False if another writer's is in the way."""
+        try:
+            os.rename(folder, self._place)
+        except OSError as error:
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                raise
+            return False
+        return True
+
+    def _publish(self, whole: Path, guard: Guard | None) -> None:
         """Put a finished folder of results in this one's place.
 
-        An existing folder is used again, so that its permissions stay, and any shell in it.
+        An existing folder is used again, so that its permissions stay, and any shell in it. No
+        lock is needed: a rename never replaces a folder that holds files, so a writer always
+        meets the results of one that finished before it.
         """
-        if aside := self._set_aside():
+        if aside := self._set_aside(guard):
             # The record goes first, so that after a kill it shows which files are voxfc's.
             names = sorted(_files_in(whole), key=lambda name: name != "analysis.json")
             _move_files(whole, aside.path, names)
             whole = aside.path
         displaced = []
-        while True:
-            try:
-                os.rename(whole, self._place)
-                break
-            except OSError as error:
-                if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
-                    raise
-                displaced.append(self._set_aside())  # another writer finished meanwhile
+        try:
+            while not self._move_in(whole):
+                displaced.append(self._set_aside(guard))
+        except VoxfcError:  # the other writer's results stay, and the user's files join them
+            for folder in filter(None, [aside, *displaced]):
+                self._take_back(folder)
+            raise
         for folder in filter(None, displaced):
             self._take_back(folder)
         self.recover()
