@@ -1,6 +1,7 @@
 """Geodesics against shapes whose distances are known, and the far pairs that rest on them."""
 
-import igl
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,9 +14,11 @@ from voxfc_cli.connectivity.geodesics import (
     MOST_VERTICES,
     NoGeodesics,
     along_mesh,
+    exact_paths,
     is_always_definite,
 )
 from voxfc_cli.connectivity.smoothness import lines_on_mesh, smoothness_mm
+from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.atlases.choice import read_atlas
 
 
@@ -49,7 +52,7 @@ def test_a_real_parcels_paths_are_those_of_the_whole_hemisphere(data):
     left = triangles[triangles[:, 0] < 10242]
     for label in (1, 50, 86):
         own = atlas.places[atlas.labels == label]
-        whole = igl.exact_geodesic(points[:10242], left, VS=own[:1], VT=own)
+        whole = exact_paths(points[:10242], left, own[0], own)
         np.testing.assert_allclose(measure(points, triangles, own)[0], whole, atol=1e-4)
 
 
@@ -103,3 +106,26 @@ def test_smoothing_is_measured_on_an_uneven_mesh(fwhm):
     assert smoothness_mm(series, np.ones(625, dtype=bool), lines, [3.0]) == pytest.approx(
         fwhm, abs=0.6
     )
+
+
+def test_a_vertex_in_no_triangle_hangs_from_its_nearest_neighbour():
+    flat, triangles = sheet()
+    points = np.vstack([folded(flat), [[-2, 0, 0], [99, 99, 99]]])  # the last is in no region
+    found = measure(points, triangles, np.r_[:30, SIZE])
+    on_sheet = cdist(flat[:30], flat[:30])
+    np.testing.assert_allclose(found[:30, :30], on_sheet, atol=1e-5)
+    np.testing.assert_allclose(found[30], np.r_[2 + on_sheet[0], 0], atol=1e-5)
+    assert is_always_definite(found)
+
+
+def test_a_region_with_many_vertices_in_no_triangle_is_not_searched():
+    points, triangles = sheet()
+    with pytest.raises(NoGeodesics) as raised:
+        measure(points, triangles[triangles.min(axis=1) >= 6], np.arange(30))
+    assert raised.value.obstacle == "faulty_mesh"
+
+
+def test_a_libigl_that_does_not_load_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "igl", None)
+    with pytest.raises(VoxfcError, match="need libigl"):
+        measure(*sheet(), np.arange(5))

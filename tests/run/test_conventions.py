@@ -1,6 +1,7 @@
 """What other tools read in a run: its description, sidecars and matrices."""
 
 import json
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,21 @@ def test_a_run_says_what_made_it_and_keeps_what_users_add(finished):
     path.write_text(edited := json.dumps(json.loads(path.read_text()) | {"Authors": ["us"]}))
     voxfc(f"{EXTRACT} --detrend --overwrite")
     assert path.read_text() == edited
+
+
+def test_bidsignore_covers_all_but_the_description_and_keeps_the_users_lines(finished):
+    Path("run/.bidsignore").write_bytes(b"notes.txt\r\n!/quality.json")
+    for name in ("one", "two"):
+        voxfc(f"regress run --formula age --method roi-mean {QUICK} --name {name}")
+    content = Path("run/.bidsignore").read_bytes()
+    assert content.endswith(b"\nnotes.txt\r\n!/quality.json")
+    assert content.count(b"results") == 1
+    names = {path.name for path in Path("run").glob("[!.]*")}
+    assert {"quality.tsv", "quality.json", "results", "fits"} <= names
+    subprocess.run(["git", "init", "--quiet", "run"], check=True)  # the syntax is git's
+    ask = ["git", "-c", "core.excludesFile=.bidsignore", "check-ignore", *names]
+    ignored = subprocess.check_output(ask, cwd="run", text=True)
+    assert names - set(ignored.split()) == {"dataset_description.json", "quality.json"}
 
 
 def test_every_column_of_every_table_is_described(here):

@@ -4,7 +4,6 @@ import json
 import shutil
 from pathlib import Path
 
-import igl
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -25,6 +24,7 @@ from tests.helpers import (
 )
 from tests.sheets import FORMULA, MESHES, ON_SHEETS
 from voxfc_cli import api
+from voxfc_cli.connectivity.geodesics import exact_paths
 from voxfc_cli.inputs.atlases.choice import read_atlas
 from voxfc_cli.run.folder import RunFolder
 
@@ -228,10 +228,7 @@ def dense_far_pairs(folder, regions):
     mesh = read_atlas(str(folder / "lh.schaefer-200.annot"), None).mesh
     points, left = mesh.points[:10242].astype(float), mesh.triangles[:20480].astype(np.int64)
     (a, first), (b, second) = regions[1], regions[2]
-    paths = [
-        [igl.exact_geodesic(points, left, VS=np.array([u], int), VT=own.astype(int)) for u in own]
-        for own in (a, b)
-    ]
+    paths = [[exact_paths(points, left, u, own.astype(int)) for u in own] for own in (a, b)]
     far = [np.array(apart) > 6.01 for apart in (cdist(points[a], points[b]), *paths)]
 
     def measure(span):

@@ -1,16 +1,20 @@
 """Geodesic distances between a region's vertices on a mesh, and whether the model can use them."""
 
+from types import ModuleType
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial.distance import cdist
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.errors import VoxfcError
 
 # Exact paths between all pairs cost about the 2.5th power of the vertices.
 MOST_VERTICES = 1000
 LANDMARKS = 24
 MARGIN_RINGS = 2
+MOST_LOOSE = 0.1  # the share of a region's vertices that may be in no triangle, if over one is
 
 
 class NoGeodesics(Exception):
@@ -39,6 +43,7 @@ def is_always_definite(distances: Array) -> bool:
 
 def _edge_graph(points: Array, triangles: Array) -> csr_array:
     """Return the length of each edge of the mesh in mm, as a symmetric sparse matrix."""
+    triangles = triangles.astype(np.int32, copy=False)  # scipy 1.13 searches no other indices
     a, b = triangles.ravel(), triangles[:, [1, 2, 0]].ravel()
     graph = csr_array((np.ones(len(a)), (a, b)), shape=(len(points), len(points)))
     ends = np.repeat(np.arange(len(points)), np.diff(graph.indptr)), graph.indices
@@ -87,10 +92,33 @@ def _check_mesh(points: Array, triangles: Array) -> None:
         raise NoGeodesics("faulty_mesh")
 
 
+def require_libigl() -> ModuleType:
+    """Import and return libigl, which only surfaces need, or raise `VoxfcError`."""
+    try:
+        import igl
+    except ImportError as error:
+        raise VoxfcError(
+            f"Distances along a surface need libigl, which cannot be loaded here ({error}). On "
+            "this machine, run `pip install --force-reinstall --no-deps --only-binary=:all: "
+            "libigl`. Until then, `regress --method roi-mean` works, since it needs no distances."
+        ) from None
+    return igl
+
+
+def exact_paths(points: Array, triangles: Array, source: int, targets: Array) -> Array:
+    """Return the length in mm of the shortest path from one vertex to each of the targets.
+
+    `points` are float64, and `triangles` and `targets` are int64.
+    """
+    search, sources = require_libigl().exact_geodesic, np.array([source], dtype=np.int64)
+    try:
+        return np.asarray(search(points, triangles, VS=sources, VT=targets))
+    except TypeError:  # libigl 2.5 has these names in lower case, and gives one target no axis
+        return np.atleast_1d(search(points, triangles, vs=sources, vt=targets))
+
+
 def _exact_geodesics(points: Array, triangles: Array, vertices: Array) -> Array:
     """Return the geodesics within one connected piece, as vertices × vertices in mm."""
-    import igl
-
     used, corners = np.unique(triangles, return_inverse=True)
     points, triangles = points[used], corners.reshape(-1, 3).astype(np.int64)
     _check_mesh(points, triangles)
@@ -99,10 +127,28 @@ def _exact_geodesics(points: Array, triangles: Array, vertices: Array) -> Array:
     order = np.argsort(-np.linalg.norm(points[own] - points[own].mean(axis=0), axis=1))
     for done, source in enumerate(order[:-1], 1):
         targets = order[done:]
-        found[source, targets] = igl.exact_geodesic(
-            points, triangles, VS=own[[source]], VT=own[targets]
-        )
+        found[source, targets] = exact_paths(points, triangles, own[source], own[targets])
     return found + found.T
+
+
+def _join_loose_vertices(distances: Array, is_loose: Array) -> None:
+    """Lead the paths of each vertex that is in no triangle through the nearest one that is in one.
+
+    Straight lines from it would be short cuts between the others, and with those exp(−D/ψ) is
+    seldom positive definite. A branch that leaves the mesh at one point keeps it so.
+
+    Args:
+        distances: A region's vertices × vertices in mm, which are changed in place.
+        is_loose: Whether each of those vertices is in no triangle.
+    """
+    loose, meshed = np.flatnonzero(is_loose), np.flatnonzero(~is_loose)
+    if not len(meshed) or len(loose) > max(1, MOST_LOOSE * len(is_loose)):
+        raise NoGeodesics("faulty_mesh")
+    anchors = np.arange(len(is_loose))
+    anchors[loose] = meshed[distances[np.ix_(loose, meshed)].argmin(axis=1)]
+    gaps = distances[np.arange(len(is_loose)), anchors]
+    distances[:] = distances[np.ix_(anchors, anchors)] + (gaps[:, None] + gaps)
+    np.fill_diagonal(distances, 0)
 
 
 def along_mesh(points: Array, triangles: Array, vertices: Array, coordinates: Array) -> Array:
@@ -116,7 +162,8 @@ def along_mesh(points: Array, triangles: Array, vertices: Array, coordinates: Ar
 
     Returns:
         n × n distances in mm. They are straight lines for voxels, and between pieces that the
-        mesh does not join, such as two hemispheres.
+        mesh does not join, such as two hemispheres. A vertex that is in no triangle is reached by
+        way of the region's nearest vertex that is in one.
 
     Raises:
         NoGeodesics: If the region has over `MOST_VERTICES` vertices, or the mesh is faulty.
@@ -135,4 +182,6 @@ def along_mesh(points: Array, triangles: Array, vertices: Array, coordinates: Ar
             if not ((found >= straight * (1 - 1e-4)) & (found < 1e6)).all():
                 raise NoGeodesics("faulty_mesh")
             distances[np.ix_(own, own)] = np.maximum(found, straight)
+    if (is_loose := ~np.isin(vertices, triangles)).any():
+        _join_loose_vertices(distances[: len(vertices), : len(vertices)], is_loose)
     return distances

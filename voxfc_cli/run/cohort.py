@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -45,7 +46,10 @@ def scan_settings(settings: ExtractSettings) -> Flags:
 def beside(run: RunFolder, stored: str | Path) -> Path:
     """Return a path that a run stored relative to itself, as seen from the working folder."""
     whole = os.path.normpath(run.path.resolve() / stored)
-    return Path(whole if run.path.is_absolute() else os.path.relpath(whole))
+    if not run.path.is_absolute():
+        with suppress(ValueError):  # on Windows, it may be on another drive
+            return Path(os.path.relpath(whole))
+    return Path(whole)
 
 
 def _table(run: RunFolder, copy: ManifestCopy) -> Table:
@@ -169,7 +173,8 @@ class Cohort:
         """A hash of the settings, atlas and regions that every scan is extracted with."""
         sources = self.record.sources.items()
         atlas = "".join(source.digest for role, source in sources if role.startswith("atlas"))
-        atlas += self.record.surface.grid.mesh if self.record.surface else ""
+        if surface := self.record.surface:
+            atlas += surface.grid.mesh + ("rescaled" if surface.is_rescaled else "")
         return fingerprint(scan_settings(self.settings), atlas, list(self.names))
 
     def parcels_key(self, grid: Space) -> str:
@@ -226,5 +231,7 @@ def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tu
     )
     if isinstance(atlas, SurfaceAtlas):
         found = SurfaceRecord(grid=atlas.surface, mesh=atlas.mesh_name, family=atlas.placed.meshes)
+        if atlas.is_rescaled:
+            found = found.with_(is_rescaled=True)
         record = record.with_(surface=found)
     return Cohort(run, record, manifest, intact_json(run.record_file, RunRecord)), atlas

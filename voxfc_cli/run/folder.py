@@ -2,6 +2,7 @@
 
 import json
 import os
+from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Annotated
 
 from voxfc_cli import __version__
 from voxfc_cli.errors import VoxfcError, command
-from voxfc_cli.files import file_name, sweep, write_text
+from voxfc_cli.files import file_name, sweep, write_bytes, write_text
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.inputs.sources import Source
 from voxfc_cli.records import Record
@@ -29,6 +30,13 @@ DESCRIPTION = {
     ],
     "HowToAcknowledge": "Each results/*/report.html ends with its methods and references.",
 }
+# The tables have empty cells where BIDS wants n/a, and the rest have names that it does not know.
+# These patterns are read as in a .gitignore.
+NOT_BIDS = (
+    *("/quality.tsv", "/quality.parquet", "/quality.json", "/results", "/tables"),
+    *("/covariance.parquet", "/covariance.json", "/coverage.parquet", "/diagnostics.parquet"),
+    *("/run.json", "/scans", "/summaries", "/parcels", "/distances", "/fits", "/pairs", "/jobs"),
+)
 
 
 class Region(Record):
@@ -54,6 +62,9 @@ class SurfaceRecord(Record):
     grid: Surface
     mesh: str  # a template's name, or else its files'
     family: str | None
+    # As in `SurfaceLabels`. Older releases misread such an atlas, and this keeps the scans,
+    # parcels and distances that they stored from being used.
+    is_rescaled: bool = False
 
 
 class RunRecord(Artifact):
@@ -241,9 +252,25 @@ def _read_own(path: Path, kind: type[Kind], remedy: str) -> Kind | None:
 
 
 def describe_run(run: RunFolder) -> None:
-    """Write dataset_description.json, by which BIDS tools know what made the run.
+    """Write dataset_description.json and .bidsignore, by which BIDS tools know the run.
 
-    One that is already there stays, since people add their authors and licence to it.
+    A description that is already there stays, since people add their authors and licence to it.
     """
     if not os.path.lexists(path := run.path / "dataset_description.json"):
         write_text(path, json.dumps(DESCRIPTION, indent=1) + "\n", keep_existing=True)
+    _extend_bidsignore(run.path / ".bidsignore")
+
+
+def _extend_bidsignore(path: Path) -> None:
+    """Add the patterns that a .bidsignore lacks, and keep every byte that it has.
+
+    They go first, because a later line overrules an earlier one, and the user's should.
+    """
+    if path.is_symlink() or path.is_dir():  # DataLad's, or shared with other data sets
+        return
+    content = path.read_bytes() if path.exists() else b""
+    mark = BOM_UTF8 if content.startswith(BOM_UTF8) else b""
+    content = content.removeprefix(mark)
+    present = {line.strip() for line in content.splitlines()}
+    if lacking := [f"{line}\n" for line in NOT_BIDS if line.encode() not in present]:
+        write_bytes(path, mark + "".join(lacking).encode() + content)

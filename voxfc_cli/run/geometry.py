@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.connectivity.geodesics import require_libigl
 from voxfc_cli.errors import counted
 from voxfc_cli.inputs.atlases.geometry import Geometry
 from voxfc_cli.inputs.images.grids import Space
@@ -128,6 +129,7 @@ def ensure_distances(grouping: Grouping, labels: Iterable[int], jobs: int | None
     sizes = {label: size for label in labels if (size := geometry.n_vertices(label)) > 1}
     obstacles = {k: header.obstacle for k in sizes if (header := geometry.stored_header(k))}
     if waiting := [label for label in sizes if label not in obstacles]:
+        require_libigl()
         say(f"Measuring distances along the surface in {counted(len(waiting), 'region')}.")
     starts = range(0, len(waiting), REGIONS_PER_TASK)
     tasks = [(grouping.run, geometry.key, waiting[k : k + REGIONS_PER_TASK]) for k in starts]

@@ -12,6 +12,7 @@ from tests.helpers import has
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.atlases.choice import read_atlas
 from voxfc_cli.inputs.atlases.surface_atlas import read_surface_labels
+from voxfc_cli.inputs.atlases.templates import TEMPLATES, find_files
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -108,3 +109,15 @@ def test_the_default_mesh_is_nilearns_midthickness_unless_the_atlas_is_not_for_i
         read_atlas("lh.onavg.annot", None)
     with pytest.raises(VoxfcError, match="fall to pieces on fsaverage5"):
         read_atlas("lh.other.annot", None)
+
+
+@pytest.mark.parametrize("cache", ["elsewhere", ".cache"])
+def test_templateflows_meshes_are_found_in_its_present_and_its_older_cache(
+    here, monkeypatch, cache
+):
+    monkeypatch.delenv("TEMPLATEFLOW_HOME")
+    monkeypatch.setenv("HOME", str(here))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(here / "elsewhere"))
+    path = here / cache / "templateflow" / TEMPLATES["fsLR"].files(0)[0]
+    flat.save_mesh(path, *flat.sheet())
+    assert find_files(TEMPLATES["fsLR"], 0) == [path]

@@ -15,11 +15,12 @@ from hypothesis import strategies as st
 from nibabel import cifti2
 
 from tests import sheets as flat
-from tests.helpers import has, header_of, replace_in, voxfc
+from tests.helpers import edit_header, has, header_of, mend, replace_in, status, voxfc
 from tests.sheets import MESHES, SIZE
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.atlases.choice import read_atlas
 from voxfc_cli.inputs.atlases.surface_atlas import read_surface_labels
+from voxfc_cli.inputs.images.cifti import Cifti
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.spaces import Placed
 
@@ -32,6 +33,35 @@ def whole(path):
     image = open_image(Path(path))
     values = image.read_voxels(np.arange(image.grid.shape[0]), np.arange(image.volumes))
     return values * image.scaling[0] + image.scaling[1]
+
+
+def edit_nifti2(path, **fields):
+    with open(path, "r+b") as file:
+        header = nib.Nifti2Header(file.read(540))
+        for name, value in fields.items():
+            header[name] = value
+        file.seek(0)
+        file.write(header.binaryblock)
+
+
+def save_with_intercept(path, values, along):
+    """One map that lists only the vertices that are not 0, and stores each 1 too low."""
+    models, rows = flat.cortex_models(kept=[np.flatnonzero(half) for half in np.split(values, 2)])
+    flat.save_cifti(path, values[None, rows] - 1, along, models)
+    edit_nifti2(path, scl_slope=1, scl_inter=1)
+
+
+def save_subcortex(step, exponent):
+    """A scan and an atlas of 2 × 2 × 2 voxels, the first of which is 5 steps from the origin."""
+    affine = nib.affines.from_matvec(step * np.eye(3), [5 * step] * 3)
+    voxels = np.argwhere(np.ones((2, 2, 2)))
+    models = cifti2.BrainModelAxis("brain_stem", voxels, None, affine, (3, 3, 3))
+    flat.save_dtseries("a.dtseries.nii", SERIES[:, :8], models)
+    flat.save_dlabel("a.dlabel.nii", np.ones(8), models)
+    flat.write_manifest(["a.dtseries.nii"])
+    for path in map(Path, ("a.dtseries.nii", "a.dlabel.nii")):
+        stated = b'MeterExponent="%+d"' % exponent
+        path.write_bytes(path.read_bytes().replace(b'MeterExponent="-3"', stated))
 
 
 def refusal(scan=LEFT, atlas=ATLAS, **cells):
@@ -77,16 +107,7 @@ def test_any_rows_of_a_cifti_file_land_on_their_vertices(here, seed, dtype, zipp
 
 def test_a_cifti_file_with_no_intent_or_pixdim_and_a_slope_is_read(here):
     flat.save_dtseries("a.nii", SERIES, flat.cortex_models()[0], tr=0.72, dtype="i2")
-    with open("a.nii", "r+b") as file:
-        header = nib.Nifti2Header(file.read(540))
-        header["pixdim"], header["intent_code"], header["scl_slope"], header["scl_inter"] = (
-            0,
-            0,
-            2,
-            1,
-        )
-        file.seek(0)
-        file.write(header.binaryblock)
+    edit_nifti2("a.nii", pixdim=0, intent_code=0, scl_slope=2, scl_inter=1)
     np.testing.assert_array_equal(whole("a.nii"), 2 * SERIES + 1)
     assert open_image(Path("a.nii")).tr == 0.72
 
@@ -247,3 +268,57 @@ def test_a_mesh_that_is_not_the_cortexs_is_called_so(sheets):
     points[1] = points[0]
     flat.save_mesh("hemi-L.surf.gii", points, triangles)
     assert has(refusal(), "region 1 lie at one point")
+
+
+def extract_as_before(atlas):
+    """Extract as the releases did that gave a CIFTI file's intercept to every vertex."""
+    shutil.rmtree("run")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Cifti, "has_places", lambda _, places: places >= 0)
+        voxfc(f"extract manifest.csv --atlas {atlas} {MESHES} --discard 0 --out run")
+    for path in Path("run/scans").glob("*.parquet"):
+        edit_header(path, lambda header: header.update(revision=1))
+
+
+def test_an_intercept_gives_no_label_to_the_vertices_that_an_atlas_does_not_list(sheets):
+    names = cifti2.LabelAxis(["atlas"], [{k: (f"r{k}", (0, 0, 0, 1)) for k in range(1, 5)}])
+    save_with_intercept("a.dlabel.nii", flat.all_labels(), names)
+    found = read_surface_labels(Path("a.dlabel.nii"))
+    np.testing.assert_array_equal(found.labels, flat.all_labels())
+
+    flat.write_manifest([LEFT])
+    extract_as_before("a.dlabel.nii")
+    size = np.count_nonzero(flat.all_labels() == 1)
+    assert header_of("sub-0").atlas_voxels[1] == size + 2 * flat.HIGH  # with both medial walls
+    assert has(str(status()["extract"]), "stale", "misread the scl_inter")
+    mend("extract")
+    assert header_of("sub-0").atlas_voxels[1] == size
+    assert status()["extract"]["done"] == 1
+
+
+def test_an_intercept_puts_no_vertex_in_a_mask_that_does_not_list_it(sheets):
+    inside = np.arange(2 * SIZE) % SIZE >= 4
+    save_with_intercept("mask.dscalar.nii", inside.astype(float), cifti2.ScalarAxis(["mask"]))
+    flat.save_dlabel("a.dlabel.nii", flat.all_labels(), flat.cortex_models()[0])
+    flat.write_manifest([LEFT, LEFT.replace("0", "1")], mask=["mask.dscalar.nii", ""])
+    extract_as_before("a.dlabel.nii")
+    assert header_of("sub-0").n_dropped_voxels == 0
+    assert has(mend("extract").err, "1 scan extracted, 1 up to date")
+    assert header_of("sub-0").n_dropped_voxels == 8
+
+
+@pytest.mark.parametrize(("step", "exponent"), [(2, -3), (0.002, 0), (0.2, -2), (2000, -6), (2, 0)])
+def test_the_subcortex_is_in_mm_whatever_its_unit(here, step, exponent):
+    save_subcortex(step, exponent)
+    shown = voxfc("extract manifest.csv --atlas a.dlabel.nii --discard 0 --out run").err
+    is_impossible = (step, exponent) == (2, 0)
+    assert ("so mm are assumed" in shown) == is_impossible
+    record = json.loads(Path("run/run.json").read_text())
+    assert record["regions"][0]["centre_mm"] == [11, 11, 11]
+    assert record["surface"].get("is_rescaled", False) == (step != 2)
+
+
+def test_metres_that_are_called_mm_are_refused(here):
+    save_subcortex(0.002, -3)
+    with pytest.raises(VoxfcError, match=r"0\.002 mm, which no scan has.*MeterExponent"):
+        open_image(Path("a.dtseries.nii"))

@@ -22,7 +22,8 @@ from voxfc_cli.inputs.images.surfaces import Surface
 OBSTACLES = {
     "not_definite": "exp(−D/ψ) is not positive definite for all ψ with geodesic distances",
     "too_large": f"a region has over {MOST_VERTICES:,} vertices",
-    "faulty_mesh": "the mesh has a triangle with no area, or an edge with three",
+    "faulty_mesh": "the mesh has a triangle with no area, an edge with three, or many vertices "
+    "in none",
 }
 
 

@@ -42,6 +42,9 @@ class SurfaceLabels:
     names: dict[int, str]  # by label
     warnings: list[str]
     right: Path | None = None  # the right hemisphere's file, if there are two
+    # Whether it matters that places which a CIFTI file does not list get no intercept, or that
+    # its subcortex is not in mm.
+    is_rescaled: bool = False
 
     @property
     def present(self) -> list[int]:
@@ -150,11 +153,13 @@ def _from_gifti(path: Path, side: int) -> SurfaceLabels:
 
 def _from_cifti(image: Cifti) -> SurfaceLabels:
     _require_one_map(image.path, image.volumes)
-    stored = image.read_places(np.arange(image.file_surface.shape[0]), np.zeros(1, dtype=int))[0]
-    values = stored * np.float64(image.scaling[0]) + image.scaling[1]
+    places = np.arange(image.file_surface.shape[0])
+    values = image.read_map(places)
     part = _from_values(image.path, values, image.label_tables[0] if image.label_tables else {})
     part.warnings.extend(f"{image.path}: {text}." for text in image.warnings)
-    return replace(part, surface=image.file_surface)
+    is_offset = image.scaling[1] > 0.5 and not image.has_places(places).all()
+    is_converted = image.unit_mm != 1 and part.labels[image.file_surface.n_vertices :].any()
+    return replace(part, surface=image.file_surface, is_rescaled=bool(is_offset or is_converted))
 
 
 def _from_pair(files: tuple[Path, Path]) -> SurfaceLabels:
@@ -224,6 +229,7 @@ class SurfaceAtlas(Atlas):
     places: Array  # the vertices and voxels that `labels` are of
     mesh: Mesh
     mesh_name: str  # the template's name, or else the names of the mesh's files
+    is_rescaled: bool  # as in `SurfaceLabels`
 
     @property
     def coordinates(self) -> Array:
@@ -329,6 +335,7 @@ def read_surface_atlas(path: Path, table: Path | None, meshes: Sequence[Path]) -
         places=places,
         mesh=mesh,
         mesh_name=name,
+        is_rescaled=found.is_rescaled,
     )
     _require_distinct_points(atlas)
     return atlas

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from platformdirs import user_cache_path
 
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.files import package_folder
@@ -68,6 +69,16 @@ def mesh_cache_folder() -> Path:
     return cache_roots(shared=False)[0] / FOLDER
 
 
+def _templateflow_folders() -> list[Path]:
+    """Return where TemplateFlow keeps its files: as it is told, or else in the user's cache.
+
+    Its older versions use ~/.cache on every system, and its newer ones ask platformdirs.
+    """
+    if named := os.environ.get("TEMPLATEFLOW_HOME"):
+        return [Path(named)]
+    return [Path(os.path.expanduser("~/.cache/templateflow")), user_cache_path("templateflow")]
+
+
 def find_files(template: Template, side: int) -> list[Path]:
     """Return the files of one hemisphere's layers, or [] unless one folder has them all.
 
@@ -77,8 +88,7 @@ def find_files(template: Template, side: int) -> list[Path]:
     if template.name == "fsaverage5" and (package := package_folder("nilearn")):
         shipped = package / "datasets" / "data" / "fsaverage5"
         candidates.append([shipped / f"{layer}_{SIDES[side]}.gii.gz" for layer in template.layers])
-    flow = os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow")
-    for root in (*(root / FOLDER for root in cache_roots()), Path(flow)):
+    for root in (*(root / FOLDER for root in cache_roots()), *_templateflow_folders()):
         candidates.append([root / name for name in template.files(side)])
     for paths in candidates:
         if all(os.path.isfile(path) and os.path.getsize(path) for path in paths):

@@ -131,6 +131,19 @@ class SurfaceImage(ImageHeader):
         """Return unscaled values, as volumes × voxels. The voxels are places of `grid`."""
         return self.read_places(self.grid.places_in(self.file_surface, voxels), volumes)
 
+    def has_places(self, places: Array) -> Array:
+        """Return whether the file has data at each place, numbered as for `read_places`."""
+        return places >= 0
+
+    def read_map(self, voxels: Array) -> Array:
+        """Return the scaled values of a single map at these places of `grid`.
+
+        A place that the file has no data for is 0, whatever the intercept.
+        """
+        places, (slope, intercept) = self.grid.places_in(self.file_surface, voxels), self.scaling
+        stored = self.read_places(places, np.zeros(1, dtype=int))[0]
+        return np.where(self.has_places(places), stored * np.float64(slope) + intercept, 0)
+
     def on(self, atlas: Placed | None) -> Self:
         """Return this image with its vertices and voxels numbered as the atlas's are.
 

@@ -16,6 +16,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nibabel import cifti2
+from nibabel.affines import voxel_sizes
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError, some
@@ -26,6 +27,8 @@ from voxfc_cli.inputs.sources import is_gzipped
 
 CORTICES = ("CIFTI_STRUCTURE_CORTEX_LEFT", "CIFTI_STRUCTURE_CORTEX_RIGHT")
 EXTENSION_CODE = 32
+MM_EXPONENT = -3  # the MeterExponent of a volume whose affine is in mm
+LIKELY_VOXEL_MM = (0.02, 100)
 MOST_VERTICES = 2_000_000
 BYTES_AT_ONCE = 1 << 24
 
@@ -49,13 +52,22 @@ def _parsing(path: Path) -> Iterator[None]:
         logger.disabled = was_disabled
 
 
-def _read_header(path: Path) -> tuple[Any, Any, Any]:
-    """Return the NIfTI-2 header, the axis of volumes or maps, and the axis of brain models."""
+def _read_header(path: Path) -> tuple[Any, Any, Any, float]:
+    """Read a dense file's header.
+
+    Returns:
+        The NIfTI-2 header, the axis of volumes or maps, the axis of brain models, and the unit of
+        that axis's affine in mm. The unit is the file's MeterExponent, which nibabel's axes drop.
+    """
     with stream(path, is_gzipped(path)) as file, _parsing(path):
         header = nib.Nifti2Header.from_fileobj(file, check=False)
         (xml,) = (one for one in header.extensions if one.get_code() == EXTENSION_CODE)
         content = xml.get_content()
         axes = [content.get_axis(k) for k in sorted(content.matrix.mapped_indices)]
+        unit_mm = 1.0
+        for volume in (mapping.volume for mapping in content.matrix):
+            if volume and (stated := volume.transformation_matrix_voxel_indices_ijk_to_xyz):
+                unit_mm = 10.0 ** (stated.meter_exponent - MM_EXPONENT)
     if any(isinstance(axis, cifti2.ParcelsAxis) for axis in axes):
         raise VoxfcError(
             f"{path} is parcellated already, as a .ptseries.nii is, and voxfc needs each vertex. "
@@ -66,15 +78,35 @@ def _read_header(path: Path) -> tuple[Any, Any, Any]:
             f"{path} is a CIFTI file that has no series or labels for each vertex. Give a "
             ".dtseries.nii as a scan, or a .dlabel.nii as the atlas."
         )
-    return header, *axes
+    return header, axes[0], axes[1], unit_mm
 
 
-def _places(path: Path, models: Any) -> tuple[Surface, Array]:
+def _believed_unit(path: Path, models: Any, stated_mm: float) -> float:
+    """Return the unit of the subcortex's affine in mm: as stated, or 1 if only that can be true.
+
+    Raises:
+        VoxfcError: If neither gives voxels of a size that a scan can have.
+    """
+    if not models.volume_mask.any():
+        return stated_mm
+    sizes, (least, most) = voxel_sizes(models.affine), LIKELY_VOXEL_MM
+    for unit in (stated_mm, 1.0):
+        if least <= sizes.min() * unit and sizes.max() * unit <= most:
+            return unit
+    raise VoxfcError(
+        f"{path} has subcortical voxels of {' × '.join(f'{mm:.4g}' for mm in sizes * stated_mm)} "
+        "mm, which no scan has. Correct its affine, or its MeterExponent, which is -3 for an "
+        "affine in mm and 0 for one in metres."
+    )
+
+
+def _places(path: Path, models: Any, unit_mm: float) -> tuple[Surface, Array]:
     """Return the file's surface, and each row's place on it, or −1 on a mesh other than cortex."""
     left, right = (int(models.nvertices.get(name, 0)) for name in CORTICES)
     surface, is_voxel = Surface((left, right)), models.volume_mask
     if is_voxel.any():
-        affine = tuple(map(tuple, np.round(models.affine, 5).tolist()))
+        in_mm = models.affine * np.array([[unit_mm], [unit_mm], [unit_mm], [1]])
+        affine = tuple(map(tuple, np.round(in_mm, 5).tolist()))
         surface = Surface((left, right), tuple(map(int, models.volume_shape)), affine)
         if np.linalg.matrix_rank(affine) < 4 or np.prod(surface.box, dtype=float) > MAX_GRID_VOXELS:
             raise ValueError("its volume is impossible")
@@ -102,6 +134,7 @@ class Cifti(SurfaceImage):
     dtype: np.dtype[Any]
     offset: int  # of the first row, in bytes
     compressed: bool
+    unit_mm: float  # of the subcortex's affine, as it is stored
     label_tables: list[dict[int, str]]  # names by label, for each map of a .dlabel.nii
 
     @cached_property
@@ -113,7 +146,7 @@ class Cifti(SurfaceImage):
         """
         models = _read_header(self.path)[2]
         with _parsing(self.path):
-            surface, places = _places(self.path, models)
+            surface, places = _places(self.path, models, self.unit_mm)
         if surface != self.file_surface or len(places) != self.n_rows:
             raise VoxfcError(f"{self.path} changed while it was being read. Run this again.")
         rows = np.full(surface.shape[0] + 1, -1, dtype=np.int32)
@@ -133,6 +166,9 @@ class Cifti(SurfaceImage):
             file.seek(self.offset + self.n_rows * self._row_bytes - 1)
             if not file.read():
                 raise EOFError
+
+    def has_places(self, places: Array) -> Array:
+        return np.asarray(self._row_of[places] >= 0)
 
     def read_places(self, places: Array, volumes: Array) -> Array:
         """Read the rows in the file's order, with one read for each run of adjacent rows."""
@@ -155,14 +191,19 @@ class Cifti(SurfaceImage):
 
 def open_cifti(path: Path) -> Cifti:
     """Read and check a CIFTI-2 header, and check the file's length unless it is gzipped."""
-    header, maps, models = _read_header(path)
+    header, maps, models, stated_mm = _read_header(path)
     with _parsing(path):
-        surface, places = _places(path, models)
+        unit_mm = _believed_unit(path, models, stated_mm)
+        surface, places = _places(path, models, unit_mm)
         dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
         if dtype.kind not in "iuf" or header["dim"][5:7].tolist() != [len(maps), len(models)]:
             raise ValueError("its matrix is not as its XML describes it")
     others = [name.removeprefix("CIFTI_STRUCTURE_") for name in np.unique(models.name[places < 0])]
-    unused = f"only the cortex is read as a surface, so its {some(others)} is not used"
+    doubts = []
+    if others:
+        doubts.append(f"only the cortex is read as a surface, so its {some(others)} is not used")
+    if unit_mm != stated_mm:
+        doubts.append("its MeterExponent gives voxels of an impossible size, so mm are assumed")
     is_timed = isinstance(maps, cifti2.SeriesAxis) and maps.unit == "SECOND"
     tables = maps.label if isinstance(maps, cifti2.LabelAxis) else []
     image = Cifti(
@@ -171,11 +212,12 @@ def open_cifti(path: Path) -> Cifti:
         volumes=len(maps),
         tr=float(maps.step) if is_timed else 0.0,
         scaling=(1.0 if slope is None else slope, intercept or 0.0),
-        warnings=[unused] if others else [],
+        warnings=doubts,
         n_rows=len(models),
         dtype=dtype,
         offset=int(header["vox_offset"]),
         compressed=is_gzipped(path),
+        unit_mm=unit_mm,
         label_tables=[{int(k): name for k, (name, _) in table.items()} for table in tables],
     )
     if not image.compressed:
