@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import socket
+import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -47,16 +48,24 @@ def package_folder(name: str) -> Path | None:
 
 
 def relative_path(path: Path, folder: Path) -> str:
-    """Return `path` relative to `folder`, so that the two can be moved together."""
-    return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
+    """Return `path` relative to `folder`, so that the two can be moved together.
+
+    On Windows no relative path leads to another drive, so such a path is returned in full.
+    """
+    whole = path.parent.resolve() / path.name
+    try:
+        return Path(os.path.relpath(whole, folder.resolve())).as_posix()
+    except ValueError:
+        return whole.as_posix()
 
 
 def private_name(path: Path, ending: str = "tmp") -> Path:
     """Return a hidden path beside `path` that no other writer has.
 
-    Its name holds the writer's host and process, which is how `is_abandoned` knows its owner.
+    Its name holds the writer's process id and where that id is valid, which is how `is_abandoned`
+    knows its owner.
     """
-    return path.with_name(f".{_host()}.{os.getpid()}.{uuid.uuid4().hex[:8]}.{ending}")
+    return path.with_name(f".{_pid_space()}.{os.getpid()}.{uuid.uuid4().hex[:8]}.{ending}")
 
 
 @contextmanager
@@ -121,11 +130,16 @@ def keep_as(path: Path, ending: str) -> Path:
 
 
 def is_abandoned(path: Path) -> bool:
-    """Return whether this is a `private_name` whose writer has ended, or that is a day old."""
+    """Return whether this is a `private_name` whose writer has ended.
+
+    A writer on another host or in another container cannot be seen. It is taken to have ended once
+    its file has not changed for a day.
+    """
     if match := re.match(r"\.([0-9a-f]{8})\.(\d+)\.[0-9a-f]{8}\.", path.name):
         with suppress(OSError):
-            is_old = time.time() - path.stat().st_mtime > ABANDONED_AFTER_SECONDS
-            return is_old or (match[1] == _host() and _has_ended(int(match[2])))
+            if match[1] == _pid_space() and os.name == "posix":
+                return _has_ended(int(match[2]))
+            return time.time() - path.stat().st_mtime > ABANDONED_AFTER_SECONDS
     return False
 
 
@@ -139,15 +153,25 @@ def sweep(folder: Path, below: bool = True) -> None:
                 path.unlink()
 
 
-def _host() -> str:
-    return fingerprint(socket.gethostname())[:8]
+def _pid_space() -> str:
+    """Return 8 hex digits that two processes share only if they see the same process ids.
+
+    On Linux a host's name does not show that: containers may take the name of their host while
+    each numbers its own processes, and two machines may have one name.
+    """
+    if sys.platform != "linux":
+        return fingerprint(socket.gethostname())[:8]
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+        return fingerprint(socket.gethostname(), boot, os.readlink("/proc/self/ns/pid"))[:8]
+    except OSError:  # nothing is known, so these digits must match no others
+        return uuid.uuid4().hex[:8]
 
 
 def _has_ended(pid: int) -> bool:
-    """Return whether a process of this host is known to have ended."""
+    """Return whether a process of this `_pid_space` has ended. It works on POSIX alone."""
     try:
-        if os.name == "posix":
-            os.kill(pid, 0)
+        os.kill(pid, 0)
     except ProcessLookupError:
         return True
     return False
