@@ -9,6 +9,8 @@ ABIDE_CONFIG = configs/abide-paper.toml
 ABIDE_COHORT = data_manifests/abide-paper.args
 ABIDE_MANIFEST = $(OUT)/$(basename $(notdir $(ABIDE_COHORT))).csv
 ABIDE_DATA = $(OUT)/abide
+# A flag in MANIFEST_FLAGS replaces the cohort's line for it. Only --site adds to the cohort's.
+OVERRULED = $(filter-out --site,$(filter --%,$(subst =, ,$(MANIFEST_FLAGS))))
 
 # Paths reach the shell through the environment, so that spaces and quotes in them stay text.
 override CONFIG := $(value CONFIG)
@@ -38,11 +40,11 @@ setup: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/python -m pip install --quiet --editable ".[test]"
+	$(VENV)/bin/python -m pip install --quiet --prefer-binary --editable ".[test]"
 	@touch $@
 
 $(VENV)/.dev: $(INSTALLED)
-	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
+	$(VENV)/bin/python -m pip install --quiet --prefer-binary --editable ".[dev]"
 	@touch $@
 
 demo: $(READY)
@@ -79,7 +81,8 @@ all: report
 abide: $(READY)
 	$(VOXFC) fetch --data "$$ABIDE_DATA" $(FETCH_FLAGS)
 	$(VOXFC) manifest abide "$$ABIDE_DATA" --out "$$ABIDE_MANIFEST" \
-		$$(grep -v '^#' "$$ABIDE_COHORT") $(MANIFEST_FLAGS) $(if $(OVERWRITE),--overwrite)
+		$$(grep -v -e '^#' $(OVERRULED:%=-e '^%[ =]') "$$ABIDE_COHORT") \
+		$(MANIFEST_FLAGS) $(if $(OVERWRITE),--overwrite)
 	$(VOXFC) fetch "$$ABIDE_MANIFEST" $(FETCH_FLAGS)
 	$(VOXFC) run "$$ABIDE_CONFIG" $(if $(OVERWRITE),--overwrite)
 

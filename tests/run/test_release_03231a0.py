@@ -58,7 +58,8 @@ def test_results_give_a_report_and_come_out_the_same_from_new_summaries(monkeypa
     assert has(Path(voxfc("report run --name", name).out.strip()).read_text(), "primary method")
     kept = stamps("run/scans") | stamps("run/fits") | stamps("run/distances")
     lead = table(results=name).query("primary").method.iloc[0]
-    assert has(voxfc(line, "--name", "again", "--primary", lead).err, "summarising")
+    unnamed = line.replace(f"--name {name}", "")
+    assert has(voxfc(unnamed, "--name", "again", "--primary", lead).err, "summarising")
     assert stamps().items() > kept.items()
     for path in Path("run/results", name).glob("*.parquet"):
         then, now = table(path.stem, results=name), table(path.stem, results="again")

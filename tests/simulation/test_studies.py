@@ -65,7 +65,8 @@ def test_a_study_resumes_and_keeps_other_settings_apart(here):
     assert stamps("out/replicates").items() > first.items()
     voxfc(f"{line} --out whole --replicates 12 --jobs 2")
     np.testing.assert_allclose(summary().bias, pd.read_parquet("whole/summary.parquet").bias)
-    assert has(voxfc(f"{line} --out out --effect 2", code=2).err, "other settings")
+    stronger = line.replace("--effect 1", "--effect 2")
+    assert has(voxfc(f"{stronger} --out out", code=2).err, "other settings")
     assert has(voxfc("study basline --out out", code=2).err, "Did you mean 'baseline'?")
 
 

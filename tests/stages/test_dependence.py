@@ -46,7 +46,8 @@ def siblings(_both, tmp_path, monkeypatch):
 
 
 def regress(formula, flags, code=0):
-    line = f"regress run --formula '{formula}' {QUICK} --method roi-mean --pair 1:2 --overwrite"
+    quick = "--permutations 100" if "--bootstrap" in flags else QUICK
+    line = f"regress run --formula '{formula}' {quick} --method roi-mean --pair 1:2 --overwrite"
     return voxfc(f"{line} {flags}", code=code)
 
 

@@ -69,8 +69,9 @@ def test_all_pairs_equal_one_pair(here):
     voxfc("simulate --participants 60 --sites 2 --volumes 40 --regions 12 --out .")
     voxfc(EXTRACT)
     voxfc("estimate-cov run")
-    voxfc(REGRESS, "--bootstrap", 2000, "--save-y", "3:4")
-    voxfc(REGRESS, "--bootstrap", 2000, "--pair", "cube_4:3", "--name", "one")
+    precise = REGRESS.replace("--bootstrap 50", "--bootstrap 2000")
+    voxfc(precise, "--save-y", "3:4")
+    voxfc(precise, "--pair", "cube_4:3", "--name", "one")
     every, one = table().query("roi_a == 3 and roi_b == 4"), table(results="one")
     np.testing.assert_allclose(every[["estimate", "df"]], one[["estimate", "df"]], atol=1e-6)
     own = [table("participants", results=name).y for name in ("default", "one")]

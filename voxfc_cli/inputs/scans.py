@@ -232,8 +232,7 @@ def _inside(mask: AnyImage, voxels: Array) -> Array:
     """Return whether each of these voxels is in the mask."""
     if isinstance(mask, Image):
         return np.asarray(mask.read_volume().ravel()[voxels] > 0)
-    slope, intercept = mask.scaling
-    return np.asarray(mask.read_voxels(voxels, np.zeros(1, dtype=int))[0] * slope + intercept > 0)
+    return np.asarray(mask.read_map(voxels) > 0)
 
 
 def _cleaned(

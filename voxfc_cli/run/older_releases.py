@@ -25,10 +25,13 @@ from voxfc_cli.design.observations import (
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.atlases.labels import LabelColumns, read_label_columns
+from voxfc_cli.inputs.atlases.surface_atlas import read_surface_labels
 from voxfc_cli.inputs.atlases.volume_atlas import read_label_image
 from voxfc_cli.inputs.confounds.cleaning import COMPONENTS, asked_for
 from voxfc_cli.inputs.confounds.denoised import read_denoising, read_outliers
 from voxfc_cli.inputs.confounds.reading import is_bare, mean_displacement, read_confound_table
+from voxfc_cli.inputs.images.cifti import open_cifti
+from voxfc_cli.inputs.images.formats import is_cifti
 from voxfc_cli.inputs.images.grids import lattices
 from voxfc_cli.inputs.images.spaces import MNI, Placed, check_space
 from voxfc_cli.inputs.manifest import Manifest, Scan
@@ -203,6 +206,36 @@ def _misread_tables(scan: Scan, header: ScanHeader, settings: ExtractSettings) -
         return now_refused(error)
 
 
+@lru_cache(maxsize=4)
+def _is_rescaled_atlas(path: Path, _changed_at: int) -> bool:
+    """Return a CIFTI atlas's `is_rescaled`. The time only keys the cache."""
+    return read_surface_labels(path).is_rescaled
+
+
+@lru_cache(maxsize=4)
+def _is_offset_mask(path: Path, _changed_at: int) -> bool:
+    """Return whether a CIFTI mask's intercept put the places that it does not list inside it."""
+    mask = open_cifti(path)
+    return mask.scaling[1] > 0 and not mask.has_places(np.arange(mask.grid.shape[0])).all()
+
+
+def _misread_cifti(cohort: Cohort, scan: Scan) -> str:
+    """Say how the scaling of a CIFTI atlas or mask was misread, or return nothing."""
+    faults = (
+        (cohort.atlas_files.get("atlas"), _is_rescaled_atlas, "scl_inter or MeterExponent"),
+        (scan.mask, _is_offset_mask, "scl_inter"),
+    )
+    for path, is_touched, field in faults:
+        if not (path and is_readable(path) and is_cifti(path)):
+            continue
+        try:
+            if is_touched(path.absolute(), path.stat().st_mtime_ns):
+                return f"misread the {field} of {path}"
+        except VoxfcError as error:
+            return now_refused(error)
+    return ""
+
+
 def outdated_scan(cohort: Cohort, scan: Scan, header: ScanHeader, verify: bool) -> str:
     """Say why a scan would come out differently today, or return nothing.
 
@@ -214,6 +247,8 @@ def outdated_scan(cohort: Cohort, scan: Scan, header: ScanHeader, verify: bool) 
         return EARLIER + reason
     if not header.revision and (reason := _outdated_first_scan(cohort, scan, header)):
         return reason
+    if cohort.record.surface and (reason := _misread_cifti(cohort, scan)):
+        return EARLIER + reason
     if verify and _kept_blank_volumes(cohort, scan, header):
         return EARLIER + "kept volumes that hold no data"
     return ""

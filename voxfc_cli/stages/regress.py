@@ -29,8 +29,13 @@ from voxfc_cli.run.older_releases import WITHOUT_FINDINGS, precedes_noise_matche
 from voxfc_cli.run.pconn import SurfaceRegions
 from voxfc_cli.run.provenance import networks_of, provenance
 from voxfc_cli.run.quality import arisen_since, doubts_of_scans, update_quality
-from voxfc_cli.run.recording import keep_others_files, protect_results, record_manifest
-from voxfc_cli.run.results import AnalysisRecord, ResultsFolder, ScansUsed
+from voxfc_cli.run.recording import (
+    guard_results,
+    keep_others_files,
+    protect_results,
+    record_manifest,
+)
+from voxfc_cli.run.results import AnalysisRecord, Guard, ResultsFolder, ScansUsed
 from voxfc_cli.run.selection import Selection
 from voxfc_cli.run.state import RunState, discarding_damage
 from voxfc_cli.run.summaries import distances_to_read, read_scan_statistics
@@ -48,6 +53,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     recorded = RunState.as_recorded(Cohort.open(path))
     state = recorded.for_analysis(settings)
     cohort, folder = state.cohort, state.folder(settings.name)
+    guard = guard_results(state, settings)
     selection = state.select(settings)
     record_manifest(state)
     covariates, networks = state.covariates(settings), networks_of(cohort, settings)
@@ -81,7 +87,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
         )
         again = command("regress", path, *settings.flags())
         with one_blas_thread(), discarding_damage(state, again):
-            _compute(state, selection, analysis, execution)
+            _compute(state, selection, analysis, execution, guard)
         say(f"regress: {counted(len(edges.pairs), 'pair')} in {folder.path}.")
 
     record = folder.finished_record()
@@ -102,7 +108,7 @@ def _doubts(state: RunState, settings: RegressSettings, design: Design) -> list[
 
 
 def _compute(
-    state: RunState, selection: Selection, analysis: Analysis, execution: Execution
+    state: RunState, selection: Selection, analysis: Analysis, execution: Execution, guard: Guard
 ) -> None:
     """Read the statistics, analyse them, and write the results folder."""
     grouping, methods, jobs = selection.grouping, selection.methods, execution.jobs
@@ -125,7 +131,7 @@ def _compute(
     keep_others_files(folder, "analysis", "report")
     describe_run(state.run)
     surface, threads = _surface_regions(selection), jobs or default_jobs()
-    folder.write(results, record, surface, threads, execution.overwrite)
+    folder.write(results, record, surface, threads, execution.overwrite, guard)
 
 
 def _measure(

@@ -222,7 +222,7 @@ def test_an_assumed_strategy_is_said_to_be(data, here):
 def test_make_abide_runs_the_papers_analysis(server, manifest, here, data, monkeypatch):
     atlas = next((data / "schaefer").glob("*17Networks*1mm.nii.gz"))
     voxfc("simulate --preset abide-like --participants 12 --out simulated --atlas", atlas)
-    names = manifest("--site", "paper", "--subset", 12).file_id
+    names = manifest("--site", "paper", "--subset", 12, "--quality", "none").file_id
     for name, path in zip(names, Path("simulated/scans").iterdir(), strict=True):
         server.files[server_path("nofilt_global", name)] = path.read_bytes()
         server.faults[server_path("nofilt_global", name)] = ["cut"]
@@ -233,7 +233,7 @@ def test_make_abide_runs_the_papers_analysis(server, manifest, here, data, monke
         "abide",
         f"OUT={here}/out",
         f"ABIDE_CONFIG={here}/configs/abide-paper.toml",
-        "MANIFEST_FLAGS=--subset 12",
+        "MANIFEST_FLAGS=--subset 12 --quality none",  # the cohort's file has another --quality
         f"FETCH_FLAGS=--base-url {server.url} --atlas-url {server.url}/atlas",
     )
     assert has(shown, "12 files downloaded", "control 6 (reference)", "report.html")
