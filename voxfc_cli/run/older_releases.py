@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.connectivity.faults import BlankVolumes
 from voxfc_cli.design.covariates import MEAN_FD, MOTION_COLUMNS, Covariates
 from voxfc_cli.design.observations import (
     SESSION_COLUMNS,
@@ -24,9 +25,13 @@ from voxfc_cli.design.observations import (
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.atlases.labels import LabelColumns, read_label_columns
+from voxfc_cli.inputs.atlases.surface_atlas import read_surface_labels
 from voxfc_cli.inputs.atlases.volume_atlas import read_label_image
 from voxfc_cli.inputs.confounds.cleaning import COMPONENTS, asked_for
-from voxfc_cli.inputs.confounds.reading import read_confound_table
+from voxfc_cli.inputs.confounds.denoised import read_denoising, read_outliers
+from voxfc_cli.inputs.confounds.reading import is_bare, mean_displacement, read_confound_table
+from voxfc_cli.inputs.images.cifti import open_cifti
+from voxfc_cli.inputs.images.formats import is_cifti
 from voxfc_cli.inputs.images.grids import lattices
 from voxfc_cli.inputs.images.spaces import MNI, Placed, check_space
 from voxfc_cli.inputs.manifest import Manifest, Scan
@@ -52,8 +57,9 @@ from voxfc_cli.settings import (
 if TYPE_CHECKING:
     import pandas as pd
 
-# Scans stored without this number are held against today's rules, one by one.
-SCAN_REVISION = 1
+# Scans stored without this number are held against today's rules, one by one. Up to 1, blank
+# volumes were kept, and some bare tables and some of XCP-D's files were misread.
+SCAN_REVISION = 2
 # Fits stored without this number come from a search that could end anywhere along a ridge.
 FIT_REVISION = 1
 # Results with no number took the bootstrap's covariance as exact. Those with 1 may come from a
@@ -151,13 +157,105 @@ def lost_motion(grouping: Grouping) -> bool:
     return any(scan.confounds and not scan.confounds.exists() for scan in early)
 
 
-def outdated_scan(cohort: Cohort, scan: Scan, header: ScanHeader) -> str:
+def _kept_blank_volumes(cohort: Cohort, scan: Scan, header: ScanHeader) -> bool:
+    """Return whether a scan's file has blank volumes among those that were kept."""
+    with suppress(VoxfcError, FileNotFoundError):  # whatever needs that file reports it
+        voxels = read_parcels(cohort.run.parcels_file(header.parcels))[0]
+        atlas = Placed(scan.bold, header.grid, 0)
+        plan, blanks = plan_scan(scan, cohort.settings, atlas), BlankVolumes(len(header.volumes))
+        values = plan.image.read_voxels(voxels, plan.censoring.stored(np.array(header.volumes)))
+        blanks.see(values, header.valid_voxels(len(voxels)))
+        return bool(blanks.found().any())
+    return False
+
+
+def _misread_denoising(scan: Scan, header: ScanHeader) -> str:
+    """Say what an earlier release missed of XCP-D's cleaning, or return nothing."""
+    if scan.outliers and read_outliers(scan.outliers)[header.volumes].any():
+        return "kept volumes that XCP-D censored"
+    stated, stored = dict(read_denoising(scan) or {}), dict(header.denoising or {})
+    if any(value not in (None, stored.get(key)) for key, value in stated.items()):
+        return "missed some of the cleaning that XCP-D's sidecars state"
+    return ""
+
+
+def _misread_confounds(scan: Scan, header: ScanHeader, settings: ExtractSettings) -> str:
+    """Say whether a table of bare numbers or hashed headings was misread, or return nothing."""
+    table = scan.confounds
+    if table is None or not is_readable(table):
+        return ""
+    if not is_bare(table) and not (scan.denoised_by and header.mean_fd is None):
+        return ""
+    plan = plan_scan(scan, settings, Placed(scan.bold, header.grid, 0))
+    motion = mean_displacement(table, plan.censoring.length)
+    is_same = (
+        plan.kept.tolist() == header.volumes
+        and len(plan.confounds.names) == len(header.confounds)  # a header may only rename them
+        and (not knows_motion(header) or np.isclose(motion or 0, header.mean_fd or 0))
+    )
+    return "" if is_same else f"misread the columns of {table.name}"
+
+
+def _misread_tables(scan: Scan, header: ScanHeader, settings: ExtractSettings) -> str:
+    """Say which of a scan's tables and sidecars are read differently today, or return nothing."""
+    if not all(map(is_readable, named_files(scan, settings).values())):
+        return ""
+    try:
+        return _misread_denoising(scan, header) or _misread_confounds(scan, header, settings)
+    except VoxfcError as error:
+        return now_refused(error)
+
+
+@lru_cache(maxsize=4)
+def _is_rescaled_atlas(path: Path, _changed_at: int) -> bool:
+    """Return a CIFTI atlas's `is_rescaled`. The time only keys the cache."""
+    return read_surface_labels(path).is_rescaled
+
+
+@lru_cache(maxsize=4)
+def _is_offset_mask(path: Path, _changed_at: int) -> bool:
+    """Return whether a CIFTI mask's intercept put the places that it does not list inside it."""
+    mask = open_cifti(path)
+    return mask.scaling[1] > 0 and not mask.has_places(np.arange(mask.grid.shape[0])).all()
+
+
+def _misread_cifti(cohort: Cohort, scan: Scan) -> str:
+    """Say how the scaling of a CIFTI atlas or mask was misread, or return nothing."""
+    faults = (
+        (cohort.atlas_files.get("atlas"), _is_rescaled_atlas, "scl_inter or MeterExponent"),
+        (scan.mask, _is_offset_mask, "scl_inter"),
+    )
+    for path, is_touched, field in faults:
+        if not (path and is_readable(path) and is_cifti(path)):
+            continue
+        try:
+            if is_touched(path.absolute(), path.stat().st_mtime_ns):
+                return f"misread the {field} of {path}"
+        except VoxfcError as error:
+            return now_refused(error)
+    return ""
+
+
+def outdated_scan(cohort: Cohort, scan: Scan, header: ScanHeader, verify: bool) -> str:
     """Say why a scan would come out differently today, or return nothing.
 
-    What needs files that are out of reach is not checked.
+    What needs files that are out of reach is not checked, and its voxels only with `verify`.
     """
-    if header.revision:
+    if (header.revision or 0) >= SCAN_REVISION:
         return ""
+    if reason := _misread_tables(scan, header, cohort.settings):
+        return EARLIER + reason
+    if not header.revision and (reason := _outdated_first_scan(cohort, scan, header)):
+        return reason
+    if cohort.record.surface and (reason := _misread_cifti(cohort, scan)):
+        return EARLIER + reason
+    if verify and _kept_blank_volumes(cohort, scan, header):
+        return EARLIER + "kept volumes that hold no data"
+    return ""
+
+
+def _outdated_first_scan(cohort: Cohort, scan: Scan, header: ScanHeader) -> str:
+    """Say what the first releases did wrong to a scan, or return nothing."""
     settings = cohort.settings
     atlas = cohort.atlas_files.get("atlas") or Path(cohort.record.sources["atlas"].file)
     grid, reason = header.grid, _by_header(header, settings)
