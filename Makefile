@@ -117,6 +117,7 @@ robustness: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.distance
 	$(VENV)/bin/python -m benchmarks.correlogram
 	$(VENV)/bin/python -m benchmarks.findings
+	$(VENV)/bin/python -m benchmarks.quality $(if $(WHEEL),--wheel "$$WHEEL")
 
 bench: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.speed --work "$$OUT/bench" $(BENCH_FLAGS)

@@ -169,6 +169,7 @@ def test_flagged_scans_are_named_twice_and_the_command_leaves_them_out(finished)
     assert same_estimates("default", "fewer")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_one_run_can_be_left_out_and_the_report_counts_by_reason_and_group(cohort):
     def with_runs(frame):
         extra = frame[:1].assign(run="b", bold="extra.nii.gz")
