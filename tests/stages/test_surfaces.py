@@ -251,14 +251,17 @@ def test_the_real_scan_runs_through_every_region_and_has_nilearns_means(data, re
     folder = data / "surface"
     annot = f"--atlas {folder / 'lh.schaefer-200.annot'} --discard 0"
     voxfc(f"extract manifest.csv {annot} --out run")
-    voxfc("estimate-cov run")
-    voxfc(f"regress run {FORMULA} --save-y 1:2")
-    found = table().query("term == 'Intercept'")
-    assert found[found.method == "roi-mean"].se.count() == 19_900
-    far = found[found.method == "disattenuated"]
+    voxfc(f"regress run {FORMULA} --method roi-mean")
+    assert table().query("term == 'Intercept'").se.count() == 19_900
+    # Geodesics take most of a second a region, so benchmarks/surfaces.py has all the others.
+    few = " ".join(f"--roi {label}" for label in (1, 2, *range(20, 201, 20)))
+    voxfc(f"extract manifest.csv {annot} {few} --out few")
+    voxfc("estimate-cov few")
+    voxfc(f"regress few {FORMULA} --save-y 1:2")
+    far = table(run="few").query("term == 'Intercept' and method == 'disattenuated'")
     assert (far.n == 8).all()
     assert far.message[far.se.isna()].str.contains("correlation of ±1").all()  # from 20 volumes
-    assert pd.read_parquet("run/covariance.parquet").psi_mm.notna().sum() == 200
+    assert pd.read_parquet("few/covariance.parquet").psi_mm.notna().sum() == 12
     assert table("regions").roi_name[[0, 100]].tolist() == [f"7Networks_{h}H_Vis_1" for h in "LR"]
     assert (np.sign(table("regions").x_mm) == np.repeat([-1, 1], 100)).all()
 
@@ -272,7 +275,7 @@ def test_the_real_scan_runs_through_every_region_and_has_nilearns_means(data, re
     scores = [(means - means.mean(axis=0)) / means.std(axis=0) for means in (ours, theirs)]
     np.testing.assert_allclose(*scores, atol=1e-4)
 
-    own = table("participants").iloc[0]
+    own = table("participants", run="few").iloc[0]
     assert [own.c, own.s] == pytest.approx(dense_far_pairs(folder, regions), abs=1e-4)
 
     kept = [np.flatnonzero(own)[::-1] for own in (left, right)]
@@ -287,5 +290,6 @@ def test_the_real_scan_runs_through_every_region_and_has_nilearns_means(data, re
 
     voxfc("report run")
     page = Path("run/results/default/report.html").read_text()
-    assert has(page, "figures/surface-1.svg", "Mitchell JSB", "Fischl B", "Schaefer A")
+    assert has(page, "figures/surface-1.svg", "Schaefer A")
     assert len(page.encode()) < 4e6
+    assert has(Path(voxfc("report few").out.strip()).read_text(), "Mitchell JSB", "Fischl B")

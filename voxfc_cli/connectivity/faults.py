@@ -120,12 +120,15 @@ def steps_in_level(series: Array) -> list[int]:
         design = np.column_stack([design, time >= places[-1]])
     if not places:
         return []
-    first, deviance = design.shape[1] - len(places), _deviance(series, design)
+    first = design.shape[1] - len(places)
     needed = STEP_DEVIANCE + FEW_REGIONS_DEVIANCE / series.shape[1]
     needed += FURTHER_STEP_DEVIANCE * (len(places) - 1)
-    if _deviance(series, design[:, :first]) - deviance <= needed:
+    if _deviance(series, design[:, :first]) - _deviance(series, design) <= needed:
         return []
+    for k in range(len(places)):  # each was placed without knowing those after it
+        places[k] = int(_step_shares(series, np.delete(design, first + k, axis=1)).argmax())
+        design[:, first + k] = time >= places[k]
     # Beside a true step, a chance one may have been fitted.
     without = (np.delete(design, first + k, axis=1) for k in range(len(places)))
-    gains = np.array([_deviance(series, columns) for columns in without]) - deviance
+    gains = np.array([_deviance(series, own) for own in without]) - _deviance(series, design)
     return sorted(compress(places, gains >= min(STEP_DEVIANCE, gains.max())))

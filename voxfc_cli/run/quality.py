@@ -160,7 +160,7 @@ def _write(path: Path, rows: list[ScanQuality], made_from: str) -> None:
         warn(f"{some(others)} is not as voxfc wrote it, so it is left alone. Move it away.")
     if tsv not in others:
         known = zlib.crc32(content), stored and stored.tsv_checksum
-        if stored and tsv.exists() and zlib.crc32(tsv.read_bytes()) not in known:
+        if tsv.exists() and zlib.crc32(tsv.read_bytes()) not in known:
             warn(f"{tsv} was edited or damaged, and is kept as {keep_as(tsv, 'edited').name}.")
         write_bytes(tsv, content)
         write_text(path.with_suffix(".json"), table_sidecar("quality", COLUMNS, {}), True)

@@ -27,7 +27,7 @@ def stem(person=0, run="_run-1", root="xcp_d"):
 
 def write_run(start, series, deleted, space=VOLUME, desc="denoised"):
     series = series.copy()
-    series[OUTLIERS] = 1e4  # whatever was interpolated there must not matter
+    series[OUTLIERS] += 1e4  # whatever was interpolated there must not matter
     series = series[KEPT] if deleted else series
     name = f"{start}_{space}_desc-{desc}_bold"
     if space == DENSE:
