@@ -23,6 +23,7 @@ DEFAULT_SEED = 0
 MAX_DISTANCE_MM = 50
 DISATTENUATED_MM = 6.0  # its distance where none is given
 NBS_THRESHOLD = 3.1
+HRF_DELAY = 5.0  # seconds
 ABIDE_URL = "https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative"
 TEMPLATEFLOW_URL = "https://templateflow.s3.amazonaws.com"
 
@@ -103,7 +104,26 @@ class ExtractSettings(Settings):
         None, gt=0, description="Censor volumes whose framewise displacement exceeds this (mm)."
     )
     censor_outliers: bool = Field(False, description="Censor fMRIPrep's motion_outlier volumes.")
+    condition: Texts = Field(
+        (),
+        exclude_if=lambda value: not value,
+        description="Measure connectivity within this trial_type of each scan's events file, or "
+        "all. Default: over the whole scan.",
+    )
+    hrf_delay: float = Field(
+        HRF_DELAY,
+        ge=0,
+        le=20,
+        exclude_if=lambda value: value == HRF_DELAY,
+        description="A volume belongs to the condition of this many seconds earlier.",
+    )
     seed: Seed = DEFAULT_SEED
+
+    @model_validator(mode="after")
+    def _there_are_blocks_to_delay(self) -> Self:
+        if self.hrf_delay != HRF_DELAY and not self.condition:
+            raise ValueError("--hrf-delay moves the blocks of a task. Add --condition")
+        return self
 
     @model_validator(mode="after")
     def _band_is_open(self) -> Self:
@@ -518,6 +538,12 @@ class CohortSettings(Settings):
         exclude_if=lambda value: not value,
         description="Give each scan a mean_fd, higher in autism, and an artefact in all voxels "
         "that grows with it.",
+    )
+    task: bool = Field(
+        False,
+        exclude_if=lambda value: not value,
+        description="Give each scan blocks of two conditions, with an events file. All regions "
+        "respond to them, and the planted edges' coupling differs between them.",
     )
     seed: Seed = DEFAULT_SEED
 
