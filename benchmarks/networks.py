@@ -101,7 +101,7 @@ def chance_inconsistency(split, draws):
         edges = rng.choice(len(pool["volumes"]), 10, replace=False)
         statistics = Statistics(**{k: v[np.ix_(edges, people)] for k, v in pool.items()})
         subsets = plan.membership.T > 0
-        own = fit_subsets(METHODS["roi-mean"], statistics, None, subsets, plan.without_tests())
+        own = fit_subsets(METHODS["roi-mean"], statistics, None, subsets, plan.linearised())
         found += [*inconsistency(own.estimate.reshape(10, -1), own.se.reshape(10, -1))]
     median, high = np.nanmedian(found), np.mean(np.greater(found, 0.5))
     return f"| I², {split[0]} v {split[1]} | median {median:.2f} | over 0.5 in {high:.3f} |"

@@ -8,7 +8,6 @@ import numpy as np
 
 from benchmarks.effects import estimate_effects
 from voxfc_cli.glm.plan import Plan
-from voxfc_cli.significance import t_test
 
 PEOPLE, SITES, PAIRS, COHORTS = 340, 17, 100, 400
 
@@ -32,7 +31,7 @@ def one_cohort(resamples, seed, pairs=PAIRS):
     values = rng.standard_normal((pairs, PEOPLE))
     statistics = {"mean_z": values, "volumes": np.ones_like(values)}
     found = estimate_effects("roi-mean", statistics, None, plan)
-    return t_test(found.estimate, found.se, found.df)[0][:, 1:], found.joint[:, 0, 2]
+    return found.p[:, 1:-1], found.p[:, -1]
 
 
 def main():

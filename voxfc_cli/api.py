@@ -91,6 +91,13 @@ def _networks(given: Any, folder: Path) -> str | None:
     return _settings.as_table(given) if isinstance(given, PathLike) else given
 
 
+def _pairs(given: Any, folder: Path) -> list[str]:
+    """Return `pairs` as the command takes it, where text may also name two networks."""
+    items = given if isinstance(given, list | tuple) else [given]
+    items = [_as_file(item, "pairs", folder) for item in items if item is not None]
+    return [_settings.as_pairs_table(k) if isinstance(k, PathLike) else k for k in items]
+
+
 def _take(kind: type[_settings.AnySettings], given: Mapping[str, object]) -> _settings.AnySettings:
     """Those of a function's arguments that these settings declare."""
     return _settings.validated(kind, {name: given[name] for name in kind.model_fields})
@@ -168,6 +175,11 @@ def effects(
     cluster: str | None = None,
     pair: _Texts = (),
     seed_roi: str | int | None = None,
+    pairs: "_Place | pd.DataFrame | Sequence[_Place | pd.DataFrame]" = (),
+    where: _Texts = (),
+    alternative: Literal["two-sided", "greater", "less"] = "two-sided",
+    equivalence: float | None = None,
+    replicate: _Place | None = None,
     method: str | Sequence[str] | None = None,
     min_distance: float | Literal["auto"] | None = None,
     primary: str = "auto",
@@ -211,6 +223,7 @@ def effects(
         values["method"] = stage.default_methods(checked)
     with TemporaryDirectory() as folder:
         values["networks"] = _networks(networks, Path(folder))
+        values["pairs"] = _pairs(pairs, Path(folder))
         settings = _settings.validated(_settings.RegressSettings, values)
         execution = _settings.validated(_settings.Execution, {"jobs": jobs})
         return stage.effects(checked, covariates, settings, execution.jobs)
@@ -288,6 +301,11 @@ def regress(
     cluster: str | None = None,
     pair: _Texts = (),
     seed_roi: str | int | None = None,
+    pairs: "_Place | pd.DataFrame | Sequence[_Place | pd.DataFrame]" = (),
+    where: _Texts = (),
+    alternative: Literal["two-sided", "greater", "less"] = "two-sided",
+    equivalence: float | None = None,
+    replicate: _Place | None = None,
     method: str | Sequence[str] = _settings.DEFAULT_METHODS,
     min_distance: float | Literal["auto"] | None = None,
     primary: str = "auto",
@@ -317,6 +335,7 @@ def regress(
     folder = RunFolder(_path(run, "run"))
     folder.record()  # so that no table is written where there is no run
     given["networks"] = _networks(networks, folder.tables_folder)
+    given["pairs"] = _pairs(pairs, folder.tables_folder)
     given["covariates"] = _as_file(covariates, "covariates", folder.tables_folder)
     settings, execution = _take(_settings.RegressSettings, given), _take(_settings.Execution, given)
     from voxfc_cli.design.matrix import refuse_numbered_categories

@@ -36,6 +36,20 @@ def is_significant(rows: "pd.DataFrame") -> "pd.Series":
     return (rows.q < FDR) | (rows.p_fwer < FDR)
 
 
+def with_joint_tests(coefficients: "pd.DataFrame", joint: "pd.DataFrame") -> "pd.DataFrame":
+    """Return the rows of both tables as one. Those of joint tests have no estimate."""
+    import pandas as pd
+
+    if joint.empty:
+        return coefficients.assign(statistic=float("nan"))
+    return pd.concat([coefficients, joint], ignore_index=True)
+
+
+def of_several_edges(rows: "pd.DataFrame") -> "pd.DataFrame":
+    """Return the network pairs or components that may be announced, as one edge is no network."""
+    return rows[rows.n_edges > 1] if len(rows) else rows
+
+
 def short_name(name: str) -> str:
     """Return a region's name without the prefix of Schaefer's atlas, such as "17Networks_"."""
     return re.sub(r"^\d+Networks_", "", name)
@@ -112,6 +126,9 @@ class Overview(Record):
     distances: dict[str, float] = {}  # the minimum distance in mm of each method that has one
     flipped: list[str] = []  # the terms of a small group, whose family-wise tests flip signs
     conclusions: dict[str, str] = {}  # by term
+    joint: dict[str, str] = {}  # the terms of interest that are joint tests, and what each tests
+    numeric_covariates: dict[str, list[str]] = {}  # the terms of interest that have each
+    participants: list[str] = []  # those who were analysed
 
     @property
     def units(self) -> str:
@@ -123,6 +140,12 @@ class Overview(Record):
         """The primary method. Results stored without one get it when they are upgraded."""
         assert self.primary is not None
         return self.primary
+
+    def subject_of(self, term: str) -> str:
+        """Return a term in words, as in "sex (M against F)" or "bs(age) (the whole curve)"."""
+        if compared := self.level_of(term):
+            return "{} ({} against {})".format(*compared)
+        return f"{term} ({self.joint[term]})" if term in self.joint else term
 
     def level_of(self, term: str) -> tuple[str, str, str] | None:
         """Return the factor, level and reference that a term compares, or None for other terms."""

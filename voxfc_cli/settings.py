@@ -24,6 +24,8 @@ MAX_DISTANCE_MM = 50
 DISATTENUATED_MM = 6.0  # its distance where none is given
 NBS_THRESHOLD = 3.1
 HRF_DELAY = 5.0  # seconds
+TABLE_ENDING = r"\.(tsv|csv|txt|tab|xlsx?)$"
+SIDES = {"two-sided": 0, "greater": 1, "less": -1}  # the sign of the effect that is tested for
 ABIDE_URL = "https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative"
 TEMPLATEFLOW_URL = "https://templateflow.s3.amazonaws.com"
 
@@ -189,7 +191,7 @@ def _is_unset(value: object) -> bool:
 
 def is_table(networks: str) -> bool:
     """Whether --networks names a file, and not a column. The name alone decides."""
-    return bool(re.search(r"[/\\]|\.(tsv|csv|txt|tab|xlsx?)$", networks, re.IGNORECASE))
+    return bool(re.search(rf"[/\\]|{TABLE_ENDING}", networks, re.IGNORECASE))
 
 
 def as_table(path: str | PathLike[str]) -> str:
@@ -199,6 +201,20 @@ def as_table(path: str | PathLike[str]) -> str:
     ('yeo.tsv', './yeo')
     """
     return text if is_table(text := fspath(path)) else f"./{text}"
+
+
+def names_networks(pairs: str) -> bool:
+    """Return whether a value of --pairs names two networks, and not a file. The text alone decides.
+
+    >>> [names_networks(text) for text in ("Vis:Default", "a:b.tsv", "./a:b", "pairs")]
+    [True, False, False, False]
+    """
+    return ":" in pairs and not re.search(rf"^(\.|/|[a-z]:[/\\])|{TABLE_ENDING}", pairs, re.I)
+
+
+def as_pairs_table(path: str | PathLike[str]) -> str:
+    """Return a path, written so that --pairs takes it for one."""
+    return f"./{text}" if names_networks(text := fspath(path)) else text
 
 
 class RegressSettings(Settings):
@@ -221,6 +237,34 @@ class RegressSettings(Settings):
     )
     pair: Texts = Field((), description="Two regions, as A:B. Default: every pair.")
     seed_roi: str | None = Field(None, description="Pair this region with every other.")
+    pairs: Texts = Field(
+        (),
+        exclude_if=lambda value: not value,
+        description="A table of pairs with the columns roi_a and roi_b, or two networks as A:B. "
+        "Corrections cover only the pairs that are tested.",
+    )
+    where: Texts = Field(
+        (),
+        exclude_if=lambda value: not value,
+        description='Keep only the scans for which this holds, as in "age<18" or "sex=female".',
+    )
+    alternative: Literal["two-sided", "greater", "less"] = Field(
+        "two-sided",
+        exclude_if=lambda value: value == "two-sided",
+        description="two-sided; or greater or less, to test only for effects above or below zero.",
+    )
+    equivalence: float | None = Field(
+        None,
+        gt=0,
+        exclude_if=_is_unset,
+        description="Also test whether each effect is smaller than this, on the estimates' scale.",
+    )
+    replicate: Path | None = Field(
+        None,
+        exclude_if=_is_unset,
+        description="Test only the significant pairs of this results folder, each in the direction "
+        "found there.",
+    )
     method: Annotated[
         tuple[MethodName, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)
     ] = Field(
@@ -309,9 +353,20 @@ class RegressSettings(Settings):
         return Path(self.networks) if self.networks and is_table(self.networks) else None
 
     @property
+    def pairs_tables(self) -> list[Path]:
+        """The files that --pairs names."""
+        return [Path(text) for text in self.pairs if not names_networks(text)]
+
+    @property
     def tables(self) -> list[Path]:
-        """The files that these settings name."""
-        return [path for path in (self.covariates, self.networks_table) if path]
+        """The files and the folder that these settings name."""
+        named = self.covariates, self.networks_table, *self.pairs_tables, self.replicate
+        return [path for path in named if path]
+
+    @property
+    def side(self) -> int:
+        """The sign of the effects that are tested for, or 0 for either."""
+        return SIDES[self.alternative]
 
     def distance_of(self, method: str) -> float | Literal["auto"]:
         """Return the minimum distance in mm, or "auto", for a method that uses far voxel pairs."""
@@ -344,6 +399,15 @@ class RegressSettings(Settings):
             raise ValueError(
                 f"--primary {self.primary} is not among the methods ({', '.join(self.method)}). "
                 "Add it with --method"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _replication_chooses_for_itself(self) -> Self:
+        if self.replicate and (self.pair or self.pairs or self.seed_roi or self.side):
+            raise ValueError(
+                "--replicate takes the pairs and their directions from the earlier results. Leave "
+                "out --pair, --pairs, --seed-roi and --alternative"
             )
         return self
 

@@ -6,13 +6,34 @@ from scipy import special
 from voxfc_cli.arrays import Array
 
 
-def t_test(estimate: Array, se: Array, df: Array) -> tuple[Array, Array]:
-    """Return the two-sided p of t = estimate/se, and the half-width of the 95% interval.
+def t_p(estimate: Array, se: Array, df: Array, side: Array | int = 0) -> Array:
+    """Return the p of t = estimate/se, or NaN where the SE is not positive.
 
-    The arrays are broadcast together. p is NaN where the SE is not positive.
+    The arguments are broadcast together. `side` is 1 to test for an effect above zero, −1 for one
+    below, and 0 for either.
     """
-    statistic = np.abs(estimate) / np.where(se > 0, se, np.nan)
-    return 2 * special.stdtr(df, -statistic), special.stdtrit(df, 0.975) * se
+    t = estimate / np.where(se > 0, se, np.nan)
+    is_two_sided = np.equal(side, 0)
+    tail = special.stdtr(df, -np.where(is_two_sided, np.abs(t), side * t))
+    return np.where(is_two_sided, 2 * tail, tail)
+
+
+def half_width(se: Array, df: Array) -> Array:
+    """Return half the width of the two-sided 95% interval."""
+    return np.asarray(special.stdtrit(df, 0.975) * se)
+
+
+def t_test(estimate: Array, se: Array, df: Array) -> tuple[Array, Array]:
+    """Return the two-sided p of t = estimate/se, and the half-width of the 95% interval."""
+    return t_p(estimate, se, df), half_width(se, df)
+
+
+def equivalence_p(estimate: Array, se: Array, df: Array, margin: float) -> Array:
+    """Return the p against an effect of ± the margin or beyond (Schuirmann, 1987).
+
+    It is the larger p of two one-sided t tests, which is that against the nearer margin.
+    """
+    return t_p(np.abs(estimate) - margin, se, df, side=-1)
 
 
 def wald_test(
@@ -47,6 +68,11 @@ def wald_test(
     statistic /= size * (1 + (size - 1) / of_design) * (1 + (size - 1) / of_resamples)
     denominator = 1 / (1 / of_design + 1 / of_resamples)
     return statistic, denominator, special.fdtrc(size, denominator, statistic)
+
+
+def design_degrees(denominator: Array, size: int, resamples: float) -> Array:
+    """Return the `df` for which `wald_test` of `size` estimates has these denominator degrees."""
+    return 1 / np.maximum(1 / denominator - 1 / (resamples - size), 1e-12) + size - 1
 
 
 def benjamini_hochberg(p: Array) -> Array:

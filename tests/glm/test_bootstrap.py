@@ -54,7 +54,8 @@ def test_joint_test_is_a_robust_f_test_and_holds_its_size():
     design = np.column_stack([np.ones(60), np.eye(3)[np.arange(60) % 3, 1:]])
     statistics = noise(rng, 4000, 60)
     plan = plan_of(design, joint=[np.array([1, 2])], resamples=20_000)
-    statistic, _, p = estimate_effects("roi-mean", statistics, None, plan).joint[:, 0].T
+    found = estimate_effects("roi-mean", statistics, None, plan)
+    statistic, p = found.f[:, -1], found.p[:, -1]
     expected = sm.OLS(statistics["mean_z"][0], design).fit(cov_type="HC2").f_test(np.eye(3)[1:])
     assert statistic[0] == pytest.approx(expected.fvalue, rel=0.06)
     assert 0.04 <= (p < 0.05).mean() <= 0.06

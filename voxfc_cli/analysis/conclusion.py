@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from voxfc_cli.analysis.replication import replication_sentence
 from voxfc_cli.errors import counted, listed, some
-from voxfc_cli.results import CHECKS, Overview, short_name
+from voxfc_cli.results import CHECKS, FDR, Overview, short_name
+from voxfc_cli.settings import RegressSettings
 
 MOST_NAMED = 3
 
@@ -36,23 +38,11 @@ def _appearing(rows: pd.DataFrame, noun: str) -> str:
     return f"{counted(len(rows), noun)} then {verb}: {some(names, MOST_NAMED)}"
 
 
-def conclusion(overview: Overview, term: str, n_estimated: int, checks: pd.DataFrame) -> str:
-    """Say how many pairs differ with a term, how many of those hold, and which others appear.
-
-    Args:
-        overview: That of the analysis.
-        term: One of its terms of interest.
-        n_estimated: The number of pairs for which the primary method has a test of it.
-        checks: The term's rows of the table of checks.
-    """
-    compared = overview.level_of(term)
-    subject = "{} ({} against {})".format(*compared) if compared else term
-    if not n_estimated:
-        return f"No pair has an estimate for {subject}. The warnings say why."
-    pairs = counted(n_estimated, "pair" if n_estimated == overview.n_pairs else "estimated pair")
+def _differences(subject: str, pairs: str, checks: pd.DataFrame) -> list[str]:
+    """Say how many of the pairs differ, how many of those hold, and which others appear."""
     sentences = [f"No evidence of a difference with {subject} in {pairs}"]
     if checks.empty:
-        return f"{sentences[0]}."
+        return sentences
     found = {name: checks[(checks.check == name) & ~checks.appears] for name in CHECKS}
     holds = pd.DataFrame({name: rows.holds.array for name, rows in found.items()})
     if len(holds):
@@ -86,4 +76,48 @@ def conclusion(overview: Overview, term: str, n_estimated: int, checks: pd.DataF
         sentences.append(f"{_how_many_hold(made.fillna(False).all(axis=1))} under every check")
     if len(holds) and unmade:
         sentences.append(f"Not checked: {', '.join(unmade)}")
+    return sentences
+
+
+def _absences(rows: pd.DataFrame, margin: float) -> str:
+    """Say in how many pairs an effect is shown to be smaller than the margin."""
+    count, pairs = (rows.q_equivalence < FDR).sum(), counted(rows.q_equivalence.count(), "pair")
+    return (
+        f"The effect is shown to lie within ±{margin:g} in {f'{count:,}' if count else 'none'} of "
+        f"{pairs} (equivalence, q < {FDR})"
+    )
+
+
+def conclusion(
+    overview: Overview,
+    settings: RegressSettings,
+    term: str,
+    rows: pd.DataFrame,
+    tables: dict[str, pd.DataFrame],
+) -> str:
+    """Say whether a term's findings replicate, which pairs differ with it, and where it is small.
+
+    Args:
+        overview: That of the analysis.
+        settings: Its settings.
+        term: One of its terms of interest.
+        rows: The primary method's test of that term in each pair.
+        tables: The results, with the table of checks and any of replication.
+    """
+    subject, n_estimated, sentences = overview.subject_of(term), int(rows.p.count()), []
+    if not n_estimated:
+        return f"No pair has an estimate for {subject}. The warnings say why."
+    pairs = counted(n_estimated, "pair" if n_estimated == overview.n_pairs else "estimated pair")
+    if (table := tables.get("replication")) is not None:
+        if len(own := table[table.term == term]):
+            sentences.append(replication_sentence(own, subject))
+        if term not in overview.joint:
+            subject += " by a two-sided test"
+    if settings.side and term not in overview.joint:
+        subject += (
+            f" by a one-sided test for {'positive' if settings.side > 0 else 'negative'} effects"
+        )
+    sentences += _differences(subject, pairs, tables["checks"][tables["checks"].term == term])
+    if settings.equivalence and rows.q_equivalence.count():
+        sentences.append(_absences(rows, settings.equivalence))
     return ". ".join(sentences) + "."

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.analysis.conclusion import conclusion
+from voxfc_cli.analysis.curves import curves_section
 from voxfc_cli.analysis.networks import (
     network_section,
     plan_networks,
@@ -13,6 +14,7 @@ from voxfc_cli.analysis.networks import (
     tests_with_motion,
 )
 from voxfc_cli.analysis.remarks import left_out_notes, name_noisy_regions, status_warnings
+from voxfc_cli.analysis.replication import Earlier, replication_section
 from voxfc_cli.analysis.tables import (
     ResultTables,
     agreement_table,
@@ -32,12 +34,26 @@ from voxfc_cli.connectivity.statistics import ScanStatistics, Statistics
 from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design
-from voxfc_cli.design.plan import count_dependent, flipped_terms, make_plan, support_warnings
+from voxfc_cli.design.plan import (
+    count_dependent,
+    flipped_terms,
+    make_plan,
+    support_warnings,
+    tests_of,
+)
 from voxfc_cli.glm.edges import EdgeFits, StepOne, fit_edges, sharing
 from voxfc_cli.glm.methods import METHODS, drawing_on
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.inputs.atlases.networks import Networks
-from voxfc_cli.results import Caution, LeftOut, Overview, Results, Section, is_significant
+from voxfc_cli.results import (
+    Caution,
+    LeftOut,
+    Overview,
+    Results,
+    Section,
+    is_significant,
+    with_joint_tests,
+)
 from voxfc_cli.settings import RegressSettings
 
 
@@ -49,6 +65,7 @@ class Analysis:
         groups: Each participant's Step 1 group, which by default is their site.
         own_fits: Whether Step 1 was fitted to each participant alone.
         centres: A row of x, y and z in mm for each of `edges.labels`, or NaN if unknown.
+        earlier: The findings to replicate, if any.
     """
 
     settings: RegressSettings
@@ -59,6 +76,7 @@ class Analysis:
     centres: Array
     groups: dict[str, str]
     own_fits: bool = False
+    earlier: Earlier | None = None
 
     def plan_of(self, design: Design) -> Plan:
         """Return the plan of a design of these rows, with its resamples and permutations."""
@@ -135,8 +153,8 @@ def _checks(
         further.tables.update(tests_with_motion(fitted, adjusted, plan, analysis.networks))
     if len(fitted.named) > MOST_NAMED_PAIRS:
         further.notes.append(
-            f"The profile and the sites have only the {MOST_NAMED_PAIRS:,} named pairs with the "
-            "lowest p."
+            f"The profile, the curves and the sites have only the {MOST_NAMED_PAIRS:,} named "
+            "pairs with the lowest p."
         )
     findings = findings_section(fitted, significant, scans, adjusted)
     return [motion, site_section(fitted), findings, further]
@@ -156,9 +174,8 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
 
     # Fit every pair.
     plan = analysis.plan_of(design)
-    networks = plan_networks(
-        edges, design, plan, analysis.networks, settings.nbs_threshold, len(methods)
-    )
+    summed = tests_of(design, ["Intercept", *terms])
+    networks = plan_networks(edges, summed, plan, analysis.networks, settings, len(methods))
     edge_fits = fit_edges(
         methods,
         edges.pairs,
@@ -171,24 +188,36 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
     )
     shifts = homogeneity_shifts(_homogeneity(measured), plan)
     result_tables = ResultTables(
-        edges, design, analysis.groups, edge_fits.effects, shifts, distances.of_method
+        edges,
+        design,
+        analysis.groups,
+        edge_fits.effects,
+        shifts,
+        distances.of_method,
+        settings.equivalence,
     )
-    coefficients = result_tables.coefficients
+    coefficients, joint = result_tables.coefficients, result_tables.joint_tests
+    tests = with_joint_tests(
+        coefficients[coefficients.term.isin(terms)], joint[joint.term.isin(terms)]
+    )
 
     # Choose the primary method, find where its effects lie, and check them.
-    primary = choose_primary(coefficients, terms, settings.primary)
-    leading = coefficients[coefficients.method == primary.method]
+    asked = [c.name for c in design.contrasts if c.kind == "coefficient" and not c.nuisance]
+    primary = choose_primary(coefficients, asked, settings.primary)
+    leading = tests[tests.method == primary.method]
     fitted = Fitted(
         settings, analysis.covariates, design, edges, plan, edge_fits, primary.method, jobs
     )
     sections = _checks(analysis, fitted, scans, leading)
-    sections.append(network_section(edges, plan, edge_fits, networks))
+    sections += [network_section(edges, plan, edge_fits, networks), curves_section(fitted)]
+    if analysis.earlier:
+        sections.append(replication_section(analysis.earlier, fitted, tests, analysis.centres))
 
     tables = {
         "coefficients": coefficients,
         "contrasts": result_tables.contrasts(),
         "fitted": result_tables.fitted(),
-        "joint_tests": result_tables.joint_tests(),
+        "joint_tests": joint,
         "regions": regions_table(edges, of_region, analysis.centres),
     }
     general, notes = design.warnings + support_warnings(design, plan), list(distances.notes)
@@ -207,8 +236,9 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
     saved = edges.saved(settings.save_y)
     tables["participants"] = _participants(result_tables, edges, edge_fits, saved)
     tables["left_out"] = left_out_table(design, analysis.covariates.set_aside, measured.left_out)
-    if design.dependence.within:
-        tables["paired"] = paired_table(design, next(iter(edge_fits.data.values())), leading)
+    own = coefficients[coefficients.method == primary.method]
+    if (paired := paired_table(design, next(iter(edge_fits.data.values())), own)) is not None:
+        tables["paired"] = paired
 
     cautions = measured.warnings + distances.warnings
     cautions += status_warnings(coefficients, len(edges.pairs))
@@ -225,15 +255,17 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
         warnings=_warnings(analysis, general, cautions, shifts, primary.method),
         distances=distances.of_method,
         flipped=list(flipped_terms(design)) if settings.permutations else [],
+        joint={term: design.joint[term].tested for term in terms if term in design.joint},
+        numeric_covariates=design.numeric_covariates,
+        participants=list(design.dependence.cluster_of),
     )
     for section in sections:
         overview = overview.with_(**section.overview)
     if dependent := count_dependent(design, plan):
         overview = overview.with_(dependent=dependent)
-    checks, estimated = tables["checks"], np.isfinite(fitted.p).sum(axis=0).tolist()
     conclusions = {
-        term: conclusion(overview, term, count, checks[checks.term == term])
-        for term, count in zip(terms, estimated, strict=True)
+        term: conclusion(overview, settings, term, leading[leading.term == term], tables)
+        for term in terms
     }
     overview = overview.with_(conclusions=conclusions)
     scales = {method: METHODS[method].scale.name for method in methods}

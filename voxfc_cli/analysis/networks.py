@@ -3,8 +3,10 @@
 `plan_networks` says what to sum while the pairs are fitted, and `network_section` tests the sums.
 """
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import product
+from math import comb
 
 import numpy as np
 import pandas as pd
@@ -14,19 +16,21 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.checks.refits import Adjusted, Fitted
 from voxfc_cli.design.edge_table import edge_columns
 from voxfc_cli.design.edges import Edges
-from voxfc_cli.design.matrix import Design
-from voxfc_cli.design.plan import contrasts_of
+from voxfc_cli.design.plan import tests_of
 from voxfc_cli.errors import counted, some
 from voxfc_cli.glm.edges import EdgeFits, fit_methods
+from voxfc_cli.glm.effects import Effects
 from voxfc_cli.glm.networks import NetworkDefinition, find_components, network_effects, omnibus
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.glm.small_sample import SmallSample
 from voxfc_cli.inputs.atlases.networks import Networks
-from voxfc_cli.results import NetworkSummary, Section
-from voxfc_cli.significance import benjamini_hochberg, t_test
+from voxfc_cli.results import FDR, NetworkSummary, Section
+from voxfc_cli.settings import RegressSettings
+from voxfc_cli.significance import benjamini_hochberg, equivalence_p
 
 MAX_PASSING_EDGES = 100_000_000  # over all permutations, terms and methods, at 12 bytes each
 ESTIMATES = ("n_edges", "estimate", "se", "df", "ci_low", "ci_high", "p")
+FEW_EDGES = 0.25  # the largest share of a network pair's edges that counts as a few
 COMPONENT_KEYS = {"component": int, "method": str, "term": str, "sign": int}
 
 
@@ -38,7 +42,8 @@ class NetworkPlan:
         definition: The same in numbers, for `fit_edges`.
         networks: Each region's network.
         network_pairs: The names of the two networks, for each number in `definition.sets`.
-        terms: The intercept and the terms of interest, with their places among the contrasts.
+        terms: Those that are summed, with their places among the tests.
+        margin: That of --equivalence, if it was given.
         warnings: Why there will be no NBS components, if there will be none for lack of memory.
     """
 
@@ -46,6 +51,7 @@ class NetworkPlan:
     networks: Networks
     network_pairs: list[tuple[str, str]]
     terms: dict[str, int]
+    margin: float | None
     warnings: list[str]
 
 
@@ -55,23 +61,28 @@ def _passing_edges(
     """Estimate how many edges would pass the threshold, and so have to be held in memory."""
     counts = plan.included[None] * 1.0
     small_sample = SmallSample(plan.basis, counts, plan.basis.null_space(counts))
-    df = np.array([small_sample.degrees(plan.basis_contrasts[[k]])[0] for k in tested])
+    df = np.array([small_sample.degrees(plan.basis_contrasts[plan.members(k)])[0] for k in tested])
     shares = 2 * special.stdtr(np.minimum(df, len(plan.clusters or plan.design)), -threshold)
     draws = len(edges.pairs) * n_methods * plan.n_permutations
     return float(np.nansum(shares) * draws)
 
 
 def plan_networks(
-    edges: Edges, design: Design, plan: Plan, networks: Networks, threshold: float, n_methods: int
+    edges: Edges,
+    terms: dict[str, int],
+    plan: Plan,
+    networks: Networks,
+    settings: RegressSettings,
+    n_methods: int,
 ) -> NetworkPlan:
     """Decide what to sum over the pairs, before any is fitted.
 
     Args:
         edges: The pairs of the analysis.
-        design: Its design.
+        terms: Those to sum, with their places among the plan's tests.
         plan: Its contrasts and permutations.
         networks: Each region's network, for those that have one.
-        threshold: The t that the edges of an NBS component must pass.
+        settings: Those of `regress`, for the NBS threshold and the margin of equivalence.
         n_methods: How many methods will be fitted, each of which keeps its own passing edges.
     """
     names = list(dict.fromkeys(networks.of_region.values()))
@@ -82,7 +93,7 @@ def plan_networks(
     codes, sets[known] = np.unique((low * len(names) + high)[known], return_inverse=True)
     between = [(names[code // len(names)], names[code % len(names)]) for code in codes]
 
-    terms, warnings = contrasts_of(design, ["Intercept", *design.terms_of_interest]), []
+    threshold, warnings = settings.nbs_threshold, []
     tested = [k for k in terms.values() if k in plan.permuted]
     if _passing_edges(edges, plan, tested, threshold, n_methods) > MAX_PASSING_EDGES:
         warnings.append(
@@ -91,12 +102,59 @@ def plan_networks(
         )
         threshold = np.inf
     definition = NetworkDefinition(list(terms.values()), np.arange(len(sets)), sets, threshold)
-    return NetworkPlan(definition, networks, between, terms, warnings)
+    return NetworkPlan(definition, networks, between, terms, settings.equivalence, warnings)
+
+
+def _possible_edges(network_plan: NetworkPlan) -> Array:
+    """Count the pairs that the run's regions make in each pair of networks, analysed or not."""
+    sizes = Counter(network_plan.networks.of_region.values())
+    return np.array(
+        [
+            comb(sizes[a], 2) if a == b else sizes[a] * sizes[b]
+            for a, b in network_plan.network_pairs
+        ]
+    )
+
+
+def _driving_edges(effects: Effects, test: int, sets: Array, means: Array) -> Array:
+    """Count for each set the few edges that give over half of its mean, or 0 if no few do.
+
+    Only edges that are significant by themselves count, since noise makes some large in any set.
+    """
+    used = (sets >= 0) & np.isfinite(effects.estimate[:, test])
+    own, estimate = sets[used], effects.estimate[used, test]
+    stands_out = (benjamini_hochberg(effects.p[:, test])[used] < FDR) & (estimate * means[own] > 0)
+    total, count, summed = (
+        np.bincount(own, weights, len(means))
+        for weights in (None, stands_out, estimate * stands_out)
+    )
+    are_few = count <= np.maximum(FEW_EDGES * total, 1)
+    return np.where(are_few & (np.abs(summed) > np.abs(means) * total / 2), count, 0).astype(int)
+
+
+def _what_it_rests_on(n_edges: int, n_possible: int, n_driving: int) -> str:
+    """Say that a network pair's test stands for only a few of its edges, or return nothing.
+
+    >>> _what_it_rests_on(3, 45, 0), _what_it_rests_on(45, 45, 0)
+    ('This rests on 3 of the 45 edges in these networks.', '')
+    """
+    if n_edges == 1:
+        return "This is a single edge, and no network effect."
+    sentences = []
+    if 0 < n_edges <= n_possible / 2:
+        sentences.append(
+            f"This rests on {n_edges:,} of the {n_possible:,} edges in these networks."
+        )
+    if n_driving:
+        sentences.append(
+            f"Over half of the mean comes from {n_driving:,} of its {n_edges:,} edges."
+        )
+    return " ".join(sentences)
 
 
 def _networks_table(plan: Plan, edge_fits: EdgeFits, network_plan: NetworkPlan) -> pd.DataFrame:
     """Tabulate the mean effect between two networks, by network pair, then method, then term."""
-    sets, parts = network_plan.definition.sets, []
+    sets, possible, parts = network_plan.definition.sets, _possible_edges(network_plan), []
     first, second = zip(*network_plan.network_pairs, strict=True)
     for method, (term, k) in product(edge_fits.effects, network_plan.terms.items()):
         effects, sums = edge_fits.effects[method], edge_fits.network_sums[method]
@@ -105,7 +163,13 @@ def _networks_table(plan: Plan, edge_fits: EdgeFits, network_plan: NetworkPlan) 
         columns |= {name: getattr(found, name) for name in ESTIMATES}
         table = pd.DataFrame(columns).assign(q=benjamini_hochberg(found.p), p_fwer=found.p_fwer)
         unestimated = np.bincount(sets[sets >= 0]) - found.n_edges
-        parts.append(table.assign(n_weak=found.n_weak, n_unestimated=unestimated))
+        table = table.assign(n_weak=found.n_weak, n_unestimated=unestimated, n_possible=possible)
+        driving = _driving_edges(effects, k, sets, found.estimate)
+        table["note"] = list(map(_what_it_rests_on, found.n_edges, possible, driving))
+        if network_plan.margin and term != "Intercept":
+            p = equivalence_p(found.estimate, found.se, found.df, network_plan.margin)
+            table = table.assign(p_equivalence=p, q_equivalence=benjamini_hochberg(p))
+        parts.append(table)
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
 
 
@@ -114,23 +178,24 @@ def _component_tables(
 ) -> dict[str, pd.DataFrame]:
     """Tabulate the NBS components, numbered through the whole table, and their edges.
 
-    `tested` has a method, a term and the term's place among the contrasts, for each test.
+    `tested` has a method, a term and the term's place among the plan's tests, for each test.
     """
     rows: list[tuple[object, ...]] = []
     places, numbers = [np.empty(0, dtype=int)], [np.empty((3, 0))]
     for method, term, k in tested:
         effects, passed = edge_fits.effects[method], edge_fits.network_sums[method].passed[k]
-        values = np.array([effects.estimate[:, k], effects.se[:, k], effects.df[:, k]])
+        values = np.array([effects.estimate[:, k], effects.se[:, k], effects.p[:, k]])
         for one in find_components(passed, edges.ends, plan.n_permutations):
             sizes = len(one.edges), len(np.unique(edges.ends[one.edges]))
-            rows.append((len(rows) + 1, method, term, one.sign, *sizes, one.p_fwer))
+            sign = 0 if plan.is_joint(k) else one.sign
+            rows.append((len(rows) + 1, method, term, sign, *sizes, one.p_fwer))
             places.append(one.edges)
             numbers.append(values[:, one.edges])
     kinds = COMPONENT_KEYS | {"n_edges": int, "n_regions": int, "p_fwer": float}
     components = pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
-    estimate, se, df = np.hstack(numbers)
+    estimate, se, p = np.hstack(numbers)
     columns = edge_columns(edges, np.concatenate(places))
-    columns |= {"estimate": estimate, "se": se, "p": t_test(estimate, se, df)[0]}
+    columns |= {"estimate": estimate, "se": se, "p": p}
     keys = components.loc[components.index.repeat(components.n_edges), list(COMPONENT_KEYS)]
     component_edges = keys.reset_index(drop=True).assign(**columns)
     return {"components": components, "component_edges": component_edges}
@@ -199,11 +264,21 @@ def tests_with_motion(
         The tables of `network_section`, with "motion_" before their names.
     """
     edges, method, data = fitted.edges, fitted.checked_method, fitted.edge_fits.data[fitted.primary]
-    terms = contrasts_of(adjusted.design, adjusted.terms)
-    permuted = [k for k in terms.values() if k in plan.permuted]
-    plan = replace(plan, refit=False, joint=[], permuted=permuted).drawn()
-    own = plan_networks(edges, adjusted.design, plan, networks, fitted.settings.nbs_threshold, 1)
+    terms = tests_of(adjusted.design, adjusted.terms)
+    # The other joint tests are dropped, since that of the sites is slow.
+    joint = list(filter(plan.is_joint, terms.values()))
+    moved = {k: k for k in terms.values()} | {
+        k: j for j, k in enumerate(joint, len(plan.contrasts))
+    }
+    plan = replace(
+        plan,
+        refit=False,
+        joint=[np.array(plan.members(k)) for k in joint],
+        permuted=[moved[k] for k in terms.values() if k in plan.permuted],
+    ).drawn()
+    terms = {term: moved[k] for term, k in terms.items()}
+    own = plan_networks(edges, terms, plan, networks, fitted.settings, 1)
     effects, sums = fit_methods([method], data, plan, own.definition, fitted.jobs)[method]
     edge_fits = replace(fitted.edge_fits, effects={method: effects}, network_sums={method: sums})
-    tables = network_section(edges, plan, edge_fits, replace(own, terms=terms)).tables
+    tables = network_section(edges, plan, edge_fits, own).tables
     return {f"motion_{name}": table for name, table in tables.items()}

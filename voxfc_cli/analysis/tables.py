@@ -14,22 +14,22 @@ from voxfc_cli.design.edge_table import as_categorical, edge_table
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.exclusions import NAMED
 from voxfc_cli.design.matrix import Design
-from voxfc_cli.design.plan import distinct_contrasts
+from voxfc_cli.design.plan import distinct_contrasts, tests_of
 from voxfc_cli.errors import counted
 from voxfc_cli.glm.edges import PairData
-from voxfc_cli.glm.effects import Effects, Status
+from voxfc_cli.glm.effects import Effects
 from voxfc_cli.glm.methods import METHODS, at_a_distance
 from voxfc_cli.glm.permutation import family_wise_p
 from voxfc_cli.glm.shrinkage import shrunk_estimates
 from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.results import CHECKS, LeftOut, Primary, is_significant
-from voxfc_cli.significance import benjamini_hochberg, t_test
+from voxfc_cli.significance import benjamini_hochberg, equivalence_p, half_width, t_p
 
 MATRIX_COLUMNS = ("estimate", "se", "p", "q", "p_fwer")
 SIGNIFICANT_COLUMNS = [
     *("roi_a", "roi_b", "roi_a_name", "roi_b_name", "network_a", "network_b", "method", "term"),
     *("estimate", "se", "ci_low", "ci_high", "p", "q", "p_fwer", "n", "status"),
-    *("homogeneity_warning", "estimate_shrunk"),
+    *("homogeneity_warning", "estimate_shrunk", "estimate_std"),
 ]
 PAIRS_PER_TERM = 4  # in the table of each person's own correlations
 LEAST_OK_SHARE = 0.9  # of the pairs, for latent to lead
@@ -44,9 +44,10 @@ class ResultTables:
         edges: The pairs of the analysis.
         design: Its design.
         groups: Each participant's Step 1 group.
-        effects: Each method's effects, as pairs × distinct contrasts.
-        shifts: Regions × distinct contrasts, true where homogeneity moves with the contrast.
+        effects: Each method's effects, as pairs × tests.
+        shifts: Regions × tests, true where homogeneity moves with what is tested.
         distances: The minimum distance in mm of each method that has one.
+        margin: That of --equivalence, if it was given.
     """
 
     def __init__(
@@ -57,7 +58,9 @@ class ResultTables:
         effects: dict[str, Effects],
         shifts: Array,
         distances: dict[str, float],
+        margin: float | None,
     ) -> None:
+        self._margin = margin
         self._distances = np.array([distances.get(method, np.nan) for method in effects])
         self._edges, self._design, self._effects = edges, design, effects
         self._places = distinct_contrasts(design)[1]
@@ -94,34 +97,41 @@ class ResultTables:
         column = pd.Series(self._design.matrix[included] @ contrast.weights).round(9)
         return allowed == "nobody" or column.groupby(groups).nunique().max() > 1
 
+    def _p_values(self, places: list[int]) -> dict[str, Array]:
+        """Return the p, q and family-wise p of the tests at these places."""
+        p, p_fwer = self._field("p", places), self._field("statistic", places)
+        for (m, found), (k, place) in product(enumerate(self._effects.values()), enumerate(places)):
+            p_fwer[:, m, k] = family_wise_p(p_fwer[:, m, k], found.largest[place], p[:, m, k])
+        return {"p": p, "q": benjamini_hochberg(p), "p_fwer": p_fwer}
+
+    def _homogeneity_warning(self, tested: list[list[Contrast]], places: list[int]) -> Array:
+        """Return where noise may pass for an effect, given the contrasts of each of these tests."""
+        exposed = [
+            [any(self._noise_can_pass_for(c, method) for c in own) for own in tested]
+            for method in self._effects
+        ]
+        return np.asarray(self._shifted[:, None, places] & np.array(exposed, dtype=bool))
+
     def _tests(self, kind: str) -> dict[str, Array]:
         """Return the columns, in order, of the table of one kind of contrast."""
         contrasts, places = self._of_kind(kind)
         estimate, se, df = (self._field(name, places) for name in ("estimate", "se", "df"))
-        p, half_width = t_test(estimate, se, df)
-        p_fwer = self._field("statistic", places)  # each is replaced by its p
-        shrunk = np.full(estimate.shape, np.nan)
-        for m, found in enumerate(self._effects.values()):
-            for k, place in enumerate(places):
-                own = np.s_[:, m, k]
-                p_fwer[own] = family_wise_p(p_fwer[own], found.largest[place], p[own])
-                if kind != "level" and not contrasts[k].nuisance:
-                    shrunk[own] = shrunk_estimates(estimate[own], se[own], p[own])
-        exposed = np.array(
-            [[self._noise_can_pass_for(c, m) for c in contrasts] for m in self._effects], dtype=bool
-        )
-        return {
+        shrunk, reach = np.full(estimate.shape, np.nan), half_width(se, df)
+        for m, (k, contrast) in product(range(len(self._effects)), enumerate(contrasts)):
+            if kind != "level" and not contrast.nuisance:
+                own = estimate[:, m, k], se[:, m, k]
+                shrunk[:, m, k] = shrunk_estimates(*own, t_p(*own, df[:, m, k]))
+        spreads, residual_sd = np.array([c.spread for c in contrasts]), self._field("residual_sd")
+        columns = {
             "estimate": estimate,
             "se": se,
             "df": df,
-            "ci_low": estimate - half_width,
-            "ci_high": estimate + half_width,
-            "p": p,
-            "q": benjamini_hochberg(p),
-            "p_fwer": p_fwer,
+            "ci_low": estimate - reach,
+            "ci_high": estimate + reach,
+            **self._p_values(places),
             "n": self._field("n"),
             "status": self._field("status", places),
-            "homogeneity_warning": self._shifted[:, None, places] & exposed,
+            "homogeneity_warning": self._homogeneity_warning([[c] for c in contrasts], places),
             "n_failed_resamples": self._field("failed_resamples", places),
             "n_clipped": self._field("n_clipped"),
             "se_analytic": self._field("se_analytic", places),
@@ -129,7 +139,12 @@ class ResultTables:
             "n_clusters": self._field("n_clusters"),
             "min_distance": self._distances[:, None],
             "estimate_shrunk": shrunk,
+            "estimate_std": estimate * spreads / np.where(residual_sd > 0, residual_sd, np.nan),
         }
+        if self._margin:  # for the same terms as have a standardised effect
+            p = np.where(np.isnan(spreads), np.nan, equivalence_p(estimate, se, df, self._margin))
+            columns |= {"p_equivalence": p, "q_equivalence": benjamini_hochberg(p)}
+        return columns
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -153,23 +168,22 @@ class ResultTables:
         columns = dict(zip(("correlation", "ci_low", "ci_high"), values, strict=True))
         return self._frame(labels, **columns, n=tests["n"], status=tests["status"])
 
+    @cached_property
     def joint_tests(self) -> pd.DataFrame:
-        """Return the F test of each term that has several coefficients."""
-        joint = self._design.joint
-        statistic, df, p = np.moveaxis(self._field("joint", list(range(len(joint)))), 3, 0)
-        status = np.zeros(p.shape, dtype=int)
-        for k, places in enumerate(joint.values()):
-            status[:, :, k] = self._field("status", places).max(axis=2)
-        columns = {
-            "statistic": statistic,
-            "df_num": np.array([len(places) for places in joint.values()], dtype=int),
-            "df": df,
-            "p": p,
-            "q": benjamini_hochberg(p),
-            "n": self._field("n"),
-            "status": np.where(np.isnan(p) & (status < Status.NO_SIGNAL), Status.TOO_FEW, status),
-        }
-        return self._frame({"term": list(joint)}, **columns)
+        """The F test of each term that has several coefficients."""
+        design = self._design
+        places = list(tests_of(design, design.joint).values())
+        tested = [[design.contrasts[k] for k in term.places] for term in design.joint.values()]
+        return self._frame(
+            {"term": list(design.joint)},
+            statistic=self._field("f", places),
+            df_num=np.array([len(own) for own in tested], dtype=int),
+            df=self._field("df", places),
+            **self._p_values(places),
+            n=self._field("n"),
+            status=self._field("status", places),
+            homogeneity_warning=self._homogeneity_warning(tested, places),
+        )
 
     def participants(
         self, pairs: Array, statistics: Statistics, matched: Statistics | None
@@ -213,21 +227,25 @@ class ResultTables:
 
         The terms of sites and clusters have none.
         """
-        edges, terms = self._edges, self._of_kind("coefficient")[0]
+        edges, coefficients = self._edges, self._of_kind("coefficient")[0]
         names = [edges.names[label] for label in edges.labels]
         if len(set(names)) < len(names):
             names = [f"{edges.names[label]} ({label})" for label in edges.labels]
+        wanted = {"Intercept", *self._design.terms_of_interest}
+        wanted |= {contrast.name for contrast in coefficients if not contrast.nuisance}
         found, (a, b) = {}, edges.ends.T
-        for column in MATRIX_COLUMNS:
-            values = self.coefficients[column].to_numpy().reshape(len(a), -1, len(terms))
+        for table, column in product((self.coefficients, self.joint_tests), MATRIX_COLUMNS):
+            if table.empty or column not in table:
+                continue
+            terms = table.term.cat.categories
+            values = table[column].to_numpy().reshape(len(a), -1, len(terms))
             for (m, method), (k, term) in product(enumerate(self._effects), enumerate(terms)):
-                wanted = term.name == "Intercept" or not term.nuisance
-                if wanted and np.isfinite(values[:, m, k]).any():
+                if term in wanted and np.isfinite(values[:, m, k]).any():
                     matrix = np.full((len(names), len(names)), np.nan)
                     matrix[a, b] = matrix[b, a] = values[:, m, k]
                     frame = pd.DataFrame(matrix, columns=names)
                     frame.insert(0, "roi_name", names, allow_duplicates=True)
-                    found[method, term.name, column] = frame
+                    found[method, term, column] = frame
         return found
 
 
@@ -237,7 +255,7 @@ def significant_table(
     """Return the rows that pass a correction for the number of pairs, by term and then by p.
 
     Args:
-        leading: The primary method's rows of the table of coefficients.
+        leading: The primary method's rows of the coefficients and the joint tests.
         terms: The terms of interest, in order.
         networks: The name of each region's network, by its label.
         checks: The table of checks, which says whether each holds.
@@ -298,16 +316,20 @@ def _positions(design: Design, variables: list[str]) -> pd.DataFrame:
     )
 
 
-def paired_table(design: Design, data: PairData, leading: pd.DataFrame) -> pd.DataFrame:
+def paired_table(design: Design, data: PairData, leading: pd.DataFrame) -> pd.DataFrame | None:
     """Return each person's own correlations in the clearest pairs of each term within people.
 
+    There is no table if no term varies within people, or only curves do.
+
     Args:
-        design: One with terms that vary within people.
+        design: That of the analysis.
         data: The statistics of every pair, from either source.
         leading: The primary method's rows of the table of coefficients.
     """
+    basis = {design.contrasts[k].name for k in design.basis_places}
+    within = {term: own for term, own in design.dependence.within.items() if term not in basis}
     parts = []
-    for term, variables in design.dependence.within.items():
+    for term, variables in within.items():
         p = leading.p[leading.term == term].to_numpy()
         places = np.argsort(p, kind="stable")[:PAIRS_PER_TERM]
         positions = _positions(design, variables)
@@ -316,7 +338,7 @@ def paired_table(design: Design, data: PairData, leading: pd.DataFrame) -> pd.Da
             labels = pd.DataFrame({"term": term, "roi_a": a, "roi_b": b}, positions.index)
             rows = labels.join(positions).assign(roi_mean_r=np.tanh(statistics.mean_z[k] / 2))
             parts.append(rows[statistics.volumes[k] > 0])
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat(parts, ignore_index=True) if parts else None
 
 
 def choose_primary(coefficients: pd.DataFrame, terms: list[str], asked: str) -> Primary:
@@ -324,7 +346,7 @@ def choose_primary(coefficients: pd.DataFrame, terms: list[str], asked: str) -> 
 
     Args:
         coefficients: The table of every method's coefficients, whose statuses decide.
-        terms: The terms of interest. With none, the first coefficient stands in.
+        terms: The coefficients of interest. With none, the first of all stands in.
         asked: The value of --primary: a method, or "auto".
     """
     methods = list(dict.fromkeys(coefficients.method))

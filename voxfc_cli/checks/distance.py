@@ -22,7 +22,7 @@ from voxfc_cli.glm.effects import Effects
 from voxfc_cli.glm.methods import METHODS, at_a_distance
 from voxfc_cli.results import Caution
 from voxfc_cli.settings import RegressSettings
-from voxfc_cli.significance import t_test
+from voxfc_cli.significance import half_width
 
 DISTANCE_PER_FWHM = 1.5
 USUAL_FWHM_MM = 6.0  # taken where a name shows smoothing but not how much
@@ -157,11 +157,10 @@ def profile_table(fitted: Fitted, scans: ScanStatistics | None) -> pd.DataFrame 
         return None
     distances = sorted(scans.far_pairs)
     found = effects_by_distance(fitted, scans, fitted.featured, [None, *distances])
-    estimate, se, df, status = (
+    estimate, se, df, p, status = (
         np.stack([getattr(own, name) for own in found], axis=2)
-        for name in ("estimate", "se", "df", "status")
+        for name in ("estimate", "se", "df", "p", "status")
     )
-    p, half_width = t_test(estimate, se, df)
     methods = ["roi-mean"] + [profiled_method(fitted)] * len(distances)
     return edge_table(
         fitted.edges,
@@ -170,8 +169,8 @@ def profile_table(fitted: Fitted, scans: ScanStatistics | None) -> pd.DataFrame 
         min_distance=np.array([0.0, *distances]),
         estimate=estimate,
         se=se,
-        ci_low=estimate - half_width,
-        ci_high=estimate + half_width,
+        ci_low=estimate - half_width(se, df),
+        ci_high=estimate + half_width(se, df),
         p=p,
         n=np.column_stack([own.n for own in found])[:, None],
         status=status,

@@ -19,7 +19,7 @@ from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.glm.methods.base import Method
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import CHECKS, FDR, Section
-from voxfc_cli.significance import benjamini_hochberg, t_test
+from voxfc_cli.significance import benjamini_hochberg
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Refit:
         """Copy in the effects of the pairs and terms at these places."""
         cells = np.ix_(pairs, np.array(terms))
         self.estimate[cells], self.se[cells] = found.estimate, found.se
-        self.p[cells] = t_test(found.estimate, found.se, found.df)[0]
+        self.p[cells] = found.p
 
 
 def _of_every_pair(fitted: Fitted, adjusted: Adjusted | None) -> Refit:
@@ -93,8 +93,9 @@ def _at_longest_distance(fitted: Fitted, scans: ScanStatistics | None, pairs: Ar
 
 
 def most_influential(method: Method, block: Block, plan: Plan) -> Array:
-    """Find for each pair the unit without which the plan's one contrast would shrink the most.
+    """Find for each pair the unit without which the plan's one test would weaken the most.
 
+    A joint test stands for the mixture of its contrasts in which the effect lies.
     A row's part in the estimate is its score's, over one less its leverage, which for least squares
     is exactly the change when it is left out. A cluster's is the sum of its rows'.
 
@@ -106,16 +107,14 @@ def most_influential(method: Method, block: Block, plan: Plan) -> Array:
     for pairs, own, counts, solution, function in solutions(
         method, block.statistics, block.signals, plan
     ):
-        inverse, contrast = (
-            own.basis.invert(function.weight, solution.null_space),
-            own.basis_contrasts[0],
-        )
+        inverse = own.basis.invert(function.weight, solution.null_space)
         leverage = function.weight * own.basis.quadratic(inverse)
-        parts = (
-            (contrast @ inverse @ own.basis.x.T) * function.score / np.maximum(1 - leverage, 1e-6)
-        )
+        pulls, estimate = own.basis_contrasts @ inverse, solution.beta @ own.basis_contrasts.T
+        mixture = estimate[:, None] @ np.linalg.pinv(pulls @ own.basis_contrasts.T)
+        parts = (mixture @ pulls)[:, 0] @ own.basis.x.T
+        parts *= function.score / np.maximum(1 - leverage, 1e-6)
         support, present = np.zeros((2, units.max() + 1, len(pairs)))
-        np.add.at(support, units, parts.T * np.sign(solution.beta @ contrast))
+        np.add.at(support, units, parts.T)
         np.add.at(present, units, counts.T)
         chosen[pairs] = np.where(present > 0, support, -np.inf).argmax(axis=0)
     return np.asarray(units == chosen[:, None])
@@ -156,7 +155,8 @@ def _table(fitted: Fitted, significant: Array, refits: dict[str, Refit]) -> pd.D
     }
     before = fitted.effects_of(fitted.primary, fitted.terms).estimate[:, :, None]
     deciding = np.where(np.isnan(columns["q"]), columns["p"], columns["q"])
-    holds = (deciding < FDR) & (columns["estimate"] * before > 0)
+    has_no_sign = np.array([term in fitted.design.joint for term in fitted.terms], bool)[:, None]
+    holds = (deciding < FDR) & (has_no_sign | (columns["estimate"] * before > 0))
     columns["holds"] = np.where(significant[:, :, None] & np.isfinite(deciding), holds, np.nan)
     columns["appears"] = ~significant[:, :, None] & (columns["q"] < FDR)
     wanted = significant[:, :, None] | columns["appears"]

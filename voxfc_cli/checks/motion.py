@@ -27,7 +27,7 @@ from voxfc_cli.glm.methods.base import Method
 from voxfc_cli.glm.methods.roi_mean import RoiMean
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import FDR, MotionSummary, QcFc, Section
-from voxfc_cli.significance import benjamini_hochberg, t_test
+from voxfc_cli.significance import benjamini_hochberg
 
 FEWEST_DEGREES = 3  # of a pair's residuals, for it to have a QC-FC
 FEWEST_PAIRS_TO_RANK = 10
@@ -65,27 +65,27 @@ def motion_correlations(
 
 
 def motion_shifts(motion: Array, plan: Plan) -> tuple[Array, Array, Array]:
-    """Estimate how motion itself differs with each of the plan's contrasts.
+    """Estimate how motion itself differs with what each of the plan's tests is of.
 
     Args:
         motion: A finite value for each row.
         plan: That of the design without motion.
 
     Returns:
-        Each contrast's estimate and SE in motion's own unit, and its p. The p is of motion's
+        Each test's estimate and SE in motion's own unit, and its p. The p is of motion's
         ranks: a few people move far more than the rest, and a test of the values then rejects too
         often in unequal groups. It is NaN for a contrast that is a level and no difference.
     """
     known = np.sort(motion[plan.included])
     ranks = (np.searchsorted(known, motion) + np.searchsorted(known, motion, "right")) / len(known)
     outcomes = Statistics(mean_z=np.array([motion, ranks]), volumes=np.ones((2, len(motion))))
-    found = RoiMean().estimate(outcomes, None, plan.without_tests())
-    p = t_test(found.estimate, found.se, found.df)[0][1]
+    found = RoiMean().estimate(outcomes, None, plan.linearised())
     # With no intercept, a coefficient can be a group's own level, which is no difference.
     constant = plan.basis.x.T @ plan.included
     sizes = np.linalg.norm(plan.basis_contrasts, axis=1) * np.linalg.norm(constant)
     is_level = np.abs(plan.basis_contrasts @ constant) > 1e-8 * sizes
-    return found.estimate[0], found.se[0], np.where(is_level, np.nan, p)
+    has_level = [is_level[plan.members(test)].any() for test in plan.shown_tests]
+    return found.estimate[0], found.se[0], np.where(has_level, np.nan, found.p[1])
 
 
 def _correlate_blocks(
@@ -158,8 +158,8 @@ def _effects_table(
     columns: dict[str, Array] = {}
     for side in ("without", "with"):
         own = effects[side]
-        p = t_test(own.estimate, own.se, own.df)[0]
-        numbers = {"estimate": own.estimate, "se": own.se, "p": p, "q": benjamini_hochberg(p)}
+        q = benjamini_hochberg(own.p)
+        numbers = {"estimate": own.estimate, "se": own.se, "p": own.p, "q": q}
         columns |= {f"{name}_{side}": values[:, None] for name, values in numbers.items()}
     axes, n = [{"method": [method]}, {"term": terms}], effects["with"].n[:, None, None]
     return edge_table(edges, np.arange(len(edges.pairs)), axes, **columns, n=n)
@@ -191,7 +191,10 @@ def _shift_warnings(summary: MotionSummary, tables: dict[str, pd.DataFrame]) -> 
     shifts = tables["motion_terms"][tables["motion_terms"].p < FDR]
     if shifts.empty:
         return []
-    sizes = (f"{row.term} ({row.estimate:+.2g}, p = {row.p:.1g})" for row in shifts.itertuples())
+    sizes = []
+    for row in shifts.itertuples():
+        size = f"{row.estimate:+.2g}, " if np.isfinite(row.estimate) else ""
+        sizes.append(f"{row.term} ({size}p = {row.p:.1g})")
     text = f"Head motion ({summary.column}) differs with {some(sizes, 4)}, "
     text += "so it may fake or hide an effect."
     if summary.is_in_formula:

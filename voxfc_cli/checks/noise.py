@@ -12,13 +12,13 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.checks.refits import Fitted, solutions
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.design.matrix import Design
-from voxfc_cli.design.plan import contrasts_of
+from voxfc_cli.design.plan import tests_of
 from voxfc_cli.errors import counted, some
 from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.glm.methods.roi_mean import RoiMean
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import FDR
-from voxfc_cli.significance import benjamini_hochberg, t_test
+from voxfc_cli.significance import benjamini_hochberg
 
 SAMPLED_PAIRS = 256
 UNEQUAL_SPREAD = 1.5  # a ratio of SDs
@@ -33,25 +33,25 @@ def homogeneity_shifts(homogeneity: Array, plan: Plan) -> Array:
         plan: That of the analysis.
 
     Returns:
-        Regions × contrasts, true where it moves.
+        Regions × tests, true where it moves.
     """
     present = np.isfinite(homogeneity)
     statistics = Statistics(mean_z=np.where(present, homogeneity, 0), volumes=present * 1.0)
-    found = RoiMean().estimate(statistics, None, plan.without_tests())
-    return benjamini_hochberg(t_test(found.estimate, found.se, found.df)[0]) < FDR
+    found = RoiMean().estimate(statistics, None, plan.linearised())
+    return benjamini_hochberg(found.p) < FDR
 
 
 def homogeneity_warnings(labels: list[int], design: Design, shifts: Array) -> list[str]:
     """Return a warning for each term of interest that homogeneity moves with in any region."""
     warnings = []
-    for k, contrast in enumerate(design.contrasts):
-        if contrast.kind == "coefficient" and not contrast.nuisance and shifts[:, k].any():
+    for term, k in tests_of(design, design.terms_of_interest).items():
+        if shifts[:, k].any():
             regions = np.array(labels)[shifts[:, k]]
             latent = "latent does so only if estimate-cov has --group-by that covariate"
-            if contrast.name in design.dependence.within:
+            if design.is_within(term):
                 latent = "latent does not"
             warnings.append(
-                f"Regional homogeneity moves with {contrast.name} in "
+                f"Regional homogeneity moves with {term} in "
                 f"{counted(len(regions), 'region')} ({some(regions)}), so a change in noise may "
                 "pass for an effect; homogeneity_warning marks the rows. noise-matched allows for "
                 f"noise that dies out within its distance; {latent}."
@@ -85,7 +85,9 @@ def spread_warnings(fitted: Fitted) -> list[str]:
     if plan.clusters or np.isfinite(fitted.p).any(axis=1).sum() < 2:
         return []
     terms = {}
-    for term, k in contrasts_of(design, fitted.terms).items():
+    for term, k in tests_of(design, fitted.terms).items():
+        if plan.is_joint(k):
+            continue
         values, sizes = np.unique(
             plan.design[plan.included] @ plan.contrasts[k], return_counts=True
         )
@@ -94,11 +96,10 @@ def spread_warnings(fitted: Fitted) -> list[str]:
             terms[term] = k, values[1] - values[0]
     if not terms:
         return []
-    found, warnings = RoiMean().estimate(_log_spread(fitted), None, plan.without_tests()), []
-    p = t_test(found.estimate, found.se, found.df)[0][0]
+    found, warnings = RoiMean().estimate(_log_spread(fitted), None, plan.linearised()), []
     for term, (k, step) in terms.items():
         ratio = math.exp(abs(found.estimate[0, k]) * step)
-        if ratio >= UNEQUAL_SPREAD and p[k] < 0.01:
+        if ratio >= UNEQUAL_SPREAD and found.p[0, k] < 0.01:
             warnings.append(
                 f"Of the groups that {term} compares, one varies {ratio:.1f} times as much as the "
                 "other. Permuting takes them to vary alike, so p_fwer, NBS and the omnibus test "

@@ -12,7 +12,7 @@ from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.formula import parse_formula
 from voxfc_cli.design.matrix import Design, build_design
-from voxfc_cli.design.plan import contrasts_of, design_plan
+from voxfc_cli.design.plan import design_plan, tests_of
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.edges import Block, EdgeFits, PairData, in_batches
 from voxfc_cli.glm.effects import Effects, Status
@@ -23,7 +23,6 @@ from voxfc_cli.glm.methods.noise_matched import cohort_reliability
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import LEADING_PAIRS, MOST_PAIRS_IN_A_FOREST
 from voxfc_cli.settings import RegressSettings
-from voxfc_cli.significance import t_test
 
 PRESENCE = ("volumes", "far_volumes", "own_volumes")  # zero where a row lacks a pair
 MOST_NAMED_PAIRS = 1000
@@ -74,19 +73,18 @@ class Fitted:
 
     def effects_of(self, method: str, terms: list[str]) -> Effects:
         """Return what the analysis itself found for these terms by one of its methods."""
-        places = list(contrasts_of(self.design, terms).values())
-        return self.edge_fits.effects[method].of_contrasts(places)
+        places = list(tests_of(self.design, terms).values())
+        return self.edge_fits.effects[method].of_tests(places)
 
     @cached_property
     def p(self) -> Array:
         """The primary method's p-values, as pairs × terms of interest."""
-        found = self.effects_of(self.primary, self.terms)
-        return t_test(found.estimate, found.se, found.df)[0]
+        return self.effects_of(self.primary, self.terms).p
 
     @cached_property
     def named(self) -> Array:
-        """The places of the pairs that were named with --pair."""
-        return self.edges.places_of(self.settings.pair)
+        """The places of the pairs that were named one by one."""
+        return self.edges.named_places
 
     @cached_property
     def featured(self) -> Array:
@@ -130,17 +128,16 @@ class Fitted:
     def plan_for(self, design: Design, terms: list[str]) -> Plan:
         """Return a plan for these terms with no permutations, resampled as `regress` would."""
         own = design_plan(design)
-        return replace(
+        whole = replace(
             self.plan,
             design=own.design,
             included=own.included,
-            contrasts=own.contrasts[list(contrasts_of(design, terms).values()) or [0]],
+            contrasts=own.contrasts,
             clusters=own.clusters,
             person_means=own.person_means,
-            joint=[],
-            permuted=[],
-            n_permutations=0,
-        ).drawn()
+            joint=own.joint,
+        )
+        return whole.only(list(tests_of(design, terms).values()) or [0]).drawn()
 
     def effects_in(self, design: Design, terms: list[str]) -> Effects:
         """Return the effects of these terms on every pair, in a design of the same rows."""

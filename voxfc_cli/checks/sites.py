@@ -16,7 +16,7 @@ from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.design.edge_table import edge_table
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design
-from voxfc_cli.design.plan import contrasts_of
+from voxfc_cli.design.plan import tests_of
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.edges import EdgeFits, block_size, sharing
 from voxfc_cli.glm.effects import STATUSES, Effects, Status
@@ -24,7 +24,7 @@ from voxfc_cli.glm.methods import METHODS, drawing_on, from_statistics
 from voxfc_cli.glm.methods.base import Method
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import Section
-from voxfc_cli.significance import t_test
+from voxfc_cli.significance import half_width
 
 CAUSES = {
     Status.TOO_FEW: "too few of its participants have both regions, for this formula",
@@ -79,7 +79,7 @@ def _fit_by_site(
     """
     members = np.array([[site == own for own in design.sites.values()] for site in sites])
     subsets = np.vstack([members, ~members])
-    plan = plan.without_tests(list(contrasts_of(design, design.terms_of_interest).values()))
+    plan = plan.linearised(list(tests_of(design, design.terms_of_interest).values()), plan.side)
     parts = np.array_split(subsets, math.ceil(len(subsets) / block_size(plan)))
     at_once = max(1, block_size(plan) // len(subsets))  # 1 wherever there are several parts
     found: dict[str, list[Effects]] = {from_statistics(m): [] for m in edge_fits.effects}
@@ -104,9 +104,9 @@ def _table(
         return values.reshape(len(effects), len(places), 2, len(sites), -1).transpose(2, 1, 0, 4, 3)
 
     estimate, se = field("estimate"), field("se")
-    p, half_width = t_test(estimate, se, field("df"))
+    reach = half_width(se, field("df"))
     numbers = {"estimate": estimate, "se": se}
-    numbers |= {"ci_low": estimate - half_width, "ci_high": estimate + half_width, "p": p}
+    numbers |= {"ci_low": estimate - reach, "ci_high": estimate + reach, "p": field("p")}
     table = edge_table(
         edges,
         places,

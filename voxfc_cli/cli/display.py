@@ -1,5 +1,6 @@
 """Results on the terminal. Numbers are never cut short, whatever the width."""
 
+import math
 import textwrap
 from collections.abc import Iterator
 from functools import partial
@@ -12,8 +13,8 @@ import pandas as pd
 from voxfc_cli.errors import VoxfcError, command, counted, some
 from voxfc_cli.glm.methods import METHODS, from_statistics
 from voxfc_cli.messages import printable, warn
-from voxfc_cli.report.content import interval, number, p_is, p_value
-from voxfc_cli.results import FDR, Overview, short_name
+from voxfc_cli.report.content import brief, interval, number, p_is, p_value
+from voxfc_cli.results import FDR, Overview, of_several_edges, short_name, with_joint_tests
 from voxfc_cli.run.artifacts import read_json
 from voxfc_cli.run.results import ResultsFolder
 from voxfc_cli.simulation.truth import TruthRecord
@@ -26,7 +27,7 @@ MOST_WARNINGS = 3
 LONGEST_NAME = 22
 WIDTH = 100
 OTHER_TABLES = (
-    *("networks", "components", "omnibus", "checks", "profile", "agreement"),
+    *("networks", "components", "omnibus", "checks", "profile", "agreement", "replication"),
     *("motion_networks", "motion_components", "motion_omnibus"),
 )
 
@@ -53,6 +54,8 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
         f"Why: {record.lead.reason}.",
         f"Effects on {METHODS[primary].scale.name}, from {record.units}:",
     ]
+    if record.joint:
+        table = with_joint_tests(table[table.term.isin(terms)], folder.read("joint_tests"))
     table = table[table.term.isin(terms[:MOST_TERMS])]
     effects = partial(_effects, table, others, terms, primary, truth_file)
     # Show in full as many terms as fit with one pair each. Spare lines go to further pairs.
@@ -69,8 +72,11 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     if not (folder.report_record() and folder.report_file.exists()):
         flags = [] if folder.path.name == "default" else ["--name", folder.path.name]
         page = f"run `{command('report', folder.path.parents[1], *flags)}`"
-    every = f"Every pair, term and method: {folder.path / 'coefficients.tsv'}"
-    print(printable(f"{every}; in short, significant.tsv"))
+    every = str(folder.path / "coefficients.tsv")
+    if record.joint:
+        every += " and joint_tests.tsv"
+    short = "replication.tsv" if record.settings.replicate else "significant.tsv"
+    print(printable(f"Every pair, term and method: {every}; in short, {short}"))
     print(printable(f"The report, with every warning: {page}"))
 
 
@@ -91,10 +97,9 @@ def show_study(summary: pd.DataFrame) -> None:
 
 def _conclusions(record: Overview, terms: list[str], tables: Tables) -> Iterator[str]:
     """Yield the lines of the first term's conclusion, and of any other's that has a finding."""
+    found = {k for name in ("checks", "replication") if name in tables for k in tables[name].term}
     for term in terms:
-        if term in record.conclusions and (
-            term == terms[0] or (tables["checks"].term == term).any()
-        ):
+        if term in record.conclusions and (term == terms[0] or term in found):
             yield from textwrap.wrap(record.conclusions[term], WIDTH, break_on_hyphens=False)
     if record.conclusions:
         yield ""
@@ -120,7 +125,15 @@ def _effects(
     named = all(len(short_name(n)) <= LONGEST_NAME for n in [*shown.roi_a_name, *shown.roi_b_name])
     with_shrunk = "estimate_shrunk" in shown and shown.estimate_shrunk.notna().any()
     own_truth = truth if true_method == primary else None
-    rows = [_cells(row, named, with_shrunk, own_truth) for row in shown.itertuples()]
+    unused = []
+    if not with_shrunk:
+        unused.append("shrunk")
+    if shown.estimate.count() == len(shown):
+        unused.append("F")
+    elif not shown.estimate.count():
+        unused += ["truth", "estimate", "95% CI"]
+    every = (_cells(row, named, own_truth) for row in shown.itertuples())
+    rows = [{name: cell for name, cell in cells.items() if name not in unused} for cells in every]
     lines = _table_lines(rows, 1)
     if rows:
         yield next(lines)
@@ -156,13 +169,15 @@ def _heading(term: str, own: pd.DataFrame, truth: TrueValues) -> str:
     line = f"{term}: {len(found):,} of {counted(own.p.count(), 'estimated pair')} at q < {FDR}"
     if own.p_fwer.count():
         line += f", {(own.p_fwer < FDR).sum():,} at p_fwer < {FDR}"
+    if "q_equivalence" in own and own.q_equivalence.count():
+        line += f", {(own.q_equivalence < FDR).sum():,} within the margin"
     if planted := {(a, b) for (a, b, name), value in truth.items() if name == term and value}:
         line += f"; {len(planted & found)} of {len(planted)} true edges"
     return line
 
 
-def _cells(row: Any, named: bool, with_shrunk: bool, truth: TrueValues | None) -> dict[str, str]:
-    """Return one pair's cells by column, with names, shrunk estimate and truth if asked for."""
+def _cells(row: Any, named: bool, truth: TrueValues | None) -> dict[str, str]:
+    """Return one pair's cells by column, with the names and the truth if they are asked for."""
     names = f" {short_name(row.roi_a_name)} – {short_name(row.roi_b_name)}" if named else ""
     cells = {"strongest pairs": f"{row.roi_a}:{row.roi_b}{names}"}
     if truth is not None:
@@ -170,11 +185,11 @@ def _cells(row: Any, named: bool, with_shrunk: bool, truth: TrueValues | None) -
     notes = [] if row.status == "ok" else [row.status.replace("_", " ")]
     if row.homogeneity_warning:
         notes.append("homogeneity moves")
-    cells["estimate"] = number(row.estimate, row.se)
-    if with_shrunk:
-        cells["shrunk"] = number(row.estimate_shrunk, row.se)
     return cells | {
+        "estimate": number(row.estimate, row.se),
+        "shrunk": number(getattr(row, "estimate_shrunk", math.nan), row.se),
         "95% CI": interval(row.ci_low, row.ci_high, row.se),
+        "F": brief(getattr(row, "statistic", math.nan), 1),
         "p": p_value(row.p),
         "q": p_value(row.q),
         "p_fwer": p_value(row.p_fwer),
@@ -210,8 +225,12 @@ def _joint_tests(term: str, primary: str, tables: Tables) -> Iterator[str]:
         if "omnibus" not in own or own["omnibus"].empty or own["omnibus"].n_edges.iloc[0] < 2:
             return
         nouns = {"networks": "network pair", "components": "NBS component"}
-        counts = {noun: (own[k].p_fwer < FDR).sum() for k, noun in nouns.items() if k in own}
-        found = ", ".join(counted(count, noun) for noun, count in counts.items())
+        passed = {k: of_several_edges(own[k]).query(f"p_fwer < {FDR}") for k in nouns if k in own}
+        counts = {nouns[k]: len(rows) for k, rows in passed.items()}
+        parts = [counted(count, noun) for noun, count in counts.items()]
+        if "note" in passed.get("networks", ()) and (thin := (passed["networks"].note != "").sum()):
+            parts[0] += f" ({thin:,} resting on few edges)"
+        found = ", ".join(parts)
         omnibus = own["omnibus"].p.iloc[0]
         if found:
             yield f"  {heading}: {found}; omnibus {p_is(omnibus)}"
@@ -226,7 +245,7 @@ def _profile(strongest: pd.DataFrame, tables: Tables) -> Iterator[str]:
     if "profile" not in tables:
         return
     rows = strongest[["roi_a", "roi_b", "term"]].merge(tables["profile"])
-    if rows.empty:
+    if rows.empty or strongest.estimate.isna().all():
         return
     names = ["roi-mean", *(f"{mm:g} mm" for mm in rows.min_distance[1:])]
     effects = map("{} {}".format, names, map(number, rows.estimate, rows.se))

@@ -1,5 +1,6 @@
 """What is estimated from a design: its coefficients, fitted levels and their differences."""
 
+import math
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, Literal
@@ -8,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.design.formula import FUNCTIONS
+from voxfc_cli.design.terms import Term
 from voxfc_cli.inputs.tables import column_name
-
-FUNCTIONS = {"sqrt": np.sqrt}  # the transforms that formulaic lacks
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Contrast:
         permutable: Whether permuting within sites can test it.
         nuisance: Whether it is the coefficient of the intercept, a site or a cluster.
         factor: The factor that a level or a difference belongs to.
+        spread: What an estimate is multiplied by to standardise it: the SD of the numbers in its
+            term, or 1 for a difference of levels. It is NaN where that would mean nothing.
     """
 
     kind: Literal["coefficient", "contrast", "level"]
@@ -32,6 +35,7 @@ class Contrast:
     permutable: bool = False
     nuisance: bool = False
     factor: str = ""
+    spread: float = math.nan
 
 
 def _varies_within_a_site(values: pd.Series, sites: Array) -> bool:
@@ -45,11 +49,14 @@ def reference_level(matrix: Any, factor: pd.Series) -> str | None:
     return bare[0] if len(bare) == 1 else None
 
 
-def coefficient_contrasts(matrix: Any, sites: Array, cluster: str | None) -> list[Contrast]:
+def coefficient_contrasts(
+    matrix: Any, terms: list[Term], sites: Array, cluster: str | None
+) -> list[Contrast]:
     """Return a contrast for each coefficient.
 
     Args:
         matrix: Formulaic's model matrix, as rows × coefficients.
+        terms: Its terms.
         sites: The site of each row.
         cluster: The column of --cluster, if any.
     """
@@ -58,14 +65,15 @@ def coefficient_contrasts(matrix: Any, sites: Array, cluster: str | None) -> lis
     sizes = np.abs(x).max(axis=0)
     constant = np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0] * sizes
     is_intercept = np.allclose(x / sizes @ constant, 1) & (np.abs(constant) > 1e-6)
-    for term, places in matrix.model_spec.term_indices.items():
-        of_clusters = bool(cluster) and column_name(str(term)) in (cluster, f"c({cluster})")
-        nuisance = of_clusters or column_name(str(term)) in ("1", "site", "c(site)")
-        for k in places:
+    for term in terms:
+        of_clusters = bool(cluster) and column_name(term.name) in (cluster, f"c({cluster})")
+        nuisance = of_clusters or column_name(term.name) in ("1", "site", "c(site)")
+        for k in term.places:
             is_fixed = is_intercept[k] or of_clusters
             permutable = not is_fixed and _varies_within_a_site(matrix.iloc[:, k], sites)
             name, unit = matrix.columns[k], np.eye(x.shape[1])[k]
-            contrasts.append(Contrast("coefficient", name, unit, permutable, nuisance))
+            spread = math.nan if nuisance or is_fixed else term.spread
+            contrasts.append(Contrast("coefficient", name, unit, permutable, nuisance, "", spread))
     return contrasts
 
 
@@ -88,7 +96,7 @@ def level_contrasts(matrix: Any, sites: Array, frame: pd.DataFrame, factor: str)
     permutable = _varies_within_a_site(frame[factor], sites)
     fitted = [Contrast("level", level, row, factor=factor) for level, row in rows.items()]
     return fitted + [
-        Contrast("contrast", f"{b} - {a}", rows[b] - rows[a], permutable, factor=factor)
+        Contrast("contrast", f"{b} - {a}", rows[b] - rows[a], permutable, factor=factor, spread=1)
         for a, b in combinations(rows, 2)
         if np.abs(rows[b] - rows[a]).max() > 1e-12
     ]

@@ -16,9 +16,8 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.design.contrasts import FUNCTIONS
 from voxfc_cli.design.covariates import Covariates
-from voxfc_cli.design.formula import words_in
+from voxfc_cli.design.formula import FUNCTIONS, words_in
 from voxfc_cli.design.odd_values import padded_level_warnings
 from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.inputs.tables import bare_id, column_name, fold

@@ -1,6 +1,6 @@
 """The pairs of regions that an analysis tests."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -10,11 +10,14 @@ import numpy as np
 from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.inputs.atlases.labels import find_pair, find_region
-from voxfc_cli.settings import RegressSettings
+from voxfc_cli.inputs.pairs import pairs_between, read_pairs
+from voxfc_cli.settings import RegressSettings, names_networks
 
 # With up to this many pairs, each resample is refitted, and each person's values are saved.
 FEW_PAIRS = 50
 MAX_RESULT_ROWS = 17_500_000
+# Gives each region's network by its label. It is called only where --pairs names networks.
+NetworksOfRegions = Callable[[], Mapping[int, str]]
 
 
 @dataclass(frozen=True)
@@ -24,15 +27,24 @@ class Edges:
     Attributes:
         pairs: Pairs × 2 labels, the lower first, in rising order.
         names: The name of every region that could have been chosen, by its label.
+        named: The pairs that were named one by one, with --pair or in a table.
     """
 
     pairs: Array
     names: dict[int, str]
+    named: Collection[tuple[int, int]] = ()
 
     @classmethod
-    def chosen(cls, settings: RegressSettings, names: dict[int, str]) -> "Edges":
-        """Return the pairs of --pair and --seed-roi, or every pair if neither is given."""
-        pairs = {find_pair(text, names) for text in settings.pair}
+    def chosen(
+        cls, settings: RegressSettings, names: dict[int, str], networks: NetworksOfRegions
+    ) -> "Edges":
+        """Return the pairs of --pair, --pairs and --seed-roi, or every pair if none is given."""
+        named = {find_pair(text, names) for text in settings.pair}
+        for path in settings.pairs_tables:
+            named |= read_pairs(path, names)
+        pairs = set(named)
+        for text in filter(names_networks, settings.pairs):
+            pairs |= pairs_between(text, networks())
         if settings.seed_roi:
             seed = find_region(settings.seed_roi, names)
             pairs |= {(min(seed, other), max(seed, other)) for other in names if other != seed}
@@ -40,7 +52,7 @@ class Edges:
             raise VoxfcError(
                 "The run has one region, and a pair needs two. Extract with more --roi."
             )
-        return cls(np.array(sorted(pairs) or list(combinations(names, 2))), names)
+        return cls(np.array(sorted(pairs) or list(combinations(names, 2))), names, named)
 
     @cached_property
     def labels(self) -> list[int]:
@@ -51,6 +63,11 @@ class Edges:
     def ends(self) -> Array:
         """Pairs × 2 places among `labels`."""
         return np.searchsorted(self.labels, self.pairs)
+
+    @property
+    def named_places(self) -> Array:
+        """The places of the pairs that were named one by one."""
+        return np.flatnonzero([tuple(pair) in self.named for pair in self.pairs.tolist()])
 
     def places_of(self, texts: Collection[str]) -> Array:
         """Return the places of pairs that are written as A:B."""
@@ -83,8 +100,3 @@ class Edges:
                 f"{count:,} pairs would give over {MAX_RESULT_ROWS:,} rows of results. Choose "
                 "fewer with --seed-roi or --pair, or one --method at a time."
             )
-
-
-def regions_of(settings: RegressSettings, names: dict[int, str]) -> list[int]:
-    """Return the labels of the regions in the chosen pairs, without listing every pair."""
-    return Edges.chosen(settings, names).labels if settings.pair else list(names)

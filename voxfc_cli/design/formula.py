@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from formulaic import Formula, SimpleFormula
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
@@ -26,6 +27,7 @@ MAX_COLUMNS = 100
 MAX_TERMS = 1000
 MAX_PRODUCTS = 100_000
 TRANSFORMS = ("C", "I", "center", "scale", "poly", "bs", "log", "log2", "log10", "exp", "sqrt")
+FUNCTIONS = {"sqrt": np.sqrt}  # the transforms that formulaic lacks
 CODINGS = ("Treatment", "contr.treatment")
 KEYWORDS = {"degree", "df", "raw", "reference", "base"}
 MAX_ORDER = 9

@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,6 @@ import pandas as pd
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.design.contrasts import (
-    FUNCTIONS,
     Contrast,
     coefficient_contrasts,
     level_contrasts,
@@ -21,9 +21,16 @@ from voxfc_cli.design.contrasts import (
 from voxfc_cli.design.covariates import ID_COLUMNS, NO_SITE, Covariates
 from voxfc_cli.design.dependence import FAMILY_NAME, Dependence, find_dependence
 from voxfc_cli.design.exclusions import rows_left_out
-from voxfc_cli.design.formula import MAX_COLUMNS, ParsedFormula, parse_formula, refuse_huge_matrix
+from voxfc_cli.design.formula import (
+    FUNCTIONS,
+    MAX_COLUMNS,
+    ParsedFormula,
+    parse_formula,
+    refuse_huge_matrix,
+)
 from voxfc_cli.design.lost_groups import MISSING, LostGroups
 from voxfc_cli.design.observations import Observation, natural_order
+from voxfc_cli.design.terms import Term, conditional_warnings, joint_terms, terms_of
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.inputs.tables import column_name, fold
 from voxfc_cli.settings import RegressSettings
@@ -48,7 +55,8 @@ class Design:
         group_sizes: The number of people analysed, by factor and level.
         references: The reference level of each factor that has one.
         contrasts: The coefficients, and then each factor's levels and their differences.
-        joint: The places of the coefficients of each term that has several.
+        terms: Those of the formula.
+        spec: Formulaic's recipe, which makes the rows of other values of the variables.
         sites: Each observation's site by its name, in the order of the rows. It is `NO_SITE` for
             those who have none.
         dependence: How the analysed rows depend on each other.
@@ -64,17 +72,62 @@ class Design:
     group_sizes: dict[str, dict[str, int]]
     references: dict[str, str]
     contrasts: list[Contrast]
-    joint: dict[str, list[int]]
+    terms: list[Term]
+    spec: Any
     sites: dict[str, str]
     dependence: Dependence
     notes: list[str]
     warnings: list[str]
 
-    @property
+    @cached_property
+    def joint(self) -> dict[str, Term]:
+        """The terms whose coefficients are tested together, by their names."""
+        return joint_terms(self.terms)
+
+    @cached_property
     def terms_of_interest(self) -> list[str]:
-        """The coefficients but for the intercept, sites and clusters. Those within people lead."""
-        names = [c.name for c in self.contrasts if c.kind == "coefficient" and not c.nuisance]
-        return sorted(names, key=lambda name: name not in self.dependence.within)
+        """The names of what is reported, which is all but the intercept, sites and clusters.
+
+        A joint test comes before its coefficients, and stands in their place if they are a curve's
+        basis. Terms that vary within people lead, and then a curve's interactions.
+        """
+        ranks = {}
+        for k, contrast in enumerate(self.contrasts):
+            if contrast.kind != "coefficient" or contrast.nuisance:
+                continue
+            for name, term in self.joint.items():
+                if k in term.places:
+                    ranks[name] = (
+                        not self.is_within(name),
+                        not (term.is_curve and term.variables[1:]),
+                    )
+            if k not in self.basis_places:
+                ranks[contrast.name] = not self.is_within(contrast.name), True
+        return sorted(ranks, key=ranks.__getitem__)
+
+    def is_within(self, name: str) -> bool:
+        """Return whether a coefficient, or any of a joint term's, varies within people."""
+        names = [name]
+        if name in self.joint:
+            names = [self.contrasts[k].name for k in self.joint[name].places]
+        return any(own in self.dependence.within for own in names)
+
+    @property
+    def numeric_covariates(self) -> dict[str, list[str]]:
+        """For each covariate that is a number, the terms of interest that have it."""
+        named = [(self.contrasts[k].name, term) for term in self.terms for k in term.places]
+        variables = {name: term.variables for name, term in [*named, *self.joint.items()]}
+        found: dict[str, list[str]] = {}
+        for term in self.terms_of_interest:
+            for name in variables[term]:
+                if self.dependence.values[name].dtype == float:
+                    found.setdefault(name, []).append(term)
+        return found
+
+    @cached_property
+    def basis_places(self) -> set[int]:
+        """The places of the coefficients of splines and poly(), which mean nothing one by one."""
+        return {k for term in self.joint.values() if term.is_basis for k in term.places}
 
     @property
     def analysed(self) -> list[Observation]:
@@ -344,10 +397,10 @@ def build_design(
         if column_name(name) not in ("site", cluster)
         and frame[name].nunique() <= MAX_CONTRASTED_LEVELS
     ]
-    contrasts = coefficient_contrasts(matrix, sites, cluster)
+    terms = terms_of(matrix, frame)
+    contrasts = coefficient_contrasts(matrix, terms, sites, cluster)
     for name in dict.fromkeys(contrasted):
         contrasts += level_contrasts(matrix, sites, frame, name)
-    joint = {str(t): list(k) for t, k in matrix.model_spec.term_indices.items() if len(k) > 1}
 
     full = np.zeros((len(observations), matrix.shape[1]))
     full[included] = matrix.to_numpy(float)
@@ -355,12 +408,12 @@ def build_design(
     dependence = find_dependence(covariates, cluster, frame, matrix, list(owners))
     notes, losses = lost.remarks(name for name in factors if column_name(name) != cluster)
     doubts = dependence.undeclared_warnings + dependence.warnings
-    doubts += covariates.site_warnings(frame.index)
+    doubts += covariates.site_warnings(frame.index) + conditional_warnings(terms)
     doubts += _site_warnings(covariates, full[included], frame) + [
-        f"{term} has {len(columns)} coefficients, which {settings.bootstrap} resamples cannot "
+        f"{name} has {len(term.places)} coefficients, which {settings.bootstrap} resamples cannot "
         "test jointly. Raise --bootstrap."
-        for term, columns in joint.items()
-        if settings.bootstrap <= len(columns)
+        for name, term in joint_terms(terms).items()
+        if settings.bootstrap <= len(term.places)
     ]
     return Design(
         matrix=full,
@@ -374,7 +427,8 @@ def build_design(
         },
         references={name: k for name in factors if (k := reference_level(matrix, frame[name]))},
         contrasts=contrasts,
-        joint=joint,
+        terms=terms,
+        spec=matrix.model_spec,
         sites={found.name: covariates.sites[found.name] for found in observations},
         dependence=dependence,
         notes=covariates.notes + notes,

@@ -40,10 +40,15 @@ def distinct_contrasts(design: Design) -> tuple[Array, list[int]]:
     return np.array(rows), places
 
 
-def contrasts_of(design: Design, terms: Iterable[str]) -> dict[str, int]:
-    """Return the place among the distinct contrasts of each of these terms that the design has."""
-    places = zip(design.contrasts, distinct_contrasts(design)[1], strict=True)
-    known = {contrast.name: k for contrast, k in places if contrast.kind == "coefficient"}
+def tests_of(design: Design, terms: Iterable[str]) -> dict[str, int]:
+    """Return the place among the plan's tests of each of these terms that the design has.
+
+    The tests are the distinct contrasts, followed by the joint tests.
+    """
+    contrasts, places = distinct_contrasts(design)
+    every = zip(design.contrasts, places, strict=True)
+    known = {contrast.name: k for contrast, k in every if contrast.kind == "coefficient"}
+    known |= {name: k for k, name in enumerate(design.joint, len(contrasts))}
     return {term: known[term] for term in terms if term in known}
 
 
@@ -68,6 +73,8 @@ def design_plan(design: Design) -> Plan:
     sites = numbered(design.sites.values())
     contrasts, places = distinct_contrasts(design)
     permuted = {place for place, c in zip(places, design.contrasts, strict=True) if c.permutable}
+    joint = [term.places for term in design.joint.values()]
+    permuted |= {k for k, own in enumerate(joint, len(contrasts)) if permuted.issuperset(own)}
     return Plan(
         design=design.matrix,
         included=design.included,
@@ -76,7 +83,7 @@ def design_plan(design: Design) -> Plan:
         resamples=0,
         seed=0,
         refit=False,
-        joint=[np.array(columns) for columns in design.joint.values()],
+        joint=[np.array(columns) for columns in joint],
         permuted=sorted(permuted),
         sites=sites,
         clusters=clusters,
@@ -109,6 +116,7 @@ def make_plan(
         own_fits=own_fits,
         permuted=plan.permuted if settings.permutations else [],
         n_permutations=settings.permutations,
+        side=settings.side,
     ).drawn()
 
 
@@ -136,10 +144,11 @@ def _few_degrees_warnings(design: Design, plan: Plan) -> list[str]:
     dependence, alone, thin = design.dependence, [], []
     owners = zip(clusters.of_row[design.included], design.analysed, strict=True)
     names = {number: dependence.cluster_of[found.participant] for number, found in owners}
-    terms = design.terms_of_interest
+    terms = [term for term in design.terms_of_interest if term not in design.joint]
+    terms += [design.contrasts[k].name for k in sorted(design.basis_places)]
     if plan.clusters:
         terms = ["Intercept", *terms]
-    for term, k in contrasts_of(design, terms).items():
+    for term, k in tests_of(design, terms).items():
         contrast = plan.basis_contrasts[[k]]
         degrees = round(correction.per_contrast(contrast, [])[1].item(), 1)
         if np.isnan(degrees):
@@ -176,7 +185,7 @@ def _few_flips_warnings(design: Design, plan: Plan) -> list[str]:
     sizes = plan.small_groups
     few = [
         f"{term} ({sizes[k]} people, floor {0.5 ** sizes[k]:.2f})"
-        for term, k in contrasts_of(design, design.terms_of_interest).items()
+        for term, k in tests_of(design, design.terms_of_interest).items()
         if 1 < sizes.get(k, 0) < FEWEST_FLIPPED
     ]
     if not few:
@@ -198,6 +207,6 @@ def count_dependent(design: Design, plan: Plan) -> Dependent | None:
         n_rows=sizes.total(),
         n_clusters=len(sizes),
         cluster_rows=(min(sizes.values()), max(sizes.values())),
-        within=list(design.dependence.within),
+        within=[term for term in design.terms_of_interest if design.is_within(term)],
         person_means=plan.basis.size > design.matrix.shape[1],
     )

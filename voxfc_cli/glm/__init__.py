@@ -11,6 +11,7 @@ Shapes are given in these words:
     units: What the bootstrap draws, which is the clusters if there are any and else the rows.
     columns: Columns of the orthonormal design `Plan.basis`, in whose coordinates β is held.
     contrasts: The linear combinations of β that are estimated, the coefficients among them.
+    tests: The contrasts, followed by the joint tests of several contrasts at once.
     batch: Regressions that are solved at once, one for each pair or for each resample.
-    draws: Permutations, or with clusters sets of random signs.
+    draws: Permutations, or sets of random signs.
 """

@@ -42,6 +42,10 @@ class Clusters:
         sizes = np.bincount(self.of_row)[self.of_row[order]]
         return [order[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
 
+    def sums(self, values: Array) -> Array:
+        """Return the sum over each cluster's rows, which run along the last axis."""
+        return np.concatenate([values[..., rows].sum(axis=-1) for rows in self.by_size], axis=-1)
+
     def totals(self, values: Array, x: Array) -> Array:
         """Return Σ valueᵢ xᵢ over each cluster's rows, as batch × clusters × columns.
 

@@ -191,7 +191,7 @@ def fit_edges(
     networks: NetworkDefinition,
     jobs: int | None,
 ) -> EdgeFits:
-    """Estimate the plan's contrasts for every pair, by each method.
+    """Make the plan's estimates and tests for every pair, by each method.
 
     Args:
         methods: Names in `METHODS`.

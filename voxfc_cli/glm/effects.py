@@ -7,10 +7,10 @@ import numpy as np
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.glm.clusters import ClusterCorrection
-from voxfc_cli.glm.equations import Solution
+from voxfc_cli.glm.equations import EstimatingFunction, Solution
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.glm.small_sample import SmallSample, with_resampling_error
-from voxfc_cli.significance import wald_test
+from voxfc_cli.significance import t_p, wald_test
 
 MAX_FAILED_SHARE = 0.1  # of the resamples
 
@@ -83,28 +83,34 @@ STATUSES = {status: (word, text) for word, own in _MESSAGES.items() for status, 
 
 @dataclass(frozen=True)
 class Effects:
-    """One method's results. Arrays are pairs × contrasts unless noted, and NaN with no estimate.
+    """One method's results. Arrays are pairs × tests unless noted, and NaN with no estimate.
+
+    A joint test has no estimate and no SE.
 
     Attributes:
         estimate: The contrast of β, on the method's `Scale`.
         se: Its bootstrap SE, corrected for a small sample.
         se_analytic: For `univariate`, the least-squares SE.
-        df: The degrees of freedom of estimate/se.
+        df: The degrees of freedom of estimate/se, or those of the denominator of F.
+        f: The F statistic of a joint test.
+        p: That of t on the plan's side, or of F.
         status: A `Status`.
         failed_resamples: How many refitted resamples gave no estimate.
-        statistic: The absolute statistic that the family-wise test ranks, for permuted contrasts.
+        statistic: The absolute statistic that the family-wise test ranks, for permuted tests.
         n: For each pair, the number of rows that have it.
         n_clusters: For each pair, the number of clusters that have it, or n with no clusters.
         n_clipped: For each pair, the rows whose correlation `univariate` clipped.
         reliability: For each pair, the mean s, for the methods that use far voxel pairs.
-        joint: Pairs × joint tests × 3: F, its denominator degrees of freedom, and p.
-        largest: Contrasts × draws: the largest absolute statistic over these pairs.
+        residual_sd: For each pair, the SD of the working residuals, on the method's `Scale`.
+        largest: Tests × draws: the largest absolute statistic over these pairs.
     """
 
     estimate: Array
     se: Array
     se_analytic: Array
     df: Array
+    f: Array
+    p: Array
     status: Array
     failed_resamples: Array
     statistic: Array
@@ -112,18 +118,20 @@ class Effects:
     n_clusters: Array
     n_clipped: Array
     reliability: Array
-    joint: Array
+    residual_sd: Array
     largest: Array
 
     @classmethod
     def empty(cls, n: Array, status: Array, plan: Plan) -> "Effects":
         """Return effects with no estimates yet, given each pair's number of rows and status."""
-        shape = (len(n), len(plan.contrasts))
+        shape = (len(n), plan.n_tests)
         return cls(
             estimate=np.full(shape, np.nan),
             se=np.full(shape, np.nan),
             se_analytic=np.full(shape, np.nan),
             df=np.full(shape, np.nan),
+            f=np.full(shape, np.nan),
+            p=np.full(shape, np.nan),
             status=np.broadcast_to(status[:, None], shape).astype(np.int8),
             failed_resamples=np.zeros(shape, dtype=np.int32),
             statistic=np.full(shape, np.nan),
@@ -131,7 +139,7 @@ class Effects:
             n_clusters=n.copy(),
             n_clipped=np.zeros(len(n), dtype=int),
             reliability=np.full(len(n), np.nan),
-            joint=np.full((len(n), len(plan.joint), 3), np.nan),
+            residual_sd=np.full(len(n), np.nan),
             largest=np.zeros((shape[1], plan.n_permutations)),
         )
 
@@ -142,10 +150,10 @@ class Effects:
         joined = {name: np.concatenate([getattr(b, name) for b in blocks]) for name in by_pair}
         return cls(**joined, largest=np.max([block.largest for block in blocks], axis=0))
 
-    def of_contrasts(self, places: list[int]) -> "Effects":
-        """Return the results of the contrasts at these places. The joint tests stay as they are."""
-        names = "estimate", "se", "se_analytic", "df", "status", "failed_resamples", "statistic"
-        chosen = {name: getattr(self, name)[:, places] for name in names}
+    def of_tests(self, places: list[int]) -> "Effects":
+        """Return the results of the tests at these places."""
+        by_pair = {name: values for name, values in vars(self).items() if name != "largest"}
+        chosen = {name: values[:, places] for name, values in by_pair.items() if values.ndim == 2}
         return replace(self, **chosen, largest=self.largest[places])
 
 
@@ -154,27 +162,28 @@ def enter_estimates(
     pairs: Array,
     solution: Solution,
     covariance: Array,
-    weights: Array,
+    function: EstimatingFunction,
     plan: Plan,
     correction: ClusterCorrection | None = None,
 ) -> tuple[Array, Array]:
-    """Write some pairs' estimates, SEs, degrees of freedom, statuses and joint tests to `effects`.
+    """Write some pairs' estimates, SEs, degrees of freedom, p-values and statuses to `effects`.
 
     Args:
         effects: Those of the whole block, with the counts and failed resamples already in them.
         pairs: The places in the block of the pairs that were solved.
         solution: Their fits.
         covariance: The uncorrected bootstrap covariance, as pairs × contrasts × contrasts.
-        weights: The working weights at the solution, as pairs × rows.
+        function: The estimating function at the solution.
         plan: The design and the contrasts.
         correction: The correction for clusters, if the plan has any.
 
     Returns:
-        Two arrays of pairs × contrasts: the factor by which each bootstrap SD was multiplied, or
-        NaN where there is no SE; and the design's degrees of freedom, before the resamples' error.
+        As pairs × contrasts, the factor by which each bootstrap SD was multiplied, or NaN where
+        there is no SE. Then as pairs × tests, the design's degrees of freedom, before the
+        resamples' error.
     """
     if correction is None:
-        small_sample = SmallSample(plan.basis, weights, solution.null_space)
+        small_sample = SmallSample(plan.basis, function.weight, solution.null_space)
         factors = small_sample.variance_factors(plan.basis_contrasts, plan.strata)
         design_df = np.column_stack(
             [small_sample.degrees(row[None]) for row in plan.basis_contrasts]
@@ -191,7 +200,8 @@ def enter_estimates(
     sd_factors = np.sqrt(np.abs(factors))  # rounding leaves any sign where a term is undetermined
     covariance = covariance * sd_factors[:, :, None] * sd_factors[:, None, :]
     variance = np.einsum("pkk->pk", covariance)
-    failed = effects.failed_resamples[pairs]
+    cells = pairs, slice(len(plan.contrasts))
+    failed = effects.failed_resamples[cells]
     resamples = plan.resamples - failed
     df = with_resampling_error(design_df, resamples)
 
@@ -204,13 +214,28 @@ def enter_estimates(
         (failed > MAX_FAILED_SHARE * plan.resamples, Status.RESAMPLES_FAILED),
     ]
     conditions, statuses = zip(*faults, strict=True)
-    status = np.select(conditions, statuses, effects.status[pairs])
+    status = np.select(conditions, statuses, effects.status[cells])
     shown = np.where(status < Status.NO_SIGNAL, 1.0, np.nan)
-    estimate = solution.beta @ plan.basis_contrasts.T * shown
-    effects.status[pairs], effects.estimate[pairs] = status, estimate
-    effects.se[pairs], effects.df[pairs] = np.sqrt(np.abs(variance)) * shown, df * shown
-    for number, (tested, degrees) in enumerate(zip(plan.joint, joint_df, strict=True)):
+    estimate, se = solution.beta @ plan.basis_contrasts.T * shown, np.sqrt(np.abs(variance)) * shown
+    effects.status[cells], effects.estimate[cells], effects.se[cells] = status, estimate, se
+    effects.df[cells], effects.p[cells] = df * shown, t_p(estimate, se, df, plan.side)
+    effects.residual_sd[pairs] = _residual_sd(function, effects.n[pairs] - solution.rank)
+
+    for k, (tested, degrees) in enumerate(zip(plan.joint, joint_df, strict=True), len(df.T)):
         own = covariance[:, tested][:, :, tested]
         test = wald_test(estimate[:, tested], own, degrees, resamples[:, tested].min(axis=1))
-        effects.joint[pairs, number] = np.column_stack(test)
-    return np.where(np.isfinite(effects.se[pairs]), sd_factors, np.nan), design_df
+        effects.f[pairs, k], effects.df[pairs, k], effects.p[pairs, k] = test
+        worst = status[:, tested].max(axis=1)
+        is_untested = np.isnan(effects.p[pairs, k]) & (worst < Status.NO_SIGNAL)
+        effects.status[pairs, k] = np.where(is_untested, Status.TOO_FEW, worst)
+    return np.where(np.isfinite(se), sd_factors, np.nan), np.column_stack([design_df, *joint_df])
+
+
+def working_residuals(function: EstimatingFunction) -> Array:
+    """Return how far each row lies from its fit on the method's scale, or 0 if it has no weight."""
+    score, weight = function.score, function.weight
+    return np.divide(score, weight, out=np.zeros_like(score), where=weight > 0)
+
+
+def _residual_sd(function: EstimatingFunction, df: Array) -> Array:
+    return np.sqrt(np.square(working_residuals(function)).sum(axis=1) / np.maximum(df, 1))

@@ -2,7 +2,7 @@
 
 `network_effects` tests the mean effect over the edges between two networks, `omnibus` tests all
 edges together, and `find_components` gives the network-based statistic (NBS). Here a set is the
-edges between one pair of networks, and a contrast is given by its place among those of the plan.
+edges between one pair of networks, and a test is given by its place among those of the plan.
 """
 
 from collections import defaultdict
@@ -24,7 +24,7 @@ from voxfc_cli.glm.permutation import (
     permutation_test,
 )
 from voxfc_cli.glm.plan import Plan
-from voxfc_cli.significance import t_test
+from voxfc_cli.significance import design_degrees, half_width, t_p, wald_test
 
 EDGES_AT_ONCE = 2_000_000
 
@@ -36,11 +36,11 @@ class NetworkSums:
     """The sums over the pairs that one method has gathered. Draw 0 is the data's own order.
 
     Attributes:
-        sums: By quantity, contrast and set, the sum over the set's edges. "influence" is each
-            unit's influence on the estimate, and "held" is the same with Step 1 held fixed.
-            "score" and "weight" are each row's, in the model without the contrast.
-        totals: By contrast, each draw's sum of squared statistics.
-        passed: By contrast, arrays of 3 × edges: the draw, pair and sign of each edge that passed
+        sums: By quantity, test and set, the sum over the set's edges. "influence" is each unit's
+            influence on each of the test's contrasts, and "held" is the same with Step 1 held
+            fixed. "score" and "weight" are each row's, in the model without those contrasts.
+        totals: By test, each draw's sum of squared statistics.
+        passed: By test, arrays of 3 × edges: the draw, pair and sign of each edge that passed
             the NBS threshold.
     """
 
@@ -52,14 +52,14 @@ class NetworkSums:
         """Add the sums of other pairs to these."""
         for key, values in other.sums.items():
             self.sums[key] = self.sums.get(key, 0) + values
-        for contrast, values in other.totals.items():
-            self.totals[contrast] = self.totals.get(contrast, 0) + values
-            self.passed[contrast] += other.passed[contrast]
+        for test, values in other.totals.items():
+            self.totals[test] = self.totals.get(test, 0) + values
+            self.passed[test] += other.passed[test]
 
-    def by_set(self, quantity: Quantity, contrast: int) -> tuple[Array, Array]:
-        """Return the sets that have this quantity, and its sums as sets × units or sets × rows."""
-        sets = sorted(key[2] for key in self.sums if key[:2] == (quantity, contrast))
-        sums = [self.sums[quantity, contrast, number] for number in sets]
+    def by_set(self, quantity: Quantity, test: int) -> tuple[Array, Array]:
+        """Return the sets that have this quantity, and its sums with a set along the first axis."""
+        sets = sorted(key[2] for key in self.sums if key[:2] == (quantity, test))
+        sums = [self.sums[quantity, test, number] for number in sets]
         return np.array(sets, dtype=int), np.array(sums)
 
 
@@ -68,14 +68,14 @@ class NetworkDefinition:
     """What to sum over some pairs of an analysis, and the sums that it is added to.
 
     Attributes:
-        contrasts: Those to gather sums for.
+        tests: Those to gather sums for.
         places: Each pair's place among all those of the analysis.
         sets: Each pair's set, numbered from 0, or −1 if one of its regions has no network.
         threshold: The t that the edges of an NBS component pass, or infinity for no components.
         network_sums: What has been gathered so far.
     """
 
-    contrasts: list[int]
+    tests: list[int]
     places: Array
     sets: Array
     threshold: float
@@ -90,36 +90,37 @@ class NetworkDefinition:
         return replace(self, network_sums=NetworkSums())
 
     def add_influences(
-        self, quantity: Quantity, influence: Array, sd_factors: Array, plan: Plan
+        self, quantity: Quantity, influence: Array, sd_factors: Array, p: Array, plan: Plan
     ) -> None:
         """Add each unit's influence on each contrast to the sums of the pairs' sets.
 
         Args:
             quantity: "influence" or "held".
             influence: On β, as pairs × columns × units.
-            sd_factors: The small-sample correction of each SD, as pairs × contrasts. Pairs for
-                which it is NaN have no estimate, and are left out.
+            sd_factors: The small-sample correction of each SD, as pairs × contrasts.
+            p: Pairs × tests. A pair is left out of a test for which it has none.
             plan: The contrasts.
         """
-        for k in self.contrasts:
-            if len(used := np.flatnonzero(np.isfinite(sd_factors[:, k]) & (self.sets >= 0))):
-                values = (plan.basis_contrasts[k] @ influence)[used] * sd_factors[used, k, None]
-                self.take(used)._add_by_set(quantity, k, values)
+        for test in self.tests:
+            if len(used := np.flatnonzero(np.isfinite(p[:, test]) & (self.sets >= 0))):
+                own = plan.members(test)
+                values = (plan.basis_contrasts[own] @ influence) * sd_factors[:, own, None]
+                self.take(used)._add_by_set(quantity, test, values[used])
 
-    def add_null_fit(self, contrast: int, null: NullFit) -> None:
-        """Add each row's score and weight without the contrast to the sums of the pairs' sets."""
+    def add_null_fit(self, test: int, null: NullFit) -> None:
+        """Add each row's score and weight in a test's null fit to the sums of the pairs' sets."""
         # Over its total weight, a pair's score is in the units of its effect.
         total = null.weight.sum(axis=1, keepdims=True)
-        self._add_by_set("score", contrast, null.score / total)
-        self._add_by_set("weight", contrast, null.weight / total)
+        self._add_by_set("score", test, null.score / total)
+        self._add_by_set("weight", test, null.weight / total)
 
     def add_draws(
-        self, contrast: int, statistic: Array, squares: Array, cuts: Array, drawn: PermutationNull
+        self, test: int, statistic: Array, squares: Array, cuts: Array, drawn: PermutationNull
     ) -> None:
         """Add what the omnibus test and NBS need of the data's own order and of each draw.
 
         Args:
-            contrast: The one that was permuted.
+            test: The one that was permuted.
             statistic: Each pair's signed statistic in the data's own order.
             squares: Each pair's part in the omnibus test's sum, in that order.
             cuts: For each pair, the squared statistic above which it passes the NBS threshold.
@@ -130,17 +131,19 @@ class NetworkDefinition:
         draw, pair, sign = np.hstack([np.array(observed, dtype=np.int32), *drawn.passed])
         passed = np.array([draw + 1, self.places[pair], sign], dtype=np.int32)
         totals = np.append(squares.sum(), drawn.total)
-        self.network_sums.add(NetworkSums({}, {contrast: totals}, {contrast: [passed]}))
+        self.network_sums.add(NetworkSums({}, {test: totals}, {test: [passed]}))
 
-    def _add_by_set(self, quantity: Quantity, contrast: int, values: Array) -> None:
+    def _add_by_set(self, quantity: Quantity, test: int, values: Array) -> None:
         for number in np.unique(self.sets[self.sets >= 0]).tolist():
-            key, part = (quantity, contrast, number), values[self.sets == number].sum(axis=0)
+            key, part = (quantity, test, number), values[self.sets == number].sum(axis=0)
             self.network_sums.sums[key] = self.network_sums.sums.get(key, 0) + part
 
 
 @dataclass(frozen=True)
 class NetworkEffects:
     """One contrast's mean over the edges of each set. Edges with no estimate are not counted.
+
+    A joint test has no estimate, SE or interval.
 
     Attributes:
         n_edges: The number of edges in the mean.
@@ -150,8 +153,8 @@ class NetworkEffects:
         df: The mean of the edges' degrees of freedom.
         ci_low: The lower end of the 95% interval.
         ci_high: Its upper end.
-        p: The two-sided p of the t-test.
-        p_fwer: The family-wise p over the sets, or NaN if the contrast was not permuted.
+        p: That of t on the plan's side, or of F.
+        p_fwer: The family-wise p over the sets, or NaN if nothing was permuted.
     """
 
     n_edges: Array
@@ -166,65 +169,76 @@ class NetworkEffects:
 
 
 def network_effects(
-    effects: Effects, sums: NetworkSums, contrast: int, sets: Array, plan: Plan
+    effects: Effects, sums: NetworkSums, test: int, sets: Array, plan: Plan
 ) -> NetworkEffects:
     """Test the mean effect between each pair of networks (compare Noble and Scheinost, 2020).
 
-    For the family-wise p, a set's summed scores are taken for one outcome, and ranked as those of
-    an edge are.
+    A joint test is of the mean of each of its contrasts, such as the edges' mean curve. For the
+    family-wise p, a set's summed scores are taken for one outcome, and ranked as those of an edge.
 
     Args:
         effects: One method's results for all pairs.
         sums: What that method gathered.
-        contrast: The one to test.
+        test: The one to make.
         sets: Each pair's set, numbered from 0, or −1 if one of its regions has no network.
         plan: The resamples and draws with which the edges were tested.
     """
-    n_sets, used = sets.max() + 1, (sets >= 0) & np.isfinite(effects.se[:, contrast])
-    n_edges = np.bincount(sets[used], minlength=n_sets)
+    n_sets, used = sets.max() + 1, (sets >= 0) & np.isfinite(effects.p[:, test])
+    n_edges, members = np.bincount(sets[used], minlength=n_sets), plan.members(test)
     size = np.where(n_edges > 0, n_edges, np.nan)
-    estimate = np.bincount(sets[used], effects.estimate[used, contrast], n_sets) / size
-    df = np.bincount(sets[used], effects.df[used, contrast], n_sets) / size
 
-    def sd_of_sum(quantity: Quantity) -> Array:
-        result = np.full(n_sets, np.nan)
-        present, influence = sums.by_set(quantity, contrast)
+    def mean(values: Array) -> Array:
+        return np.bincount(sets[used], values[used], n_sets) / size
+
+    def covariance_of_mean(quantity: Quantity) -> Array:
+        result = np.full((n_sets, len(members), len(members)), np.nan)
+        present, influence = sums.by_set(quantity, test)
         if len(present):
-            result[present] = np.linalg.norm(influence @ plan.counts_root, axis=1)
+            root = influence.reshape(-1, influence.shape[2]) @ plan.counts_root
+            root = root.reshape(len(present), len(members), -1) / size[present, None, None]
+            result[present] = root @ root.swapaxes(1, 2)
         return result
 
-    sd, held_sd = sd_of_sum("influence"), sd_of_sum("held")
-    p, half_width = t_test(estimate, sd / size, df)
+    estimate, df = mean(effects.estimate[:, test]), mean(effects.df[:, test])
+    covariance = covariance_of_mean("influence")
+    if plan.is_joint(test):
+        means = np.column_stack([mean(effects.estimate[:, k]) for k in members])
+        degrees = design_degrees(df, len(members), plan.resamples)
+        se, p = np.full(n_sets, np.nan), wald_test(means, covariance, degrees, plan.resamples)[2]
+    else:
+        se = np.sqrt(covariance[:, 0, 0])
+        p = t_p(estimate, se, df, plan.side)
 
     observed, largest = np.full(n_sets, np.nan), np.zeros(plan.n_permutations)
-    tested, scores = sums.by_set("score", contrast)
+    tested, scores = sums.by_set("score", test)
     if len(tested):
-        null = NullFit(scores, sums.by_set("weight", contrast)[1])
-        test = permutation_test(null, contrast, plan)
-        observed[tested] = np.abs(test.statistic)
-        largest = np.sqrt(test.null_distribution(largest, np.full(len(tested), np.inf)).largest)
+        drawn = permutation_test(NullFit(scores, sums.by_set("weight", test)[1]), test, plan)
+        observed[tested] = np.abs(drawn.statistic)
+        largest = np.sqrt(drawn.null_distribution(largest, np.full(len(tested), np.inf)).largest)
     # As for an edge, the statistic is shrunk by what Step 1 adds to the SE.
-    observed *= np.divide(held_sd, sd, out=np.ones(n_sets), where=sd > held_sd)
-    is_weak = used & (effects.status[:, contrast] != Status.OK)
+    whole, held = (np.einsum("skk->sk", own) for own in (covariance, covariance_of_mean("held")))
+    shares = np.divide(held, whole, out=np.ones_like(whole), where=whole > held)
+    observed *= np.sqrt(shares.min(axis=1))
+    is_weak = used & (effects.status[:, test] != Status.OK)
     return NetworkEffects(
         n_edges=n_edges,
         n_weak=np.bincount(sets[is_weak], minlength=n_sets),
         estimate=estimate,
-        se=sd / size,
+        se=se,
         df=df,
-        ci_low=estimate - half_width,
-        ci_high=estimate + half_width,
+        ci_low=estimate - half_width(se, df),
+        ci_high=estimate + half_width(se, df),
         p=p,
         p_fwer=family_wise_p(observed, largest, p),
     )
 
 
-def omnibus(effects: Effects, sums: NetworkSums, contrast: int) -> tuple[int, float, float]:
+def omnibus(effects: Effects, sums: NetworkSums, test: int) -> tuple[int, float, float]:
     """Return the number of edges tested, the mean of their squared statistics, and its p."""
-    count = int(np.isfinite(effects.statistic[:, contrast]).sum())
+    count = int(np.isfinite(effects.statistic[:, test]).sum())
     if not count:
         return 0, np.nan, np.nan
-    totals = sums.totals[contrast]
+    totals = sums.totals[test]
     return count, float(totals[0] / count), float(permutation_p(totals[0], totals[1:]))
 
 
@@ -247,7 +261,7 @@ def find_components(passed: list[Array], regions: Array, draws: int) -> list[Com
     """Return the NBS components, largest first (Zalesky, Fornito and Bullmore, 2010).
 
     Args:
-        passed: One contrast's entry in `NetworkSums.passed`.
+        passed: One test's entry in `NetworkSums.passed`.
         regions: Pairs × 2, the numbers of each pair's regions.
         draws: How many there were, not counting the data's own order.
     """

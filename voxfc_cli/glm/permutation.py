@@ -3,14 +3,17 @@
 A test starts from the fit without the contrast. Independent rows are then permuted and ranked by a
 studentised score. Where the contrast rests on a small group, they have their signs flipped and are
 ranked by the ordinary t. Clusters have their signs flipped and are ranked by a cluster-robust t.
-All work in single precision, which halves the time and does no harm to statistics that are only
-ranked.
+A joint test flips the signs of the rows' or clusters' scores. All work in single precision, which
+halves the time and does no harm to statistics that are only ranked.
+
+In a one-sided test, a statistic on the other side counts as zero, in the data and in every draw.
 """
 
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
+from scipy import special
 from scipy.linalg import null_space
 
 from voxfc_cli.arrays import Array
@@ -34,26 +37,31 @@ class NullFit:
 
 
 def fit_null(
-    problem: Problem, beta: Array, tested: Array, contrast: Array, plan: Plan
+    problem: Problem, beta: Array, tested: Array, test: int, plan: Plan
 ) -> tuple[Array, NullFit]:
-    """Fit each pair again, with the contrast held at zero.
+    """Fit each pair again, with the contrasts of one test held at zero.
 
     Args:
         problem: The estimating equation of each pair.
         beta: The full fits to start from, as pairs × columns.
         tested: Whether each pair is to be tested.
-        contrast: Its weight on each column.
+        test: Its place in the plan.
         plan: The design.
 
     Returns:
         The places of the tested pairs whose fit converged, and those fits.
     """
-    others = null_space(contrast[None])
+    others = null_space(plan.basis_contrasts[plan.members(test)])
     reduced = Basis(plan.basis.x @ others)
     solution = solve(problem, reduced, beta @ others, tolerance=1e-6)
     function = problem.evaluate(solution.beta @ reduced.x.T, solution.rank)
     fitted = np.flatnonzero(tested & solution.converged)
     return fitted, NullFit(function.score[fitted], function.weight[fitted])
+
+
+def _on_side(sums: Array, squares: Array, side: int) -> Array:
+    """Return the squared statistics, with zero where their sums lie on the untested side."""
+    return squares * (side * sums > 0) if side else squares
 
 
 @dataclass
@@ -100,7 +108,7 @@ class PermutedScore:
         self._e_squared, self._orders = self._e * self._e, plan.permutations
         others = plan.basis.x @ null_space(plan.basis_contrasts[[contrast]])
         self._others = others.astype(np.float32)
-        self._column = plan.column(contrast).astype(np.float32)
+        self._column, self._side = plan.column(contrast).astype(np.float32), plan.side
         sums, squares = (part[0].astype(float) for part in self._scores(self._column[None]))
         self.statistic, self.squares = np.copysign(np.sqrt(squares), sums), squares
 
@@ -132,7 +140,7 @@ class PermutedScore:
         sums = g @ self._e
         squares = np.square(sums)
         squares /= np.square(g) @ self._e_squared + np.float32(1e-30)
-        return sums, squares
+        return sums, _on_side(sums, squares, self._side)
 
 
 class FlippedRows:
@@ -172,6 +180,7 @@ class FlippedRows:
         z = others.x @ others.whitening(weight, undetermined)[0]
         vectors = np.concatenate([g[:, :, None], z], axis=2) * score[:, :, None]
         self._vectors, self._signs = vectors.T.astype(np.float32, "C"), plan.signs
+        self._side = plan.side
         rank = plan.basis.size - np.rint(np.trace(undetermined, axis1=1, axis2=2))
         self._df = ((weight > 0).sum(axis=1) - rank).astype(np.float32)
 
@@ -212,7 +221,8 @@ class FlippedRows:
         for vector in self._vectors[1:]:
             left -= np.square(signs @ vector)
         # The floor outweighs rounding where a fit leaves next to no residual.
-        return sums, self._df * squares / np.maximum(left, np.float32(1e-5))
+        squares = self._df * squares / np.maximum(left, np.float32(1e-5))
+        return sums, _on_side(sums, squares, self._side)
 
 
 class FlippedT:
@@ -233,11 +243,11 @@ class FlippedT:
         squares: The pair's part in the omnibus test.
     """
 
-    def __init__(
-        self, null: NullFit, contrast: Array, basis: Basis, clusters: Clusters, signs: Array
-    ) -> None:
+    def __init__(self, null: NullFit, contrast: int, plan: Plan) -> None:
+        basis, clusters, signs = plan.basis, plan.clusters, plan.signs
+        assert clusters is not None
         to_white = basis.whitening(null.weight, basis.null_space(null.weight))[0]
-        direction = contrast @ to_white
+        direction = plan.basis_contrasts[contrast] @ to_white
         direction /= np.linalg.norm(direction, axis=1, keepdims=True)
         along = direction[:, :, None]
         column = (to_white @ along)[:, :, 0] @ basis.x.T
@@ -246,13 +256,13 @@ class FlippedT:
         s /= np.linalg.norm(s @ along, axis=1, keepdims=True) + 1e-300
         a, h_gram = s @ along, h.swapaxes(1, 2) @ h
         v = s @ h_gram - 2 * a * h
-        self._size, self._signs = basis.size, signs
+        self._size, self._signs, self._side = basis.size, signs, plan.side
         self._are_many = 1 / np.square(h @ along).sum(axis=1).max() >= MANY_CLUSTERS
         self._vectors = np.concatenate([a, s, v], axis=2).swapaxes(1, 2).astype(np.float32, "C")
         sums, squares = (part[:, 0].astype(float) for part in self._refit(np.ones_like(signs[:1])))
         self.statistic, self.squares = np.copysign(np.sqrt(squares), sums), squares
         if self._are_many:
-            self.squares = sums**2
+            self.squares = _on_side(sums, sums**2, plan.side)
             s -= a * direction[:, None, :]
             left = 1 + np.einsum("bcj,bcj->b", s, s @ h_gram - 2 * a * h)
             self._inflation = (1 / np.maximum(left, 0.1)).astype(np.float32)
@@ -280,7 +290,8 @@ class FlippedT:
         sums = (vectors.reshape(-1, signs.shape[1]) @ signs.T).reshape(*vectors.shape[:2], -1)
         s, v = sums[:, 1 : self._size + 1], sums[:, self._size + 1 :]
         # The small addition to Σ a² outweighs rounding where a fit leaves next to no residual.
-        return sums[:, 0], sums[:, 0] ** 2 / (np.einsum("bjf,bjf->bf", s, v) + np.float32(1.0001))
+        squares = sums[:, 0] ** 2 / (np.einsum("bjf,bjf->bf", s, v) + np.float32(1.0001))
+        return sums[:, 0], _on_side(sums[:, 0], squares, self._side)
 
     def _refit_all(self, found: PermutationNull, cuts: Array) -> None:
         step = max(FLIPS_AT_ONCE // self._vectors.shape[1], 1)
@@ -295,7 +306,8 @@ class FlippedT:
         signs, largest = self._signs, found.largest.astype(np.float32)
         for first in range(0, len(self._vectors), PAIRS_AT_ONCE):
             pairs = slice(first, first + PAIRS_AT_ONCE)
-            unrefitted = np.square(self._vectors[pairs, 0] @ signs.T)
+            estimates = self._vectors[pairs, 0] @ signs.T
+            unrefitted = _on_side(estimates, np.square(estimates), self._side)
             found.total += self._inflation[pairs] @ unrefitted
             may_win = unrefitted >= MIN_REFIT_SHARE * np.maximum(largest, unrefitted.max(axis=0))
             may_pass = unrefitted >= MIN_REFIT_SHARE * cuts[pairs, None]
@@ -312,16 +324,79 @@ class FlippedT:
         found.largest = largest.astype(float)
 
 
+class FlippedScores:
+    """The robust score statistic of a joint test, as the signs of the units' scores are flipped.
+
+    A unit's score u has an entry for each contrast: Σ g e over its rows. Here e is the score in the
+    null fit, and g the contrast's column with the other columns regressed out. No flip changes
+    Σ u uᵀ, so the scores are whitened once, and signs f give the squared statistic ‖Σ f u‖². Each
+    unit keeps its own spread, which may change with age or between groups.
+
+    The null fit takes a part out of the residuals, and that makes flipped sums smaller than the
+    data's own. Each draw is therefore divided by the variance that it has under the design,
+    1 − ‖Zᵀ F G‖²/k, with orthonormal Z for the other columns and G for the k tested ones.
+
+    Attributes:
+        statistic: The root of each pair's statistic with no sign flipped.
+        squares: The statistic itself, which is the pair's part in the omnibus test.
+    """
+
+    def __init__(self, null: NullFit, test: int, plan: Plan) -> None:
+        contrasts = plan.basis_contrasts[plan.members(test)]
+        others = Basis(plan.basis.x @ null_space(contrasts))
+        tested = plan.basis.x @ np.linalg.qr(contrasts.T)[0]
+        units = plan.clusters or Clusters(np.arange(len(tested)))
+        inverse = others.invert(null.weight, others.null_space(null.weight))
+        parts = []
+        for column in tested.T:
+            slopes = np.einsum("bjk,bk->bj", inverse, (null.weight * column) @ others.x)
+            parts.append((column - slopes @ others.x.T) * null.score)
+        u = units.sums(np.stack(parts, axis=1))
+        values, vectors = np.linalg.eigh(u @ u.swapaxes(1, 2))
+        roots = np.sqrt(np.maximum(values, 1e-12 * values[:, -1:] + 1e-300))
+        u = vectors.swapaxes(1, 2) @ u / roots[:, :, None]
+        self.squares = np.square(u.sum(axis=2)).sum(axis=1)
+        self.statistic = np.sqrt(self.squares)
+        self._u, self._signs = u.transpose(1, 2, 0).astype(np.float32, "C"), plan.signs
+
+        overlaps = units.sums(tested.T[:, None] * others.x.T).reshape(-1, len(units))
+        lost = np.square(plan.signs @ overlaps.T.astype(np.float32)).sum(axis=1) / len(contrasts)
+        self._variance = np.maximum(1 - lost, np.float32(0.01))[:, None]
+
+    def squared_cut(self, t: float, df: Array, n: Array, rank: Array) -> Array:
+        """Return the statistic at which F has about the p that this t has, for each pair.
+
+        With m = df − k + 1 degrees of freedom in its denominator, that is (m + k)/(1 + m/kF),
+        which is exact for Hotelling's test of a mean.
+        """
+        if np.isinf(t):
+            return np.full(len(df), t)
+        size = len(self._u)
+        m = df - size + 1
+        return (m + size) * special.betaincinv(size / 2, m / 2, 1 - 2 * special.stdtr(m, -t))
+
+    def null_distribution(self, known: Array, cuts: Array) -> PermutationNull:
+        """Return what the sign flips give. The arguments are as for `PermutedScore`."""
+        found, cuts = PermutationNull(known.copy(), np.zeros(len(known))), cuts.astype(np.float32)
+        for start in range(0, len(known), PERMUTATIONS_AT_ONCE):
+            draws = slice(start, start + PERMUTATIONS_AT_ONCE)
+            squares = sum(np.square(self._signs[draws] @ u) for u in self._u)
+            squares = squares / self._variance[draws]
+            found.add(start, 0, squares, squares, cuts)  # all count as having one sign
+        return found
+
+
 def permutation_test(
-    null: NullFit, contrast: int, plan: Plan
-) -> PermutedScore | FlippedRows | FlippedT:
-    """Return the test that suits the design, of the contrast at this place in the plan."""
-    weights = plan.basis_contrasts[contrast]
+    null: NullFit, test: int, plan: Plan
+) -> PermutedScore | FlippedRows | FlippedT | FlippedScores:
+    """Return the way of drawing that suits the design, for the test at this place in the plan."""
+    if plan.is_joint(test):
+        return FlippedScores(null, test, plan)
     if plan.clusters:
-        return FlippedT(null, weights, plan.basis, plan.clusters, plan.signs)
-    if contrast in plan.small_groups:
-        return FlippedRows(null, contrast, plan)
-    return PermutedScore(null, contrast, plan)
+        return FlippedT(null, test, plan)
+    if test in plan.small_groups:
+        return FlippedRows(null, test, plan)
+    return PermutedScore(null, test, plan)
 
 
 def permutation_p(observed: Array, drawn: Array) -> Array:

@@ -1,8 +1,9 @@
 """What is shared by every pair of an analysis: the design, the contrasts and the random draws."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import filterfalse
 
 import numpy as np
 
@@ -39,13 +40,15 @@ class Plan:
         plug_in: Whether Step 1 is taken as known.
         own_fits: Whether Step 1 was fitted to each participant alone.
         joint: For each joint test, the places of its contrasts.
-        permuted: The places of the contrasts that get a family-wise p.
+        permuted: The places of the tests that get a family-wise p.
         n_permutations: The number of permutations, or of sets of signs.
         sites: Each row's site, numbered from 0. Permutations stay within sites.
         clusters: The rows that are drawn and flipped together. Without them, each row is a
             participant, and is drawn, permuted or flipped alone.
         person_means: What gives the extra columns for repeated measures.
         present: Whether each row counts in those means. By default all included rows do.
+        side: 1 to test each contrast for an effect above zero, −1 for one below, or 0 for either.
+        shown: The places of the tests whose results are returned, in that order. By default, all.
     """
 
     design: Array
@@ -64,22 +67,51 @@ class Plan:
     clusters: Clusters | None = None
     person_means: PersonMeans | None = None
     present: Array | None = None
+    side: int = 0
+    shown: list[int] | None = None
+
+    @property
+    def n_tests(self) -> int:
+        """The number of contrasts and joint tests."""
+        return len(self.contrasts) + len(self.joint)
+
+    @property
+    def shown_tests(self) -> list[int]:
+        """The places of the tests whose results are returned."""
+        return list(range(self.n_tests)) if self.shown is None else self.shown
+
+    def is_joint(self, test: int) -> bool:
+        """Return whether the test at this place is of several contrasts at once."""
+        return test >= len(self.contrasts)
+
+    def members(self, test: int) -> list[int]:
+        """Return the places of the contrasts that a test is of."""
+        return self.joint[test - len(self.contrasts)].tolist() if self.is_joint(test) else [test]
 
     def drawn(self) -> "Plan":
         """Return this plan with its random draws cached, so that no worker draws them again."""
         _ = self.signs if self.clusters else self.permutations
-        if self.small_groups:
+        if self.small_groups or any(map(self.is_joint, self.permuted)):
             _ = self.signs
         _ = self.counts if self.refit else self.counts_root
         return self
 
-    def without_tests(self, contrasts: list[int] | slice = slice(None)) -> "Plan":
-        """Return a plan for these contrasts' linearised SEs, on the same resamples.
+    def only(self, tests: Sequence[int]) -> "Plan":
+        """Return a plan whose results are those of the tests at these places, unpermuted."""
+        used = list(dict.fromkeys(k for test in tests for k in self.members(test)))
+        joint = list(filter(self.is_joint, tests))
+        return replace(
+            self,
+            contrasts=self.contrasts[used],
+            joint=[np.array([used.index(k) for k in self.members(test)]) for test in joint],
+            shown=[(used + joint).index(test) for test in tests],
+            permuted=[],
+            n_permutations=0,
+        )
 
-        It has no joint tests and no permutations.
-        """
-        own = self.contrasts[contrasts]
-        plain = replace(self, contrasts=own, refit=False, joint=[], permuted=[], n_permutations=0)
+    def linearised(self, tests: Sequence[int] | None = None, side: int = 0) -> "Plan":
+        """Return a quick plan for some tests, or all: linearised on the same resamples."""
+        plain = replace(self.only(tests or self.shown_tests), refit=False, side=side)
         vars(plain).update(counts_root=self.counts_root)
         return plain
 
@@ -153,7 +185,7 @@ class Plan:
         terms = [*self.joint, *(np.array([j]) for j in range(design.shape[1]) if j not in together)]
         small = [members for term in terms for members in _small_levels(design[:, term])]
         small.sort(key=np.count_nonzero)
-        for k in self.permuted:
+        for k in filterfalse(self.is_joint, self.permuted):
             values, shares = design @ self.contrasts[k], self.column(k)[self.included] ** 2
             for members in small:
                 is_apart = min(np.ptp(values[members]), np.ptp(values[~members])) < 1e-9

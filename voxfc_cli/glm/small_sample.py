@@ -21,6 +21,9 @@ class SmallSample:
     """
 
     def __init__(self, basis: Basis, weights: Array, null_space: Array) -> None:
+        self._batch = len(weights)
+        if (weights == weights[:1]).all():  # one regression then stands for the whole batch
+            weights, null_space = weights[:1], null_space[:1]
         self._basis, self._weights = basis, weights
         self._inverse = basis.invert(weights, null_space)
         self._leverage = weights * basis.quadratic(self._inverse)
@@ -51,7 +54,8 @@ class SmallSample:
         for members in strata:
             gram = self._basis.gram(self._weights, members)
             expected -= (form(gram) - form(self._inverse, directions @ gram)) / len(members)
-        return true / np.maximum(expected, 1e-12 * true + 1e-300)
+        factors = true / np.maximum(expected, 1e-12 * true + 1e-300)
+        return np.broadcast_to(factors, (self._batch, len(contrasts)))
 
     def degrees(self, contrasts: Array) -> Array:
         """Return Bell and McCaffrey's (2002) degrees of freedom, for each regression of the batch.
@@ -80,7 +84,7 @@ class SmallSample:
                 squares += np.einsum("bij,bji->b", inner, inner)
                 variance += squares * (2 if s == t else 4)
         degrees = size * (size + 1) * (1 - unseen / size) ** 2 / np.maximum(variance, 1e-300)
-        return np.where(unseen > MAX_UNSEEN_SHARE, np.nan, degrees)
+        return np.broadcast_to(np.where(unseen > MAX_UNSEEN_SHARE, np.nan, degrees), self._batch)
 
 
 def with_resampling_error(df: Array, resamples: Array) -> Array:

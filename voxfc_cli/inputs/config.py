@@ -16,8 +16,10 @@ from voxfc_cli.settings import (
     RegressSettings,
     Settings,
     SlurmSettings,
+    as_pairs_table,
     as_table,
     is_table,
+    names_networks,
     validated,
 )
 
@@ -74,12 +76,14 @@ def _is_path(key: str, text: str) -> bool:
     """Return whether a setting's text names a file, and not something that voxfc has built in."""
     if key == "networks":
         return is_table(text)
+    if key == "pairs":
+        return not names_networks(text)
     return (key, text.casefold()) != ("atlas", "schaefer200")
 
 
 def _located(config: Path, key: str, value: object) -> object:
     """Return a setting with its paths taken relative to the config file."""
-    if isinstance(value, list) and key == "surface":
+    if isinstance(value, list) and key in ("surface", "pairs"):
         return [_located(config, key, item) for item in value]
     if not isinstance(value, str) or not _is_path(key, value.strip()):
         return value
@@ -89,6 +93,8 @@ def _located(config: Path, key: str, value: object) -> object:
             "folders, since TOML reads a backslash as an escape."
         )
     found = locate(value.strip(), config.parent)
+    if key == "pairs":
+        return as_pairs_table(found)
     return as_table(found) if key == "networks" else str(found)
 
 
@@ -98,7 +104,7 @@ def read_config(path: Path) -> Config:
     places = (
         (content, ("manifest", "out", "truth")),
         (content.get("extract"), ("atlas", "labels", "surface")),
-        (content.get("regress"), ("covariates", "networks")),
+        (content.get("regress"), ("covariates", "networks", "pairs", "replicate")),
     )
     for section, keys in places:
         if isinstance(section, dict):

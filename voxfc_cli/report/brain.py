@@ -20,7 +20,7 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.files import package_folder
 from voxfc_cli.report.content import Content
 from voxfc_cli.report.cortex import Cortex
-from voxfc_cli.report.style import EFFECT_COLOURS, add_colour_bar, effect_label, largest_size, place
+from voxfc_cli.report.style import Shading, add_colour_bar, place
 
 # From each drawing's units to MNI millimetres: a scale and a shift on each of its two axes.
 TO_MM = {
@@ -132,22 +132,22 @@ def _sides(cortex: Cortex, pairs: Array, ends: Array) -> Array:
     return np.where(left | right, right.astype(int) - left, np.sign(ends[:, :, 0]))
 
 
-def glass_brains(content: Content, method: str, panels: dict[str, pd.DataFrame]) -> Figure:
+def glass_brains(content: Content, shading: Shading, panels: dict[str, pd.DataFrame]) -> Figure:
     """Draw a row of views of the brain for each set of edges, all with one colour bar.
 
     Args:
         content: The results, which give the regions' centres and any mesh.
-        method: The method whose effects these are.
-        panels: For each row's title, its edges with the columns `roi_a`, `roi_b` and `estimate`.
+        shading: What the edges' colours stand for.
+        panels: For each row's title, its edges with the columns `roi_a`, `roi_b`, `estimate`, `p`.
     """
     height = WIDTH_INCHES * HEIGHT_MM / WIDTH_MM
     figure = Figure(figsize=(WIDTH_INCHES + 1, (height + 0.45) * len(panels)))
-    limit = largest_size(pd.concat(panels.values()).estimate)
+    span = shading.span(shading.values(pd.concat(panels.values())))
     for k, (title, edges) in enumerate(panels.items()):
         pairs = edges[["roi_a", "roi_b"]].to_numpy()[::-1]  # the first are drawn on top
         ends = np.array([[content.regions[label].centre_mm for label in pair] for pair in pairs])
         axis = place(figure, 0, 0.35 + k * (height + 0.45), WIDTH_INCHES, height)
-        colours = EFFECT_COLOURS(0.5 + edges.estimate.to_numpy()[::-1] / (2 * limit))
+        colours = shading.colours(span(shading.values(edges).to_numpy()[::-1]))
         if cortex := content.cortex:
             _on_mesh(axis, cortex, ends, _sides(cortex, pairs, ends), colours)
         else:
@@ -156,5 +156,5 @@ def glass_brains(content: Content, method: str, panels: dict[str, pd.DataFrame])
         axis.set_axis_off()
         axis.set_title(title, y=1)
     bar = place(figure, WIDTH_INCHES + 0.1, 0.6, 0.12, height - 0.5)
-    add_colour_bar(bar, limit, effect_label(method), upright=True)
+    add_colour_bar(bar, shading, span, upright=True)
     return figure

@@ -144,7 +144,9 @@ def with_and_without(content: Content) -> Figure | None:
     """Draw each pair's effect with motion in the model against that without, if both exist."""
     if (table := content.tables.get("motion_effects")) is None:
         return None
-    terms = [term for term in content.terms if (table.term == term).any()][:MOST_TERMS_COMPARED]
+    terms = [term for term in content.signed_terms if (table.term == term).any()]
+    if not (terms := terms[:MOST_TERMS_COMPARED]):
+        return None
     figure, axes = _panels(len(terms))
     for axis, term in zip(axes, terms, strict=True):
         rows = table[table.term == term]
@@ -187,7 +189,7 @@ def distance_profile(content: Content, term: str) -> Figure | None:
 
 def agreement(content: Content) -> Figure | None:
     """Draw the first term's effects by `latent` against each kernel-free method's, if any."""
-    term, table = content.terms[0], content.tables.get("agreement")
+    term, table = (content.signed_terms or content.terms)[0], content.tables.get("agreement")
     if table is None or not (methods := list(table.method[table.term == term])):
         return None
     figure, axes = _panels(len(methods))
@@ -197,6 +199,22 @@ def agreement(content: Content) -> Figure | None:
         _line_of_equality(axis, [*x[y.notna()], *y[x.notna()]])
         axis.set(xlabel=f"effect by {method}", ylabel="effect by latent")
         axis.set_title(content.title_of(term)[:48], y=1, fontsize=9)
+    return figure
+
+
+def replication(content: Content, term: str) -> Figure | None:
+    """Draw each earlier finding's effect here against its effect there, if any was tested."""
+    table = content.tables.get("replication")
+    if table is None or (rows := table[table.term == term].dropna(subset="replicated")).empty:
+        return None
+    figure, [axis] = _panels(1)
+    _cloud(axis, rows.estimate_before, rows.estimate)
+    shown = rows[rows.q < FDR][:MOST_POINTS]
+    axis.plot(shown.estimate_before, shown.estimate, ".", color=PALETTE[0], markersize=8)
+    _line_of_equality(axis, [*rows.estimate_before, *rows.estimate])
+    axis.axhline(0, color="0.8", linewidth=0.8)
+    axis.set(xlabel="effect found before", ylabel="effect here")
+    axis.set_title(content.title_of(term)[:48], y=1, fontsize=9)
     return figure
 
 

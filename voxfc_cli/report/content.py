@@ -14,7 +14,7 @@ from voxfc_cli.glm.methods import METHODS, from_statistics
 from voxfc_cli.inputs.atlases.networks import network_in_name
 from voxfc_cli.inputs.confounds.denoised import Denoising
 from voxfc_cli.report.cortex import Cortex
-from voxfc_cli.results import LEADING_PAIRS, MOST_PAIRS_IN_A_FOREST, short_name
+from voxfc_cli.results import LEADING_PAIRS, MOST_PAIRS_IN_A_FOREST, short_name, with_joint_tests
 from voxfc_cli.run.folder import Region, SurfaceRecord
 from voxfc_cli.run.results import AnalysisRecord
 
@@ -32,6 +32,16 @@ def number(value: float, se: float) -> str:
         return ABSENT
     decimals = min(12, max(3, 1 - math.floor(math.log10(se)))) if se > 0 else 3
     return f"{value:z.{decimals}f}"
+
+
+def brief(value: float, decimals: int = 2) -> str:
+    """Format a value that has no SE, such as an F or a standardised effect."""
+    return f"{value:z.{decimals}f}" if math.isfinite(value) else ABSENT
+
+
+def with_se(value: float, se: float) -> str:
+    """Format an estimate with its SE in brackets."""
+    return f"{number(value, se)} ({number(se, se)})" if math.isfinite(value) else ABSENT
 
 
 def interval(low: float, high: float, se: float) -> str:
@@ -128,21 +138,29 @@ class Content:
         return self.record.terms or [self.tables["coefficients"].term.iloc[0]]
 
     @property
+    def signed_terms(self) -> list[str]:
+        """Those of `terms` that have an estimate with a sign, as joint tests do not."""
+        return [term for term in self.terms if term not in self.record.joint]
+
+    @property
     def has_few_pairs(self) -> bool:
         """Whether the pairs that are drawn are few enough for a forest plot."""
         return len(next(iter(self.drawn.values()))) <= MOST_PAIRS_IN_A_FOREST
 
     @cached_property
     def series(self) -> dict[tuple[str, str], pd.DataFrame]:
-        """The coefficients of all pairs, by term and method, for `terms` and the intercept."""
-        table = self.tables["coefficients"]
+        """The tests of all pairs, by term and method, for `terms` and the intercept."""
+        table, joint = self.tables["coefficients"], self.tables["joint_tests"]
+        table = with_joint_tests(table, joint[joint.term.isin(self.record.joint)])
         wanted = {*self.terms, "Intercept"}
         return {key: rows for key, rows in table.groupby(["term", "method"]) if key[0] in wanted}
 
     @cached_property
     def drawn(self) -> dict[tuple[str, str], pd.DataFrame]:
         """`series` without the pairs that have no estimate at all, unless that is every pair."""
-        estimated = np.any([rows.estimate.notna() for rows in self.series.values()], axis=0)
+        estimated = np.any(
+            [rows.estimate.notna() | rows.p.notna() for rows in self.series.values()], axis=0
+        )
         return {key: rows[estimated | ~estimated.any()] for key, rows in self.series.items()}
 
     @cached_property
@@ -205,6 +223,18 @@ class Content:
         rows = self.series[term, self.primary].dropna(subset="p")
         return rows.sort_values("p", kind="stable")[:LEADING_PAIRS]
 
+    def along_curves(self, name: str, term: str) -> pd.DataFrame:
+        """Return the rows of `curves` or `curve_people` for a term's leading pairs, in their order.
+
+        They are of the term's first number, and the frame is empty if it has none.
+        """
+        own = [k for k, terms in self.record.numeric_covariates.items() if term in terms]
+        if not own or (table := self.tables.get(name)) is None:
+            return pd.DataFrame()
+        if "method" in table:
+            table = table[table.method == self.checked_method].dropna(subset="r")
+        return self.leading(term)[["roi_a", "roi_b"]].merge(table[table.covariate == own[0]])
+
     def site_rows(self, term: str) -> list[tuple[Any, pd.DataFrame]]:
         """Return each leading pair's coefficient, with that pair's rows in the table of sites."""
         if (sites := self.rows_of("sites", term, self.checked_method)).empty:
@@ -230,6 +260,8 @@ class Content:
         """Return the heading of a term, such as "sex: M compared with F" or "age: per unit"."""
         if compared := self.record.level_of(term):
             return "{}: {} compared with {}".format(*compared)
+        if term in self.record.joint:
+            return f"{term}: {self.record.joint[term]}"
         return f"{term}: per unit" if term.isidentifier() and term != "Intercept" else term
 
 

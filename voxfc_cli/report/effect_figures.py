@@ -1,4 +1,4 @@
-"""Figures of the effects: forest plots, matrices, connectomes and each person's change."""
+"""Figures of the effects: forest plots, matrices, connectomes, curves and each person's change."""
 
 import math
 from itertools import cycle
@@ -15,20 +15,21 @@ from voxfc_cli.errors import counted
 from voxfc_cli.report.brain import glass_brains
 from voxfc_cli.report.content import Content, p_is
 from voxfc_cli.report.style import (
-    EFFECT_COLOURS,
     METHOD_COLOURS,
     PALETTE,
+    Shading,
     add_colour_bar,
     effect_label,
-    largest_size,
     place,
 )
-from voxfc_cli.results import FDR
+from voxfc_cli.results import FDR, of_several_edges
 
 MOST_EDGES_DRAWN = 150
 MOST_COMPONENTS_DRAWN = 3
 MOST_NAMED_REGIONS = 40
 MOST_MEANS = 8  # with more values along the axis than this, few people share one
+MOST_POINTS = 300  # more are drawn as an image, to keep the page small
+PAIR = ["roi_a", "roi_b"]
 LONGEST_NAME = 28
 INCHES_PER_LETTER = 0.065
 
@@ -65,9 +66,9 @@ def _margin(marks: Marks) -> float:
     return 0.2 + INCHES_PER_LETTER * max(len(name) for _, name in marks)
 
 
-def _draw_matrix(axis: Axes, values: Array, limit: float, below: Marks, beside: Marks) -> None:
+def _draw_matrix(axis: Axes, values: Array, shading: Shading, below: Marks, beside: Marks) -> None:
     """Draw a matrix with its names as plain text, since ticks take several times as long."""
-    axis.imshow(values, cmap=EFFECT_COLOURS, vmin=-limit, vmax=limit, interpolation="none")
+    axis.imshow(values, cmap=shading.colours, norm=shading.span(values), interpolation="none")
     size, gap = min(8, 270 / len(below)), 0.012 * len(values)
     end = len(values) - 0.5 + gap
     for at, name in below:
@@ -104,35 +105,37 @@ def matrices(content: Content, term: str, methods: list[str]) -> Figure:
     for k, method in enumerate(methods):
         rows, left = content.drawn[term, method], margin + k * (side + 0.2)
         low, high = np.sort([position[rows.roi_a], position[rows.roi_b]], axis=0)
-        values, limit = np.full((len(labels),) * 2, np.nan), largest_size(rows.estimate)
-        values[high, low] = rows.estimate
-        values[low, high] = rows.estimate * (rows.q < FDR)
+        values, shading = np.full((len(labels),) * 2, np.nan), Shading.of(content, term, method)
+        values[high, low] = shading.values(rows)
+        values[low, high] = shading.values(rows) * (rows.q < FDR)
         axis = place(figure, left, 0.65, side, side)
-        _draw_matrix(axis, values, limit, marks, [] if k else marks)
+        _draw_matrix(axis, values, shading, marks, [] if k else marks)
         x, y = edges.reshape(-1, 2).T
         axis.plot([*x, *y], [*y, *x], color="0.3", linewidth=0.3, scalex=False, scaley=False)
         found = counted((rows.q < FDR).sum(), "pair")
         axis.set_title(f"{content.role_of(method)}: {found} at q < {FDR}", y=1)
         bar = place(figure, left + 0.7, 0.7 + side + margin, side - 1.4, 0.1)
-        add_colour_bar(bar, limit, effect_label(method))
+        add_colour_bar(bar, shading, shading.span(values))
     figure.suptitle(content.title_of(term))
     return figure
 
 
 def network_matrix(content: Content, term: str) -> Figure | None:
     """Draw the primary method's mean effects within and between networks, if it has any."""
-    if (rows := content.rows_of("networks", term)).empty or not rows.estimate.count():
+    if (rows := of_several_edges(content.rows_of("networks", term))).empty or not rows.p.count():
         return None
     used = {*rows.network_a, *rows.network_b}
     names = [name for name in dict.fromkeys(content.networks.values()) if name in used]
     a, b = (np.array([names.index(name) for name in rows[f"network_{end}"]]) for end in "ab")
-    values, limit = np.full((len(names),) * 2, np.nan), largest_size(rows.estimate)
-    values[a, b] = values[b, a] = rows.estimate
+    values, shading = np.full((len(names),) * 2, np.nan), Shading.of(content, term, content.primary)
+    values[a, b] = values[b, a] = shading.values(rows)
+    if shading.is_signed:
+        shading = shading._replace(label=f"mean {shading.label}")
     marks: Marks = [(k, name[:LONGEST_NAME]) for k, name in enumerate(names)]
     margin, side = _margin(marks), 4
     figure = Figure(figsize=(margin + side + 1.1, side + margin + 0.4))
     axis = place(figure, margin, 0.4, side, side)
-    _draw_matrix(axis, values, limit, marks, marks)
+    _draw_matrix(axis, values, shading, marks, marks)
     is_strict = (rows.p_fwer < FDR).to_numpy()
     is_loose = (rows.q < FDR).to_numpy() & ~is_strict
     for own, face, edge in ((is_strict, "black", "white"), (is_loose, "white", "black")):
@@ -140,7 +143,7 @@ def network_matrix(content: Content, term: str) -> Figure | None:
         axis.plot(x, y, "o", ms=min(6, 110 / len(names)), mfc=face, mec=edge, mew=0.6)
     axis.set_title(f"{content.title_of(term)} ({content.primary})", y=1)
     bar = place(figure, margin + side + 0.15, 0.9, 0.12, side - 1)
-    add_colour_bar(bar, limit, f"mean {effect_label(content.primary)}", upright=True)
+    add_colour_bar(bar, shading, shading.span(values), upright=True)
     return figure
 
 
@@ -157,12 +160,12 @@ def connectome(content: Content, term: str, method: str) -> Figure | None:
         return None
     which, drawn = _clearest(found)
     title = f"{content.title_of(term)} ({method}): {which} at q < {FDR}"
-    return glass_brains(content, method, {title: drawn})
+    return glass_brains(content, Shading.of(content, term, method), {title: drawn})
 
 
 def components(content: Content, term: str) -> Figure | None:
     """Draw the primary method's significant NBS components, or return None if there are none."""
-    if (rows := content.rows_of("components", term)).empty:
+    if (rows := of_several_edges(content.rows_of("components", term))).empty:
         return None
     panels = {}
     for one in rows[rows.p_fwer < FDR][:MOST_COMPONENTS_DRAWN].itertuples():
@@ -170,7 +173,37 @@ def components(content: Content, term: str) -> Figure | None:
         which, drawn = _clearest(edges[edges.component == one.component])
         title = f"{content.title_of(term)}, component {one.component} ({p_is(one.p_fwer)})"
         panels[f"{title}: {which}"] = drawn
-    return glass_brains(content, content.primary, panels) if panels else None
+    shading = Shading.of(content, term, content.primary)
+    return glass_brains(content, shading, panels) if panels else None
+
+
+def curves(content: Content, term: str) -> Figure | None:
+    """Draw each leading pair's fitted curves over the people's values, if the term has a number."""
+    if (fits := content.along_curves("curves", term)).empty:
+        return None
+    people, pairs = content.along_curves("curve_people", term), fits.groupby(PAIR, sort=False)
+    figure = Figure(figsize=(max(0.4 + 2.7 * len(pairs), 4.6), 3.7))
+    colours = dict(zip(fits.group.unique(), cycle(PALETTE)))
+    for k, ((a, b), rows) in enumerate(pairs):
+        axis = place(figure, 0.8 + 2.7 * k, 0.8, 2.15, 2.05)
+        points = people[(people.roi_a == a) & (people.roi_b == b)]
+        faint = float(np.clip(5 / np.sqrt(len(points) + 1), 0.15, 0.7))
+        for group, curve in rows.groupby("group", sort=False):
+            own, colour = points[points.group == group], colours[group]
+            [dots] = axis.plot(own.value, own.r, ".", color=colour, alpha=faint, ms=5, mew=0)
+            dots.set_rasterized(len(points) > MOST_POINTS)
+            axis.fill_between(curve.value, curve.ci_low, curve.ci_high, fc=colour, alpha=0.25)
+            axis.plot(curve.value, curve.r, color=colour, linewidth=2, zorder=3)
+        axis.set_xlabel(rows.covariate.iloc[0])
+        axis.locator_params(nbins=5)
+        axis.set_title("\n".join(content.region_name(roi)[:32] for roi in (a, b)), fontsize=8, y=1)
+    figure.axes[0].set_ylabel(f"correlation, by {content.checked_method}")
+    if len(colours) > 1:
+        keys = [Line2D([], [], color=colour, linewidth=2) for colour in colours.values()]
+        names = [group[:LONGEST_NAME] for group in colours]
+        figure.legend(keys, names, loc="lower center", ncols=4, fontsize=8, borderaxespad=0)
+    figure.suptitle(content.title_of(term), y=0.98)
+    return figure
 
 
 def _means(rows: pd.DataFrame) -> pd.Series:

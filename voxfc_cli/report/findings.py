@@ -1,9 +1,11 @@
 """The page's tables of findings: the leading pairs, whether they hold, and how methods agree."""
 
+import math
+
 import pandas as pd
 
 from voxfc_cli.errors import counted
-from voxfc_cli.report.content import ABSENT, Content, interval, number, p_value
+from voxfc_cli.report.content import ABSENT, Content, brief, interval, number, p_value, with_se
 from voxfc_cli.report.sections import PageTable
 from voxfc_cli.results import CHECKS
 
@@ -27,10 +29,32 @@ def leading_table(content: Content, term: str) -> PageTable | None:
         if verdicts["without_one"] == "fails":
             verdicts["without_one"] += f" without {row.left_out}"
         sizes = number(row.estimate, row.se), number(row.estimate_shrunk, row.se)
-        test = interval(row.ci_low, row.ci_high, row.se), p_value(row.q)
+        standardised = brief(row.get("estimate_std", math.nan))
+        test = standardised, interval(row.ci_low, row.ci_high, row.se), p_value(row.q)
         body.append([content.pair_name(row.roi_a, row.roi_b), *sizes, *test, *verdicts.values()])
-    head = ["pair", "estimate", "shrunk", "95% CI", "q"]
-    return PageTable([*head, *(words.subject for words in CHECKS.values())], body)
+    head = ["pair", "estimate", "shrunk", "standardised", "95% CI", "q"]
+    table = PageTable([*head, *(words.subject for words in CHECKS.values())], body)
+    return table.without_empty(*head)
+
+
+def replication_table(content: Content, term: str) -> PageTable | None:
+    """Return the clearest of the earlier findings, with their effects there and here, or None."""
+    table = content.tables.get("replication")
+    if table is None or (rows := table[table.term == term].dropna(subset="p")).empty:
+        return None
+    body = [
+        [
+            content.pair_name(row.roi_a, row.roi_b),
+            number(row.estimate_before, row.se),
+            number(row.estimate, row.se),
+            interval(row.ci_low, row.ci_high, row.se),
+            p_value(row.q),
+            ABSENT if pd.isna(row.replicated) else "yes" if row.replicated else "no",
+        ]
+        for row in rows[:MOST_ROWS].itertuples()
+    ]
+    head = ["earlier finding", "effect before", "effect here", "95% CI", "q", "replicates"]
+    return PageTable(head, body).without_empty(*head)
 
 
 def appearing_table(content: Content) -> PageTable | None:
@@ -41,7 +65,7 @@ def appearing_table(content: Content) -> PageTable | None:
     for (term, name), rows in checks[checks.appears].groupby(["term", "check"], sort=False):
         which = f"{CHECKS[name].subject} ({counted(len(rows), 'pair')})"
         for row in rows.nsmallest(MOST_ROWS, "p").itertuples():
-            effect = f"{number(row.estimate, row.se)} ({number(row.se, row.se)})"
+            effect = with_se(row.estimate, row.se)
             pair = content.pair_name(row.roi_a, row.roi_b)
             body.append([term, which, pair, effect, p_value(row.q)])
     return PageTable(["term", "with this in the model", "pair", "estimate (SE)", "q"], body)

@@ -16,12 +16,13 @@ from voxfc_cli.results import FDR
 
 MOST_TERMS_DRAWN = 8
 ON_THE_BRAIN = (
-    "Red edges are positive effects, blue negative. The side views have the edges within one "
-    "hemisphere."
+    "Red edges are positive effects, blue negative, and purple ones joint tests, which have no "
+    "sign. The side views have the edges within one hemisphere."
 )
 CAPTIONS = {
     "networks": "The mean effect over the pairs within a network, or between two. A black dot has "
-    "a family-wise p under 0.05, and a white one only q < 0.05. Grey has no estimate.",
+    "a family-wise p under 0.05, and a white one only q < 0.05. Grey has no estimate, or a "
+    "single edge.",
     "components": f"A component's p is of the whole, not of any edge in it. {ON_THE_BRAIN}",
     "surface": "Each cortical region's mean effect over its pairs, and if any have q < 0.05, their "
     "number. Effects of opposite sign cancel in the mean. Grey has no estimate.",
@@ -29,6 +30,11 @@ CAPTIONS = {
     "sizes differ.",
     "matrix": "Below the diagonal, every estimate; above it, those with q < 0.05. Grey was not "
     "estimated.",
+    "curves": "The fitted correlation with its pointwise 95% band, at the sample's mean of the "
+    "other terms. A point is one person's own value, or one visit's, adjusted for those terms. "
+    "These pairs have the lowest p, so among many pairs their curves look steeper than they are.",
+    "replication": "Blue pairs replicate. On the line, an effect is as large as before. Effects "
+    "that were chosen for being significant are expected to shrink.",
     "paired": "A thin line is one person, and a thick one the mean change within people, not "
     "adjusted for covariates. These pairs have the lowest p, so among many pairs their changes "
     "look larger than they are.",
@@ -90,16 +96,23 @@ def _of_results(content: Content) -> Iterator[Drawing]:
             yield f"motion-networks-{k}", figure, CAPTIONS["networks"]
             figure = effect_figures.components(content.with_motion, term)
             yield f"motion-components-{k}", figure, CAPTIONS["components"] + outline
-        if k == 1 or any((content.series[term, m].q < FDR).any() for m in content.methods):
-            yield f"profile-{k}", check_figures.distance_profile(content, term), CAPTIONS["profile"]
-        methods = [m for m in content.methods if content.series[term, m].estimate.count()]
-        if content.has_few_pairs:
+        yield f"curves-{k}", effect_figures.curves(content, term), CAPTIONS["curves"]
+        figure = check_figures.replication(content, term)
+        yield f"replication-{k}", figure, CAPTIONS["replication"]
+        methods = [m for m in content.methods if content.series[term, m].p.count()]
+        is_signed = term in content.signed_terms
+        if content.has_few_pairs and is_signed:
             yield f"forest-{k}", effect_figures.forest(content, term), CAPTIONS["forest"]
         elif methods:
             yield f"matrix-{k}", effect_figures.matrices(content, term, methods), CAPTIONS["matrix"]
             for method in methods:
                 figure = effect_figures.connectome(content, term, method)
                 yield f"connectome-{k}-{method}", figure, ON_THE_BRAIN + outline
+        if not is_signed:
+            continue
+        has_finding = any((content.series[term, m].q < FDR).any() for m in content.methods)
+        if term == content.signed_terms[0] or has_finding:
+            yield f"profile-{k}", check_figures.distance_profile(content, term), CAPTIONS["profile"]
         yield f"paired-{k}", effect_figures.paired_lines(content, term), CAPTIONS["paired"]
         yield f"sites-{k}", check_figures.site_forests(content, term), CAPTIONS["sites"]
 

@@ -11,6 +11,7 @@ from voxfc_cli.report.content import RunContent, scale_names
 from voxfc_cli.results import FDR
 from voxfc_cli.run.older_releases import allows_for_resamples
 from voxfc_cli.run.results import AnalysisRecord
+from voxfc_cli.settings import names_networks
 
 REFERENCES = (
     "Zhao W, Reich BJ, Hector EC (2025). Estimating covariate effects on functional "
@@ -40,6 +41,11 @@ REFERENCES = (
     "Ciric R, et al. (2017). Benchmarking of participant-level confound regression "
     "strategies for the control of motion artifact in studies of functional connectivity. "
     "NeuroImage 154, 174–187.",
+    "Schuirmann DJ (1987). A comparison of the two one-sided tests procedure and the power "
+    "approach for assessing the equivalence of average bioavailability. Journal of "
+    "Pharmacokinetics and Biopharmaceutics 15, 657–680.",
+    "Hemerik J, Goeman JJ, Finos L (2020). Robust testing in generalized linear models by sign "
+    "flipping score contributions. doi:10.1111/rssb.12369.",
     "Stephens M (2017). False discovery rates: a new deal. Biostatistics 18, 275–294.",
     "Higgins JPT, Thompson SG (2002). Quantifying heterogeneity in a meta-analysis. "
     "Statistics in Medicine 21, 1539–1558.",
@@ -291,7 +297,11 @@ def _inference(content: RunContent) -> Iterator[str]:
         f"2002){lowered}, and the false discovery rate was controlled over pairs within each "
         "method and term (Benjamini and Hochberg, 1995)."
     )
-    if content.tables["coefficients"].p_fwer.count():
+    if any(
+        content.series[term, m].p_fwer.count()
+        for term in content.signed_terms
+        for m in content.methods
+    ):
         yield f"Family-wise p-values came from the largest {largest}."
     if flipped := [term for term in record.terms if term in record.flipped]:
         yield (
@@ -301,6 +311,53 @@ def _inference(content: RunContent) -> Iterator[str]:
         )
     if content.tables["coefficients"].estimate_shrunk.count():
         yield "Shrunk estimates are posterior means from adaptive shrinkage (Stephens, 2017)."
+
+
+def _questions(content: RunContent) -> Iterator[str]:
+    """Describe joint tests, curves, sizes, planned tests, absences and replication."""
+    record, settings = content.record, content.record.settings
+    if record.joint:
+        text = (
+            f"For {listed(list(record.joint))}, the coefficients were tested jointly by an F test"
+        )
+        if content.tables["joint_tests"].p_fwer.count():
+            text += (
+                ", with family-wise p-values from the largest score statistic over pairs in "
+                f"{settings.permutations:,} random sign flips (Hemerik et al., 2020)"
+            )
+        yield f"{text}."
+    if "curves" in content.tables:
+        yield (
+            "Fitted curves are at the sample's mean of the other terms, with pointwise 95% bands "
+            "from the linearised bootstrap."
+        )
+    if content.tables["coefficients"].estimate_std.count():
+        yield (
+            "Standardised effects are estimates over the residuals' standard deviation, per "
+            "standard deviation of a numeric covariate."
+        )
+    if settings.pairs:
+        between = [k.replace(":", " and ", 1) for k in settings.pairs if names_networks(k)]
+        ways = [f"those between the networks {names}" for names in between]
+        if settings.pairs_tables or settings.pair or settings.seed_roi:
+            ways.append("those on a list")
+        yield f"The pairs were {listed(ways)}, and all corrections covered these pairs alone."
+    if settings.side and content.signed_terms:
+        yield (
+            f"Tests of single effects were one-sided, for effects {settings.alternative} than "
+            "zero; intervals are two-sided."
+        )
+    if margin := settings.equivalence:
+        yield (
+            f"Equivalence was tested by two one-sided t tests against ±{margin:g} (Schuirmann, "
+            "1987), with its own control of the false discovery rate."
+        )
+    if (table := content.tables.get("replication")) is not None:
+        yield (
+            "The pairs were those that an earlier analysis had found significant. Each effect was "
+            f"tested again by {table.method.iloc[0]}, one-sided in its earlier direction, and "
+            f"counted as replicated at q < {FDR} over the earlier findings for its term."
+        )
 
 
 def _many_pairs(content: RunContent) -> Iterator[str]:
@@ -350,7 +407,7 @@ def _checks(content: RunContent) -> Iterator[str]:
             "at_distance": f"at the longest distance that its regions allowed (p < {FDR})",
             "without_one": f"without its most influential participant or cluster (p < {FDR})",
         }
-        made = set(checks.check[checks.estimate.notna()])
+        made = set(checks.check[checks.p.notna()])
         if ways := [text for name, text in refits.items() if name in made]:
             yield f"We checked each significant pair by fitting it again {listed(ways)}."
     if "sites" in content.tables:
@@ -363,5 +420,6 @@ def _checks(content: RunContent) -> Iterator[str]:
 def methods_paragraph(content: RunContent) -> tuple[str, list[str]]:
     """Return the methods paragraph, and the references that it cites."""
     sentences = [*_data(content), *_models(content), *_design(content.record)]
-    text = " ".join([*sentences, *_inference(content), *_many_pairs(content), *_checks(content)])
+    sentences += [*_inference(content), *_questions(content)]
+    text = " ".join([*sentences, *_many_pairs(content), *_checks(content)])
     return text, cited_in(text)

@@ -16,13 +16,15 @@ from voxfc_cli.report.content import (
     ABSENT,
     Content,
     RunContent,
+    brief,
     interval,
     number,
     p_is,
     p_value,
     scale_names,
+    with_se,
 )
-from voxfc_cli.results import FDR, is_significant
+from voxfc_cli.results import FDR, is_significant, of_several_edges
 from voxfc_cli.run.older_releases import has_checks
 
 MOST_NETWORK_ROWS = 10
@@ -35,6 +37,17 @@ class PageTable(NamedTuple):
 
     head: list[str]
     body: list[list[str]]
+
+    def without_empty(self, *names: str) -> "PageTable":
+        """Return the table without those of these columns in which no row has a value."""
+        kept = [
+            k
+            for k, name in enumerate(self.head)
+            if name not in names or any(row[k] != ABSENT for row in self.body)
+        ]
+        return PageTable(
+            [self.head[k] for k in kept], [[row[k] for k in kept] for row in self.body]
+        )
 
 
 def _as_correlations(content: Content, term: str, row: Any) -> str:
@@ -54,6 +67,32 @@ def _as_correlations(content: Content, term: str, row: Any) -> str:
     )
 
 
+def _as_a_range(content: Content, term: str, row: Any) -> str:
+    """Return a clause with the lowest and highest points of a pair's fitted curve, if any."""
+    if row.method != content.checked_method or (fits := content.along_curves("curves", term)).empty:
+        return ""
+    own = fits[(fits.roi_a == row.roi_a) & (fits.roi_b == row.roi_b)]
+    if own.group.nunique() != 1:
+        return ""
+    low, high = own.loc[own.r.idxmin()], own.loc[own.r.idxmax()]
+    return (
+        f", a correlation from {low.r:z.2f} where {low.covariate} is {low.value:.3g} to "
+        f"{high.r:z.2f} where it is {high.value:.3g}"
+    )
+
+
+def _size(content: Content, term: str, row: Any) -> str:
+    """Return one pair's estimate with its interval and other sizes, or the F of its joint test."""
+    if term in content.record.joint:
+        return f"F({row.df_num:.0f}, {row.df:.0f}) = {brief(row.statistic, 1)}, {p_is(row.p)}"
+    parts = [f"95% CI {interval(row.ci_low, row.ci_high, row.se)}"]
+    if pd.notna(row.estimate_shrunk):
+        parts.append(f"shrunk, {number(row.estimate_shrunk, row.se)}")
+    if pd.notna(row.estimate_std):
+        parts.append(f"standardised, {brief(row.estimate_std)}")
+    return f"{number(row.estimate, row.se)} ({'; '.join(parts)})"
+
+
 def _answer(content: Content, term: str, method: str) -> str:
     """Say what one method found for one term."""
     rows = content.series[term, method]
@@ -67,11 +106,12 @@ def _answer(content: Content, term: str, method: str) -> str:
     if found.empty:
         text = f"No evidence of an effect among the {pairs} at a false discovery rate of 5%."
     else:
-        higher = int((found.estimate > 0).sum())
-        text = (
-            f"An effect in {len(found):,} of {pairs} at a false discovery rate of 5%: "
-            f"{higher:,} positive, {len(found) - higher:,} negative."
-        )
+        text = f"An effect in {len(found):,} of {pairs} at a false discovery rate of 5%"
+        if term in content.record.joint:
+            text += ", by the joint test."
+        else:
+            higher = int((found.estimate > 0).sum())
+            text += f": {higher:,} positive, {len(found) - higher:,} negative."
         if found.p_fwer.count():
             passed = (found.p_fwer < FDR).sum()
             text += f" Of these, {passed:,} passed the stricter family-wise test."
@@ -80,16 +120,13 @@ def _answer(content: Content, term: str, method: str) -> str:
         if weak := int((found.status == "weak").sum()):
             text += f" The estimate is marked weak in {weak:,}."
     if len(found) or content.has_few_pairs:
-        shrunk = ""
-        if pd.notna(best.estimate_shrunk):
-            shrunk = f"; shrunk, {number(best.estimate_shrunk, best.se)}"
         text += (
             f" {'Clearest' if len(found) else 'Closest'}: "
-            f"{content.pair_name(best.roi_a, best.roi_b)}, "
-            f"{number(best.estimate, best.se)} (95% CI "
-            f"{interval(best.ci_low, best.ci_high, best.se)}{shrunk})"
-            f"{_as_correlations(content, term, best)}."
+            f"{content.pair_name(best.roi_a, best.roi_b)}, {_size(content, term, best)}"
+            f"{_as_correlations(content, term, best)}{_as_a_range(content, term, best)}."
         )
+    if (margin := content.record.settings.equivalence) and rows.q_equivalence.count():
+        text += f" Within ±{margin:g}: {counted((rows.q_equivalence < FDR).sum(), 'pair')}."
     return text
 
 
@@ -106,6 +143,14 @@ def _between(row: pd.Series) -> str:
     return f"{row.network_a} – {row.network_b}"
 
 
+def _with_its_mean(row: pd.Series) -> str:
+    """Return a pair of networks with its mean effect, and whether that rests on few edges."""
+    remarks = [number(row.estimate, row.se)] if pd.notna(row.estimate) else []
+    if note := row.get("note"):
+        remarks.append(note[0].lower() + note[1:].removesuffix("."))
+    return f"{_between(row)} ({'; '.join(remarks)})" if remarks else _between(row)
+
+
 def _of_networks(rows: pd.DataFrame) -> list[str]:
     """Return a sentence on which pairs of networks are significant, if any were tested."""
     if rows.empty or (rows := rows.dropna(subset="p").sort_values("p")).empty:
@@ -114,9 +159,7 @@ def _of_networks(rows: pd.DataFrame) -> list[str]:
         found, rule = rows[rows.p_fwer < FDR], f"a family-wise p under {FDR}"
     else:
         found, rule = rows[rows.q < FDR], f"q < {FDR}"
-    names = some(
-        (f"{_between(row)} ({number(row.estimate, row.se)})" for _, row in found.iterrows()), 3
-    )
+    names = some((_with_its_mean(row) for _, row in found.iterrows()), 3)
     share = f"{len(found):,} of {counted(len(rows), 'pair')} of networks"
     text = f"{share} {'has' if len(found) == 1 else 'have'} {rule}"
     return [f"{text}: {names}." if names else f"{text}."]
@@ -129,10 +172,13 @@ def _of_components(content: Content, term: str) -> list[str]:
     rows, threshold = content.rows_of("components", term), content.record.settings.nbs_threshold
     if rows.empty:
         return [f"No pair passes the NBS threshold of {threshold:g}."]
-    found = rows[rows.p_fwer < FDR]
+    if (rows := of_several_edges(rows)).empty:
+        return [
+            f"Only single pairs pass the NBS threshold of {threshold:g}, and form no component."
+        ]
+    found, nouns = rows[rows.p_fwer < FDR], {1: "positive edge", -1: "negative edge", 0: "edge"}
     sizes = [
-        f"{counted(one.n_edges, ('positive' if one.sign > 0 else 'negative') + ' edge')} "
-        f"({p_is(one.p_fwer)})"
+        f"{counted(one.n_edges, nouns[one.sign])} ({p_is(one.p_fwer)})"
         for one in (found if len(found) else rows[:1]).itertuples()
     ]
     if found.empty:
@@ -144,7 +190,8 @@ def in_brief(content: Content, term: str) -> str:
     """Say what the primary method's tests of networks, components and all pairs found."""
     if content.record.n_pairs == 1:
         return ""
-    sentences = _of_networks(content.rows_of("networks", term)) + _of_components(content, term)
+    sentences = _of_networks(of_several_edges(content.rows_of("networks", term)))
+    sentences += _of_components(content, term)
     for row in content.rows_of("omnibus", term).itertuples():
         sentences.append(f"Over all pairs, the omnibus test gives {p_is(row.p)}.")
     return " ".join(sentences)
@@ -188,7 +235,7 @@ def about_networks(content: Content) -> str:
 
 def network_table(content: Content, term: str) -> PageTable | None:
     """Return the pairs of networks with the lowest p, or None if none was tested."""
-    if (rows := content.rows_of("networks", term)).empty or not rows.p.count():
+    if (rows := of_several_edges(content.rows_of("networks", term))).empty or not rows.p.count():
         return None
     found = is_significant(rows).sum()
     shown = rows.dropna(subset="p").nsmallest(
@@ -202,8 +249,11 @@ def network_table(content: Content, term: str) -> PageTable | None:
         if row.n_unestimated:
             edges += f" of {row.n_edges + row.n_unestimated:,}"
         effect = number(row.estimate, row.se), interval(row.ci_low, row.ci_high, row.se)
-        body.append([_between(row), edges, *effect, *map(p_value, (row.p, row.q, row.p_fwer))])
-    return PageTable(["networks", "edges", "mean effect", "95% CI", "p", "q", "p (FWE)"], body)
+        tests = map(p_value, (row.p, row.q, row.p_fwer, row.get("q_equivalence", np.nan)))
+        body.append([_between(row), edges, *effect, *tests, row.get("note") or ABSENT])
+    head = ["networks", "edges", "mean effect", "95% CI", "p", "q", "p (FWE)"]
+    table = PageTable([*head, "q (equivalence)", "note"], body)
+    return table.without_empty("mean effect", "95% CI", "q (equivalence)", "note")
 
 
 def fitted_tables(content: Content) -> dict[str, PageTable]:
@@ -300,7 +350,7 @@ def motion_pairs_table(content: Content) -> PageTable | None:
                 cells = [term, content.pair_name(row["roi_a"], row["roi_b"])]
                 for side in ("without", "with"):
                     estimate, se, q = (row[f"{name}_{side}"] for name in ("estimate", "se", "q"))
-                    cells += [f"{number(estimate, se)} ({number(se, se)})", p_value(q)]
+                    cells += [with_se(estimate, se), p_value(q)]
                 body.append(cells)
     head = ["term", "pair", "without motion (SE)", "q", "with motion (SE)", "q"]
     return PageTable(head, body) if body else None
@@ -331,14 +381,19 @@ def sites_table(content: Content, term: str) -> PageTable | None:
             [
                 content.pair_name(pair.roi_a, pair.roi_b),
                 number(pair.estimate, pair.se),
-                f"{(np.sign(own) == np.sign(pair.estimate)).sum()} of {len(own)}",
+                f"{(np.sign(own) == np.sign(pair.estimate)).sum()} of {len(own)}"
+                if len(own)
+                else ABSENT,
                 f"{rows.i2.iloc[0]:.0%}" if rows.i2.count() else ABSENT,
                 interval(*span, pair.se),
                 ABSENT if worst is None else f"{p_value(worst.p_without)} ({worst.site})",
             ]
         )
     head = ["pair", "all sites", "sites of that sign", "I²", "with one site left out"]
-    return PageTable([*head, "highest p, and without which"], body) if body else None
+    table = PageTable([*head, "highest p, and without which"], body)
+    if term in content.record.joint:
+        table = table.without_empty(*head)
+    return table if body else None
 
 
 def silent_sites(content: Content, term: str) -> list[str]:
@@ -348,9 +403,9 @@ def silent_sites(content: Content, term: str) -> list[str]:
     rows = pd.concat(own for _, own in panels)
     found = [
         f"{some(own.site.unique(), 20)}: {message}"
-        for message, own in rows[rows.estimate.isna()].groupby("message", sort=False)
+        for message, own in rows[rows.p.isna()].groupby("message", sort=False)
     ]
-    if len(needed := rows.site[rows.estimate_without.isna()].unique()):
+    if len(needed := rows.site[rows.p_without.isna()].unique()):
         found.append(f"Without {some(needed, 20)}, the other sites give no estimate.")
     return found
 
@@ -368,7 +423,11 @@ def about_noise(content: Content) -> list[str]:
     }
     sentences = [f"{content.primary} {allowed[METHODS[content.primary].allows_for_noise]}"]
     if far := at_a_distance(content.methods):
-        rows = content.series[content.terms[0], far[0]]
+        rows = (
+            content.tables["coefficients"]
+            .query(f"method == '{far[0]}'")
+            .drop_duplicates(["roi_a", "roi_b"])
+        )
         if "reliability" in rows and rows.reliability.count():
             sentences.append(
                 "The reliability, about the share of the region means' variance that is signal, "

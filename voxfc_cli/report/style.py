@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BytesIO
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
@@ -20,12 +22,13 @@ from PIL import Image
 from voxfc_cli.errors import some
 from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.messages import warn
-from voxfc_cli.report.content import scale_names
+from voxfc_cli.report.content import Content, scale_names
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 METHOD_COLOURS = dict(zip(METHODS, cycle(PALETTE)))
 EFFECT_COLOURS = matplotlib.colormaps["RdBu_r"].resampled(201).with_extremes(bad="0.75")
+EVIDENCE_COLOURS = matplotlib.colormaps["Purples"].resampled(201).with_extremes(bad="0.75")
 MISSING_GLYPH = r"Glyph (\d+) .*missing from"
 DPI = 150
 # The digits past a hundredth of a point in an SVG path. Only paths end their lines with a space.
@@ -77,6 +80,34 @@ def effect_label(*methods: str) -> str:
     return f"effect on {scale_names(*methods)}"
 
 
+class Shading(NamedTuple):
+    """What the colours of a term's figure stand for: its effects, or −log₁₀ p of a joint test."""
+
+    label: str
+    is_signed: bool
+
+    @classmethod
+    def of(cls, content: Content, term: str, method: str) -> "Shading":
+        """Return the shading of a term's results by one method."""
+        if term in content.record.joint:
+            return cls("−log₁₀ p of the joint test", False)
+        return cls(effect_label(method), True)
+
+    def values(self, rows: pd.DataFrame) -> pd.Series:
+        """Return the value that each row is coloured by."""
+        return rows.estimate if self.is_signed else -np.log10(rows.p.clip(lower=1e-30))
+
+    @property
+    def colours(self) -> Colormap:
+        """The colours from the lowest value to the highest. A joint test has just one hue."""
+        return EFFECT_COLOURS if self.is_signed else EVIDENCE_COLOURS
+
+    def span(self, values: Any) -> Normalize:
+        """Return the range of the colours, which reaches the largest of these values."""
+        limit = largest_size(values)
+        return Normalize(-limit if self.is_signed else 0, limit)
+
+
 def place(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
     """Add axes of this size to a figure, at this many inches from its top left corner.
 
@@ -98,14 +129,14 @@ def draw_grid(axis: Axes, values: Any, extent: Any, **look: Any) -> None:
     axis.imshow(values, extent=extent, origin="lower", aspect="auto", interpolation="none", **look)
 
 
-def add_colour_bar(axis: Axes, limit: float, label: str, upright: bool = False) -> None:
-    """Make these axes a colour bar of `EFFECT_COLOURS`, from −limit to limit."""
-    ramp, span = np.linspace(0, 1, 256)[None], (-limit, limit)
+def add_colour_bar(axis: Axes, shading: Shading, norm: Normalize, upright: bool = False) -> None:
+    """Make these axes a bar of a shading's colours, over the range of `norm`."""
+    ramp, span = np.linspace(0, 1, 256)[None], (norm.vmin, norm.vmax)
     values, extent = (ramp.T, (0, 1, *span)) if upright else (ramp, (*span, 0, 1))
-    draw_grid(axis, values, extent, cmap=EFFECT_COLOURS)
+    draw_grid(axis, values, extent, cmap=shading.colours)
     along, across = (axis.yaxis, axis.xaxis) if upright else (axis.xaxis, axis.yaxis)
     along.set_major_locator(MaxNLocator(4))
-    along.set_label_text(label)
+    along.set_label_text(shading.label)
     across.set_visible(False)
     if upright:
         axis.yaxis.tick_right()
@@ -115,7 +146,7 @@ def add_colour_bar(axis: Axes, limit: float, label: str, upright: bool = False) 
 
 def largest_size(values: Any) -> float:
     """Return the largest absolute value, or 1 if all are zero or missing."""
-    return float(np.fmax.reduce(np.abs(np.asarray(values, dtype=float)), initial=0)) or 1.0
+    return float(np.fmax.reduce(np.abs(np.asarray(values, dtype=float)), None, initial=0)) or 1.0
 
 
 def as_png(figure: Figure) -> bytes:

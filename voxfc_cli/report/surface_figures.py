@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from voxfc_cli.arrays import Array
 from voxfc_cli.report.content import Content
 from voxfc_cli.report.cortex import Cortex, Sight
-from voxfc_cli.report.style import EFFECT_COLOURS, largest_size, place
+from voxfc_cli.report.style import Shading, place
 from voxfc_cli.results import FDR
 
 VIEWS = {
@@ -62,14 +62,15 @@ def region_effects(content: Content, term: str) -> Figure | None:
 
     There is no figure without a mesh, or without an estimate.
     """
-    rows, cortex = content.drawn[term, content.primary].dropna(subset="estimate"), content.cortex
+    rows, cortex = content.drawn[term, content.primary].dropna(subset="p"), content.cortex
     if cortex is None or rows.empty:
         return None
     ends = pd.concat(rows.assign(roi=rows[end]) for end in ("roi_a", "roi_b"))
-    means = ends.groupby("roi").estimate.mean()
+    shading = Shading.of(content, term, content.primary)
+    means = shading.values(ends).groupby(ends.roi.to_numpy()).mean()
     counts = (ends.q < FDR).groupby(ends.roi.to_numpy()).sum()
-    limit = largest_size(means)
-    panels = [(means, Normalize(-limit, limit), EFFECT_COLOURS, "mean effect")]
+    label = "mean effect" if shading.is_signed else "mean −log₁₀ p"
+    panels = [(means, shading.span(means), shading.colours, label)]
     if counts.any():
         span = Normalize(0, counts.max())
         panels.append((counts, span, colormaps["magma_r"], f"pairs at q < {FDR}"))

@@ -23,9 +23,18 @@ COMMON = {
     "factor": "A categorical covariate",
     "contrast": "The two levels whose difference is estimated",
     "level": "A level of the factor",
-    "estimate": "The term's effect on connectivity",
+    "estimate": "The term's effect on connectivity; empty for a joint test",
     "estimate_shrunk": "The estimate shrunk toward zero by the spread of all pairs' estimates, "
     "which is the size to expect in new data. It needs 100 pairs",
+    "estimate_std": "The estimate over the SD of the residuals, times the covariate's SD if that "
+    "is a number. For two groups it is Cohen's d",
+    "p_equivalence": "The p-value against an effect as large as the margin of --equivalence, from "
+    "two one-sided tests",
+    "q_equivalence": "p_equivalence adjusted for the false discovery rate, as q is",
+    "covariate": "The numeric covariate that the curve runs along",
+    "value": "The covariate's value",
+    "n_possible": "The number of pairs that the run's regions make in these networks",
+    "note": "Says so where the test stands for only a few of the networks' edges",
     "min_distance": "The distance beyond which voxels were paired",
     **{
         f"holds_{name}": f"Whether the pair keeps its sign and significance {words.when}; empty if "
@@ -38,7 +47,7 @@ COMMON = {
     "df_num": "The number of coefficients that are tested together",
     "ci_low": "The lower end of the 95% confidence interval",
     "ci_high": "The upper end of the 95% confidence interval",
-    "p": "The two-sided p-value, uncorrected",
+    "p": "The uncorrected p-value, which is two-sided unless --alternative was given",
     "q": "p adjusted for the false discovery rate, over the rows of one method and term",
     "p_fwer": "p adjusted for the family-wise error rate by permutation, over the same rows",
     "correlation": "r at this level, and at the sample's mean of the other terms",
@@ -57,7 +66,7 @@ COMMON = {
     "homogeneity_warning": "Whether a region's homogeneity moves with the term, so that a change "
     "in noise may pass for an effect",
     "component": "The number of a component of the network-based statistic",
-    "sign": "1 for a component of positive effects, and -1 for one of negative",
+    "sign": "1 for a component of positive effects, -1 for one of negative, and 0 for a joint test",
     "qcfc": "The pair's correlation with head motion across people, given the other terms",
     "site": "The site at which the scans were made",
     "i2": "The share of the sites' disagreement that is beyond chance, from 0 to 1",
@@ -81,12 +90,38 @@ COMMON = {
     "variable": "The covariate that changes within participants",
     "series": "The participant's level of a factor in the term, by which the lines are coloured",
 }
-EFFECTS = ("estimate", "estimate_shrunk", "se", "se_analytic", "ci_low", "ci_high")
+EFFECTS = (
+    "estimate",
+    "estimate_before",
+    "estimate_shrunk",
+    "se",
+    "se_analytic",
+    "ci_low",
+    "ci_high",
+)
 COMPARED = ("estimate", "se", "ci_low", "ci_high", "p", "q")
+OF_A_CORRELATION = {
+    "ci_low": "The lower end of the correlation's 95% confidence interval",
+    "ci_high": "The upper end of the correlation's 95% confidence interval",
+}
+CURVE_GROUP = "The levels of the factors that the covariate interacts with; empty if it has none"
 OWN = {  # by table, the columns that mean something else there
-    "fitted": {
-        "ci_low": "The lower end of the correlation's 95% confidence interval",
-        "ci_high": "The upper end of the correlation's 95% confidence interval",
+    "fitted": OF_A_CORRELATION,
+    "curves": {
+        "group": CURVE_GROUP,
+        "r": "The fitted correlation at this value, and at the sample's mean of the other terms",
+        **OF_A_CORRELATION,
+    },
+    "curve_people": {
+        "group": CURVE_GROUP,
+        "r": "The row's own correlation by the primary method, adjusted for the other terms",
+    },
+    "replication": {
+        "estimate_before": "The term's effect in the earlier results",
+        "p": "The one-sided p-value in the direction found before, or that of a joint test",
+        "q": "p adjusted for the false discovery rate, over the pairs found before for the term",
+        "replicated": "Whether q is under 0.05; empty if the pair could not be tested, and for a "
+        "joint test, which has no direction",
     },
     "joint_tests": {
         "statistic": "The F statistic of all the term's coefficients",
@@ -164,7 +199,7 @@ def _entry(table: str, column: str, scales: Mapping[str, str]) -> dict[str, obje
     is_effect = column.split("_with")[0] in EFFECTS
     if column.endswith("_mm") or column == "min_distance":
         entry["Units"] = "mm"
-    elif is_effect and table not in ("fitted", "motion_terms"):
+    elif is_effect and table not in ("fitted", "curves", "motion_terms"):
         entry["Units"] = _units(scales)
     return entry | ({"Levels": STATUSES} if column == "status" else {})
 

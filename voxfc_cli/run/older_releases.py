@@ -65,8 +65,8 @@ FIT_REVISION = 1
 # Results with no number took the bootstrap's covariance as exact. Those with 1 may come from a
 # later manifest than the run's copy of it. Up to 2, roi-mean used the voxels that a group shared,
 # and the fingerprint listed where values could come from. Up to 3, there was no noise-matched,
-# and small groups were permuted.
-RESULTS_REVISION = 4
+# and small groups were permuted. Up to 4, a spline's findings were its single coefficients.
+RESULTS_REVISION = 5
 
 EARLIER = "an earlier voxfc "
 EARLIER_DEFAULT_METHODS: tuple[MethodName, ...] = ("latent", "disattenuated", "voxel", "roi-mean")
@@ -79,6 +79,11 @@ WITHOUT_FINDINGS = (
     "These results were made before voxfc had noise-matched or checked whether each finding holds. "
     "To make them anew with both, run the regress command with --overwrite or another --name."
 )
+WITHOUT_CURVES = (
+    "These results were made before voxfc had curves, standardised effects and family-wise joint "
+    "tests. To add those, run the regress command with --overwrite or another --name."
+)
+BASIS_COEFFICIENT = re.compile(r"\b(bs|poly)\(.*\)\[2\]")  # the second of several
 _WITHDRAWN_ADVICE = re.compile(r" (Use|Compare with) voxel[^.]*\.|; use voxel")
 
 
@@ -306,6 +311,18 @@ def precedes_noise_matched(record: AnalysisRecord) -> bool:
     return (record.revision or 0) < 4
 
 
+def precedes_curves(record: AnalysisRecord) -> bool:
+    """Return whether results are from before a joint test could be a finding."""
+    return (record.revision or 0) < 5
+
+
+def what_results_lack(record: AnalysisRecord) -> str:
+    """Say what `regress` would add to sound results of an older release, or return nothing."""
+    if precedes_noise_matched(record):
+        return WITHOUT_FINDINGS
+    return WITHOUT_CURVES if precedes_curves(record) else ""
+
+
 def as_asked(record: AnalysisRecord, asked: RegressSettings) -> RegressSettings:
     """Return a record's settings, changed to those asked for where only a default has changed.
 
@@ -484,7 +501,9 @@ def _changed_design(manifest: Manifest, settings: RegressSettings, record: Analy
     design = build_design(settings, covariates)
     changes = {
         "dropped a power from the formula": with_powers(settings.formula) != settings.formula,
-        "took the bootstrap's covariance as exact in joint tests": bool(design.joint),
+        "took the bootstrap's covariance as exact in joint tests": any(
+            not term.is_gathered for term in design.joint.values()
+        ),
         "used covariates of sessions or runs that are not analysed": any(
             _has_unused_values(rows, name) for rows in covariates.sources for name in design.columns
         ),
@@ -520,6 +539,10 @@ def outdated_results(
     record: AnalysisRecord,
 ) -> str:
     """Say why results whose inputs are unchanged may be wrong all the same, or return nothing."""
+    if precedes_curves(record) and any(map(BASIS_COEFFICIENT.search, record.terms)):
+        return (
+            EARLIER + "took single coefficients of a curve for findings, in place of its joint test"
+        )
     if not precedes_noise_matched(record):
         return ""
     is_early = (record.revision or 0) < 3
@@ -587,6 +610,8 @@ def upgrade_results(
     from voxfc_cli.analysis.tables import choose_primary
 
     warnings = _doubts(record, outdated) + record.warnings
+    if precedes_curves(record):
+        coefficients = coefficients.assign(estimate_std=np.nan)
     if precedes_noise_matched(record):
         coefficients = coefficients.assign(estimate_shrunk=np.nan)
         if "disattenuated" in record.settings.method:

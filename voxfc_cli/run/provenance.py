@@ -19,9 +19,15 @@ from voxfc_cli.inputs.manifest import FILE_COLUMNS
 from voxfc_cli.run import older_releases
 from voxfc_cli.run.cohort import Cohort, beside
 from voxfc_cli.run.folder import RunFolder
-from voxfc_cli.run.results import AnalysisRecord, Provenance
+from voxfc_cli.run.results import AnalysisRecord, Provenance, ResultsFolder
 from voxfc_cli.run.selection import Selection
-from voxfc_cli.settings import CovarianceSettings, RegressSettings, as_table
+from voxfc_cli.settings import (
+    CovarianceSettings,
+    RegressSettings,
+    as_pairs_table,
+    as_table,
+    names_networks,
+)
 
 if TYPE_CHECKING:  # these bring pandas, which `extract` does without
     from voxfc_cli.analysis.effects import Analysis
@@ -35,6 +41,8 @@ CALLED = {
     "smoothing": "the smoothing that the scans' names or sidecars show",
     "regions": "the regions' names",
     "networks": "the networks",
+    "pairs": "the pairs",
+    "earlier": "the results to replicate",
     "rows": "who is analysed",
     "sites": "the sites",
     "clusters": "the clusters",
@@ -60,9 +68,15 @@ def networks_of(cohort: Cohort, settings: RegressSettings) -> Networks:
 
 def _moved(settings: RegressSettings, name: str, move: Callable[[Path], Path]) -> RegressSettings:
     """Return settings under another name, with `move` applied to the path of each table."""
-    changes = {"name": name, "covariates": settings.covariates and move(settings.covariates)}
+    changes: dict[str, object] = {"name": name}
+    changes["covariates"] = settings.covariates and move(settings.covariates)
     if settings.networks_table:
         changes["networks"] = as_table(move(settings.networks_table))
+    changes["replicate"] = settings.replicate and move(settings.replicate)
+    changes["pairs"] = tuple(
+        text if names_networks(text) else as_pairs_table(move(Path(text)))
+        for text in settings.pairs
+    )
     return settings.model_copy(update=changes)
 
 
@@ -108,6 +122,16 @@ def _of_whole_scans(selection: Selection, settings: RegressSettings) -> dict[str
     return {"mean_fc": fingerprint(regions), "smoothing": fingerprint(widest)}
 
 
+def _of_choice(selection: Selection, settings: RegressSettings) -> dict[str, str]:
+    """Hash the pairs where other files choose them, and any results that are replicated."""
+    used = {}
+    if settings.pairs or settings.replicate:
+        used["pairs"] = fingerprint(selection.edges.pairs.tolist())
+    if settings.replicate and (earlier := ResultsFolder(settings.replicate).record()):
+        used["earlier"] = earlier.fingerprint
+    return used
+
+
 def _of_networks(networks: Networks) -> dict[str, str]:
     return {"networks": fingerprint(list(networks.of_region.items()))}
 
@@ -151,7 +175,7 @@ def provenance(
     run, settings, headers = cohort.run, analysis.settings, selection.grouping.headers.values()
     stored = stored_settings(settings, run)
     used = _of_scans(selection, covariance) | _of_networks(analysis.networks)
-    used |= _of_whole_scans(selection, settings)
+    used |= _of_whole_scans(selection, settings) | _of_choice(selection, settings)
     used |= _of_design(settings, analysis.covariates, analysis.design)
     flags = stored.model_dump(mode="json", exclude={"name"})
     whole = fingerprint(flags, used, selection.fits_stamp)
@@ -191,7 +215,7 @@ def why_other_values(
     from voxfc_cli.design.matrix import build_design
 
     then, now = older_releases.values_used(record), _of_scans(selection, covariance)
-    now |= _of_whole_scans(selection, settings)
+    now |= _of_whole_scans(selection, settings) | _of_choice(selection, settings)
     table = settings.networks_table
     is_away = not table.exists() if table else older_releases.lost_label_table(cohort)
     if "networks" in then and not is_away:
@@ -205,7 +229,7 @@ def why_other_values(
         if now["motion"] == fingerprint(None) and older_releases.lost_motion(selection.grouping):
             del now["motion"]
     changed = [key for key in then if key in now and now[key] != then[key]]
-    for first in ("scans", "rows"):  # with other people, every other value differs too
+    for first in ("earlier", "pairs", "scans", "rows"):  # each changes the values after it too
         if first in changed:
             return f"{CALLED[first]} changed"
     return f"{some(CALLED.get(key, f'the {key}') for key in changed)} changed" if changed else ""

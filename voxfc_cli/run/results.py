@@ -52,6 +52,7 @@ from voxfc_cli.settings import CovarianceSettings, ExtractSettings, MethodName, 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from voxfc_cli.arrays import Array
     from voxfc_cli.run.pconn import SurfaceRegions
 
 StoredSettings = Annotated[RegressSettings, WHOLE]  # less the name, which is the folder's
@@ -213,6 +214,11 @@ class ResultsFolder:
         if terms:
             table = table.filter(pc.is_in(table["term"], pa.array(terms)))
         return table.to_pandas()
+
+    def pairs(self) -> "Array":
+        """Return the pairs that were analysed, as pairs × 2 labels."""
+        with open_parquet(self.path / "coefficients.parquet", Artifact) as (file, _):
+            return file.read(["roi_a", "roi_b"]).to_pandas().drop_duplicates().to_numpy()
 
     def listed(self, part: Part) -> dict[str, int]:
         """Return the CRC of each file in a part's record, but for any outside the folder."""

@@ -7,14 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.design.edges import Edges
+from voxfc_cli.design.edges import Edges, NetworksOfRegions
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.run.artifacts import Checked
+from voxfc_cli.run.earlier import read_earlier
 from voxfc_cli.run.fits import FitHeader, Fits
 from voxfc_cli.run.groups import CannotFit, FitKey, Grouping
 from voxfc_cli.run.scans import ScanHeader
+from voxfc_cli.settings import RegressSettings, names_networks
 
 
 def needing_fits(methods: Collection[str]) -> list[str]:
@@ -25,6 +27,23 @@ def needing_fits(methods: Collection[str]) -> list[str]:
     from voxfc_cli.glm.methods import drawing_on
 
     return drawing_on("fits", methods)
+
+
+def choose_edges(
+    settings: RegressSettings, names: dict[int, str], networks: NetworksOfRegions
+) -> Edges:
+    """Return the pairs that an analysis tests, among the regions that have these names."""
+    if settings.replicate:
+        return read_earlier(settings.replicate).edges(names)
+    return Edges.chosen(settings, names, networks)
+
+
+def regions_of(settings: RegressSettings, names: dict[int, str]) -> list[int]:
+    """Return the labels of the regions in the chosen pairs, or all where networks choose them."""
+    is_chosen = settings.pair or settings.pairs or settings.replicate
+    if not is_chosen or any(map(names_networks, settings.pairs)):
+        return list(names)
+    return choose_edges(settings, names, dict).labels
 
 
 def kept_keys(fit_keys: list[FitKey], leave_out: Collection[str]) -> list[FitKey]:

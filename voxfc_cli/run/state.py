@@ -25,7 +25,7 @@ from voxfc_cli.run.folder import TablesHeader
 from voxfc_cli.run.groups import FitKey, Grouping, group_scans
 from voxfc_cli.run.results import AnalysisRecord, ReportRecord, ResultsFolder
 from voxfc_cli.run.scans import ParcelsHeader, ScanHeader
-from voxfc_cli.run.selection import Selection, kept_keys, needing_fits
+from voxfc_cli.run.selection import Selection, choose_edges, kept_keys, needing_fits
 from voxfc_cli.run.summaries import read_mean_fc
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 
@@ -316,9 +316,22 @@ class RunState:
         displacement = cache(self._displacement)
         return replace(found, displacement=displacement, mean_fc=mean_fc, minutes=self._minutes)
 
-    def select(self, settings: RegressSettings) -> Selection:
-        """Return an analysis's pairs, methods and fits. Raise unless all scans are up to date."""
-        edges, grouping = Edges.chosen(settings, self.cohort.names), self.grouping()
+    def _edges(self, settings: RegressSettings, is_stored: bool) -> Edges:
+        """Return an analysis's pairs. Stored results keep theirs if what chose them is away."""
+        sources = [*settings.pairs_tables, settings.replicate]
+        if settings.pairs:
+            sources.append(settings.networks_table)
+        if is_stored and not all(path.exists() for path in sources if path):
+            return Edges(self.folder(settings.name).pairs(), self.cohort.names)
+        networks = partial(provenance.networks_of, self.cohort, settings)
+        return choose_edges(settings, self.cohort.names, lambda: networks().of_region)
+
+    def select(self, settings: RegressSettings, is_stored: bool = False) -> Selection:
+        """Return an analysis's pairs, methods and fits. Raise unless all scans are up to date.
+
+        `is_stored` says that the settings are those of stored results, whose tables may be away.
+        """
+        edges, grouping = self._edges(settings, is_stored), self.grouping()
         fit_keys, methods = grouping.fit_keys(edges.labels), settings.methods
         kept = kept_keys(fit_keys, settings.leave_out_fit)
         checked = {key: self.fit(key) for key in kept} if needing_fits(methods) else {}
@@ -365,7 +378,7 @@ class RunState:
                     "they were made from another manifest than the run's own copy, which may be "
                     f"the older one; put {self.cohort.manifest.table.path} back first"
                 )
-            selection = state.select(settings)
+            selection = state.select(settings, is_stored=True)
             given = self.cohort, state.covariance, selection, settings
             reason = older_releases.why_other_inputs(*given, record) or provenance.why_other_values(
                 *given, lambda: state.covariates(settings), record

@@ -6,15 +6,14 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, get_args
 
-from voxfc_cli.design.edges import regions_of
 from voxfc_cli.errors import VoxfcError, command
 from voxfc_cli.records import Record
 from voxfc_cli.run.artifacts import FORMAT_VERSION, Artifact, Checked, State, judge, not_done
 from voxfc_cli.run.groups import Grouping
-from voxfc_cli.run.provenance import regress_command, unchecked_table
+from voxfc_cli.run.provenance import asked_settings, regress_command, unchecked_table
 from voxfc_cli.run.results import AnalysisRecord
 from voxfc_cli.run.scans import copies_warning, identical_scans
-from voxfc_cli.run.selection import needing_fits
+from voxfc_cli.run.selection import needing_fits, regions_of
 from voxfc_cli.run.state import RunState
 
 Items = Mapping[str, Checked[Any]]
@@ -94,7 +93,8 @@ def _asked_regions(state: RunState, analyses: Iterable[Checked[AnalysisRecord]])
     names, records = state.cohort.names, [results.found for results in analyses]
     with suppress(VoxfcError):
         if all(records):
-            return {k for found in filter(None, records) for k in regions_of(found.settings, names)}
+            asked = (asked_settings(found, state.run, "any") for found in filter(None, records))
+            return {k for settings in asked for k in regions_of(settings, names)}
     return set(names)
 
 

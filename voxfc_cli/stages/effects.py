@@ -25,7 +25,9 @@ from voxfc_cli.inputs.sources import repeats
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import one_blas_thread
 from voxfc_cli.run.artifacts import as_stored
+from voxfc_cli.run.earlier import read_earlier, shared_people_warnings
 from voxfc_cli.run.groups import group_scans
+from voxfc_cli.run.selection import choose_edges
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 
 Scans = list[ScanSummary] | Array
@@ -210,11 +212,16 @@ def effects(
     covariates = Covariates.read(manifest, None, (), settings.repeated, settings.leave_out)
     covariates.minutes = partial(_minutes, scans)
     covariates.mean_fc = cache(partial(_mean_fc, scans))
-    design, edges = build_design(settings, covariates, list(groups)), Edges.chosen(settings, names)
-    edges.require_few_enough(settings.method, len(design.contrasts))
+    design = build_design(settings, covariates, list(groups))
     networks = find_networks(settings.networks, names, dict)
+    edges = choose_edges(settings, names, lambda: networks.of_region)
+    edges.require_few_enough(settings.method, len(design.contrasts))
+    if earlier := read_earlier(settings.replicate) if settings.replicate else None:
+        earlier.require_same_terms(design)
     centres = np.full((len(edges.labels), 3), np.nan)
-    analysis = Analysis(settings, edges, covariates, design, networks, centres, groups)
+    analysis = Analysis(
+        settings, edges, covariates, design, networks, centres, groups, False, earlier
+    )
     with one_blas_thread():
         set_aside = {scan.row for scan in covariates.set_aside}
         statistics = _statistics(scans, design, edges, distances, set_aside)
@@ -225,6 +232,7 @@ def effects(
         design.describe_groups() + results.overview.notes + [*results.overview.conclusions.values()]
     ):
         say(text)
-    for text in manifest.lookalikes() + _quality_warning(scans, design) + results.overview.warnings:
+    doubts = manifest.lookalikes() + shared_people_warnings(settings, design.dependence.cluster_of)
+    for text in doubts + _quality_warning(scans, design) + results.overview.warnings:
         warn(text)
     return as_stored(results.tables["coefficients"])

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 from voxfc_cli.design.covariates import stand_in_for_mean_fc
-from voxfc_cli.design.edges import Edges, regions_of
+from voxfc_cli.design.edges import NetworksOfRegions
 from voxfc_cli.design.head_motion import find_motion
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.glm.methods import drawing_on
@@ -18,9 +18,10 @@ from voxfc_cli.inputs.manifest import Manifest, Scan
 from voxfc_cli.inputs.scans import MAX_VOLUMES, plan_scan
 from voxfc_cli.messages import warn
 from voxfc_cli.run.cohort import Cohort
+from voxfc_cli.run.earlier import read_earlier
 from voxfc_cli.run.groups import CannotFit, group_scans
 from voxfc_cli.run.provenance import networks_of
-from voxfc_cli.run.selection import needing_fits
+from voxfc_cli.run.selection import choose_edges, needing_fits, regions_of
 from voxfc_cli.run.state import RunState
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 
@@ -37,19 +38,27 @@ def check_regress(config: Config, cohort: Cohort) -> None:
     design = build_design(settings, covariates)
     if settings.motion:
         find_motion(settings, covariates)
-    networks_of(cohort, settings)
-    check_pair_count(settings, cohort.names, len(design.contrasts))
+    networks = networks_of(cohort, settings).of_region
+    check_pair_count(settings, cohort.names, len(design.contrasts), lambda: networks)
+    if settings.replicate:
+        read_earlier(settings.replicate).require_same_terms(design)
 
 
-def check_pair_count(settings: RegressSettings, names: dict[int, str], contrasts: int) -> int:
+def check_pair_count(
+    settings: RegressSettings,
+    names: dict[int, str],
+    contrasts: int,
+    networks: NetworksOfRegions = dict,
+) -> int:
     """Return the number of pairs, or raise `VoxfcError` if `regress` would refuse them.
 
     Args:
         settings: The choice of pairs and methods.
         names: The regions' names by their labels.
         contrasts: The number of contrasts in the design.
+        networks: Gives each region's network.
     """
-    edges = Edges.chosen(settings, names)
+    edges = choose_edges(settings, names, networks)
     edges.require_few_enough(settings.method, contrasts)
     edges.saved(settings.save_y)
     return len(edges.pairs)

@@ -19,13 +19,14 @@ from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import default_jobs, one_blas_thread
 from voxfc_cli.results import Caution, LeftOut
 from voxfc_cli.run.cohort import Cohort
+from voxfc_cli.run.earlier import read_earlier, refuse_to_replace_own_input, shared_people_warnings
 from voxfc_cli.run.fit_statistics import Rows, read_step_one
 from voxfc_cli.run.fit_tables import UNSHARED, update_step_one_tables
 from voxfc_cli.run.fitting import find_misfits
 from voxfc_cli.run.folder import describe_run
 from voxfc_cli.run.geometry import ensure_distances, surface_geometry
 from voxfc_cli.run.groups import FitKey
-from voxfc_cli.run.older_releases import WITHOUT_FINDINGS, precedes_noise_matched
+from voxfc_cli.run.older_releases import what_results_lack
 from voxfc_cli.run.pconn import SurfaceRegions
 from voxfc_cli.run.provenance import networks_of, provenance
 from voxfc_cli.run.quality import arisen_since, doubts_of_scans, update_quality
@@ -53,6 +54,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     recorded = RunState.as_recorded(Cohort.open(path))
     state = recorded.for_analysis(settings)
     cohort, folder = state.cohort, state.folder(settings.name)
+    refuse_to_replace_own_input(settings, folder)
     guard = guard_results(state, settings)
     selection = state.select(settings)
     record_manifest(state)
@@ -60,6 +62,8 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     groups, edges = selection.grouping.participants, selection.edges
     design = build_design(settings, covariates, list(groups))
     edges.require_few_enough(settings.method, len(design.contrasts))
+    if earlier := read_earlier(settings.replicate) if settings.replicate else None:
+        earlier.require_same_terms(design)
     if not execution.overwrite:
         protect_results(state, settings)
     update_step_one_tables(
@@ -71,19 +75,19 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
         say(text)
     state.run.sweep("parcels", "scans", "summaries", "distances", "fits", "pairs", "results")
 
-    is_older = (stored := folder.record()) and precedes_noise_matched(stored)
-    is_current = state.has_current_results(settings) and not (is_older and execution.overwrite)
+    lacking = (stored := folder.record()) and what_results_lack(stored)
+    is_current = state.has_current_results(settings) and not (lacking and execution.overwrite)
     if is_current:
         folder.recover()
         say(f"regress: {folder.path} is up to date.")
-        if is_older:
-            say(WITHOUT_FINDINGS)
+        if lacking:
+            say(lacking)
     else:
         selection.require_an_answer(settings.primary)
         edges.saved(settings.save_y)  # a slip in it should not wait for the long work
         centres, own_fits = np.array(cohort.centres(edges.labels)), selection.grouping.own_fits
         analysis = Analysis(
-            settings, edges, covariates, design, networks, centres, groups, own_fits
+            settings, edges, covariates, design, networks, centres, groups, own_fits, earlier
         )
         again = command("regress", path, *settings.flags())
         with one_blas_thread(), discarding_damage(state, again):
@@ -118,7 +122,8 @@ def _compute(
     if at_a_distance(methods) or measured.step_one:
         straight = ensure_distances(grouping, selection.edges.labels, jobs)
 
-    doubts = _doubts(state, analysis.settings, analysis.design)
+    doubts = shared_people_warnings(analysis.settings, analysis.design.dependence.cluster_of)
+    doubts += _doubts(state, analysis.settings, analysis.design)
     results = analyse(analysis, measured, jobs)
 
     overview = results.overview.with_(

@@ -95,7 +95,7 @@ class Method(ABC):
         voxels: Sequence[JointGroup] = (),
         networks: NetworkDefinition | None = None,
     ) -> Effects:
-        """Estimate and test every contrast of the plan, for a block of pairs.
+        """Estimate the plan's contrasts and make its tests, for a block of pairs.
 
         Args:
             statistics: Arrays of pairs × rows, from the method's `source`.
@@ -107,7 +107,7 @@ class Method(ABC):
         problem, effects = self.begin(statistics, signals, plan)
         pairs = np.flatnonzero(effects.status[:, 0] < Status.NO_SIGNAL)
         if not len(pairs):
-            return effects
+            return effects.of_tests(plan.shown_tests)
         if plan.plug_in or not self.uses_signals:
             signals = None  # Step 1's error is not carried into the SEs
         for places, own in plan.by_present_rows(problem.counts[pairs]):
@@ -119,7 +119,7 @@ class Method(ABC):
                 own_signals = signals.take(part) if signals else None
                 own_networks = networks.take(part) if networks else None
                 self._fit(effects, part, problem.take(part), own_signals, own, own_networks)
-        return effects
+        return effects.of_tests(plan.shown_tests)
 
     def _fit(
         self,
@@ -133,47 +133,50 @@ class Method(ABC):
         """Solve, resample and permute the pairs at these places, and write to `effects`."""
         solution = solve(problem, plan.basis)
         function = problem.evaluate(solution.beta @ plan.basis.x.T, solution.rank)
-        weights, correction = function.weight, None
-        if plan.clusters:
-            correction = ClusterCorrection(plan.basis, weights, solution.null_space, plan.clusters)
+        correction = None
+        if clusters := plan.clusters:
+            correction = ClusterCorrection(
+                plan.basis, function.weight, solution.null_space, clusters
+            )
         influence = influences(function, solution, signals, plan, correction)
         covariance = linearised = linearised_covariance(influence, plan)
         if plan.refit:
             covariance, failed = refitted_covariance(problem, solution, signals, plan)
-            effects.failed_resamples[pairs] = failed
+            effects.failed_resamples[pairs, : len(plan.contrasts)] = failed
         sd_factors, df = enter_estimates(
-            effects, pairs, solution, covariance, weights, plan, correction
+            effects, pairs, solution, covariance, function, plan, correction
         )
         self.annotate(effects, pairs, problem, solution, plan)
+        p = effects.p[pairs]
         if networks:
-            networks.add_influences("influence", influence, sd_factors, plan)
+            networks.add_influences("influence", influence, sd_factors, p, plan)
 
         # Permuting holds Step 1 fixed, so a statistic is shrunk by what Step 1 adds to its SE.
         shrink = np.ones_like(sd_factors)
         if signals is not None and plan.permuted:
             held = influences(function, solution, None, plan, correction)
             if networks:
-                networks.add_influences("held", held, sd_factors, plan)
+                networks.add_influences("held", held, sd_factors, p, plan)
             fixed = np.einsum("pkk->pk", linearised_covariance(held, plan))
             whole = np.einsum("pkk->pk", linearised)
             shrink = np.sqrt(np.abs(np.divide(fixed, whole, out=shrink, where=whole > fixed)))
 
         for k in plan.permuted:
-            has_se = np.isfinite(sd_factors[:, k])
-            own, null = fit_null(problem, solution.beta, has_se, plan.basis_contrasts[k], plan)
+            own, null = fit_null(problem, solution.beta, np.isfinite(p[:, k]), k, plan)
             if not len(own):
                 continue
             test = permutation_test(null, k, plan)
-            summed = networks.take(own) if networks and k in networks.contrasts else None
+            summed = networks.take(own) if networks and k in networks.tests else None
             t = summed.threshold if summed else np.inf
             cuts = test.squared_cut(t, df[own, k], effects.n[pairs[own]], solution.rank[own])
             drawn = test.null_distribution(effects.largest[k] ** 2, cuts)
-            statistic = test.statistic * shrink[own, k]
+            factor = shrink[own][:, plan.members(k)].min(axis=1)
+            statistic = test.statistic * factor
             effects.statistic[pairs[own], k] = np.abs(statistic)
             effects.largest[k] = np.sqrt(drawn.largest)
             if summed:
                 summed.add_null_fit(k, null)
-                summed.add_draws(k, statistic, test.squares * shrink[own, k] ** 2, cuts, drawn)
+                summed.add_draws(k, statistic, test.squares * factor**2, cuts, drawn)
 
 
 def counts_of(volumes: Array, plan: Plan) -> Array:

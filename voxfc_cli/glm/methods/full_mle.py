@@ -51,11 +51,11 @@ class FullMle(Latent):
         converged = np.array([best.converged and np.abs(eta).max() < RUN_OFF])
         solution = Solution(best.point[None, :size] * unit, converged, start.null_space, start.rank)
         influence = -unit * inverse_hessian(best.local, best.free)[:size] @ best.local.gradients.T
-        weights = problem.evaluate(eta[None], start.rank).weight
+        function = problem.evaluate(eta[None], start.rank)
         covariance = linearised_covariance(influence[None], plan)
-        sd_factors, _ = enter_estimates(effects, np.array([0]), solution, covariance, weights, plan)
+        factors, _ = enter_estimates(effects, np.array([0]), solution, covariance, function, plan)
         if networks:
-            networks.add_influences("influence", influence[None], sd_factors, plan)
+            networks.add_influences("influence", influence[None], factors, effects.p, plan)
         return effects
 
 

@@ -56,7 +56,7 @@ class Univariate(Latent):
         residual = np.square(function.score).sum(axis=1) / freedom
         inverse = plan.basis.invert(function.weight, solution.null_space)
         unscaled = np.einsum("ka,pab,kb->pk", plan.basis_contrasts, inverse, plan.basis_contrasts)
-        effects.se_analytic[pairs] = np.sqrt(residual[:, None] * unscaled)
+        effects.se_analytic[pairs, : len(plan.contrasts)] = np.sqrt(residual[:, None] * unscaled)
         effects.se_analytic[np.isnan(effects.se)] = np.nan
 
 
