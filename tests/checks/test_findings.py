@@ -17,6 +17,7 @@ from tests.helpers import has, save_image, status, table, voxfc
 from voxfc_cli import api
 from voxfc_cli.analysis.conclusion import conclusion
 from voxfc_cli.results import CHECKS, Overview
+from voxfc_cli.settings import RegressSettings
 
 PEOPLE, VOLUMES, REGIONS = 30, 80, 20
 AFFINE = np.diag([3.0, 3, 3, 1])
@@ -219,7 +220,8 @@ def test_the_conclusion_names_the_pairs_that_only_a_check_finds():
     checks["holds"] = checks.holds.astype("boolean").mask(checks.check == "with_mean_fc")
     checks.loc[2, "holds"] = pd.NA
     overview = Overview.model_construct(n_pairs=15, references={})
-    assert conclusion(overview, "age", 14, checks) == (
+    tests, tables = pd.DataFrame({"p": np.ones(14)}), {"checks": checks.assign(term="age")}
+    assert conclusion(overview, RegressSettings(formula="age"), "age", tests, tables) == (
         "2 of 14 estimated pairs differ with age. None holds once motion is in the model; 2 others "
         "then appear: A – B (4:6), A – B (4:5). None of the 1 that could be checked holds at the "
         "longest distance (9 mm). Both hold without the most influential person or cluster. Not "

@@ -366,13 +366,14 @@ class FlippedScores:
     def squared_cut(self, t: float, df: Array, n: Array, rank: Array) -> Array:
         """Return the statistic at which F has about the p that this t has, for each pair.
 
-        With m = df − k + 1 degrees of freedom in its denominator, that is (m + k)/(1 + m/kF),
-        which is exact for Hotelling's test of a mean.
+        With m degrees of freedom in its denominator, that is (m + k)/(1 + m/kF), which is exact for
+        Hotelling's test of a mean. m counts the units. The design's own `df` would set the cut far
+        too low where one end of a curve rests on a few people.
         """
         if np.isinf(t):
             return np.full(len(df), t)
-        size = len(self._u)
-        m = df - size + 1
+        size, units = self._u.shape[:2]
+        m = np.maximum(np.minimum(n - rank, units - size), 1)
         return (m + size) * special.betaincinv(size / 2, m / 2, 1 - 2 * special.stdtr(m, -t))
 
     def null_distribution(self, known: Array, cuts: Array) -> PermutationNull:

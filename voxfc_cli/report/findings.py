@@ -31,8 +31,9 @@ def leading_table(content: Content, term: str) -> PageTable | None:
         sizes = number(row.estimate, row.se), number(row.estimate_shrunk, row.se)
         standardised = brief(row.get("estimate_std", math.nan))
         test = standardised, interval(row.ci_low, row.ci_high, row.se), p_value(row.q)
-        body.append([content.pair_name(row.roi_a, row.roi_b), *sizes, *test, *verdicts.values()])
-    head = ["pair", "estimate", "shrunk", "standardised", "95% CI", "q"]
+        cells = [*sizes, *test, p_value(row.p_fwer), *verdicts.values()]
+        body.append([content.pair_name(row.roi_a, row.roi_b), *cells])
+    head = ["pair", "estimate", "shrunk", "standardised", "95% CI", "q", "p (FWE)"]
     table = PageTable([*head, *(words.subject for words in CHECKS.values())], body)
     return table.without_empty(*head)
 

@@ -16,10 +16,12 @@ from voxfc_cli.results import FDR
 
 MOST_TERMS_DRAWN = 8
 ON_THE_BRAIN = (
-    "Red edges are positive effects, blue negative, and purple ones joint tests, which have no "
-    "sign. The side views have the edges within one hemisphere."
+    "Red edges are positive effects, blue negative. The side views have the edges within one "
+    "hemisphere."
 )
+DARKER_EDGES = "Darker edges have a lower p. The side views have the edges within one hemisphere."
 CAPTIONS = {
+    "connectome": ON_THE_BRAIN,
     "networks": "The mean effect over the pairs within a network, or between two. A black dot has "
     "a family-wise p under 0.05, and a white one only q < 0.05. Grey has no estimate, or a "
     "single edge.",
@@ -55,6 +57,18 @@ CAPTIONS = {
     "correlation": f"One pair of curves per fit, for up to {fit_figures.MOST_CURVES} evenly spaced "
     "fits. A gap means the covariance model is only approximate, which matters most for latent.",
 }
+# A joint test has no estimate and no sign, so its figures show p.
+JOINT_CAPTIONS = {
+    "networks": "The joint test of the mean over the pairs within a network, or between two. A "
+    "black dot has a family-wise p under 0.05, and a white one only q < 0.05. Grey has no test, or "
+    "a single edge.",
+    "components": f"A component's p is of the whole, not of any edge in it. {DARKER_EDGES}",
+    "connectome": DARKER_EDGES,
+    "surface": "Each cortical region's mean of −log₁₀ p over its pairs, and if any have q < 0.05, "
+    "their number. Grey has no test.",
+    "matrix": "Below the diagonal, every pair's joint test; above it, those with q < 0.05. Grey "
+    "was not tested.",
+}
 
 # A figure's file name, the figure or None if there is nothing to show, and its caption.
 Drawing = tuple[str, Figure | None, str]
@@ -87,34 +101,35 @@ def _of_results(content: Content) -> Iterator[Drawing]:
     yield "agreement", check_figures.agreement(content), CAPTIONS["agreement"]
     outline = "" if content.cortex else " The outline assumes MNI space."
     for k, term in enumerate(content.terms[:MOST_TERMS_DRAWN], 1):
-        yield f"networks-{k}", effect_figures.network_matrix(content, term), CAPTIONS["networks"]
-        yield f"surface-{k}", surface_figures.region_effects(content, term), CAPTIONS["surface"]
+        is_signed = term in content.signed_terms
+        captions = CAPTIONS if is_signed else CAPTIONS | JOINT_CAPTIONS
+        yield f"networks-{k}", effect_figures.network_matrix(content, term), captions["networks"]
+        yield f"surface-{k}", surface_figures.region_effects(content, term), captions["surface"]
         figure = effect_figures.components(content, term)
-        yield f"components-{k}", figure, CAPTIONS["components"] + outline
+        yield f"components-{k}", figure, captions["components"] + outline
         if _has_joint_findings(content, term) or _has_joint_findings(content.with_motion, term):
             figure = effect_figures.network_matrix(content.with_motion, term)
-            yield f"motion-networks-{k}", figure, CAPTIONS["networks"]
+            yield f"motion-networks-{k}", figure, captions["networks"]
             figure = effect_figures.components(content.with_motion, term)
-            yield f"motion-components-{k}", figure, CAPTIONS["components"] + outline
-        yield f"curves-{k}", effect_figures.curves(content, term), CAPTIONS["curves"]
+            yield f"motion-components-{k}", figure, captions["components"] + outline
+        yield f"curves-{k}", effect_figures.curves(content, term), captions["curves"]
         figure = check_figures.replication(content, term)
-        yield f"replication-{k}", figure, CAPTIONS["replication"]
+        yield f"replication-{k}", figure, captions["replication"]
         methods = [m for m in content.methods if content.series[term, m].p.count()]
-        is_signed = term in content.signed_terms
         if content.has_few_pairs and is_signed:
-            yield f"forest-{k}", effect_figures.forest(content, term), CAPTIONS["forest"]
+            yield f"forest-{k}", effect_figures.forest(content, term), captions["forest"]
         elif methods:
-            yield f"matrix-{k}", effect_figures.matrices(content, term, methods), CAPTIONS["matrix"]
+            yield f"matrix-{k}", effect_figures.matrices(content, term, methods), captions["matrix"]
             for method in methods:
                 figure = effect_figures.connectome(content, term, method)
-                yield f"connectome-{k}-{method}", figure, ON_THE_BRAIN + outline
+                yield f"connectome-{k}-{method}", figure, captions["connectome"] + outline
         if not is_signed:
             continue
         has_finding = any((content.series[term, m].q < FDR).any() for m in content.methods)
         if term == content.signed_terms[0] or has_finding:
-            yield f"profile-{k}", check_figures.distance_profile(content, term), CAPTIONS["profile"]
-        yield f"paired-{k}", effect_figures.paired_lines(content, term), CAPTIONS["paired"]
-        yield f"sites-{k}", check_figures.site_forests(content, term), CAPTIONS["sites"]
+            yield f"profile-{k}", check_figures.distance_profile(content, term), captions["profile"]
+        yield f"paired-{k}", effect_figures.paired_lines(content, term), captions["paired"]
+        yield f"sites-{k}", check_figures.site_forests(content, term), captions["sites"]
 
 
 def _of_fits(content: RunContent) -> Iterator[Drawing]:

@@ -376,11 +376,16 @@ def _many_pairs(content: RunContent) -> Iterator[str]:
             )
         yield f"{text}."
     if record.n_pairs > 1 and "components" in tables:
+        signs, rival = "for each sign apart", "of either sign"
+        if record.settings.side:
+            signs, rival = "on the tested side", "on that side"
         yield (
             "For the network-based statistic (Zalesky et al., 2010), connected sets of pairs past "
-            f"t = {record.settings.nbs_threshold:g} were found for each sign apart, and their "
-            "numbers of pairs were held against the largest of either sign in each random draw."
+            f"t = {record.settings.nbs_threshold:g} were found {signs}, and their numbers of pairs "
+            f"were held against the largest {rival} in each random draw."
         )
+        if record.joint:
+            yield "For a joint test, which has no sign, the threshold was that with the same p."
     if record.n_pairs > 1 and "omnibus" in tables:
         yield "An omnibus test used the mean squared statistic over all pairs."
 

@@ -105,6 +105,8 @@ def _answer(content: Content, term: str, method: str) -> str:
         pairs += " that could be estimated"
     if found.empty:
         text = f"No evidence of an effect among the {pairs} at a false discovery rate of 5%."
+        if passed := (estimated.p_fwer < FDR).sum():
+            text = f"Of the {pairs}, {passed:,} passed the family-wise test; none has q < {FDR}."
     else:
         text = f"An effect in {len(found):,} of {pairs} at a false discovery rate of 5%"
         if term in content.record.joint:
