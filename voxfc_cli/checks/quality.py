@@ -36,6 +36,7 @@ class ScanQuality:
 
     Attributes:
         flags: Each fault in words, by the name of its flag.
+        condition: The task's condition, if the row is of one and not of a whole scan.
     """
 
     participant_id: str
@@ -48,6 +49,7 @@ class ScanQuality:
     mean_fc: float | None = None
     reliability: float | None = None
     flags: dict[str, str] = field(default_factory=dict)
+    condition: str = ""
 
     @property
     def name(self) -> str:
@@ -155,15 +157,19 @@ def _flag_outlying(sites: list[list[ScanQuality]], name: str) -> None:
 
 
 def compare_with_sites(scans: list[ScanQuality]) -> None:
-    """Flag the measured scans that are very short, or lie far outside their site's."""
-    sites = defaultdict(list)
+    """Flag the measured scans that are very short, or lie far outside their site's.
+
+    A task's conditions may differ in any of this, so each is held against its own kind.
+    """
+    conditions: dict[str, dict[str, list[ScanQuality]]] = defaultdict(lambda: defaultdict(list))
     for scan in scans:
         if scan.is_measured:
-            sites[scan.site].append(scan)
-    for site in sites.values():
-        _flag_short(site)
-    for name in LEAST_GAPS if sites else ():
-        _flag_outlying(list(sites.values()), name)
+            conditions[scan.condition][scan.site].append(scan)
+    for sites in conditions.values():
+        for site in sites.values():
+            _flag_short(site)
+        for name in LEAST_GAPS:
+            _flag_outlying(list(sites.values()), name)
 
 
 def quality_warning(scans: list[ScanQuality], regress: Sequence[object] | None) -> list[str]:

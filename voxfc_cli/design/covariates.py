@@ -14,7 +14,7 @@ from voxfc_cli.design import odd_values
 from voxfc_cli.design.observations import CovariateRows, Observation, observations_of, with_sessions
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
 from voxfc_cli.inputs.confounds.reading import mean_displacement
-from voxfc_cli.inputs.manifest import Manifest, Scan
+from voxfc_cli.inputs.manifest import CONDITION, Manifest, Scan
 from voxfc_cli.inputs.tables import (
     MISSING_AMONG_NUMBERS,
     Table,
@@ -218,15 +218,20 @@ class Covariates:
     def _place_of(self, name: str, opening: str = "There") -> int:
         """Return which of the sources gives a column. `opening` begins the error if none does.
 
-        The second table wins, but for the column of --repeated, by which it was matched.
+        The second table wins, but for those of --repeated and of a task's conditions, by which it
+        was matched.
         """
         having = [k for k, rows in enumerate(self._by_person) if name in rows.table.columns]
         if having:
             is_key = name == self.repeated and name in self.manifest.table.columns
-            return 0 if is_key else having[-1]
+            return 0 if is_key or self._is_condition(name) else having[-1]
         places = " or ".join(str(rows.table.path) for rows in self._by_person)
         hint = suggestion(name, self.column_names)
         raise VoxfcError(f"{opening} is no column '{name}' in {places}. {hint}")
+
+    def _is_condition(self, name: str) -> bool:
+        """Return whether this is the column that --condition added."""
+        return name == CONDITION and bool(self.manifest.conditions)
 
     def _source(self, name: str) -> CovariateRows:
         return self.sources[self._place_of(name)]
@@ -360,7 +365,8 @@ class Covariates:
     def variable(self, name: str, formula: "ParsedFormula") -> dict[str, str] | dict[str, float]:
         """Return a column as levels or numbers, by what it holds and how the formula uses it."""
         key = column_name(name)
-        if name in formula.categorical or key == "site":
+        is_trial_type = self._is_condition(key) and name not in formula.computed
+        if name in formula.categorical or key == "site" or is_trial_type:
             return self.factor(name, explicit=True)
         if self.is_derived(key):
             return self._derived(key)

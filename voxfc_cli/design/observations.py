@@ -11,7 +11,7 @@ from functools import cached_property
 
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.inputs.bids import entities
-from voxfc_cli.inputs.manifest import Manifest, Scan
+from voxfc_cli.inputs.manifest import CONDITION, Manifest, Scan
 from voxfc_cli.inputs.tables import MISSING, Table, bare_visit, fold, levels
 
 SESSION_COLUMNS = ("session_id", "session", "ses")
@@ -76,7 +76,7 @@ def with_sessions(manifest: Manifest) -> Table:
     table, cells = manifest.table, [""] * len(manifest.table.lines)
     stated = [table.columns[name] for name in SESSION_COLUMNS if name in table.columns]
     for scan in manifest.scans:
-        cells[scan.row] = (entities(scan.bold.name) | entities(scan.run)).get("ses", "")
+        cells[scan.row] = (entities(scan.bold.name) | entities(scan.whole.run)).get("ses", "")
     known = stated[0] if stated else cells
     added = {name: known for name in SESSION_COLUMNS if name not in table.columns and any(known)}
     return replace(table, columns=table.columns | added)
@@ -92,9 +92,12 @@ def _matches(column: str, cell: str, scan: Scan, own: dict[str, str], session: s
         own: The scan's row of the manifest.
         session: What to compare a visit with if the scan's name has no ses-, or "".
     """
-    known = entities(scan.bold.name) | entities(scan.run)
     if cell.casefold() in MISSING:
         return None
+    if scan.condition and column == CONDITION:
+        return len(set(levels([cell, scan.condition]))) == 1
+    scan = scan.whole
+    known = entities(scan.bold.name) | entities(scan.run)
     if column != "run":
         alike = SESSION_COLUMNS if column in SESSION_COLUMNS else ()
         stated = [own[name] for name in (column, *alike) if own.get(name)]
@@ -132,6 +135,16 @@ def _named_like_sessions(keys: dict[str, list[str]], sessions: list[str]) -> lis
         for name in VISIT_COLUMNS
         if labels.intersection(map(bare_visit, set(keys.get(name, ()))))
     ]
+
+
+def _require_same_conditions(table: Table, manifest: Manifest) -> None:
+    """Raise `VoxfcError` if a table's column 'condition' means something else than the task's."""
+    stated = sorted(set(filter(None, levels(table.columns[CONDITION]))))
+    if not set(map(fold, stated)) & set(map(fold, manifest.conditions)):
+        raise VoxfcError(
+            f"{table.path}: the column '{CONDITION}' holds {some(stated) or 'nothing'}, but the "
+            f"scans' conditions are {some(manifest.conditions)}. Write those there, or rename it."
+        )
 
 
 @dataclass(frozen=True)
@@ -209,6 +222,9 @@ class CovariateRows:
             wanted += [*VISIT_COLUMNS, repeated] if repeated else VISIT_COLUMNS
         elif sessions:
             wanted.append(NDA_EVENT)
+        if manifest.conditions and CONDITION in table.columns:
+            _require_same_conditions(table, manifest)
+            wanted.append(CONDITION)
         keys = {name: table.columns[name] for name in wanted if name in table.columns}
         for person in dict.fromkeys(scan.participant for scan in scans):
             places = every.get(person, [])

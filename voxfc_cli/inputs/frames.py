@@ -7,7 +7,7 @@ import pandas as pd
 
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import fingerprint
-from voxfc_cli.inputs.manifest import FILE_COLUMNS
+from voxfc_cli.inputs.manifest import EVENTS, FILE_COLUMNS
 from voxfc_cli.inputs.sources import locate
 from voxfc_cli.inputs.tables import MISSING, Table, column_name
 from voxfc_cli.spreadsheets import write_spreadsheet
@@ -52,6 +52,10 @@ def _whole_path(cell: str) -> str:
     return cell if cell.casefold() in MISSING else str(locate(cell, Path.cwd()))
 
 
+def _names_a_table(cell: str) -> bool:
+    return cell.casefold().endswith((".tsv", ".csv", ".txt", ".xlsx"))
+
+
 def save_frame(frame: object, name: str, folder: Path) -> Path:
     """Write a data frame into a folder as a table that is named for its content, and return that.
 
@@ -61,6 +65,9 @@ def save_frame(frame: object, name: str, folder: Path) -> Path:
     if name == "manifest":
         for column in columns.keys() & FILE_COLUMNS:
             columns[column] = [_whole_path(cell) for cell in columns[column]]
+        # This column may as well hold a covariate, such as a count of life events.
+        if any(map(_names_a_table, columns.get(EVENTS, ()))):
+            columns[EVENTS] = [_whole_path(cell) for cell in columns[EVENTS]]
     path = folder / f"{name}-{fingerprint(list(columns.items()))}.tsv"
     if not path.exists():
         write_spreadsheet(path, pd.DataFrame(columns))

@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, some, suggestion
@@ -23,15 +23,18 @@ from voxfc_cli.inputs.tables import (
 ONLY_SITE = "all"  # everyone's site in a manifest that has no such column
 MAX_TR_SECONDS = 30
 FILE_COLUMNS = ("bold", "mask", "confounds", "outliers")
+# These mean something only with --condition. Otherwise they are covariates like any other.
+EVENTS, CONDITION = "events", "condition"
 
 
 @dataclass(frozen=True)
 class Scan:
-    """One row of a manifest.
+    """One row of a manifest, or with --condition one condition of such a row.
 
     Attributes:
         participant: The participant's id.
-        run: What tells a participant's scans apart, or "" if the manifest gives nothing.
+        run: What tells a participant's scans apart, or "" if the manifest gives nothing. For a
+            condition it is RUN:CONDITION, or the condition alone.
         site: Where the participant was scanned.
         bold: The image of the time series.
         mask: The image of the voxels that may be used.
@@ -39,6 +42,8 @@ class Scan:
         tr: The repetition time in seconds, if the manifest gives it.
         denoised_by: The pipeline that has cleaned the scan already, or "".
         outliers: That pipeline's table of the volumes that it censored.
+        events: The table of a task's events, which is known only with --condition.
+        condition: The trial type within which connectivity is measured, or "" for the whole scan.
         row: The row's place in the table, counted from 0.
     """
 
@@ -51,12 +56,30 @@ class Scan:
     tr: float | None
     denoised_by: str = ""
     outliers: Path | None = None
+    events: Path | None = None
+    condition: str = ""
     row: int = field(default=0, compare=False)
 
     @property
     def name(self) -> str:
         """The name by which users refer to the scan: ID, or ID:RUN."""
         return f"{self.participant}:{self.run}" if self.run else self.participant
+
+    @property
+    def whole(self) -> "Scan":
+        """The scan that this is one condition of, or else the scan itself."""
+        if not self.condition:
+            return self
+        run = self.run.removesuffix(self.condition).removesuffix(":")
+        return replace(self, run=run, condition="")
+
+
+def by_file(scans: Iterable[Scan]) -> list[list[Scan]]:
+    """Return the scans in order, with the conditions of one file in a list together."""
+    found: dict[str, list[Scan]] = {}
+    for scan in scans:
+        found.setdefault(scan.whole.name, []).append(scan)
+    return list(found.values())
 
 
 @dataclass(frozen=True)
@@ -77,8 +100,12 @@ class Manifest:
         return {scan.participant: scan.site for scan in self.scans}
 
     def named(self, texts: Iterable[str]) -> list[Scan]:
-        """Return the scans that these texts name, each of which is a participant's id or ID:RUN."""
-        names, people, chosen = {scan.name for scan in self.scans}, self.sites, set()
+        """Return the scans that these texts name, each of which is a participant's id or ID:RUN.
+
+        A scan's name stands for all of its conditions, and ID:RUN:CONDITION for one.
+        """
+        names = {name for scan in self.scans for name in (scan.name, scan.whole.name)}
+        people, chosen = self.sites, set()
         for text in texts:
             found = text if text in names else match_ids([text], people, self.table.path).get(text)
             if found is None:
@@ -86,7 +113,7 @@ class Manifest:
                     f"{self.table.path} has no participant '{text}'. {suggestion(text, people)}"
                 )
             chosen.add(found)
-        return [scan for scan in self.scans if {scan.name, scan.participant} & chosen]
+        return [s for s in self.scans if {s.name, s.whole.name, s.participant} & chosen]
 
     def without(self, texts: Iterable[str]) -> list[Scan]:
         """Return the scans that these texts do not name."""
@@ -108,6 +135,53 @@ class Manifest:
                 f"No scan of {self.table.path} fits both --participant and --site. Drop one."
             )
         return chosen
+
+    @property
+    def conditions(self) -> list[str]:
+        """The conditions that the scans are split into, if they are."""
+        return sorted({scan.condition for scan in self.scans if scan.condition})
+
+    def events_of(self, scan: Scan) -> Path | None:
+        """Return the events file that a scan's row names, if it names one."""
+        cells = self.table.columns.get(EVENTS)
+        if cells is None or cells[scan.row].casefold() in MISSING:
+            return None
+        return locate(cells[scan.row], self.table.path.parent)
+
+    def require_events(self) -> None:
+        """Raise `VoxfcError` unless the scans can be split by condition."""
+        if CONDITION in self.table.columns:
+            raise VoxfcError(
+                f"{self.table.path} has a column '{CONDITION}' of its own, and --condition adds "
+                "one of that name. Rename the manifest's."
+            )
+        if not any(map(self.events_of, self.scans)):
+            raise VoxfcError(
+                f"{self.table.path} names no events file, which --condition needs. Give each "
+                f"scan's events.tsv in a column '{EVENTS}', or make the manifest with `voxfc "
+                "manifest fmriprep FOLDER --raw BIDS_FOLDER`."
+            )
+
+    def by_condition(self, conditions: Mapping[str, list[str]] | None) -> "Manifest":
+        """Return a manifest with a row for each condition of each scan, and a column that names it.
+
+        `conditions` has them by the scan's name, and a scan that it lacks is given them all. With
+        None, the manifest stays as it is.
+        """
+        if conditions is None:
+            return self
+        every = sorted({name for own in conditions.values() for name in own})
+        scans, rows = list[Scan](), list[int]()
+        for scan in self.scans:
+            events = self.events_of(scan)
+            for name in conditions.get(scan.name, every):
+                run = f"{scan.run}:{name}" if scan.run else name
+                scans.append(replace(scan, run=run, events=events, condition=name, row=len(rows)))
+                rows.append(scan.row)
+        columns = {name: [cells[k] for k in rows] for name, cells in self.table.columns.items()}
+        columns |= {"run": [s.run for s in scans], CONDITION: [s.condition for s in scans]}
+        lines = [self.table.lines[k] for k in rows]
+        return Manifest(replace(self.table, columns=columns, lines=lines), scans)
 
     def lookalikes(self) -> list[str]:
         """Return warnings about ids that may be one person written in two ways."""

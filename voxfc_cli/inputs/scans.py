@@ -1,7 +1,7 @@
 """Read one scan of a manifest into its regions' cleaned and standardised voxel series.
 
 `plan_scan` decides from the header and tables what will be read, and whether it can be.
-`read_scan` then reads the voxels.
+`read_scan` then reads the voxels. For a task, `conditions.py` takes each condition from those.
 """
 
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ import numpy as np
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.faults import BlankVolumes
+from voxfc_cli.connectivity.task_response import response_basis
 from voxfc_cli.connectivity.voxels import holds_data, standardise
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.files import seed_of
@@ -25,6 +26,7 @@ from voxfc_cli.inputs.confounds.cleaning import (
 from voxfc_cli.inputs.confounds.denoised import Censoring, Denoising, check_denoised, read_denoising
 from voxfc_cli.inputs.datasets.abide import mixed_strategies
 from voxfc_cli.inputs.datasets.derivatives import undeclared_denoising
+from voxfc_cli.inputs.events import Events, read_events
 from voxfc_cli.inputs.images.base import Image, SurfaceImage
 from voxfc_cli.inputs.images.formats import AnyImage, open_image, partner
 from voxfc_cli.inputs.images.sidecars import repetition_time, sidecar_of, sidecar_with_tr
@@ -50,29 +52,36 @@ class ScanPlan:
         mask: Its mask, if it has one.
         timeline: How many volumes were acquired, and which an earlier pipeline censored.
         denoising: What an earlier pipeline did to the scan, if one cleaned it.
+        window: The volumes that would be used if none were censored.
         confounds: The volumes to keep, and their regressors.
-        n_censored: How many volumes of the window are censored.
         tr: The repetition time in seconds, or None if it is unknown.
         tr_source: Where `tr` is from: "manifest", "sidecar", "header" or "unknown".
         warnings: Doubts about the scan, each worded to follow its name.
         blank: The volumes that were censored for holding no data. Only `read_scan` finds any.
+        events: With --condition, the task's events. Their response is among the regressors.
     """
 
     image: AnyImage
     mask: AnyImage | None
     censoring: Censoring
     denoising: Denoising | None
+    window: Array
     confounds: Confounds
-    n_censored: int
     tr: float | None
     tr_source: str
     warnings: list[str]
     blank: tuple[int, ...] = ()
+    events: Events | None = None
 
     @property
     def kept(self) -> Array:
         """The volumes to use, numbered from 0 as they were acquired."""
         return self.confounds.kept
+
+    @property
+    def n_censored(self) -> int:
+        """How many volumes of the window are censored."""
+        return len(self.window) - len(self.kept)
 
 
 def named_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
@@ -84,6 +93,7 @@ def named_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
         "mask_pair": scan.mask and partner(scan.mask),
         "outliers": scan.outliers,
         "confounds": scan.confounds if settings.reads_confounds else None,
+        "events": scan.events,
     }
     return {role: path for role, path in files.items() if path}
 
@@ -168,7 +178,7 @@ def plan_scan(
     if settings.reads_confounds and scan.confounds is None:
         raise VoxfcError(f"{scan.bold} has no confounds table. Name it in the 'confounds' column.")
     censoring, denoising = Censoring.of(scan, image.volumes), read_denoising(scan)
-    window = _window(scan, censoring.length, settings)
+    window = _window(scan.whole, censoring.length, settings)
     usable = np.setdiff1d(window, censoring.censored)
     confounds = Confounds.none(usable)
     if scan.confounds and len(usable) and (settings.reads_confounds or not denoising):
@@ -179,12 +189,31 @@ def plan_scan(
             f"{scan.bold} keeps {len(kept)} of {len(window)} volumes after censoring, and needs "
             f"{needed}. Censor or regress less, or leave this scan out."
         )
+    is_guess = bool(doubts) and tr == 1 and source == "header"
     if settings.filters:
-        is_guess = bool(doubts) and tr == 1 and source == "header"
         warnings += _check_filter(scan.bold, None if is_guess else tr, confounds, settings)
     warnings += confounds.warnings
-    censored = len(window) - len(kept)
-    return ScanPlan(image, mask, censoring, denoising, confounds, censored, tr, source, warnings)
+    plan = ScanPlan(image, mask, censoring, denoising, window, confounds, tr, source, warnings)
+    if settings.condition:
+        return _with_task(plan, scan, None if is_guess else tr, settings)
+    return plan
+
+
+def _with_task(plan: ScanPlan, scan: Scan, tr: float | None, settings: ExtractSettings) -> ScanPlan:
+    """Return the plan with the scan's events, and with the response to them as regressors."""
+    if scan.events is None:
+        raise VoxfcError(f"{scan.bold} has no events file. Name it in the 'events' column.")
+    if tr is None:
+        raise VoxfcError(
+            f"{scan.bold} has no trustworthy TR to place its events by. Give 'tr' in the manifest."
+        )
+    events, volumes = read_events(scan.events, settings.condition), plan.censoring.length
+    warnings = plan.warnings + events.warnings + events.check_end(volumes, tr)
+    regressors = plan.confounds.regressors
+    if times := events.times(volumes * tr):
+        regressors = np.column_stack([regressors, response_basis(times, plan.kept, tr)])
+    confounds = replace(plan.confounds, regressors=regressors)
+    return replace(plan, confounds=confounds, events=events, warnings=warnings)
 
 
 def _fewest_volumes(confounds: Confounds) -> int:
@@ -291,8 +320,7 @@ def _without_blank(plan: ScanPlan, is_blank: Array, settings: ExtractSettings) -
             f"{plan.image.path} holds no data in {len(blank)} of the {len(plan.kept)} volumes in "
             "use, and the rest are too few. Get a whole copy of it, or leave this scan out."
         )
-    censored = plan.n_censored + len(blank)
-    return replace(plan, confounds=confounds, n_censored=censored, blank=tuple(blank.tolist()))
+    return replace(plan, confounds=confounds, blank=tuple(blank.tolist()))
 
 
 def read_scan(

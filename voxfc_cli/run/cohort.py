@@ -14,9 +14,11 @@ from voxfc_cli.inputs.atlases.base import Atlas
 from voxfc_cli.inputs.atlases.choice import chosen_labels, read_atlas
 from voxfc_cli.inputs.atlases.schaefer import SCHAEFER
 from voxfc_cli.inputs.atlases.surface_atlas import NoMesh, SurfaceAtlas
+from voxfc_cli.inputs.events import find_conditions
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.manifest import (
+    EVENTS,
     FILE_COLUMNS,
     Manifest,
     manifest_faults,
@@ -83,7 +85,7 @@ class Cohort:
 
     run: RunFolder
     record: RunRecord  # as it should be, with the present manifest
-    manifest: Manifest
+    manifest: Manifest  # with --condition, it has a row for each condition of a scan
     stored: RunRecord | None  # as the run folder has it
 
     @classmethod
@@ -98,13 +100,15 @@ class Cohort:
         kept = _table(run, stored.manifest)
         is_same = manifest_path is None or manifest_path.resolve() == kept.path.resolve()
         if is_same and not kept.path.exists():
-            return cls(run, stored, parse_manifest(kept), stored)
+            return cls(run, stored, parse_manifest(kept).by_condition(stored.conditions), stored)
         manifest = read_manifest(manifest_path or kept.path)
+        if stored.conditions:
+            manifest.require_events()
         present = stored.with_(
             manifest=_copy(run, manifest.table),
             fingerprint=_fingerprint(manifest.table, stored.sources),
         )
-        return cls(run, present, manifest, stored)
+        return cls(run, present, manifest.by_condition(stored.conditions), stored)
 
     @property
     def settings(self) -> ExtractSettings:
@@ -148,7 +152,8 @@ class Cohort:
         """The run's copy, if the manifest has changed since that was taken."""
         if self.stored is None or self.stored.manifest == self.record.manifest:
             return None
-        return manifest_faults(_table(self.run, self.stored.manifest))[0]
+        earlier = manifest_faults(_table(self.run, self.stored.manifest))[0]
+        return earlier.by_condition(self.stored.conditions)
 
     @cached_property
     def new_paths(self) -> set[Path]:
@@ -160,7 +165,7 @@ class Cohort:
             return set()
         before, found = {scan.name: scan for scan in earlier.scans}, set()
         for scan in (scan for scan in self.manifest.scans if scan.name in before):
-            for role in FILE_COLUMNS:
+            for role in (*FILE_COLUMNS, EVENTS):
                 new, old = getattr(scan, role), getattr(before[scan.name], role)
                 if new and old and os.path.realpath(new) != os.path.realpath(old):
                     cell = earlier.table.columns[role][before[scan.name].row]
@@ -234,4 +239,11 @@ def plan_cohort(manifest_path: Path, out: Path, settings: ExtractSettings) -> tu
         if atlas.is_rescaled:
             found = found.with_(is_rescaled=True)
         record = record.with_(surface=found)
-    return Cohort(run, record, manifest, intact_json(run.record_file, RunRecord)), atlas
+    stored = intact_json(run.record_file, RunRecord)
+    if settings.condition:
+        known = {}
+        if stored and stored.conditions and stored.settings.condition == settings.condition:
+            known = stored.conditions
+        conditions, warnings = find_conditions(manifest, settings.condition, known)
+        record = record.with_(conditions=conditions, warnings=record.warnings + warnings)
+    return Cohort(run, record, manifest.by_condition(record.conditions), stored), atlas

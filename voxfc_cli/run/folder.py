@@ -78,6 +78,7 @@ class RunRecord(Artifact):
     label_columns: dict[str, list[str]] | None = None  # the label table's, for those regions
     surface: SurfaceRecord | None = None
     manifest: ManifestCopy
+    conditions: dict[str, list[str]] | None = None  # with --condition, each scan's by its name
 
 
 class CovarianceRecord(Artifact):

@@ -24,7 +24,7 @@ from voxfc_cli.connectivity.voxels import fewest_voxels
 from voxfc_cli.design.covariates import MOTION_COLUMNS
 from voxfc_cli.errors import VoxfcError, WorkFailed, some
 from voxfc_cli.files import fingerprint, keep_as, write_bytes, write_text
-from voxfc_cli.inputs.manifest import Manifest, Scan
+from voxfc_cli.inputs.manifest import CONDITION, Manifest, Scan
 from voxfc_cli.inputs.tables import numbers
 from voxfc_cli.messages import progress, warn
 from voxfc_cli.run.artifacts import (
@@ -101,6 +101,7 @@ def judge_scans(state: RunState, scans: list[Scan]) -> list[ScanQuality]:
     rows, motion = [], _stated_motion(state.cohort.manifest)
     for scan in progress(scans, len(scans), "quality"):
         row = ScanQuality(scan.participant, scan.run, scan.site, mean_fd=motion.get(scan.row))
+        row.condition = scan.condition
         if not (found := state.scan(scan)).is_done:
             row.flags["not_extracted"] = f"its extraction is {found.state}"
         else:
@@ -136,7 +137,10 @@ def as_frame(rows: list[ScanQuality]) -> "pd.DataFrame":
         for row in rows
     ]
     kinds = dict.fromkeys(MEASURES, "float") | {"volumes": "Int64", "volumes_kept": "Int64"}
-    return pd.DataFrame(cells, columns=COLUMNS).astype(kinds)
+    columns = list(COLUMNS)
+    if any(row.condition for row in rows):
+        columns.insert(columns.index("run") + 1, CONDITION)
+    return pd.DataFrame(cells, columns=columns).astype(kinds)
 
 
 def _from_cells(cells: dict[str, object]) -> ScanQuality:
@@ -154,7 +158,9 @@ def _write(path: Path, rows: list[ScanQuality], made_from: str) -> None:
     heading, *lines = as_spreadsheet(frame, tsv)
     content = b"".join([heading, *lines])
     others = [path] if is_foreign(path) else []
-    if os.path.lexists(tsv) and not (start_of(tsv) or b"").startswith(heading):
+    plain = heading.replace(f"\t{CONDITION}".encode(), b"")
+    start = (start_of(tsv) or b"").replace(f"\t{CONDITION}\t".encode(), b"\t", 1)
+    if os.path.lexists(tsv) and not start.startswith(plain):
         others.append(tsv)
     if others:
         warn(f"{some(others)} is not as voxfc wrote it, so it is left alone. Move it away.")
@@ -163,7 +169,7 @@ def _write(path: Path, rows: list[ScanQuality], made_from: str) -> None:
         if tsv.exists() and zlib.crc32(tsv.read_bytes()) not in known:
             warn(f"{tsv} was edited or damaged, and is kept as {keep_as(tsv, 'edited').name}.")
         write_bytes(tsv, content)
-        write_text(path.with_suffix(".json"), table_sidecar("quality", COLUMNS, {}), True)
+        write_text(path.with_suffix(".json"), table_sidecar("quality", frame.columns, {}), True)
     if path not in others:
         header = QualityHeader(settings={}, fingerprint=made_from, tsv_checksum=zlib.crc32(content))
         write_frame(path, frame, header)

@@ -64,6 +64,7 @@ class ScanHeader(Extraction):
     """The header of an extracted scan: what it was made from, and what it holds."""
 
     scan: str
+    condition: str = ""  # the trial type whose volumes it holds, if not the whole scan's
     revision: int | None = None
     sources: dict[str, Source]  # by their role
     grid: Space
@@ -74,7 +75,7 @@ class ScanHeader(Extraction):
     blank: list[int] = []  # those of the censored volumes that held no data
     confounds: list[str] = []
     denoising: Denoising | None = None  # what another pipeline had done already
-    mean_fd: float | None = None  # over its whole confounds table
+    mean_fd: float | None = None  # over its whole confounds table, or its condition's blocks
     declared_fwhm_mm: float | None = None  # by its name or sidecar; 0 if they give no width
     n_dropped_voxels: int
     manifest_tr: float | None
@@ -255,8 +256,8 @@ def identical_scans(headers: Iterable[ScanHeader]) -> list[list[str]]:
     """Return the sets of scans that came from the same bytes, or gave the same series."""
     by_name = {header.scan: header for header in headers}
     files = {
-        name: tuple(s.digest for role, s in header.sources.items() if role.startswith("bold"))
-        for name, header in by_name.items()
+        name: (h.condition, *(s.digest for role, s in h.sources.items() if role.startswith("bold")))
+        for name, h in by_name.items()
     }
     series = {name: tuple(h.regions.items()) for name, h in by_name.items() if h.regions}
     joined: dict[str, set[str]] = {}

@@ -36,6 +36,8 @@ from voxfc_cli.inputs.atlases.choice import chosen_labels, parcels_on, read_atla
 from voxfc_cli.inputs.atlases.geometry import Geometry
 from voxfc_cli.inputs.atlases.networks import find_networks
 from voxfc_cli.inputs.atlases.surface_atlas import NoMesh, SurfaceAtlas
+from voxfc_cli.inputs.conditions import portion_of
+from voxfc_cli.inputs.events import find_conditions
 from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.nifti import pair_of
 from voxfc_cli.inputs.images.sidecars import declared_smoothing
@@ -57,6 +59,7 @@ PAIR_BYTES = 52  # for one pair in one scan: 12 in its summary, and 40 from the 
 SAMPLED_SCANS = 5
 
 Plans = dict[str, ScanPlan]  # by the scan's name
+Lengths = dict[str, int]  # how many volumes each scan or condition will have, by its name
 
 
 @dataclass
@@ -96,13 +99,13 @@ def check(
     methods = regress.method if regress else RegressSettings.model_fields["method"].default
     atlas, placed, names, pairs = _check_atlas(found, extract, regress)
     with found.noting():
-        manifest = _check_manifest(found, path)
+        manifest = _check_manifest(found, path, extract)
         named = covariance.leave_out + (regress.leave_out if regress else ())
-        plans = _check_scans(found, manifest, extract, named, placed)
+        plans, lengths = _check_scans(found, manifest, extract, named, placed)
         with found.noting():
             _check_groups(found, group_scans(manifest, covariance), plans, methods)
         if atlas and names and plans:
-            series_bytes = _check_overlap(found, atlas, list(names), plans)
+            series_bytes = _check_overlap(found, atlas, list(names), plans, lengths)
             _check_disk(found, out, series_bytes + PAIR_BYTES * pairs * len(plans))
             if drawing_on("fits", methods):
                 with found.noting():
@@ -114,7 +117,7 @@ def check(
         if regress:
             n_regions = len(names) or FEWEST_REGIONS_FOR_MEAN_FC
             contrasts = _check_design(
-                found, manifest, regress, covariance.leave_out, n_regions, plans
+                found, manifest, regress, covariance.leave_out, n_regions, plans, lengths
             )
             if names:
                 check_pair_count(regress, names, contrasts)
@@ -163,8 +166,8 @@ def _check_atlas(
     return atlas, placed, names, pairs
 
 
-def _check_manifest(found: Preflight, path: Path) -> Manifest:
-    """Read the manifest, and note its faults and its size."""
+def _check_manifest(found: Preflight, path: Path, extract: ExtractSettings) -> Manifest:
+    """Read the manifest, note its faults and its size, and split its scans by any conditions."""
     manifest, faults = manifest_faults(read_manifest_table(path))
     found.errors += faults
     found.warnings += manifest.lookalikes()
@@ -172,6 +175,16 @@ def _check_manifest(found: Preflight, path: Path) -> Manifest:
     people = counted(len(manifest.sites), "participant")
     sites = counted(len(set(manifest.sites.values())), "site")
     found.facts.append(f"Manifest: {scans}, {people}, {sites}.")
+    with found.noting():
+        found.warnings += check_cohort(manifest, extract)
+    if not extract.condition:
+        return manifest
+    conditions, warnings = find_conditions(manifest, extract.condition, {})
+    found.warnings += warnings
+    manifest = manifest.by_condition(conditions)
+    found.facts.append(
+        f"Conditions: {some(manifest.conditions)}. Each condition of a scan counts as one scan."
+    )
     return manifest
 
 
@@ -181,30 +194,31 @@ def _check_scans(
     extract: ExtractSettings,
     leave_out: Collection[str],
     placed: Placed | None,
-) -> Plans:
-    """Check each scan that is not left out, and return the plans of those that can be read."""
-    plans, left_out = {}, []
+) -> tuple[Plans, Lengths]:
+    """Check each scan that is not left out, and describe those that can be read."""
+    plans, portions, left_out = {}, {}, []
     with found.noting():
         left_out = manifest.named(leave_out)
-    with found.noting():
-        found.warnings += check_cohort(manifest, extract)
     scans = [scan for scan in manifest.scans if scan not in left_out]
     for scan in progress(scans, len(scans), "check"):
         with found.noting(f"{scan.name}: "):
             plan = plan_scan(scan, extract, placed)
             plan.image.require_whole()
+            portions[scan.name] = portion_of(plan, scan.condition, extract)
             plans[scan.name] = plan
-    found.warnings += gathered((name, text) for name in plans for text in plans[name].warnings)
-    files = {name: pair_of(plan.image.path)[1] for name, plan in plans.items()}
+    found.warnings += gathered(
+        (name, text) for name in plans for text in plans[name].warnings + portions[name].warnings
+    )
+    files = {s.whole.name: pair_of(plans[s.name].image.path)[1] for s in scans if s.name in plans}
     found.warnings += copies_warning(identical_files(files))
+    lengths = {name: len(portion.volumes) for name, portion in portions.items()}
     if plans:
-        lengths = [len(plan.kept) for plan in plans.values()]
         trs = sorted({f"{p.tr:g} s ({p.tr_source})" if p.tr else "unknown" for p in plans.values()})
         found.facts.append(
-            f"Scans: {len(plans):,} readable, keeping {min(lengths)} to {max(lengths)} "
-            f"volumes. TR: {some(trs)}."
+            f"Scans: {len(plans):,} readable, keeping {min(lengths.values())} to "
+            f"{max(lengths.values())} volumes. TR: {some(trs)}."
         )
-    return plans
+    return plans, lengths
 
 
 def _check_groups(
@@ -223,7 +237,9 @@ def _check_groups(
                     found.warnings.append(f"{error} As it is, only {some(others)} will run.")
 
 
-def _check_overlap(found: Preflight, atlas: Atlas, labels: list[int], plans: Plans) -> int:
+def _check_overlap(
+    found: Preflight, atlas: Atlas, labels: list[int], plans: Plans, lengths: Lengths
+) -> int:
     """Lay the atlas on each of the scans' grids, and return the bytes their series will take."""
     if isinstance(atlas, SurfaceAtlas) and atlas.mesh_name:
         found.facts.append(
@@ -234,7 +250,7 @@ def _check_overlap(found: Preflight, atlas: Atlas, labels: list[int], plans: Pla
         with found.noting():
             parcels, warnings = parcels_on(grid, atlas, labels)
             voxels, regions = len(parcels.voxels), counted(len(parcels.spans()), "region")
-            volumes = sum(len(plan.kept) for plan in plans.values() if plan.image.grid == grid)
+            volumes = sum(lengths[name] for name, plan in plans.items() if plan.image.grid == grid)
             size += volumes * (4 * voxels + (4 + 8 * TYPICAL_SERIES) * len(labels))
             if not voxels and not len(atlas.parcels(grid).voxels):
                 raise VoxfcError(
@@ -329,12 +345,13 @@ def _check_design(
     leave_out: Collection[str],
     n_regions: int,
     plans: Plans,
+    lengths: Lengths,
 ) -> int:
     """Check the design, and return its number of contrasts, or 1 if a covariate is faulty."""
     covariates = Covariates.read(
         manifest, settings.covariates, leave_out, settings.repeated, settings.leave_out
     )
-    minutes = {name: minutes_of(len(plan.kept), plan.tr) for name, plan in plans.items()}
+    minutes = {name: minutes_of(lengths[name], plan.tr) for name, plan in plans.items()}
     covariates.minutes = lambda scan: minutes.get(scan.name, math.inf)
     covariates.mean_fc = stand_in_for_mean_fc(n_regions)
     formula = parse_formula(settings.formula)

@@ -1,20 +1,23 @@
 """`extract`: parcellate each scan into standardised voxel series, and summarise it."""
 
 from pathlib import Path
+from typing import Any
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.checks.quality import quality_warning
 from voxfc_cli.cluster.shards import take_shard
 from voxfc_cli.errors import VoxfcError, WorkFailed, counted, gathered
 from voxfc_cli.inputs.atlases.base import Atlas, Parcels
 from voxfc_cli.inputs.atlases.choice import POOR_OVERLAP, parcels_on
 from voxfc_cli.inputs.atlases.surface_atlas import SurfaceAtlas
+from voxfc_cli.inputs.conditions import Portion, portion_of
 from voxfc_cli.inputs.confounds.reading import mean_displacement
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.sidecars import declared_smoothing
 from voxfc_cli.inputs.images.spaces import Placed
-from voxfc_cli.inputs.manifest import Scan
-from voxfc_cli.inputs.scans import has_data_elsewhere, input_files, plan_scan, read_scan
+from voxfc_cli.inputs.manifest import Scan, by_file
+from voxfc_cli.inputs.scans import ScanPlan, has_data_elsewhere, input_files, plan_scan, read_scan
 from voxfc_cli.inputs.sources import Source, source_of
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import run_tasks
@@ -62,7 +65,8 @@ def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outco
     manifest = state.cohort.manifest
     left_out = manifest.named(state.covariance.leave_out)
     scans = [s for s in manifest.choose(share.participant, share.site) if s not in left_out]
-    scans = take_shard(scans, [1] * len(scans), share.shard)
+    files = by_file(scans)
+    scans = [scan for own in take_shard(files, [1] * len(files), share.shard) for scan in own]
     record_run(state, share.overwrite)
     is_whole = len(scans) + len(left_out) == len(manifest.scans)
     if is_whole:
@@ -90,6 +94,11 @@ def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outco
         dropped = "vertices or voxels dropped as absent, constant, NaN or masked"
     _say_range([header.n_dropped_voxels for header in made], dropped)
     _say_range([header.n_censored for header in made], "volumes censored")
+    for condition in manifest.conditions:
+        lengths = [len(header.volumes) for header in made if header.condition == condition]
+        _say_range(lengths, f"volumes of '{condition}'")
+    if manifest.conditions:
+        say("extract: each condition of a scan counts as one scan from here on.")
     how = " by their files' size and time" if kept and not share.verify else ""
     say(
         f"extract: {counted(len(made), 'scan')} extracted, {len(kept):,} up to date{how}, "
@@ -136,10 +145,10 @@ def _extract_scans(
                     write_mesh(run.mesh_file(key), atlas.mesh, header)
                 write_parcels(run.parcels_file(key), found.voxels, found.labels, header)
     tasks = [
-        (run, scan, atlas.placed, *parcels[grid], labels, cohort.settings, shared)
-        for scan, grid in grids.items()
+        (run, own, atlas.placed, *parcels[grids[own[0]]], labels, cohort.settings, shared)
+        for own in by_file(grids)
     ]
-    return list(run_tasks(_extract_scan, tasks, jobs, "extract"))
+    return [found for own in run_tasks(_extract_file, tasks, jobs, "extract") for found in own]
 
 
 def _grid_of(path: Path, atlas: Atlas) -> Space | None:
@@ -152,67 +161,97 @@ def _grid_of(path: Path, atlas: Atlas) -> Space | None:
         return None
 
 
-def _extract_scan(
+def _extract_file(
     run: RunFolder,
-    scan: Scan,
+    scans: list[Scan],
     atlas: Placed,
     parcels: Parcels | None,
     key: str,
     labels: list[int],
     settings: ExtractSettings,
     shared: Extraction,
-) -> ScanHeader | Failure:
-    """Write one scan's voxels and its summary, and return its header or why it failed."""
+) -> list[ScanHeader | Failure]:
+    """Read one file, and write the voxels and summary of its scan, or of each of its conditions.
+
+    Returns:
+        For each of `scans`, its header or why it failed.
+    """
+    whole, results = scans[0].whole, list[ScanHeader | Failure]()
     try:
-        sources = _sources(scan, settings)
-        plan = plan_scan(scan, settings, atlas)
+        sources = _sources(whole, settings)
+        plan = plan_scan(whole, settings, atlas)
         if parcels is None or not parcels.grid.matches(plan.image.grid):
-            raise VoxfcError(f"{scan.bold} changed while it was being read. Run extract again.")
+            raise VoxfcError(f"{whole.bold} changed while it was being read. Run extract again.")
         plan, regions, valid = read_scan(plan, parcels, settings)
-        if not valid.any() and not has_data_elsewhere(plan, parcels):
-            raise VoxfcError(
-                f"{scan.bold} has no usable voxel in the atlas's regions: the two do not overlap, "
-                "or all are constant, NaN or masked. Check that scan and atlas share a space."
-            )
     except VoxfcError as error:
-        failure = Failure(**dict(shared), scan=scan.name, reason=str(error))
-        write_json(run.failure_file(scan.name), failure)
-        return failure
-    warnings = list(plan.warnings)
-    if not valid.any():
-        warnings.append("none of the --roi regions holds data, so the scan is left out of each")
-    elif valid.sum() < POOR_OVERLAP * len(valid):
-        warnings.append(
-            "under half of the atlas's voxels hold data. Check the overlap if that is unexpected"
+        return [_record_failure(run, scan, shared, error) for scan in scans]
+    for scan in scans:
+        try:
+            portion = portion_of(plan, scan.condition, settings)
+            warnings = portion.warnings + _check_overlap(scan, plan, parcels, valid)
+        except VoxfcError as error:
+            results.append(_record_failure(run, scan, shared, error))
+            continue
+        header = ScanHeader(
+            **dict(shared),
+            **_describe(scan, plan, portion),
+            revision=SCAN_REVISION,
+            sources=sources,
+            grid=parcels.grid,
+            parcels=key,
+            n_dropped_voxels=int((~valid).sum()),
+            warnings=plan.warnings + warnings,
+            atlas_voxels={k: span.stop - span.start for k, span in parcels.spans().items()},
         )
-    header = ScanHeader(
-        **dict(shared),
-        scan=scan.name,
-        revision=SCAN_REVISION,
-        sources=sources,
-        grid=parcels.grid,
-        parcels=key,
-        volumes=plan.kept.tolist(),
-        n_acquired=plan.censoring.length,
-        n_censored=plan.n_censored,
-        blank=list(plan.blank),
-        confounds=plan.confounds.names,
-        mean_fd=mean_displacement(scan.confounds, plan.censoring.length),
-        n_dropped_voxels=int((~valid).sum()),
-        manifest_tr=scan.tr,
-        tr=plan.tr,
-        tr_source=plan.tr_source,
-        warnings=warnings,
-        atlas_voxels={k: span.stop - span.start for k, span in parcels.spans().items()},
+        own = portion.take(regions)
+        results.append(header := write_scan(run.scan_file(scan.name), own, valid, header))
+        store_summary(run, header, own, labels)
+        run.failure_file(scan.name).unlink(missing_ok=True)
+    return results
+
+
+def _record_failure(run: RunFolder, scan: Scan, shared: Extraction, error: VoxfcError) -> Failure:
+    failure = Failure(**dict(shared), scan=scan.name, reason=str(error))
+    write_json(run.failure_file(scan.name), failure)
+    return failure
+
+
+def _check_overlap(scan: Scan, plan: ScanPlan, parcels: Parcels, valid: Array) -> list[str]:
+    """Raise `VoxfcError` if a scan has no data in the atlas, and warn if it has little."""
+    if valid.sum() >= max(POOR_OVERLAP * len(valid), 1):
+        return []
+    if valid.any():
+        return [
+            "under half of the atlas's voxels hold data. Check the overlap if that is unexpected"
+        ]
+    if has_data_elsewhere(plan, parcels):
+        return ["none of the --roi regions holds data, so the scan is left out of each"]
+    raise VoxfcError(
+        f"{scan.bold} has no usable voxel in the atlas's regions: the two do not overlap, "
+        "or all are constant, NaN or masked. Check that scan and atlas share a space."
     )
-    if plan.denoising:  # a field is stored only if it was given
-        header = header.with_(denoising=plan.denoising)
-    if (width := declared_smoothing(scan.bold)) is not None:
-        header = header.with_(declared_fwhm_mm=width)
-    header = write_scan(run.scan_file(scan.name), regions, valid, header)
-    store_summary(run, header, regions, labels)
-    run.failure_file(scan.name).unlink(missing_ok=True)
-    return header
+
+
+def _describe(scan: Scan, plan: ScanPlan, portion: Portion) -> dict[str, Any]:
+    """Return the fields of a scan's header that say which volumes it has, and what was done."""
+    fields = {
+        "scan": scan.name,
+        "volumes": portion.volumes.tolist(),
+        "n_acquired": plan.censoring.length,
+        "n_censored": portion.n_censored,
+        "blank": portion.blank,
+        "confounds": plan.confounds.names,
+        "mean_fd": mean_displacement(scan.confounds, plan.censoring.length, portion.in_blocks),
+        "manifest_tr": scan.tr,
+        "tr": plan.tr,
+        "tr_source": plan.tr_source,
+    }
+    optional = {  # a field is stored only if it was given
+        "condition": scan.condition or None,
+        "denoising": plan.denoising,
+        "declared_fwhm_mm": declared_smoothing(scan.bold),
+    }
+    return fields | {name: value for name, value in optional.items() if value is not None}
 
 
 def _sources(scan: Scan, settings: ExtractSettings) -> dict[str, Source]:

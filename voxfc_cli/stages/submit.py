@@ -9,6 +9,7 @@ from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import write_text
 from voxfc_cli.glm.methods import drawing_on
 from voxfc_cli.inputs.config import Config, read_config
+from voxfc_cli.inputs.manifest import by_file
 from voxfc_cli.messages import say, warn
 from voxfc_cli.run.artifacts import intact_json, is_foreign, refuse_to_replace, start_of, write_json
 from voxfc_cli.run.cohort import plan_cohort
@@ -80,9 +81,10 @@ def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
 def _pending_jobs(config: Config, state: RunState) -> list[Job]:
     """Return the jobs that are left, each with only the shards that hold unfinished work."""
     slurm, settings, jobs = config.slurm, config.regress, []
-    scans = state.cohort.manifest.without(config.estimate_cov.leave_out)
-    shards = enumerate(share_out(scans, [1] * len(scans), slurm.extract.tasks), 1)
-    if to_extract := [k for k, shard in shards if not all(map(state.is_extracted, shard))]:
+    files = by_file(state.cohort.manifest.without(config.estimate_cov.leave_out))
+    are_done = [all(map(state.is_extracted, own)) for own in files]
+    shards = enumerate(share_out(are_done, [1] * len(files), slurm.extract.tasks), 1)
+    if to_extract := [k for k, shard in shards if not all(shard)]:
         jobs.append(Job(["extract"], slurm.extract, to_extract))
         to_fit = list(range(1, slurm.estimate_cov.tasks + 1))
     else:

@@ -220,6 +220,13 @@ def _doubts(scans: list[Scan], settings: ExtractSettings) -> list[str]:
 def check_denoised(manifest: Manifest, settings: ExtractSettings) -> list[str]:
     """Raise `VoxfcError` if scans would be cleaned twice, and return any doubts about them."""
     denoised = [scan for scan in manifest.scans if scan.denoised_by]
+    if denoised and settings.condition:
+        raise VoxfcError(
+            f"{manifest.table.path} has scans that {denoised[0].denoised_by} has denoised already "
+            f"({some((scan.name for scan in denoised), 2)}), but --condition must regress out the "
+            "task's response together with the confounds, and needs every volume that the events "
+            "were timed by. Start from the preprocessed scans, with `voxfc manifest fmriprep`."
+        )
     steps = ("confounds", "detrend", "high_pass", "low_pass")
     again = [flag(step) for step in steps if getattr(settings, step)]
     if settings.center == "roi":

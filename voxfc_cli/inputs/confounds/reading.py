@@ -192,12 +192,15 @@ def remarks_on(path: Path) -> list[str]:
         return []
 
 
-def mean_displacement(path: Path | None, volumes: int | None = None) -> float | None:
+def mean_displacement(
+    path: Path | None, volumes: int | None = None, among: Array | None = None
+) -> float | None:
     """Return the mean framewise displacement in mm, or None if no sound table gives it.
 
     Args:
         path: A table of confounds, or None.
         volumes: How many rows the table must have, if that is known.
+        among: The volumes to take the mean of, counted from 0, or None for all.
     """
     if path is None:
         return None
@@ -208,7 +211,9 @@ def mean_displacement(path: Path | None, volumes: int | None = None) -> float | 
     except VoxfcError:
         return None
     # The first volume has nothing to be displaced from, whether the table says n/a or 0.
-    known = values[np.isfinite(values) & ((values > 0) | (np.arange(len(values)) > 0))]
+    rows = np.arange(len(values))
+    counts = np.isfinite(values) & ((values > 0) | (rows > 0))
+    known = values[counts if among is None else counts & np.isin(rows, among)]
     return float(known.mean()) if len(known) and volumes in (None, len(values)) else None
 
 
