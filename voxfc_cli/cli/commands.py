@@ -160,6 +160,10 @@ def abide(
 def fmriprep(
     folder: Annotated[Path, Argument(metavar="FOLDER", help="fMRIPrep's derivatives folder.")],
     settings: FmriprepSettings,
+    raw: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", help="The raw BIDS data set, to find each scan's events.tsv in."),
+    ] = None,
     participants: Participants = None,
     out: ManifestOut = Path("manifest.csv"),
     overwrite: Overwrite = False,
@@ -167,7 +171,7 @@ def fmriprep(
     """From fMRIPrep's derivatives and participants.tsv."""
     from voxfc_cli.stages.manifest_bids import fmriprep_manifest
 
-    fmriprep_manifest(folder, participants, out, settings, overwrite)
+    fmriprep_manifest(folder, participants, out, settings, overwrite, raw)
 
 
 def xcpd(

@@ -22,9 +22,10 @@ from voxfc_cli.inputs.datasets.derivatives import (
     find_fmriprep,
     find_xcpd,
     lost_runs,
+    with_events,
 )
 from voxfc_cli.inputs.images.spaces import is_own_space
-from voxfc_cli.inputs.manifest import Manifest, Scan
+from voxfc_cli.inputs.manifest import EVENTS, Manifest, Scan
 from voxfc_cli.inputs.tables import (
     MISSING,
     MISSING_AMONG_NUMBERS,
@@ -262,7 +263,13 @@ def _rows(
 
 
 def _write(
-    found: Found, folder: Path, table: Path | None, out: Path, by_session: bool, overwrite: bool
+    found: Found,
+    folder: Path,
+    table: Path | None,
+    out: Path,
+    by_session: bool,
+    overwrite: bool,
+    raw: Path | None = None,
 ) -> None:
     """Join the covariates to the scans that were found, say what is doubtful, and write it all."""
     scans = list(found.cells)
@@ -271,6 +278,8 @@ def _write(
     if not scans:  # this raises, with the reasons why none is left
         write_manifest(out, [], _excluded(found, People(), by_session), table, overwrite)
     places = [folder, *folder.resolve().parents[:2]]
+    if raw:
+        places.insert(1, raw)
     tables = (place / "participants.tsv" for place in places)
     table = table or next((path for path in tables if path.is_file()), None)
     if table:
@@ -296,7 +305,7 @@ def _write(
         )
     if files:
         _warn_of_session_gaps(scans, sessions, people, table)
-    for role in ("mask", "confounds"):
+    for role in ("mask", "confounds", EVENTS):
         lacking = [s.bold.name for s, own in found.cells.items() if role in own and not own[role]]
         if lacking:
             warn(f"No {role} file was found for {some(lacking, 3)}.")
@@ -305,7 +314,12 @@ def _write(
 
 
 def fmriprep_manifest(
-    folder: Path, table: Path | None, out: Path, settings: FmriprepSettings, overwrite: bool
+    folder: Path,
+    table: Path | None,
+    out: Path,
+    settings: FmriprepSettings,
+    overwrite: bool,
+    raw: Path | None = None,
 ) -> None:
     """Write a manifest of the preprocessed scans in an fMRIPrep folder.
 
@@ -315,9 +329,12 @@ def fmriprep_manifest(
         out: The manifest's file.
         settings: The task, space, sessions and other entities to select.
         overwrite: Whether to replace a manifest that has other content.
+        raw: The raw BIDS data set, in which to find each scan's events, and participants.tsv.
     """
     found = find_fmriprep(folder, _choices(settings))
-    _write(found, folder, table, out, bool(settings.session), overwrite)
+    if raw:
+        found = with_events(found, raw)
+    _write(found, folder, table, out, bool(settings.session), overwrite, raw)
 
 
 def xcpd_manifest(

@@ -8,7 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
@@ -16,7 +16,7 @@ from voxfc_cli.inputs.bids import FORMS, acquisition, differing, entities
 from voxfc_cli.inputs.confounds.denoised import joined_from, sources_of
 from voxfc_cli.inputs.images.formats import open_image, partner
 from voxfc_cli.inputs.images.sidecars import read_sidecar
-from voxfc_cli.inputs.manifest import Manifest
+from voxfc_cli.inputs.manifest import EVENTS, Manifest
 from voxfc_cli.inputs.tables import bare_id
 
 # Scans that differ in one of these entities are different kinds of data, and not further runs.
@@ -277,6 +277,54 @@ def find_fmriprep(folder: Path, choices: Choices) -> Found:
     more = f" The same goes for {len(others):,} more." if others else ""
     warning = f"{half.bold.name} is left out: {why}. Copy it, and make the manifest again.{more}"
     return Found(every, cells, halves, notes, [warning])
+
+
+def _applies_to(name: str, scan: Derivative) -> bool:
+    """Return whether a scan has all the entities in the name of an events file.
+
+    Runs are compared as numbers, since fMRIPrep before 22 wrote run-01 as run-1.
+    """
+    stated, own = entities(name), scan.entities
+    for parts in (stated, own):
+        if "run" in parts:
+            parts["run"] = parts["run"].lstrip("0")
+    return len(stated) == name.count("_") and stated.items() <= own.items()
+
+
+def _events_of(scan: Derivative, raw: Path) -> Path | None:
+    """Return a scan's events file in the raw data set, by BIDS's principle of inheritance.
+
+    That is the file in the lowest folder whose name has no entity that the scan's lacks.
+    """
+    below = scan.bold.parent.relative_to(scan.root)
+    for folder in (below, *below.parents):
+        paths = sorted((raw / folder).glob("*_events.tsv"))
+        if fitting := [path for path in paths if _applies_to(path.name, scan)]:
+            most = max(path.name.count("_") for path in fitting)
+            nearest = [path for path in fitting if path.name.count("_") == most]
+            if len(nearest) > 1:
+                raise VoxfcError(
+                    f"{raw / folder} has several events files that fit {scan.bold.name}: "
+                    f"{some(path.name for path in nearest)}. Keep one of them."
+                )
+            return nearest[0]
+    return None
+
+
+def with_events(found: Found, raw: Path) -> Found:
+    """Return the scans with a cell for their events files, from the raw BIDS data set."""
+    if not raw.is_dir():
+        raise VoxfcError(
+            f"--raw: {raw} is not a folder. Name the data set that fMRIPrep was given."
+        )
+    events = {scan: _events_of(scan, raw) for scan in found.cells}
+    if events and not any(events.values()):
+        raise VoxfcError(
+            f"{raw} has no events.tsv for {next(iter(events)).bold.name} or any other scan. Name "
+            "the folder that holds the raw sub-* folders, or leave out --raw."
+        )
+    cells = {scan: {**own, EVENTS: events[scan]} for scan, own in found.cells.items()}
+    return replace(found, cells=cells)
 
 
 def _is_xcpd(tool: str) -> bool:
