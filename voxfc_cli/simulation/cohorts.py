@@ -14,6 +14,7 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.latent.likelihood import Theta
 from voxfc_cli.settings import CohortSettings
 from voxfc_cli.simulation.draw import VOXEL_MM, autoregress, deviated, draw_region
+from voxfc_cli.simulation.task import CONDITION_TERM
 from voxfc_cli.simulation.truth import TrueEffect, Truth
 
 TYPICAL_FD_MM = (0.12, 0.2)  # in controls and in autism
@@ -42,6 +43,7 @@ class Visit:
         order: The visit's number from 1, or 0 in a cohort that is scanned once.
         years: The time since the first visit.
         mean_fd: The mean framewise displacement in mm, or 0 in a cohort without motion.
+        has_task: Whether the person does a task in blocks.
     """
 
     number: int
@@ -54,6 +56,7 @@ class Visit:
     order: int = 0
     years: float = 0.0
     mean_fd: float = 0.0
+    has_task: bool = False
 
     def traits(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Draw standard normal values that come equally from the scan, person and family."""
@@ -70,6 +73,8 @@ class Visit:
             "age": self.age,
             "sex": "male" if self.male else "female",
         }
+        if self.has_task:
+            row["events"] = self.events_path
         if self.family:
             row["family_id"] = f"family-{self.family:04d}"
         if self.mean_fd:
@@ -89,10 +94,15 @@ class Visit:
         session = f"_ses-{self.order}" if self.order else ""
         return f"scans/sub-{self.number:04d}{session}_bold.nii.gz"
 
+    @property
+    def events_path(self) -> str:
+        """The file of the task's events, relative to the cohort's folder."""
+        return self.path.replace("_bold.nii.gz", "_events.tsv")
+
 
 def draw_visits(count: int, sites: int, settings: CohortSettings) -> list[Visit]:
     """Draw the scans of `count` people at `sites` sites, with any visits, relatives and motion."""
-    visits = _enrol(count, sites, settings)
+    visits = [replace(visit, has_task=settings.task) for visit in _enrol(count, sites, settings)]
     if not settings.motion:
         return visits
     factors = np.random.default_rng([settings.seed, 0, 4]).lognormal(0, FD_SPREAD, len(visits))
@@ -138,6 +148,12 @@ def with_growth(truth: Truth) -> Truth:
     return truth.with_(effects=truth.effects + growth)
 
 
+def with_task(truth: Truth) -> Truth:
+    """Return the truth with the effect of the hard condition, which equals that of diagnosis."""
+    hard = [e.with_(term=CONDITION_TERM) for e in truth.effects if e.term == DIAGNOSIS_TERM]
+    return truth.with_(effects=truth.effects + hard)
+
+
 class ModelWorld:
     """The paper's model in cubes of 27 voxels. Regions 1 and 2 are connected, 3 and 4, etc."""
 
@@ -156,13 +172,19 @@ class ModelWorld:
         kinds = ((0.5, effect, 0.0), (1.0, -effect, -0.02))  # intercept, diagnosis and age
         self._betas = {(a, a + 1): kinds[a // 2 % 2] for a in range(1, regions, 2)}
 
-    def draw(self, visit: Visit, volumes: int, rng: np.random.Generator) -> Array:
-        """Draw one scan, as volumes × the voxels of `mask` in row-major order."""
+    def draw(self, visit: Visit, is_hard: Array, rng: np.random.Generator) -> Array:
+        """Draw one scan, as volumes × the voxels of `mask` in row-major order.
+
+        `is_hard` says for each volume whether it is of a task's hard condition.
+        """
+        volumes = len(is_hard)
         signals = rng.standard_normal((len(self.names), volumes))
         shape = (len(self._betas),)
         deviations = SPREAD * visit.traits(shape, rng) if visit.shared else np.zeros(shape)
         for ((a, b), beta), deviation in zip(self._betas.items(), deviations, strict=True):
-            rho = deviated(np.tanh(np.dot(beta, (1, visit.exposure, visit.age)) / 2), deviation)
+            logit = np.dot(beta, (1, visit.exposure, visit.age))
+            easy, hard = (deviated(np.tanh(x / 2), deviation) for x in (logit, logit + beta[1]))
+            rho = np.where(is_hard, hard, easy)
             signals[b - 1] = rho * signals[a - 1] + np.sqrt(1 - rho**2) * signals[b - 1]
         regions = draw_region(signals, self._coordinates, np.array(self._thetas[visit.site]), rng)
         values = np.empty((volumes, self.mask.sum()))
@@ -259,12 +281,14 @@ class SmoothWorld:
             smooth.take(places, out=row, mode="clip")
         return field * np.float32(np.sqrt(12))
 
-    def draw(self, visit: Visit, volumes: int, rng: np.random.Generator) -> Array:
-        """Draw one scan, as volumes × the voxels of `mask` in row-major order."""
+    def draw(self, visit: Visit, is_hard: Array, rng: np.random.Generator) -> Array:
+        """Draw one scan, as `ModelWorld.draw` does."""
+        volumes = len(is_hard)
         loadings = self._loadings[visit.site] + 0.25 * visit.traits(self._loadings.shape[1:], rng)
         loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
         own = rng.standard_normal((volumes, len(loadings)))
-        (a, b), rho = self._edges.T, np.tanh(self._effects * visit.exposure / 2)
+        easy, hard = (np.tanh(self._effects * (visit.exposure + more) / 2) for more in (0, 1))
+        (a, b), rho = self._edges.T, np.where(is_hard[:, None], hard, easy)
         own[:, b] = rho * own[:, a] + np.sqrt(1 - rho**2) * own[:, b]
         shared = rng.standard_normal((volumes, len(NETWORKS))) @ loadings.T
         signals = np.sqrt(self.OWN_SHARE) * own + np.sqrt(1 - self.OWN_SHARE) * shared

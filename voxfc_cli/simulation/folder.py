@@ -14,7 +14,7 @@ from voxfc_cli.files import atomic, write_text
 from voxfc_cli.inputs.atlases.choice import read_atlas
 from voxfc_cli.inputs.images.grids import Grid, stored_positions
 from voxfc_cli.settings import CohortSettings
-from voxfc_cli.simulation import cohorts
+from voxfc_cli.simulation import cohorts, task
 from voxfc_cli.simulation.cohorts import ModelWorld, SmoothWorld, Visit, World
 from voxfc_cli.spreadsheets import write_spreadsheet
 
@@ -54,11 +54,26 @@ def write_scans(out: Path, world: World, visits: list[Visit], volumes: int, seed
     for visit in visits:
         stream = [seed, visit.number, visit.order] if visit.order else [seed, visit.number]
         rng = np.random.default_rng(stream)
-        values = world.draw(visit, volumes, rng)
+        if visit.has_task:
+            values = _draw_with_task(out, world, visit, volumes, rng)
+        else:
+            values = world.draw(visit, np.zeros(volumes, dtype=bool), rng)
         if visit.mean_fd:
             size = ARTEFACT_PER_MM * visit.mean_fd * values.std(axis=0).mean()
             values = values + size * rng.standard_normal((volumes, 1))
         write_image(out / visit.path, values, world.mask, world.affine)
+
+
+def _draw_with_task(
+    out: Path, world: World, visit: Visit, volumes: int, rng: np.random.Generator
+) -> Array:
+    """Write a scan's events file, and draw the scan with a response to the task in all voxels."""
+    events = task.alternating_blocks(volumes * TR_SECONDS, hard_first=rng.random() < 0.5)
+    write_spreadsheet(out / visit.events_path, events)
+    times = TR_SECONDS * np.arange(volumes)
+    values = world.draw(visit, task.is_hard(events, times), rng)
+    response = values.std(axis=0).mean() * task.draw_response(events, times, rng)
+    return np.asarray(values + response[:, None])
 
 
 def write_beside_scans(out: Path, world: World, visits: list[Visit], sites: int) -> None:
@@ -72,6 +87,11 @@ def write_beside_scans(out: Path, world: World, visits: list[Visit], sites: int)
     regress = {"formula": "diagnosis + age + sex"}
     if visits[0].order:
         regress = {"formula": "diagnosis * years + age + sex", "repeated": "visit"}
+    extract: dict[str, object] = {"atlas": "atlas.nii.gz", "labels": "labels.tsv"}
+    if visits[0].has_task:
+        extract["condition"] = ["all"]
+        regress["formula"] = f"condition + {regress['formula']}"
+        regress["repeated"] = "run" if visits[0].order else "condition"
     if sites > 1:
         regress["formula"] += " + site"
     if visits[0].family:
@@ -80,7 +100,7 @@ def write_beside_scans(out: Path, world: World, visits: list[Visit], sites: int)
         "manifest": "manifest.csv",
         "out": "run",
         "truth": "truth.json",
-        "extract": {"atlas": "atlas.nii.gz", "labels": "labels.tsv"},
+        "extract": extract,
         "regress": regress,
     }
     write_text(out / "config.toml", tomli_w.dumps(config), keep_existing=True)

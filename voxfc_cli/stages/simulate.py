@@ -10,7 +10,8 @@ from voxfc_cli.parallel import run_tasks
 from voxfc_cli.run.artifacts import intact_json, is_foreign, write_json
 from voxfc_cli.run.recording import refuse_other_settings
 from voxfc_cli.settings import CohortSettings, Execution
-from voxfc_cli.simulation.cohorts import Visit, draw_visits, with_growth
+from voxfc_cli.simulation import task
+from voxfc_cli.simulation.cohorts import Visit, draw_visits, with_growth, with_task
 from voxfc_cli.simulation.folder import (
     BESIDE_THE_SCANS,
     make_world,
@@ -35,9 +36,17 @@ def simulate(out: Path, settings: CohortSettings, execution: Execution) -> Path:
     """
     given = (settings.participants, settings.sites, settings.volumes)
     count, sites, volumes = (a or b for a, b in zip(given, DEFAULTS[settings.preset], strict=True))
+    if settings.task:
+        volumes = settings.volumes or task.USUAL_VOLUMES
+        if volumes < task.FEWEST_VOLUMES:
+            raise VoxfcError(
+                f"--task needs time for its blocks. Give --volumes {task.FEWEST_VOLUMES} or more."
+            )
     sites = min(sites, max(count // (settings.family_size or 1) // 2, 1))
     world, visits = make_world(settings, sites), draw_visits(count, sites, settings)
     truth = with_growth(world.truth()) if settings.visits else world.truth()
+    if settings.task:
+        truth = with_task(truth)
     _claim_folder(out, settings, truth, visits, execution.overwrite)
     sweep(out / "scans")
 
@@ -65,6 +74,7 @@ def _claim_folder(
     path, stored = out / "truth.json", settings.model_dump(mode="json")
     old = intact_json(path, Simulation)
     own = [out / name for name in (*BESIDE_THE_SCANS, *(visit.path for visit in visits))]
+    own += [out / visit.events_path for visit in visits if visit.has_task]
     if not overwrite:
         if old:
             before = old.settings.model_dump(mode="json")
