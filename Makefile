@@ -101,6 +101,7 @@ study: $(READY)
 calibration: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.calibration
 	$(VENV)/bin/python -m benchmarks.networks
+	$(VENV)/bin/python -m benchmarks.questions
 	$(VENV)/bin/python -m benchmarks.unequal_spread
 	$(VENV)/bin/python -m benchmarks.resampling
 	$(VENV)/bin/python -m benchmarks.cleaning

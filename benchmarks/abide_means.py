@@ -52,6 +52,8 @@ def write_cohort(out, data=DATA, every=1):
             write_image(out / f"scans/{person}.nii.gz", series[person][:, column], mask, affine)
     manifest = covariates_of(people, data)
     manifest.insert(1, "bold", [f"scans/{person}.nii.gz" for person in people])
+    # Two halves that are alike in site and diagnosis, for an example of replication
+    manifest["half"] = manifest.groupby(["site", "diagnosis"]).cumcount() % 2 + 1
     manifest.to_csv(out / "manifest.csv", index=False)
 
 

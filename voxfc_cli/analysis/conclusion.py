@@ -95,7 +95,7 @@ def conclusion(
     rows: pd.DataFrame,
     tables: dict[str, pd.DataFrame],
 ) -> str:
-    """Say whether a term's findings replicate, which pairs differ with it, and where it is small.
+    """Say which pairs differ with a term, or replicate, and in how many its effect is small.
 
     Args:
         overview: That of the analysis.
@@ -104,20 +104,18 @@ def conclusion(
         rows: The primary method's test of that term in each pair.
         tables: The results, with the table of checks and any of replication.
     """
-    subject, n_estimated, sentences = overview.subject_of(term), int(rows.p.count()), []
+    subject, n_estimated = overview.subject_of(term), int(rows.p.count())
     if not n_estimated:
         return f"No pair has an estimate for {subject}. The warnings say why."
     pairs = counted(n_estimated, "pair" if n_estimated == overview.n_pairs else "estimated pair")
-    if (table := tables.get("replication")) is not None:
-        if len(own := table[table.term == term]):
-            sentences.append(replication_sentence(own, subject))
-        if term not in overview.joint:
-            subject += " by a two-sided test"
     if settings.side and term not in overview.joint:
-        subject += (
-            f" by a one-sided test for {'positive' if settings.side > 0 else 'negative'} effects"
-        )
-    sentences += _differences(subject, pairs, tables["checks"][tables["checks"].term == term])
+        sign = "positive" if settings.side > 0 else "negative"
+        subject += f" by a one-sided test for {sign} effects"
+    earlier, checks = tables.get("replication"), tables["checks"]
+    if earlier is not None and (earlier.term == term).any():
+        sentences = [replication_sentence(earlier[earlier.term == term], subject)]
+    else:
+        sentences = _differences(subject, pairs, checks[checks.term == term])
     if settings.equivalence and rows.q_equivalence.count():
         sentences.append(_absences(rows, settings.equivalence))
     return ". ".join(sentences) + "."

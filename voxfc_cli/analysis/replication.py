@@ -148,7 +148,7 @@ def replication_sentence(rows: pd.DataFrame, subject: str) -> str:
     along = tested.estimate * np.sign(tested.estimate_before)
     ratio = along.sum() / tested.estimate_before.abs().sum()
     return (
-        f"{count:,} of {pairs} {'replicates' if count == 1 else 'replicate'} "
+        f"{count:,} of {pairs} {'replicates' if 1 in (count, len(tested)) else 'replicate'} "
         f"({count / len(tested):.0%}; one-sided, q < {FDR}). The sign is the same in "
         f"{(along > 0).mean():.0%}, and the effects are {ratio:z.2f} times as large as "
         f"before{untested}"

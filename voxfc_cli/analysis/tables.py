@@ -1,6 +1,5 @@
 """The tables that people open, made from the edge fits, and the method that leads in them."""
 
-from collections.abc import Collection
 from functools import cached_property
 from itertools import product
 
@@ -12,7 +11,6 @@ from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.design.contrasts import Contrast
 from voxfc_cli.design.edge_table import as_categorical, edge_table
 from voxfc_cli.design.edges import Edges
-from voxfc_cli.design.exclusions import NAMED
 from voxfc_cli.design.matrix import Design
 from voxfc_cli.design.plan import distinct_contrasts, tests_of
 from voxfc_cli.errors import counted
@@ -371,20 +369,23 @@ def choose_primary(coefficients: pd.DataFrame, terms: list[str], asked: str) -> 
 
 
 def left_out_table(
-    design: Design, set_aside: Collection[Scan], before: list[LeftOut]
+    design: Design, set_aside: dict[Scan, str], before: list[LeftOut]
 ) -> pd.DataFrame:
     """Return a row for each scan or participant that is left out, of all regions or of one.
 
-    `set_aside` are the scans in the analysis's --leave-out, and `before` those that were left out
-    before the design was made.
+    `set_aside` has the reasons of the scans that --leave-out or --where took out, and `before`
+    those that were left out before the design was made.
     """
     in_design = {scan for found in design.observations for scan in found.scans}
-    rows = [LeftOut(s.participant, s.run, None, NAMED) for s in set_aside if s not in in_design]
+    outside = {scan: why for scan, why in set_aside.items() if scan not in in_design}
+    rows = [LeftOut(scan.participant, scan.run, None, why) for scan, why in outside.items()]
     rows += before
     for found in design.observations:
         if reason := design.left_out.get(found.name):
-            runs = [scan.run for scan in found.scans] if found.column else [""]
-            rows += [LeftOut(found.participant, run, None, reason) for run in runs]
+            by_run = {scan.run: set_aside.get(scan, reason) for scan in found.scans}
+            if not found.column and len(set(by_run.values())) == 1:
+                by_run = {"": reason}
+            rows += [LeftOut(found.participant, run, None, why) for run, why in by_run.items()]
     rows.sort(key=lambda row: row.roi is not None)
     frame = pd.DataFrame(rows, columns=LeftOut._fields)
     return frame.astype("string").assign(roi=frame.roi.astype("Int64"))

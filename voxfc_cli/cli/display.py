@@ -48,11 +48,12 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     primary, terms = record.lead.method, record.terms or [table.term.iloc[0]]
     others = {name: folder.read(name) for name in OTHER_TABLES if f"{name}.parquet" in record.files}
     at = f" at {record.distances[primary]:g} mm" if primary in record.distances else ""
+    tests = ", by two-sided tests of all these pairs" if record.settings.replicate else ""
     opening = [
         *_conclusions(record, terms[:MOST_TERMS], others),
         f"Primary method: {primary}{at}, {METHODS[primary].meaning}.",
         f"Why: {record.lead.reason}.",
-        f"Effects on {METHODS[primary].scale.name}, from {record.units}:",
+        f"Effects on {METHODS[primary].scale.name}, from {record.units}{tests}:",
     ]
     if record.joint:
         table = with_joint_tests(table[table.term.isin(terms)], folder.read("joint_tests"))

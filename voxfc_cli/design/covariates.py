@@ -40,6 +40,7 @@ SITE_COLUMNS = (
     *("site_id_l", "ab_g_dyn_design_site"),  # ABCD's, up to release 5 and from release 6
 )
 NO_SITE = ""  # the site of someone whose cell is empty, where others have one
+NAMED = "named in --leave-out"  # as a reason for going without a scan
 MEAN_FD = "mean_fd"
 MEAN_FC = "mean_fc"
 # voxfc's own name, ABIDE's, MRIQC's, and others that tables use
@@ -86,7 +87,8 @@ class Covariates:
         manifest: The scans, and the first table of covariates.
         left_out: The scans that no stage uses.
         repeated: The column whose values keep a participant's scans apart.
-        set_aside: The scans that only this analysis goes without. Their cells are not read.
+        set_aside: The scans that only this analysis goes without, each with the reason. Their cells
+            are not read.
         second: The table of --covariates, matched to the scans.
         averaged: For each number read so far that differs between runs, the observations in which
             it does.
@@ -100,7 +102,7 @@ class Covariates:
     manifest: Manifest
     left_out: Collection[Scan] = ()
     repeated: str | None = None
-    set_aside: Collection[Scan] = ()
+    set_aside: dict[Scan, str] = field(default_factory=dict)
     second: CovariateRows | None = None
     averaged: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -128,7 +130,7 @@ class Covariates:
             set_aside: Such names, as --leave-out gives them to `regress`.
         """
         found = cls(manifest, manifest.named(leave_out), repeated and column_name(repeated))
-        found.set_aside = [s for s in manifest.named(set_aside) if s not in found.left_out]
+        found.set_aside = {s: NAMED for s in manifest.named(set_aside) if s not in found.left_out}
         if found.set_aside and not found.scans:
             raise VoxfcError("--leave-out names every scan. Keep some.")
         if path is None:
@@ -145,6 +147,14 @@ class Covariates:
         found.second = CovariateRows.matched(table, owners, manifest, found.scans, found.repeated)
         found.notes += respelled(matches, path)
         return found
+
+    def without(self, reasons: dict[Scan, str]) -> "Covariates":
+        """Return a copy in which these scans are set aside too, each for its reason."""
+        if second := self.second:
+            kept = {scan: rows for scan, rows in second.of_scan.items() if scan not in reasons}
+            unused = second.of_unused | {scan: second.of_scan[scan] for scan in reasons}
+            second = replace(second, of_scan=kept, of_unused=unused)
+        return replace(self, set_aside=self.set_aside | reasons, second=second)
 
     def with_own_warnings(self) -> "Covariates":
         """Return a copy whose warnings, those of averaging too, do not reach this one."""
@@ -249,6 +259,24 @@ class Covariates:
             own = own or {cells[k] for k in source.all_rows.get(scan.participant, ())} - {None}
             found[scan] = own.pop() if len(own) == 1 else None
         return found
+
+    def value_of_each_scan(self, name: str, must_be_number: bool) -> dict[Scan, Any]:
+        """Return each scan's own number or level in a column, or None where it has none."""
+        if self.is_derived(name):
+            self._derived(name)  # raises if no scan has a value
+            measure = self.mean_fc if name == MEAN_FC else self.displacement
+            return {scan: measure(scan) for scan in self.scans}
+        if name == "site" and not must_be_number:
+            return {s: self.sites[row.name] or None for row in self.observations for s in row.scans}
+        source = self._by_person[self._place_of(name, "there")]
+        rows = replace(source, owners={scan: scan.name for scan in self.scans}).filled(name)[0]
+        having = [scan for scan in self.scans if scan.name in rows]
+        places = [rows[scan.name][0] for scan in having]
+        cells = [source.table.columns[name][k] for k in places]
+        values: list[Any] = levels(cells)
+        if must_be_number or looks_numeric(cells):
+            values = [None if math.isnan(k) else k for k in numbers(source.table, name, "", places)]
+        return dict.fromkeys(self.scans) | dict(zip(having, values, strict=True))
 
     def identifiers(self, name: str) -> dict[str, list[str]]:
         """Return the distinct ids in this column, normally one, of each participant who has any."""

@@ -8,8 +8,6 @@ from voxfc_cli.design.observations import Observation
 from voxfc_cli.errors import VoxfcError, listed, some
 from voxfc_cli.settings import RegressSettings
 
-NAMED = "named in --leave-out"
-
 
 def _too_short(
     settings: RegressSettings, covariates: Covariates, observations: list[Observation]
@@ -41,8 +39,8 @@ def rows_left_out(
     `incomplete` has the reasons of those that lack a covariate. Raises `VoxfcError` if the limits
     leave nobody.
     """
-    set_aside = set(covariates.set_aside)
-    named = {found.name: NAMED for found in observations if found.scans[0] in set_aside}
+    aside = covariates.set_aside
+    named = {found.name: aside[found.scans[0]] for found in observations if found.scans[0] in aside}
     others = [found for found in observations if found.name not in named]
     restless = exceeding_motion_limit(settings, covariates, others)
     short = _too_short(settings, covariates, others)

@@ -9,8 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from voxfc_cli.design.covariates import Covariates
-from voxfc_cli.design.exclusions import NAMED
+from voxfc_cli.design.covariates import NAMED, Covariates
 from voxfc_cli.design.odd_values import MAX_CODE
 from voxfc_cli.errors import listed, some
 from voxfc_cli.inputs.tables import column_name, fold
@@ -44,9 +43,10 @@ class LostGroups:
         cls, frame: pd.DataFrame, left_out: dict[str, str], covariates: Covariates
     ) -> "LostGroups":
         """Gather the groups from the formula's variables, for which `frame` has every row."""
-        reasons = {row: why for row, why in left_out.items() if why != NAMED}
-        unused = (*covariates.left_out, *covariates.set_aside)
-        reasons |= dict.fromkeys((scan.name for scan in unused), NAMED)
+        unused = dict.fromkeys(covariates.left_out, NAMED) | covariates.set_aside
+        chosen = set(unused.values())
+        reasons = {row: why for row, why in left_out.items() if why not in chosen}
+        reasons |= {scan.name: why for scan, why in unused.items()}
         if (second := covariates.second) and _reads_from(second.table.path, frame, covariates):
             for found in covariates.observations:
                 is_incomplete = reasons.get(found.name, "").startswith(MISSING)
@@ -140,7 +140,7 @@ class LostGroups:
     def remarks(self, names: Iterable[str]) -> tuple[list[str], list[str]]:
         """Return notes and warnings on these factors' levels that lost all rows, or all but one.
 
-        A level that only --leave-out emptied gets a note, since that may be just what was meant.
+        A level that only --leave-out or --where emptied gets a note, since that may be the intent.
         """
         notes, warnings = [], []
         for name in names:
@@ -148,7 +148,11 @@ class LostGroups:
             named = [rows for rows in emptied if all(self.reasons[row] == NAMED for row in rows)]
             if named:
                 notes.append(f"--leave-out names all those with {self._describe([name], named)}.")
-            warnings += self._sentence([name], [rows for rows in emptied if rows not in named])
+            emptied = [rows for rows in emptied if rows not in named]
+            outside = [k for k in emptied if all("--where" in self.reasons[row] for row in k)]
+            if outside:
+                notes.append(f"--where keeps none of those with {self._describe([name], outside)}.")
+            warnings += self._sentence([name], [rows for rows in emptied if rows not in outside])
             kept, lost = self._members([name])
             if thinned := [rows for k, rows in lost.items() if len(kept.get(k, ())) == 1]:
                 others = [row for rows in thinned for row in rows]

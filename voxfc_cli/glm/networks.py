@@ -212,8 +212,11 @@ def network_effects(
     observed, largest = np.full(n_sets, np.nan), np.zeros(plan.n_permutations)
     tested, scores = sums.by_set("score", test)
     if len(tested):
-        drawn = permutation_test(NullFit(scores, sums.by_set("weight", test)[1]), test, plan)
+        null = NullFit(scores, sums.by_set("weight", test)[1])
+        drawn = permutation_test(null, test, plan)
         observed[tested] = np.abs(drawn.statistic)
+        if plan.side and test in plan.small_groups:  # `FlippedRows` says why
+            drawn = permutation_test(null, test, replace(plan, side=0))
         largest = np.sqrt(drawn.null_distribution(largest, np.full(len(tested), np.inf)).largest)
     # As for an edge, the statistic is shrunk by what Step 1 adds to the SE.
     whole, held = (np.einsum("skk->sk", own) for own in (covariance, covariance_of_mean("held")))

@@ -156,6 +156,10 @@ class FlippedRows:
     With e for the weighted residuals of that fit, scaled to Σ e² = 1, signs f give the estimate
     a = Σ f g e. Refitting the other columns, z when orthonormal, leaves 1 − a² − ‖Σ f z e‖².
 
+    Flips take errors to be symmetric, and what a person's edges have in common is skewed. In a sum
+    over many edges that tilts the statistic to one side. So a one-sided omnibus test, and the test
+    of networks, is held against the draws of both sides.
+
     Attributes:
         statistic: Each pair's signed t with no sign flipped.
         squares: Its square, which is the pair's part in the omnibus test.
@@ -192,6 +196,7 @@ class FlippedRows:
 
         unflipped = np.ones_like(plan.signs[:1])
         sums, squares = (part[0].astype(float) for part in self._refit(unflipped))
+        squares = _on_side(sums, squares, plan.side)
         self.statistic, self.squares = np.copysign(np.sqrt(squares), sums), squares
 
     def squared_cut(self, t: float, df: Array, n: Array, rank: Array) -> Array:
@@ -209,8 +214,11 @@ class FlippedRows:
         """Return what the sign flips give. The arguments are as for `PermutedScore`."""
         found, cuts = PermutationNull(known.copy(), np.zeros(len(known))), cuts.astype(np.float32)
         for start in range(0, len(known), PERMUTATIONS_AT_ONCE):
-            signs = self._signs[start : start + PERMUTATIONS_AT_ONCE]
-            found.add(start, 0, *self._refit(signs), cuts)
+            draws = slice(start, start + PERMUTATIONS_AT_ONCE)
+            sums, squares = self._refit(self._signs[draws])
+            found.add(start, 0, sums, _on_side(sums, squares, self._side), cuts)
+            if self._side:
+                found.total[draws] = squares.sum(axis=1)
         return found
 
     def _refit(self, signs: Array) -> tuple[Array, Array]:
@@ -221,8 +229,7 @@ class FlippedRows:
         for vector in self._vectors[1:]:
             left -= np.square(signs @ vector)
         # The floor outweighs rounding where a fit leaves next to no residual.
-        squares = self._df * squares / np.maximum(left, np.float32(1e-5))
-        return sums, _on_side(sums, squares, self._side)
+        return sums, self._df * squares / np.maximum(left, np.float32(1e-5))
 
 
 class FlippedT:

@@ -14,6 +14,8 @@ from voxfc_cli.report.sections import PageTable
 IN_WORDS = {
     r"named in --leave-out; extract failed.*": "because the scan could not be used",
     r"named in --leave-out": "by the analyst's choice",
+    r"outside --where (.*)": r"for not meeting “\1”",
+    r"no value for --where (.*)": r"for having no value to judge “\1” by",
     r"under --min-minutes (.*)": r"for under \1 minutes of usable data",
     r"(.*) above --max-mean-fd (.*)": r"for \1 above \2",
     r"(.*) unknown, with --max-mean-fd .*": r"for unknown \1",

@@ -222,6 +222,8 @@ def why_other_values(
         now |= _of_networks(networks_of(cohort, settings))
     if settings.covariates and not settings.covariates.exists():
         now |= _of_manifest(cohort, selection)
+        if settings.where:  # it depends on which scans the table kept
+            del now["smoothing"]
     elif "rows" in then:
         read = covariates()
         design = build_design(settings, read, list(selection.grouping.participants))

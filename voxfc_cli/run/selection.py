@@ -66,7 +66,7 @@ class Selection:
     kept_keys: list[FitKey]  # those that --leave-out-fit does not name
     checked: dict[FitKey, Checked[FitHeader]]  # the fits that some method needs
     fit_command: str
-    set_aside: list[Scan]  # named in the analysis's --leave-out, and still part of their fits
+    set_aside: list[Scan]  # by --leave-out or --where, and still part of their fits
 
     @cached_property
     def regions_by_scan(self) -> dict[str, list[int]]:

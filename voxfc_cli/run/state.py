@@ -10,6 +10,7 @@ from pathlib import Path
 from voxfc_cli.checks.quality import minutes_of
 from voxfc_cli.design.covariates import Covariates, displacement_in_table
 from voxfc_cli.design.edges import Edges
+from voxfc_cli.design.subsets import subset
 from voxfc_cli.errors import VoxfcError, WorkFailed, command, counted, some
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.atlases.schaefer import schaefer_folder
@@ -314,7 +315,8 @@ class RunState:
         )
         mean_fc = cache(lambda scan: read_mean_fc(self.grouping(), scan.name))
         displacement = cache(self._displacement)
-        return replace(found, displacement=displacement, mean_fc=mean_fc, minutes=self._minutes)
+        found = replace(found, displacement=displacement, mean_fc=mean_fc, minutes=self._minutes)
+        return subset(found, settings.where)
 
     def _edges(self, settings: RegressSettings, is_stored: bool) -> Edges:
         """Return an analysis's pairs. Stored results keep theirs if what chose them is away."""
@@ -336,6 +338,9 @@ class RunState:
         kept = kept_keys(fit_keys, settings.leave_out_fit)
         checked = {key: self.fit(key) for key in kept} if needing_fits(methods) else {}
         named = set(self.cohort.manifest.named(settings.leave_out))
+        is_away = is_stored and settings.covariates and not settings.covariates.exists()
+        if settings.where and not is_away:
+            named |= set(self.covariates(settings).set_aside)
         set_aside = [scan for scan in grouping.scans if scan in named]
         return Selection(
             grouping, methods, edges, fit_keys, kept, checked, self.fit_command, set_aside

@@ -29,6 +29,7 @@ from voxfc_cli.design.formula import parse_formula
 from voxfc_cli.design.head_motion import motion_if_any
 from voxfc_cli.design.matrix import build_design
 from voxfc_cli.design.plan import count_dependent, design_plan, support_warnings
+from voxfc_cli.design.subsets import known_beforehand, subset
 from voxfc_cli.errors import VoxfcError, counted, gathered, some
 from voxfc_cli.glm.methods import at_a_distance, drawing_on
 from voxfc_cli.inputs.atlases.base import Atlas
@@ -119,8 +120,8 @@ def check(
             contrasts = _check_design(
                 found, manifest, regress, covariance.leave_out, n_regions, plans, lengths
             )
-            if names:
-                check_pair_count(regress, names, contrasts)
+            if atlas and names:
+                _count_pairs(regress, atlas, names, contrasts)
     if not extract.atlas:
         found.facts.append(
             "Give --atlas to check the overlap, the scans' smoothness and the disk use."
@@ -155,7 +156,7 @@ def _check_atlas(
         names = {label: atlas.names[label] for label in chosen_labels(atlas, extract.roi)}
         pairs = len(names) * (len(names) - 1) // 2
         if regress:
-            pairs = check_pair_count(regress, names, contrasts=1)
+            pairs = _count_pairs(regress, atlas, names, contrasts=1)
             networks = find_networks(regress.networks, names, atlas.label_columns)
             found.warnings += networks.notes
             if count := len(set(networks.of_region.values())):
@@ -164,6 +165,14 @@ def _check_atlas(
                     f"{len(networks.of_region):,} of {counted(len(names), 'region')}."
                 )
     return atlas, placed, names, pairs
+
+
+def _count_pairs(
+    settings: RegressSettings, atlas: Atlas, names: dict[int, str], contrasts: int
+) -> int:
+    """Return the number of pairs, or raise `VoxfcError` if `regress` would refuse them."""
+    networks = partial(find_networks, settings.networks, names, atlas.label_columns)
+    return check_pair_count(settings, names, contrasts, lambda: networks().of_region)
 
 
 def _check_manifest(found: Preflight, path: Path, extract: ExtractSettings) -> Manifest:
@@ -354,6 +363,7 @@ def _check_design(
     minutes = {name: minutes_of(lengths[name], plan.tr) for name, plan in plans.items()}
     covariates.minutes = lambda scan: minutes.get(scan.name, math.inf)
     covariates.mean_fc = stand_in_for_mean_fc(n_regions)
+    covariates = subset(covariates, known_beforehand(covariates, settings.where))
     formula = parse_formula(settings.formula)
     before = len(found.errors)
     for name in formula.variables:

@@ -16,6 +16,7 @@ from voxfc_cli.connectivity.summary import STANDARD_DISTANCES, ScanSummary, mean
 from voxfc_cli.design.covariates import ID_COLUMNS, Covariates
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design, build_design, refuse_numbered_categories
+from voxfc_cli.design.subsets import subset
 from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.glm.methods import at_a_distance, drawing_on
 from voxfc_cli.inputs.atlases.networks import find_networks
@@ -162,7 +163,7 @@ def _statistics(
 ) -> ScanStatistics:
     """Gather the chosen pairs, and say which scans lack some of them or are copies.
 
-    `set_aside` has the places of the scans that `leave_out` names.
+    `set_aside` has the places of the scans that `leave_out` or `where` takes out.
     """
     places = [scan.row for found in design.observations for scan in found.scans]
     rows = [row for row, found in enumerate(design.observations) for _ in found.scans]
@@ -212,6 +213,7 @@ def effects(
     covariates = Covariates.read(manifest, None, (), settings.repeated, settings.leave_out)
     covariates.minutes = partial(_minutes, scans)
     covariates.mean_fc = cache(partial(_mean_fc, scans))
+    covariates = subset(covariates, settings.where)
     design = build_design(settings, covariates, list(groups))
     networks = find_networks(settings.networks, names, dict)
     edges = choose_edges(settings, names, lambda: networks.of_region)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from voxfc_cli.design.covariates import stand_in_for_mean_fc
 from voxfc_cli.design.edges import NetworksOfRegions
 from voxfc_cli.design.head_motion import find_motion
+from voxfc_cli.design.subsets import known_beforehand, subset
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.glm.methods import drawing_on
 from voxfc_cli.inputs.atlases.base import Atlas
@@ -33,8 +34,10 @@ def check_regress(config: Config, cohort: Cohort) -> None:
     from voxfc_cli.design.matrix import build_design
 
     settings = config.regress
-    covariates = RunState(cohort, config.estimate_cov).covariates(settings)
+    everyone = settings.model_copy(update={"where": ()})
+    covariates = RunState(cohort, config.estimate_cov).covariates(everyone)
     covariates.mean_fc = stand_in_for_mean_fc(len(cohort.names))
+    covariates = subset(covariates, known_beforehand(covariates, settings.where))
     design = build_design(settings, covariates)
     if settings.motion:
         find_motion(settings, covariates)
@@ -48,7 +51,7 @@ def check_pair_count(
     settings: RegressSettings,
     names: dict[int, str],
     contrasts: int,
-    networks: NetworksOfRegions = dict,
+    networks: NetworksOfRegions,
 ) -> int:
     """Return the number of pairs, or raise `VoxfcError` if `regress` would refuse them.
 

@@ -8,7 +8,7 @@ import numpy as np
 from voxfc_cli.analysis.effects import Analysis, Measurements, analyse
 from voxfc_cli.checks.distance import choose_distances
 from voxfc_cli.connectivity.statistics import ScanStatistics
-from voxfc_cli.design.exclusions import NAMED
+from voxfc_cli.design.covariates import NAMED
 from voxfc_cli.design.matrix import Design, build_design
 from voxfc_cli.design.plan import numbered
 from voxfc_cli.errors import command, counted, listed, some
@@ -234,7 +234,7 @@ def _step_one_warnings(selection: Selection) -> list[Caution]:
         names = [scan.name for scan in selection.set_aside]
         text = (
             f"The Step 1 fits still rest on {some(names, 4)}, which bears on {some(scaled)} alone. "
-            "To fit without them, give estimate-cov the same --leave-out."
+            "To fit without them, name them in the --leave-out of estimate-cov."
         )
         found.append(Caution(scaled, text))
     return found + [Caution(fitted, text) for text in grouping.warnings]
