@@ -126,6 +126,10 @@ def test_written_out_powers_and_three_levels_get_a_joint_test_beside_their_coeff
     np.testing.assert_allclose(first.statistic, second.statistic, rtol=0.01)
 
 
+def test_a_factor_with_no_intercept_has_no_joint_finding(analysed):
+    assert analysed(noise(), people_of(), "0 + group").overview.terms == ["group[a]", "group[b]"]
+
+
 def test_a_curve_within_people_ignores_how_people_differ(analysed):
     people = people_of(90).assign(
         participant_id=np.arange(90) // 3, visit=np.arange(90) % 3, group="a"

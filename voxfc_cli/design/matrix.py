@@ -96,7 +96,8 @@ class Design:
             if contrast.kind != "coefficient" or contrast.nuisance:
                 continue
             for name, term in self.joint.items():
-                if k in term.places:
+                # With no intercept, a factor's joint test is of zero, and compares no levels.
+                if k in term.places and (term.is_curve or np.isfinite(contrast.spread)):
                     ranks[name] = (
                         not self.is_within(name),
                         not (term.is_curve and term.variables[1:]),
