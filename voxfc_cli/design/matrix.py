@@ -98,10 +98,8 @@ class Design:
             for name, term in self.joint.items():
                 # With no intercept, a factor's joint test is of zero, and compares no levels.
                 if k in term.places and (term.is_curve or np.isfinite(contrast.spread)):
-                    ranks[name] = (
-                        not self.is_within(name),
-                        not (term.is_curve and term.variables[1:]),
-                    )
+                    compares_curves = term.is_curve and len(term.variables) > 1
+                    ranks[name] = not self.is_within(name), not compares_curves
             if k not in self.basis_places:
                 ranks[contrast.name] = not self.is_within(contrast.name), True
         return sorted(ranks, key=ranks.__getitem__)

@@ -378,14 +378,13 @@ def sites_table(content: Content, term: str) -> PageTable | None:
     for pair, rows in content.site_rows(term):
         own, others = rows.estimate.dropna(), rows.dropna(subset="p_without")
         worst = others.loc[others.p_without.idxmax()] if len(others) else None
+        agreeing = (np.sign(own) == np.sign(pair.estimate)).sum()
         span = others.estimate_without.min(), others.estimate_without.max()
         body.append(
             [
                 content.pair_name(pair.roi_a, pair.roi_b),
                 number(pair.estimate, pair.se),
-                f"{(np.sign(own) == np.sign(pair.estimate)).sum()} of {len(own)}"
-                if len(own)
-                else ABSENT,
+                f"{agreeing} of {len(own)}" if len(own) else ABSENT,
                 f"{rows.i2.iloc[0]:.0%}" if rows.i2.count() else ABSENT,
                 interval(*span, pair.se),
                 ABSENT if worst is None else f"{p_value(worst.p_without)} ({worst.site})",
@@ -425,11 +424,8 @@ def about_noise(content: Content) -> list[str]:
     }
     sentences = [f"{content.primary} {allowed[METHODS[content.primary].allows_for_noise]}"]
     if far := at_a_distance(content.methods):
-        rows = (
-            content.tables["coefficients"]
-            .query(f"method == '{far[0]}'")
-            .drop_duplicates(["roi_a", "roi_b"])
-        )
+        table = content.tables["coefficients"]
+        rows = table[table.method == far[0]].drop_duplicates(["roi_a", "roi_b"])
         if "reliability" in rows and rows.reliability.count():
             sentences.append(
                 "The reliability, about the share of the region means' variance that is signal, "
