@@ -83,8 +83,9 @@ def portion_of(plan: ScanPlan, condition: str, settings: ExtractSettings) -> Por
             f"{plan.events.path}: '{condition}' has {counted(int(is_own.sum()), 'usable volume')}, "
             f"and the regression leaves them {freedom:g} degrees of freedom where {MIN_VOLUMES} "
             "are needed. The mean response takes up one block's worth, so each scan needs two or "
-            "more blocks of a condition. If it has them, discard, censor, regress or filter less. "
-            "For brief events or a single block, use gPPI, which voxfc does not have."
+            "more blocks of a condition. If it has them, discard, censor, regress or filter less, "
+            "or keep fewer other trial types in the file. For brief events or a single block, use "
+            "gPPI, which voxfc does not have."
         )
     warnings = []
     if len(places) < (1 - USUAL_LOSS) * is_own.sum():

@@ -128,6 +128,13 @@ def _made_from(state: RunState) -> str:
     return fingerprint(RULES, parts, _stated_motion(manifest), state.cohort.settings.min_coverage)
 
 
+def _columns(has_conditions: bool) -> list[str]:
+    columns = list(COLUMNS)
+    if has_conditions:
+        columns.insert(columns.index("run") + 1, CONDITION)
+    return columns
+
+
 def as_frame(rows: list[ScanQuality]) -> "pd.DataFrame":
     """Return the table as people open it, with a scan's flags and their details as two texts."""
     import pandas as pd
@@ -137,9 +144,7 @@ def as_frame(rows: list[ScanQuality]) -> "pd.DataFrame":
         for row in rows
     ]
     kinds = dict.fromkeys(MEASURES, "float") | {"volumes": "Int64", "volumes_kept": "Int64"}
-    columns = list(COLUMNS)
-    if any(row.condition for row in rows):
-        columns.insert(columns.index("run") + 1, CONDITION)
+    columns = _columns(any(row.condition for row in rows))
     return pd.DataFrame(cells, columns=columns).astype(kinds)
 
 
@@ -155,12 +160,13 @@ def _write(path: Path, rows: list[ScanQuality], made_from: str) -> None:
 
     tsv, stored = path.with_suffix(".tsv"), intact_header(path, QualityHeader)
     frame = as_frame(rows)
-    heading, *lines = as_spreadsheet(frame, tsv)
-    content = b"".join([heading, *lines])
+    content = b"".join(as_spreadsheet(frame, tsv))
     others = [path] if is_foreign(path) else []
-    plain = heading.replace(f"\t{CONDITION}".encode(), b"")
-    start = (start_of(tsv) or b"").replace(f"\t{CONDITION}\t".encode(), b"\t", 1)
-    if os.path.lexists(tsv) and not start.startswith(plain):
+    # The table gains or loses a column when the run is extracted anew with or without conditions.
+    own_headings = tuple(
+        "\t".join(_columns(is_split)).encode() + b"\n" for is_split in (False, True)
+    )
+    if os.path.lexists(tsv) and not (start_of(tsv) or b"").startswith(own_headings):
         others.append(tsv)
     if others:
         warn(f"{some(others)} is not as voxfc wrote it, so it is left alone. Move it away.")
