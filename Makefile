@@ -102,6 +102,7 @@ calibration: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.calibration
 	$(VENV)/bin/python -m benchmarks.networks
 	$(VENV)/bin/python -m benchmarks.questions
+	$(VENV)/bin/python -m benchmarks.conditions
 	$(VENV)/bin/python -m benchmarks.unequal_spread
 	$(VENV)/bin/python -m benchmarks.resampling
 	$(VENV)/bin/python -m benchmarks.cleaning

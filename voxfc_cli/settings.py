@@ -141,7 +141,7 @@ class ExtractSettings(Settings):
     @property
     def cleans(self) -> bool:
         """Whether anything is regressed or filtered out of the series."""
-        return bool(self.confounds or self.detrend or self.filters)
+        return bool(self.confounds or self.detrend or self.filters or self.condition)
 
     @property
     def centering(self) -> Literal["voxel", "roi"]:
@@ -561,7 +561,10 @@ class CohortSettings(Settings):
     )
     sites: int | None = Field(None, ge=1, description="Default: 3, or 9 for abide-like.")
     volumes: int | None = Field(
-        None, ge=20, le=5000, description="Volumes per scan. Default: 110, or 60 for abide-like."
+        None,
+        ge=20,
+        le=5000,
+        description="Volumes per scan. Default: 110, or 60 for abide-like, or 220 with --task.",
     )
     regions: int | None = Field(
         None, ge=2, le=1000, description="Default: 4, or every region of the atlas."

@@ -290,6 +290,7 @@ class RunContent(Content):
         quality: The table of quality, with `reason`: why a scan is left out, or "" if it is not.
         groups: For each factor of the design but the site, the level of each of those scans.
         n_blank: How many volumes of the analysed scans were censored for holding no data.
+        conditions: The task's conditions that the analysed scans were split into, if any.
     """
 
     covariance: pd.DataFrame
@@ -305,3 +306,4 @@ class RunContent(Content):
     quality: pd.DataFrame
     groups: pd.DataFrame
     n_blank: int
+    conditions: list[str]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import PurePath
 
+from voxfc_cli.connectivity.task_response import RESPONSE_SECONDS
 from voxfc_cli.errors import counted, listed, some
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
 from voxfc_cli.report import exclusions
@@ -63,6 +64,8 @@ REFERENCES = (
     "cortex analyzed on surface-based atlases. Cerebral Cortex 22, 2241–2262.",
     "Mitchell JSB, Mount DM, Papadimitriou CH (1987). The discrete geodesic problem. SIAM Journal "
     "on Computing 16, 647–668.",
+    "Cole MW, et al. (2019). Task activations produce spurious but systematic inflation of task "
+    "functional connectivity estimates. NeuroImage 189, 1–18.",
 )
 MESH_CITATIONS = {"fsaverage": "Fischl et al., 1999", "fsLR": "Van Essen et al., 2012"}
 
@@ -161,6 +164,27 @@ def _cleaning(content: RunContent) -> Iterator[str]:
         yield "For the filter, censored volumes were replaced by cubic splines through the others."
 
 
+def _conditions(content: RunContent) -> Iterator[str]:
+    """Describe how a task's response was removed, and its conditions told apart."""
+    record, extract = content.record, content.record.extract_settings
+    if not extract.condition:
+        return
+    together = "In the same regression, the" if extract.confounds or extract.detrend else "The"
+    yield (
+        f"{together} mean response to each trial type was removed from each voxel with a finite "
+        f"impulse response model that ran until {RESPONSE_SECONDS:g} s after each event (Cole et "
+        "al., 2019)."
+    )
+    yield (
+        f"Connectivity was then measured within each condition ({listed(content.conditions)}), "
+        f"over the volumes that fell in its blocks after a delay of {extract.hrf_delay:g} s, "
+        "keeping the true time gaps. Volumes that the regression fitted almost exactly were left "
+        "out. Each condition of a scan counts as one scan here."
+    )
+    if len(content.conditions) > 1 and not record.settings.repeated:
+        yield "A participant's conditions were averaged."
+
+
 def _data(content: RunContent) -> list[str]:
     """Describe the participants, the scans, the regions and the cleaning."""
     record, extract = content.record, content.record.extract_settings
@@ -177,6 +201,7 @@ def _data(content: RunContent) -> list[str]:
         *_regions(content),
         f"We discarded the first {extract.discard} volumes of each scan and used {stretch}.",
         *_cleaning(content),
+        *_conditions(content),
         f"{mean} was removed and each region scaled by one factor per scan. A scan was left out "
         f"of a region in which under {extract.min_coverage:.0%} of the voxels were valid.",
     ]

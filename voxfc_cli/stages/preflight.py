@@ -12,6 +12,7 @@ from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.glm.methods import drawing_on
 from voxfc_cli.inputs.atlases.base import Atlas
 from voxfc_cli.inputs.atlases.choice import MAX_REGION_VOXELS
+from voxfc_cli.inputs.conditions import portion_of
 from voxfc_cli.inputs.config import Config
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Space
@@ -99,7 +100,8 @@ def check_fit_sizes(
         for scan in scans:
             with suppress(VoxfcError):
                 plan = plan_scan(scan, extract, None)
-                volumes[plan.image.on(atlas.placed).grid] += len(plan.kept)
+                portion = portion_of(plan, scan.condition, extract)
+                volumes[plan.image.on(atlas.placed).grid] += len(portion.volumes)
         for grid, count in volumes.items():
             for label, span in atlas.parcels(grid).only(labels).spans().items():
                 values[f"{group}:{label}"] += count * (span.stop - span.start)

@@ -151,6 +151,7 @@ def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -
         quality=as_frame(rows).assign(reason=reasons, site=groups.site),
         groups=groups.drop(columns="site"),
         n_blank=sum(len(grouping.headers[scan.name].blank) for scan in analysed),
+        conditions=sorted({scan.condition for scan in analysed if scan.condition}),
     )
 
 
