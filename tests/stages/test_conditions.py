@@ -229,3 +229,13 @@ def test_columns_of_those_names_are_covariates_without_the_flag(task_run):
     assert set(found.term) == {"Intercept", "condition[T.b]", "events"}
     assert len(header_of("sub-0001").volumes) == 210
     assert "condition" not in pd.read_csv("run/quality.tsv", sep="\t")
+
+
+def test_blocks_that_the_regression_mixes_are_warned_of(task):
+    words = "variance in from other volumes"
+    assert words not in voxfc(f"{BOTH} {FIRST}").err
+    rng = np.random.default_rng(0)
+    durations = rng.uniform(16, 36, 10)
+    onsets = 20 + np.cumsum(durations + 5) - durations
+    write_events(zip(onsets, durations, rng.permutation(["easy", "hard"] * 5), strict=True))
+    assert words in voxfc(f"{BOTH} {FIRST}").err

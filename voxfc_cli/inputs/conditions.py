@@ -14,6 +14,7 @@ from voxfc_cli.settings import ExtractSettings
 # A volume is used up if the regression leaves less than this share of its noise's variance.
 LEAST_SHARE_LEFT = 0.1
 USUAL_LOSS = 0.25  # the share of a condition's volumes that may be used up without a warning
+USUAL_MIXING = 0.03  # the share of its variance that may stem from other volumes without a warning
 
 
 @dataclass(frozen=True)
@@ -46,18 +47,20 @@ class Portion:
         ]
 
 
-def variance_left(plan: ScanPlan, settings: ExtractSettings) -> Array:
+def variance_left(plan: ScanPlan, settings: ExtractSettings, is_own: Array) -> tuple[Array, Array]:
     """Return the variance that cleaning leaves in each kept volume of unit white noise.
 
     Without a filter that is 1 less the volume's leverage. Its sum over some volumes is their
-    degrees of freedom.
+    degrees of freedom. The second array is the part that stems from the volumes not in `is_own`.
     """
     count, regressors = len(plan.kept), plan.confounds.regressors
-    variance, step = np.zeros(count), VALUES_AT_ONCE // count
+    (variance, borrowed), step = np.zeros((2, count)), VALUES_AT_ONCE // count
     for start in range(0, count, step):
         impulses = np.eye(count, min(step, count - start), -start)
-        variance += np.square(clean(impulses, plan.kept, regressors, plan.tr, settings)).sum(axis=1)
-    return variance
+        squares = np.square(clean(impulses, plan.kept, regressors, plan.tr, settings))
+        variance += squares.sum(axis=1)
+        borrowed += squares @ ~is_own[start : start + step]
+    return variance, borrowed
 
 
 def portion_of(plan: ScanPlan, condition: str, settings: ExtractSettings) -> Portion:
@@ -75,7 +78,8 @@ def portion_of(plan: ScanPlan, condition: str, settings: ExtractSettings) -> Por
     assert plan.tr
     times = np.arange(plan.censoring.length) * plan.tr - settings.hrf_delay
     in_blocks = np.flatnonzero(plan.events.during(condition, times))
-    is_own, variance = np.isin(plan.kept, in_blocks), variance_left(plan, settings)
+    is_own = np.isin(plan.kept, in_blocks)
+    variance, borrowed = variance_left(plan, settings, is_own)
     band = (settings.low_pass or 0.5 / plan.tr) - (settings.high_pass or 0)
     places = np.flatnonzero(is_own & (variance > LEAST_SHARE_LEFT * 2 * band * plan.tr))
     if (freedom := round(variance[places].sum(), 1)) < MIN_VOLUMES:
@@ -93,6 +97,12 @@ def portion_of(plan: ScanPlan, condition: str, settings: ExtractSettings) -> Por
             f"over {USUAL_LOSS:.0%} of the condition's volumes were left out, because the model of "
             "the response fits them exactly. That happens where no other block is as long, or has "
             "the same events before it"
+        )
+    if borrowed[places].sum() > USUAL_MIXING * variance[places].sum():
+        warnings.append(
+            f"cleaning brings over {USUAL_MIXING:.0%} of the condition's variance in from other "
+            "volumes, so a difference between conditions comes out too small, by about twice that "
+            "share. Irregular blocks, many confounds and a low-pass filter all add to it"
         )
     blank = np.intersect1d(plan.blank, in_blocks).astype(int).tolist()
     if others := len(plan.blank) - len(blank):
