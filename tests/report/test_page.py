@@ -101,7 +101,7 @@ def test_users_text_stays_text(cohort):
     replace_in("labels.tsv", "Cube_2", "=1+1")
     replace_in("manifest.csv", "autism", MARKUP)
     replace_in("manifest.csv", "site2", MARKUP)
-    Path("n.tsv").write_text(f"index\tnetwork\n1\t{MARKUP}\n2\t=2+2\n3\t\x1b[32mB\n")
+    Path("n.tsv").write_text(f"index\tnetwork\n1\t{MARKUP}\n2\t=2+2\n3\t\x1b[32mB\n4\t{MARKUP}\n")
     replace_in("config.toml", "[regress]", '[regress]\nnetworks = "n.tsv"')
     voxfc(ANALYSE)
     text = page_text()

@@ -68,7 +68,8 @@ def test_networks_come_by_default_and_a_region_without_one_is_listed(finished):
     assert has(status()["regress"]["problems"][0]["reason"], "the networks changed")
     shown = voxfc(REGRESS)
     assert has(shown.err, "No network is known for 1 region", "Cube_4 (4)")
-    assert has(shown.out, "1 network pair", "NBS component", "omnibus p", "significant.tsv")
+    # The one significant pair of networks is a single edge, and so is not announced.
+    assert has(shown.out, "0 network pairs", "NBS component", "omnibus p", "significant.tsv")
     pd.testing.assert_frame_equal(table(), before)
     assert table("regions").network.isna().tolist() == [False, False, False, True]
     found = table("networks").query("term == @TERM").set_index(["network_a", "network_b", "method"])
