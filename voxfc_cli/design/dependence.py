@@ -17,7 +17,7 @@ import pandas as pd
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.design.covariates import Covariates
-from voxfc_cli.design.formula import FUNCTIONS, words_in
+from voxfc_cli.design.formula import FUNCTIONS, variables_in
 from voxfc_cli.design.odd_values import padded_level_warnings
 from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.inputs.tables import bare_id, column_name, fold
@@ -158,15 +158,11 @@ class WithinPeople:
         most = frame.groupby(self._people).nunique().max()
         self.variables: list[str] = [name for name in frame if most[name] > 1]
 
-    def _used_by(self, factor: Any) -> list[str]:
-        """Return the variables that one of formulaic's factors uses."""
-        return [name for name in self._frame if name in words_in(factor)]
-
     def terms(self) -> dict[str, list[str]]:
         """Return the variables of each coefficient that varies within people, `variables` first."""
         found: dict[str, list[str]] = {}
         for term, places in self._spec.term_indices.items():
-            used = dict.fromkeys(name for factor in term.factors for name in self._used_by(factor))
+            used = dict.fromkeys(k for own in term.factors for k in variables_in(own, self._frame))
             ranked = sorted(used, key=lambda name: name not in self.variables)
             found |= {self._names[k]: ranked for k in places if self._varying[k]}
         return found
@@ -197,7 +193,7 @@ class WithinPeople:
         Returns:
             Rows × coefficients, like the design.
         """
-        factors = [self._used_by(f) for term in self._spec.terms for f in term.factors]
+        factors = [variables_in(f, self._frame) for term in self._spec.terms for f in term.factors]
         moved = [name for used in factors if set(used) & set(self.variables) for name in used]
         result, every, pivots = self._x.copy(), np.arange(len(self._x)), np.abs(self._x).argmax(0)
         for pivot in np.unique(pivots[self._varying]):

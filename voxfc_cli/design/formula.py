@@ -8,7 +8,7 @@ such as `age / iq`, is refused with the spelling that does the arithmetic.
 import ast
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -224,6 +224,11 @@ def words_in(factor: Any) -> list[str]:
     """Return the words in one of formulaic's factors that could name a column."""
     is_code = factor.eval_method.value == "python"
     return re.findall(r"\w+", factor.expr) if is_code else [factor.expr]
+
+
+def variables_in(factor: Any, columns: Iterable[str]) -> list[str]:
+    """Return those of these columns that one of formulaic's factors uses."""
+    return [name for name in columns if name in words_in(factor)]
 
 
 @dataclass

@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Term as FormulaicTerm
 
-from voxfc_cli.design.formula import FUNCTIONS, words_in
+from voxfc_cli.design.formula import FUNCTIONS, variables_in
 from voxfc_cli.errors import listed
 
 
@@ -47,14 +47,9 @@ class Term:
         return "all its coefficients at once" if self.variables[1:] else "any of its levels"
 
 
-def _variables(factor: Any, frame: pd.DataFrame) -> list[str]:
-    """Return the covariates in one of formulaic's factors."""
-    return [name for name in frame if name in words_in(factor)]
-
-
 def _spread(factor: Any, frame: pd.DataFrame) -> float:
     """Return the SD of one of formulaic's factors: 1 if it has levels, and NaN if it is a basis."""
-    names = _variables(factor, frame)
+    names = variables_in(factor, frame)
     if not names or frame[names[0]].dtype != float:
         return 1.0
     if factor.expr in frame:
@@ -67,7 +62,9 @@ def terms_of(matrix: Any, frame: pd.DataFrame) -> list[Term]:
     """Return the terms of formulaic's model matrix, which was made from `frame`."""
     found = []
     for term, places in matrix.model_spec.term_indices.items():
-        names = dict.fromkeys(name for factor in term.factors for name in _variables(factor, frame))
+        names = dict.fromkeys(
+            name for factor in term.factors for name in variables_in(factor, frame)
+        )
         spread = math.prod(_spread(factor, frame) for factor in term.factors)
         found.append(Term(str(term), list(places), list(names), spread, math.isnan(spread)))
     return found

@@ -11,8 +11,9 @@ from voxfc_cli.run.cohort import Cohort
 from voxfc_cli.run.results import AnalysisRecord, ResultsFolder
 from voxfc_cli.settings import RegressSettings
 
-if TYPE_CHECKING:  # this brings pandas, which `extract` does without
+if TYPE_CHECKING:  # these bring pandas, which `extract` does without
     from voxfc_cli.analysis.replication import Earlier
+    from voxfc_cli.design.matrix import Design
 
 CENTRE = ["x_mm", "y_mm", "z_mm"]
 
@@ -38,6 +39,15 @@ def read_earlier(path: Path) -> "Earlier":
         )
     centres = folder.read("regions").set_index("roi")[CENTRE]
     return Earlier(path, record.lead.method, record.references, findings, centres)
+
+
+def earlier_for(settings: RegressSettings, design: "Design") -> "Earlier | None":
+    """Return the findings that --replicate names, once the design is known to have their terms."""
+    if settings.replicate is None:
+        return None
+    earlier = read_earlier(settings.replicate)
+    earlier.require_same_terms(design)
+    return earlier
 
 
 def _analysed(folder: ResultsFolder, record: AnalysisRecord) -> list[str]:

@@ -26,7 +26,7 @@ from voxfc_cli.inputs.sources import repeats
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import one_blas_thread
 from voxfc_cli.run.artifacts import as_stored
-from voxfc_cli.run.earlier import read_earlier, shared_people_warnings
+from voxfc_cli.run.earlier import earlier_for, shared_people_warnings
 from voxfc_cli.run.groups import group_scans
 from voxfc_cli.run.selection import choose_edges
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
@@ -218,8 +218,7 @@ def effects(
     networks = find_networks(settings.networks, names, dict)
     edges = choose_edges(settings, names, lambda: networks.of_region)
     edges.require_few_enough(settings.method, len(design.contrasts))
-    if earlier := read_earlier(settings.replicate) if settings.replicate else None:
-        earlier.require_same_terms(design)
+    earlier = earlier_for(settings, design)
     centres = np.full((len(edges.labels), 3), np.nan)
     analysis = Analysis(
         settings, edges, covariates, design, networks, centres, groups, False, earlier

@@ -20,7 +20,7 @@ from voxfc_cli.inputs.manifest import Manifest, Scan
 from voxfc_cli.inputs.scans import MAX_VOLUMES, plan_scan
 from voxfc_cli.messages import warn
 from voxfc_cli.run.cohort import Cohort
-from voxfc_cli.run.earlier import read_earlier
+from voxfc_cli.run.earlier import earlier_for
 from voxfc_cli.run.groups import CannotFit, group_scans
 from voxfc_cli.run.provenance import networks_of
 from voxfc_cli.run.selection import choose_edges, needing_fits, regions_of
@@ -44,8 +44,7 @@ def check_regress(config: Config, cohort: Cohort) -> None:
         find_motion(settings, covariates)
     networks = networks_of(cohort, settings).of_region
     check_pair_count(settings, cohort.names, len(design.contrasts), lambda: networks)
-    if settings.replicate:
-        read_earlier(settings.replicate).require_same_terms(design)
+    earlier_for(settings, design)
 
 
 def check_pair_count(

@@ -19,7 +19,7 @@ from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import default_jobs, one_blas_thread
 from voxfc_cli.results import Caution, LeftOut
 from voxfc_cli.run.cohort import Cohort
-from voxfc_cli.run.earlier import read_earlier, refuse_to_replace_own_input, shared_people_warnings
+from voxfc_cli.run.earlier import earlier_for, refuse_to_replace_own_input, shared_people_warnings
 from voxfc_cli.run.fit_statistics import Rows, read_step_one
 from voxfc_cli.run.fit_tables import UNSHARED, update_step_one_tables
 from voxfc_cli.run.fitting import find_misfits
@@ -62,8 +62,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     groups, edges = selection.grouping.participants, selection.edges
     design = build_design(settings, covariates, list(groups))
     edges.require_few_enough(settings.method, len(design.contrasts))
-    if earlier := read_earlier(settings.replicate) if settings.replicate else None:
-        earlier.require_same_terms(design)
+    earlier = earlier_for(settings, design)
     if not execution.overwrite:
         protect_results(state, settings)
     update_step_one_tables(
