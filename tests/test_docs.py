@@ -74,7 +74,7 @@ def test_the_reference_lists_every_flag():
 def test_example_configs_are_valid(here):
     Path("c.toml").write_text(blocks("reference.md", "toml")[0])
     for path in [Path("c.toml"), *ROOT.glob("configs/*.toml")]:
-        assert read_config(path).extract.atlas == "schaefer200"
+        assert read_config(path).extract.atlas == ("schaefer200",)
     assert SlurmSettings(**tomllib.loads(blocks("clusters.md", "toml")[0])["slurm"]).partition
 
 

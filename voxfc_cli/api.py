@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 from voxfc_cli import settings as _settings
 from voxfc_cli.errors import VoxfcError, WorkFailed, suggestion
@@ -30,14 +30,20 @@ if TYPE_CHECKING:
     from voxfc_cli.connectivity.summary import ScanSummary
     from voxfc_cli.run.results import ResultsFolder
 
+    _Tables: TypeAlias = (
+        str | PathLike[str] | pd.DataFrame | Sequence[str | PathLike[str] | pd.DataFrame]
+    )
+
 __all__ = [
     "Outcome",
     "VoxfcError",
     "WorkFailed",
     "connectivity",
+    "connectomes",
     "effects",
     "estimate_cov",
     "extract",
+    "merge",
     "regress",
     "report",
     "run",
@@ -85,6 +91,12 @@ def _as_file(table: Any, name: str, folder: Path) -> Any:
     return save_frame(table, name, folder)
 
 
+def _as_files(given: Any, name: str, folder: Path) -> list[Any]:
+    """Return the paths of no table, one or several, as `_as_file` gives them."""
+    items = given if isinstance(given, list | tuple) else [given]
+    return [_as_file(item, name, folder) for item in items if item is not None]
+
+
 def _networks(given: Any, folder: Path) -> str | None:
     """Return `networks` as the command takes it, where text may also name a column."""
     given = _as_file(given, "networks", folder)
@@ -93,8 +105,7 @@ def _networks(given: Any, folder: Path) -> str | None:
 
 def _pairs(given: Any, folder: Path) -> list[str]:
     """Return `pairs` as the command takes it, where text may also name two networks."""
-    items = given if isinstance(given, list | tuple) else [given]
-    items = [_as_file(item, "pairs", folder) for item in items if item is not None]
+    items = _as_files(given, "pairs", folder)
     return [_settings.as_pairs_table(k) if isinstance(k, PathLike) else k for k in items]
 
 
@@ -112,11 +123,12 @@ def _coefficients(results: "ResultsFolder") -> "pd.DataFrame":
 @_checking
 def connectivity(
     bold: "_Place | Nifti1Pair | ArrayLike",
-    atlas: "_Place | Nifti1Pair | ArrayLike",
+    atlas: "_Place | Sequence[_Place] | Nifti1Pair | ArrayLike",
     *,
     coordinates: "ArrayLike | None" = None,
     mask: "_Place | Nifti1Pair | None" = None,
-    labels: "_Place | pd.DataFrame | None" = None,
+    labels: "_Tables | None" = None,
+    radius: float = 6.0,
     surface: _Place | Sequence[_Place] = (),
     roi: _Texts = (),
     discard: int | None = None,
@@ -127,11 +139,12 @@ def connectivity(
 
     Args:
         bold: The scan, as a path or a nibabel NIfTI image; or an array of volumes × voxels.
-        atlas: A label image as a path or a nibabel NIfTI image, or "schaefer200". For an array,
-            each voxel's label, with 0 for a voxel in no region.
+        atlas: One or several of what `extract` takes, or a nibabel NIfTI image. For an array, each
+            voxel's label, with 0 for a voxel in no region.
         coordinates: For an array, voxels × 3 in mm. Without them there is only `roi-mean`.
         mask: For an image, a mask on its grid.
-        labels: For an image, a table of the atlas's labels and names.
+        labels: For an image, a table of each atlas's labels and names.
+        radius: That of the spheres in mm, if an atlas is a table of coordinates.
         surface: For a surface scan, each hemisphere's midthickness mesh.
         roi: For an image, the regions to keep, by label or name. Default: all.
         discard: Volumes to drop at the start. Default: 10 of an image, as `extract` does, and
@@ -146,7 +159,7 @@ def connectivity(
     from voxfc_cli.stages import connectivity as stage
 
     wanted = _take(_settings.ConnectivitySettings, locals()).min_distance
-    values = {"atlas": "", "surface": surface, "roi": roi, "min_coverage": min_coverage}
+    values = {"radius": radius, "surface": surface, "roi": roi, "min_coverage": min_coverage}
     if discard is not None:
         values["discard"] = discard
     if not stage.is_image(bold):
@@ -160,7 +173,8 @@ def connectivity(
     if coordinates is not None:
         raise VoxfcError("coordinates are for arrays, and an image has its own. Leave them out.")
     with TemporaryDirectory() as folder:
-        values["labels"] = _as_file(labels, "labels", Path(folder))
+        values["labels"] = _as_files(labels, "labels", Path(folder))
+        values["atlas"] = stage.atlas_names(atlas)
         settings = _settings.validated(_settings.ExtractSettings, values)
         return stage.of_images(bold, atlas, mask, settings, wanted)
 
@@ -233,9 +247,10 @@ def effects(
 def extract(
     manifest: "_Place | pd.DataFrame",
     *,
-    atlas: _Place,
+    atlas: "_Tables" = (),
     out: _Place,
-    labels: "_Place | pd.DataFrame | None" = None,
+    labels: "_Tables | None" = (),
+    radius: float = 6.0,
     surface: _Place | Sequence[_Place] = (),
     roi: _Texts = (),
     discard: int = 10,
@@ -250,6 +265,7 @@ def extract(
     censor_outliers: bool = False,
     condition: _Texts = (),
     hrf_delay: float = 5.0,
+    summaries_only: bool = False,
     seed: int = 0,
     participant: _Texts = (),
     site: _Texts = (),
@@ -259,11 +275,12 @@ def extract(
     overwrite: bool = False,
 ) -> Outcome:
     """Parcellate the scans of a manifest into the run folder `out`."""
-    given = locals() | {"atlas": str(_path(atlas, "atlas"))}
+    given = locals().copy()
     from voxfc_cli.run.folder import RunFolder
 
     tables = RunFolder(_path(out, "out")).tables_folder
-    given["labels"] = _as_file(labels, "labels", tables)
+    given["atlas"] = list(map(str, _as_files(atlas, "atlas", tables)))
+    given["labels"] = _as_files(labels, "labels", tables)
     settings, share = _take(_settings.ExtractSettings, given), _take(_settings.ExtractShare, given)
     from voxfc_cli.stages.extract import extract as stage
 
@@ -352,6 +369,34 @@ def report(run: _Place, *, name: str = "default") -> Path:
     from voxfc_cli.stages.report import report as stage
 
     return stage(_path(run, "run"), str(name))
+
+
+@_checking
+def connectomes(
+    run: _Place, *, out: _Place, leave_out: _Texts = (), overwrite: bool = False
+) -> Path:
+    """Write each scan's region series and matrix, and return the path of the stacked array."""
+    settings = _take(_settings.ConnectomeSettings, locals())
+    from voxfc_cli.stages.connectomes import connectomes as stage
+
+    return stage(_path(run, "run"), _path(out, "out"), settings)
+
+
+@_checking
+def merge(
+    runs: Sequence[_Place],
+    *,
+    out: _Place,
+    prefix_ids: bool = False,
+    leave_out: _Texts = (),
+    overwrite: bool = False,
+) -> Path:
+    """Join run folders into the run folder `out`, and return the path of its manifest."""
+    settings = _take(_settings.MergeSettings, locals())
+    from voxfc_cli.stages.merge import merge as stage
+
+    given = runs if isinstance(runs, list | tuple) else [runs]
+    return stage([_path(run, "runs") for run in given], _path(out, "out"), settings)
 
 
 @_checking

@@ -1,6 +1,7 @@
 """Every setting, declared once. Flags, config keys and provenance are all made from these."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from numbers import Real
 from os import PathLike, fspath
@@ -12,6 +13,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
     ValidationError,
     field_validator,
     model_validator,
@@ -24,6 +26,9 @@ MAX_DISTANCE_MM = 50
 DISATTENUATED_MM = 6.0  # its distance where none is given
 NBS_THRESHOLD = 3.1
 HRF_DELAY = 5.0  # seconds
+RADIUS_MM = 6.0  # of a sphere
+GLOBAL_SIGNAL = "global_signal"
+SCHAEFER_NAME = re.compile(r"schaefer([1-9]00|1000)(x7)?", re.IGNORECASE)
 TABLE_ENDING = r"\.(tsv|csv|txt|tab|xlsx?)$"
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}  # the sign of the effect that is tested for
 ABIDE_URL = "https://s3.amazonaws.com/fcp-indi/data/Projects/ABIDE_Initiative"
@@ -46,6 +51,28 @@ Paths = Annotated[
 ]
 SurfaceName = Literal["fsLR", "fsaverage", "fsaverage6", "fsaverage5", "fsaverage4"]
 Seed = Annotated[int, Field(ge=0, description="Seed of everything that is drawn at random.")]
+
+
+def _as_list(given: Any) -> Any:
+    """Return a setting that is usually one file as a list, which is empty if it was not given."""
+    if given is None or given == "":
+        return []
+    return [fspath(given)] if isinstance(given, str | PathLike) else given
+
+
+def _as_recorded(items: tuple[str | Path, ...]) -> str | list[str] | None:
+    """Return such a setting as records hold it: as nothing, as one text, or as a list."""
+    texts = [str(item) for item in items]
+    return texts if len(texts) > 1 else next(iter(texts), None)
+
+
+Atlases = Annotated[tuple[str, ...], BeforeValidator(_as_list), PlainSerializer(_as_recorded)]
+Tables = Annotated[tuple[Path, ...], BeforeValidator(_as_list), PlainSerializer(_as_recorded)]
+
+
+def is_sphere_table(atlas: str) -> bool:
+    """Return whether a value of --atlas names a table of coordinates. The name alone decides."""
+    return bool(re.search(TABLE_ENDING, atlas, re.IGNORECASE))
 
 
 class Settings(BaseModel):
@@ -72,11 +99,22 @@ class Settings(BaseModel):
 class ExtractSettings(Settings):
     """The atlas, and how each scan is read and cleaned."""
 
-    atlas: str = Field(
-        description="A label image, schaefer200 (17 networks, 1 mm), or for surface scans a "
-        ".dlabel.nii or the left .annot or .label.gii."
+    atlas: Atlases = Field(
+        (),
+        description="A label image; schaefer100 to schaefer1000; a table of x, y and z for "
+        "spheres; or for surface scans a .dlabel.nii or the left .annot or .label.gii. Several are "
+        "joined. Region series need none.",
     )
-    labels: Path | None = Field(None, description="A table of the atlas's labels and names.")
+    labels: Tables = Field(
+        (), description="A table of an atlas's labels and names, in the order of --atlas."
+    )
+    radius: float = Field(
+        RADIUS_MM,
+        gt=0,
+        le=30,
+        exclude_if=lambda value: value == RADIUS_MM,
+        description="The radius of the spheres round a table's coordinates (mm).",
+    )
     surface: Paths = Field(
         (),
         exclude_if=lambda value: not value,
@@ -97,7 +135,8 @@ class ExtractSettings(Settings):
     confounds: Texts = Field(
         (),
         description="Regress out a strategy (simple, compcor), a set (motion, motion24, wm_csf, "
-        "global_signal, cosine, acompcor) or a column of each scan's confounds table.",
+        "cosine, acompcor), a column of each scan's confounds table, or global_signal, which needs "
+        "no table.",
     )
     detrend: bool = Field(False, description="Remove each voxel's linear trend.")
     high_pass: float | None = Field(None, gt=0, description="Filter out slower changes (Hz).")
@@ -119,7 +158,47 @@ class ExtractSettings(Settings):
         exclude_if=lambda value: value == HRF_DELAY,
         description="A volume belongs to the condition of this many seconds earlier.",
     )
+    summaries_only: bool = Field(
+        False,
+        exclude_if=lambda value: not value,
+        description="Store no voxel series. That leaves noise-matched, disattenuated and roi-mean.",
+    )
     seed: Seed = DEFAULT_SEED
+
+    @property
+    def atlases(self) -> list[tuple[str, Path | None]]:
+        """Each atlas with its label table, or None.
+
+        With fewer tables than atlases, they go to those that bring no names of their own.
+        """
+        places = list(range(len(self.atlas)))
+        if len(self.labels) < len(self.atlas):
+            are_named = (SCHAEFER_NAME.fullmatch(k) or is_sphere_table(k) for k in self.atlas)
+            places = [place for place, is_named in enumerate(are_named) if not is_named]
+        if self.labels and len(self.labels) != max(len(places), 0 if self.atlas else 1):
+            raise ValueError(
+                f"{len(self.labels)} --labels cannot be matched to {len(self.atlas)} --atlas. Give "
+                "one for each atlas in the same order, and none for an atlas that has no table"
+            )
+        tables = dict(zip(places, self.labels, strict=False))
+        if len(self.atlas) > 1:
+            tables = {k: path for k, path in tables.items() if str(path).casefold() != "none"}
+        return [(name, tables.get(place)) for place, name in enumerate(self.atlas)]
+
+    def with_paths(self, move: Callable[[Path], object]) -> Self:
+        """Return a copy in which `move` has been applied to the path of each file."""
+        atlas = [k if SCHAEFER_NAME.fullmatch(k) else str(move(Path(k))) for k in self.atlas]
+        tables = [table for _, table in self.atlases] or self.labels
+        labels = [k if k not in tables else str(move(k)) for k in self.labels]
+        paths = {"atlas": atlas, "labels": labels, "surface": list(map(move, self.surface))}
+        return self.model_validate(self.model_dump() | paths)
+
+    @model_validator(mode="after")
+    def _atlases_have_their_tables(self) -> Self:
+        has_spheres = any(is_sphere_table(name) for name, _ in self.atlases)
+        if self.radius != RADIUS_MM and not has_spheres:
+            raise ValueError("--radius is that of spheres. Give --atlas a table of x, y and z")
+        return self
 
     @model_validator(mode="after")
     def _there_are_blocks_to_delay(self) -> Self:
@@ -150,7 +229,7 @@ class ExtractSettings(Settings):
 
     @property
     def reads_confounds(self) -> bool:
-        """Whether each scan needs a confounds table."""
+        """Whether anything is taken from the scans' confounds tables."""
         return bool(self.confounds or self.censor_fd or self.censor_outliers)
 
 
@@ -456,6 +535,27 @@ class CovarianceShare(Share):
     roi: Texts = Field((), description="Do only this region, by label or name.")
 
 
+class ConnectomeSettings(Settings):
+    """Which scans `connectomes` goes without, and what it may replace."""
+
+    leave_out: Texts = Field((), description="Go on without this participant (or ID:RUN).")
+    overwrite: bool = Field(False, description="Replace files that voxfc did not write.")
+
+
+class MergeSettings(Settings):
+    """How `merge` joins runs."""
+
+    prefix_ids: bool = Field(
+        False, description="Put each participant's site before their id, where sites share ids."
+    )
+    leave_out: Texts = Field(
+        (), description="Go on without this participant (or ID:RUN), and record that."
+    )
+    overwrite: bool = Field(
+        False, description="Replace an earlier merge that has other people, settings or edits."
+    )
+
+
 class Resources(Settings):
     """What one stage asks of Slurm."""
 
@@ -492,6 +592,12 @@ class AbideSettings(Settings):
     subset: int | None = Field(
         None, ge=2, description="Keep this many people, balanced over diagnosis within sites."
     )
+    timeseries: str | None = Field(
+        None,
+        pattern=r"^\w+$",
+        description="Take this atlas's region series in place of scans: aal, cc200, cc400, "
+        "dosenbach160, ez, ho or tt.",
+    )
     only_present: bool = Field(False, description="Exclude people whose scan is not in the folder.")
     seed: Seed = DEFAULT_SEED
 
@@ -518,6 +624,11 @@ class XcpdSettings(FmriprepSettings):
     smoothed: bool = Field(
         False, description="Take the smoothed scans. Default: only if there are no others."
     )
+    timeseries: str | None = Field(
+        None,
+        description="Take this atlas's region series in place of scans, such as 4S156Parcels. "
+        "Default: only if there are no scans.",
+    )
 
 
 class FetchSettings(Settings):
@@ -532,10 +643,14 @@ class FetchSettings(Settings):
     base_url: str = Field(
         ABIDE_URL, pattern="^https?://", description="The root of ABIDE's server."
     )
+    atlas: Texts = Field(
+        (), description="Cache this size of Schaefer's atlas: schaefer100 to schaefer1000."
+    )
     atlas_url: str | None = Field(
         None,
         pattern="^https?://",
-        description="Cache Schaefer's atlas from this folder. Default: voxfc's own copy serves.",
+        description="The folder that has Schaefer's atlases. Default: CBIG's own, and for "
+        "schaefer200 the copy that comes with voxfc.",
     )
     no_atlas: bool = Field(False, description="Do not get the atlas.")
     surface: Annotated[
@@ -570,7 +685,7 @@ class CohortSettings(Settings):
         None, ge=2, le=1000, description="Default: 4, or every region of the atlas."
     )
     atlas: str | None = Field(
-        None, description="For abide-like: a label image or schaefer200. Default: made-up parcels."
+        None, description="For abide-like: an atlas in MNI space. Default: made-up parcels."
     )
     labels: Path | None = Field(None, description="A table of that atlas's labels and names.")
     effect: float = Field(

@@ -53,9 +53,10 @@ def find_smoothing(scans: ScanStatistics, declared: dict[str, float]) -> tuple[f
     return 0.0, "The scans show no smoothing"
 
 
-def _small_regions(scans: ScanStatistics, min_distance: float) -> int:
-    """Count the regions that are too small for a distance in most of the scans that have them."""
-    return int((2 * scans.is_too_small(min_distance).sum(axis=0) > scans.is_used.sum(axis=0)).sum())
+def _small_regions(scans: ScanStatistics, min_distance: float) -> list[int]:
+    """Return the labels of the regions that are too small for a distance in most of their scans."""
+    is_small = 2 * scans.is_too_small(min_distance).sum(axis=0) > scans.is_used.sum(axis=0)
+    return list(scans.labels[is_small].tolist())
 
 
 def nearest_distance(fwhm_mm: float) -> float:
@@ -67,11 +68,11 @@ def nearest_distance(fwhm_mm: float) -> float:
     return min(reversed(STANDARD_DISTANCES), key=lambda mm: abs(mm - DISTANCE_PER_FWHM * fwhm_mm))
 
 
-def _automatic_distance(scans: ScanStatistics, fwhm_mm: float) -> tuple[float, str]:
+def automatic_distance(scans: ScanStatistics, fwhm_mm: float) -> tuple[float, str]:
     """Choose the nearest standard distance, or a shorter one if too many regions need that.
 
     Returns:
-        The distance in mm. Then a sentence on why it is shorter than the nearest, or nothing.
+        The distance in mm. Then a warning if it is shorter than the nearest, or nothing.
     """
     wanted = nearest_distance(fwhm_mm)
     known = [mm for mm in STANDARD_DISTANCES if mm in scans.far_pairs]
@@ -79,12 +80,17 @@ def _automatic_distance(scans: ScanStatistics, fwhm_mm: float) -> tuple[float, s
     if allowed[-1] < wanted:
         why = f"The scans were not summarised at {wanted:g} mm, or have too many voxels for that."
     regions = int(scans.is_used.any(axis=0).sum())
-    while (
-        allowed[1:] and (small := _small_regions(scans, allowed[-1])) > MOST_SMALL_SHARE * regions
-    ):
-        share = f"{small:,} of {counted(regions, 'region')}"
-        why = f"It is not {wanted:g} mm, as {share} would be too small at {allowed[-1]:g} mm."
-        allowed.pop()
+    while allowed[1:]:
+        small = _small_regions(scans, allowed[-1])
+        if len(small) <= MOST_SMALL_SHARE * regions:
+            break
+        mm = allowed.pop()
+        why = (
+            f"The distance is not {wanted:g} mm, as {len(small):,} of "
+            f"{counted(regions, 'region')} would be too small at {mm:g} mm ({some(small)}). That "
+            "lowers every pair's protection against local noise. To keep it for the others, give "
+            f"--min-distance {wanted:g}, and the small regions' pairs get no estimate."
+        )
     return allowed[-1], why
 
 
@@ -93,7 +99,7 @@ def choose_distances(
 ) -> Distances:
     """Settle each method's distance, and warn where local noise reaches past it.
 
-    No effect enters the choice. A warning advises a distance only if voxfc had none to choose.
+    No effect enters the choice.
 
     Args:
         settings: The methods, and --min-distance.
@@ -109,8 +115,10 @@ def choose_distances(
     reach, chosen = DISTANCE_PER_FWHM * fwhm, 0.0
     remedy = f"Use unsmoothed scans, or about 1.5 × FWHM: --min-distance {math.ceil(reach)}."
     if automatic := [method for method, mm in asked.items() if mm == "auto"]:
-        chosen, why = _automatic_distance(scans, fwhm)
-        notes.append(f"Distance: {chosen:g} mm for {some(automatic)}. {sign}. {why}".strip())
+        chosen, why = automatic_distance(scans, fwhm)
+        notes.append(f"Distance: {chosen:g} mm for {some(automatic)}. {sign}.")
+        if why:
+            warnings.append(Caution(automatic, why))
         reach -= STEP_MM / 2  # a standard distance is near enough within half a step
         remedy = "Use unsmoothed scans if you have them."
     of_method = {method: chosen if mm == "auto" else mm for method, mm in asked.items()}

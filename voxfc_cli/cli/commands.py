@@ -11,11 +11,12 @@ from typing import Annotated
 from pydantic import Field
 from typer import Argument, Exit, Option
 
-from voxfc_cli.errors import counted
+from voxfc_cli.errors import VoxfcError, counted
 from voxfc_cli.messages import printable
 from voxfc_cli.settings import (
     AbideSettings,
     CohortSettings,
+    ConnectomeSettings,
     CovarianceSettings,
     CovarianceShare,
     Execution,
@@ -23,6 +24,7 @@ from voxfc_cli.settings import (
     ExtractShare,
     FetchSettings,
     FmriprepSettings,
+    MergeSettings,
     RegressSettings,
     StudySettings,
     XcpdSettings,
@@ -38,6 +40,10 @@ Participants = Annotated[
     Path | None,
     Option(help="The covariates. Default: participants.tsv in FOLDER or up to two above."),
 ]
+Raw = Annotated[
+    Path | None,
+    Option(metavar="FOLDER", help="The raw BIDS data set, to find each scan's events.tsv in."),
+]
 STAGE_HELP = "Run only extract, estimate-cov, regress or report. May be repeated."
 SCENARIOS_HELP = (
     "baseline, n500, n300, long, more-voxels, heterogeneous-0.05, heterogeneous-0.1, "
@@ -47,10 +53,10 @@ SCENARIOS_HELP = (
 STATES = ("done", "missing", "stale", "failed", "damaged")
 
 
-class OptionalAtlas(ExtractSettings):
-    """The settings of `extract` as `check` takes them, where the atlas may be left out."""
+class AppRegressSettings(RegressSettings):
+    """The settings of `regress` as `bids` takes them, where the formula may be left out."""
 
-    atlas: str = Field("", description="The atlas that extract will get.")
+    formula: str = Field("", description="The covariates, for group. Default: the mean alone.")
 
 
 def run(
@@ -76,7 +82,7 @@ def extract(
     settings: ExtractSettings,
     share: ExtractShare,
 ) -> None:
-    """Parcellate scans into standardised voxel series."""
+    """Parcellate scans, or read their region series, and summarise each."""
     from voxfc_cli.stages.extract import extract as stage
 
     stage(manifest, out, settings, share)
@@ -102,6 +108,67 @@ def report(run: Run, name: Annotated[str, Option(help="Which results.")] = "defa
     from voxfc_cli.stages.report import report as stage
 
     print(stage(run, name))
+
+
+def connectomes(run: Run, out: Folder, settings: ConnectomeSettings) -> None:
+    """Write each scan's region series and correlation matrix."""
+    from voxfc_cli.stages.connectomes import connectomes as stage
+
+    print(stage(run, out, settings))
+
+
+def merge(
+    runs: Annotated[list[Path], Argument(metavar="RUN...", help="The sites' run folders.")],
+    out: Annotated[Path, Option(metavar="RUN", help="The run folder to write to.")],
+    settings: MergeSettings,
+) -> None:
+    """Join run folders from several sites, without their scans."""
+    from voxfc_cli.stages.merge import merge as stage
+
+    stage(runs, out, settings)
+
+
+def bids(
+    derivatives: Annotated[
+        Path, Argument(metavar="DERIVATIVES", help="fMRIPrep's or XCP-D's derivatives folder.")
+    ],
+    out: Annotated[Path, Argument(metavar="OUT", help="The run folder to write to.")],
+    level: Annotated[
+        str, Argument(metavar="participant|group", help="Extract scans, or analyse them all.")
+    ],
+    selection: XcpdSettings,
+    extract: ExtractSettings,
+    regress: AppRegressSettings,
+    execution: Execution,
+    more_labels: Annotated[list[str] | None, Argument(metavar="", hidden=True)] = None,
+    participant_label: Annotated[
+        list[str] | None,
+        Option(
+            "--participant-label",
+            "--participant_label",
+            metavar="LABEL...",
+            help="Do only these participants, with or without sub-.",
+        ),
+    ] = None,
+    participants: Participants = None,
+    raw: Raw = None,
+) -> None:
+    """Run as a BIDS App on fMRIPrep's or XCP-D's output, with no manifest."""
+    from voxfc_cli.stages.bids import Dataset, group_level, participant_level
+
+    if level not in ("participant", "group"):
+        raise VoxfcError(f"There is no level '{level}'. Give participant or group.")
+    if more_labels and not participant_label:
+        raise VoxfcError(f"'{more_labels[0]}' is one word too many. Put --participant-label first.")
+    labels = [*(participant_label or ()), *(more_labels or ())]
+    dataset = Dataset(derivatives, selection, participants, raw)
+    if level == "participant":
+        participant_level(dataset, out, labels, extract, execution)
+        return
+    from voxfc_cli.cli.display import show_results
+
+    settings = validated(RegressSettings, regress.model_dump())
+    show_results(group_level(dataset, out, labels, extract, settings, execution))
 
 
 def simulate(out: Folder, settings: CohortSettings, execution: Execution) -> None:
@@ -130,7 +197,7 @@ def fetch(
         Path | None, Argument(metavar="[MANIFEST]", help="An ABIDE manifest whose scans to get.")
     ] = None,
 ) -> None:
-    """Download ABIDE's table and scans, or a surface template's meshes."""
+    """Download ABIDE's table and scans, an atlas, or a template's meshes."""
     from voxfc_cli.stages.fetch import fetch as stage
 
     stage(manifest, settings)
@@ -160,10 +227,7 @@ def abide(
 def fmriprep(
     folder: Annotated[Path, Argument(metavar="FOLDER", help="fMRIPrep's derivatives folder.")],
     settings: FmriprepSettings,
-    raw: Annotated[
-        Path | None,
-        Option(metavar="FOLDER", help="The raw BIDS data set, to find each scan's events.tsv in."),
-    ] = None,
+    raw: Raw = None,
     participants: Participants = None,
     out: ManifestOut = Path("manifest.csv"),
     overwrite: Overwrite = False,
@@ -181,7 +245,7 @@ def xcpd(
     out: ManifestOut = Path("manifest.csv"),
     overwrite: Overwrite = False,
 ) -> None:
-    """From XCP-D's denoised scans, with their censoring."""
+    """From XCP-D's denoised scans or region series, with their censoring."""
     from voxfc_cli.stages.manifest_bids import xcpd_manifest
 
     xcpd_manifest(folder, participants, out, settings, overwrite)
@@ -192,7 +256,7 @@ def check(
         Path,
         Argument(metavar="MANIFEST", help="A manifest, or a CONFIG.toml in place of all flags."),
     ],
-    extract: OptionalAtlas,
+    extract: ExtractSettings,
     covariance: CovarianceSettings,
     formula: Annotated[str | None, Option(help="The formula that regress will get.")] = None,
     covariates: Annotated[Path | None, Option(help="The table that regress will get.")] = None,

@@ -89,20 +89,21 @@ def _for_typer(command: Callable[..., None]) -> Callable[..., None]:
         for name, parameter in signature.parameters.items()
         if inspect.isclass(parameter.annotation) and issubclass(parameter.annotation, Settings)
     }
-    parameters = []
+    by_name: dict[str, inspect.Parameter] = {}  # settings that share a field share its flag
     for name, parameter in signature.parameters.items():
         if name in kinds:
-            parameters += [_parameter(*item) for item in kinds[name].model_fields.items()]
+            by_name |= {k: _parameter(k, field) for k, field in kinds[name].model_fields.items()}
         else:
-            parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
+            by_name[name] = parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+    parameters = list(by_name.values())
 
     @functools.wraps(command)
     @_explaining_errors()
     def parse(**values: Any) -> None:
         for name, kind in kinds.items():
-            given = {field: values.pop(field) for field in kind.model_fields}
+            given = {field: values[field] for field in kind.model_fields}
             values[name] = validated(kind, {k: v for k, v in given.items() if v not in (None, [])})
-        command(**values)
+        command(**{name: values[name] for name in signature.parameters})
 
     parse.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     parse.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
@@ -144,6 +145,9 @@ for _command in (
     commands.estimate_cov,
     commands.regress,
     commands.report,
+    commands.connectomes,
+    commands.merge,
+    commands.bids,
     commands.check,
     commands.status,
     commands.submit,

@@ -3,8 +3,11 @@
 import re
 from collections.abc import Iterable
 
+# XCP-D names the atlas of a table of region series by one of the first two, as its version goes.
+OF_SERIES = ("seg", "atlas", "stat")
+SERIES_ENDING = "_timeseries.tsv"
 # Files that differ only in these entities are forms of one acquisition, and not further runs.
-FORMS = ("echo", "part", "rec", "space", "cohort", "res", "den", "hemi", "desc")
+FORMS = ("echo", "part", "rec", "space", "cohort", "res", "den", "hemi", "desc", *OF_SERIES)
 IMAGE_ENDING = r"(\.dtseries)?\.nii|\.hdr|\.img|(\.func)?\.gii"
 
 
@@ -23,6 +26,8 @@ def acquisition(name: str) -> str:
     >>> acquisition("sub-01_run-2_echo-1_space-T1w_bold.nii.gz")
     'sub-01_run-2_bold'
     """
+    if name.endswith(SERIES_ENDING):
+        name = name.removesuffix(SERIES_ENDING) + "_bold"
     return re.sub(rf"_({'|'.join(FORMS)})-[A-Za-z0-9+]+|({IMAGE_ENDING})(\.gz)?$", "", name)
 
 

@@ -11,6 +11,7 @@ from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.sources import locate, read_text
 from voxfc_cli.inputs.tables import column_name
 from voxfc_cli.settings import (
+    SCHAEFER_NAME,
     CovarianceSettings,
     ExtractSettings,
     RegressSettings,
@@ -38,7 +39,7 @@ class Config(Settings):
     out: Path
     truth: Path | None = None
     jobs: int | None = Field(None, ge=1)
-    extract: ExtractSettings
+    extract: ExtractSettings = ExtractSettings()
     estimate_cov: CovarianceSettings = CovarianceSettings()
     regress: RegressSettings
     slurm: SlurmSettings = SlurmSettings()
@@ -78,12 +79,14 @@ def _is_path(key: str, text: str) -> bool:
         return is_table(text)
     if key == "pairs":
         return not names_networks(text)
-    return (key, text.casefold()) != ("atlas", "schaefer200")
+    if key == "labels":
+        return text.casefold() != "none"
+    return not (key == "atlas" and SCHAEFER_NAME.fullmatch(text))
 
 
 def _located(config: Path, key: str, value: object) -> object:
     """Return a setting with its paths taken relative to the config file."""
-    if isinstance(value, list) and key in ("surface", "pairs"):
+    if isinstance(value, list) and key in ("atlas", "labels", "surface", "pairs"):
         return [_located(config, key, item) for item in value]
     if not isinstance(value, str) or not _is_path(key, value.strip()):
         return value

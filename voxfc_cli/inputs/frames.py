@@ -7,7 +7,7 @@ import pandas as pd
 
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import fingerprint
-from voxfc_cli.inputs.manifest import EVENTS, FILE_COLUMNS
+from voxfc_cli.inputs.manifest import EVENTS, file_columns
 from voxfc_cli.inputs.sources import locate
 from voxfc_cli.inputs.tables import MISSING, Table, column_name
 from voxfc_cli.spreadsheets import write_spreadsheet
@@ -63,7 +63,7 @@ def save_frame(frame: object, name: str, folder: Path) -> Path:
     """
     columns = table_of(frame, name).columns
     if name == "manifest":
-        for column in columns.keys() & FILE_COLUMNS:
+        for column in file_columns(columns).values():
             columns[column] = [_whole_path(cell) for cell in columns[column]]
         # This column may as well hold a covariate, such as a count of life events.
         if any(map(_names_a_table, columns.get(EVENTS, ()))):

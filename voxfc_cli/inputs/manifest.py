@@ -23,6 +23,7 @@ from voxfc_cli.inputs.tables import (
 ONLY_SITE = "all"  # everyone's site in a manifest that has no such column
 MAX_TR_SECONDS = 30
 FILE_COLUMNS = ("bold", "mask", "confounds", "outliers")
+TIMESERIES = "timeseries"  # in place of 'bold'. Beside it, this is a covariate like any other.
 # These mean something only with --condition. Otherwise they are covariates like any other.
 EVENTS, CONDITION = "events", "condition"
 
@@ -36,7 +37,7 @@ class Scan:
         run: What tells a participant's scans apart, or "" if the manifest gives nothing. For a
             condition it is RUN:CONDITION, or the condition alone.
         site: Where the participant was scanned.
-        bold: The image of the time series.
+        bold: The image of the time series, or the table of its regions' series.
         mask: The image of the voxels that may be used.
         confounds: The table of confounds.
         tr: The repetition time in seconds, if the manifest gives it.
@@ -44,6 +45,7 @@ class Scan:
         outliers: That pipeline's table of the volumes that it censored.
         events: The table of a task's events, which is known only with --condition.
         condition: The trial type within which connectivity is measured, or "" for the whole scan.
+        is_series: Whether `bold` is such a table.
         row: The row's place in the table, counted from 0.
     """
 
@@ -58,6 +60,7 @@ class Scan:
     outliers: Path | None = None
     events: Path | None = None
     condition: str = ""
+    is_series: bool = False
     row: int = field(default=0, compare=False)
 
     @property
@@ -72,6 +75,18 @@ class Scan:
             return self
         run = self.run.removesuffix(self.condition).removesuffix(":")
         return replace(self, run=run, condition="")
+
+
+def scan_column(columns: Mapping[str, list[str]]) -> str:
+    """Return the column that names a manifest's scans: 'bold', or 'timeseries' without that."""
+    has_images = any(cell.casefold() not in MISSING for cell in columns.get("bold", ()))
+    return TIMESERIES if TIMESERIES in columns and not has_images else "bold"
+
+
+def file_columns(columns: Mapping[str, list[str]]) -> dict[str, str]:
+    """Return those of a manifest's columns that name files, by the field of `Scan` they fill."""
+    known = {name: name for name in FILE_COLUMNS} | {"bold": scan_column(columns)}
+    return {role: name for role, name in known.items() if name in columns}
 
 
 def by_file(scans: Iterable[Scan]) -> list[list[Scan]]:
@@ -98,6 +113,11 @@ class Manifest:
     def sites(self) -> dict[str, str]:
         """The site of each participant."""
         return {scan.participant: scan.site for scan in self.scans}
+
+    @property
+    def has_series(self) -> bool:
+        """Whether its files are tables of region series, and not images."""
+        return scan_column(self.table.columns) == TIMESERIES
 
     def named(self, texts: Iterable[str]) -> list[Scan]:
         """Return the scans that these texts name, each of which is a participant's id or ID:RUN.
@@ -205,9 +225,9 @@ class Manifest:
         ]
 
 
-def read_manifest_table(path: Path) -> Table:
-    """Return the cells of a manifest file, without checking its rows."""
-    return read_table(path, ("participant_id", "bold"))
+def read_manifest_table(path: Path, text: str = "") -> Table:
+    """Return a manifest's cells, without checking its rows. `text` is its content, if known."""
+    return read_table(path, ("participant_id", "bold", TIMESERIES), text)
 
 
 def read_manifest(path: Path) -> Manifest:
@@ -225,8 +245,9 @@ def parse_manifest(table: Table) -> Manifest:
 
 def manifest_faults(table: Table) -> tuple[Manifest, list[str]]:
     """Return the manifest as far as it can be read, and a message for each fault in its rows."""
-    table.require("participant_id", "bold")
-    ids, bolds, faults = table.columns["participant_id"], table.columns["bold"], []
+    column, roles = scan_column(table.columns), file_columns(table.columns)
+    table.require("participant_id", column)
+    ids, bolds, faults = table.columns["participant_id"], table.columns[column], []
     sites = levels(table.columns.get("site", [ONLY_SITE] * len(ids)), {"", "n/a", "nan", "#n/a"})
     runs = levels(table.columns.get("run", [""] * len(ids)))
     trs = numbers(table, "tr") if "tr" in table.columns else [math.nan] * len(ids)
@@ -235,30 +256,33 @@ def manifest_faults(table: Table) -> tuple[Manifest, list[str]]:
         noun = "lines" if len(rows) > 1 else "line"
         return f"{table.path}, {noun} {some(table.lines[k] for k in rows)}"
 
-    for name, cells in (("participant_id", ids), ("bold", bolds), ("site", sites)):
+    for name, cells in (("participant_id", ids), (column, bolds), ("site", sites)):
         if blank := [k for k, cell in enumerate(cells) if not cell]:
             people = some(dict.fromkeys(ids[k] for k in blank if ids[k]))
             whose = f" for {people}" if people else ""
             faults.append(
                 f"{lines(blank)}: '{name}' is empty{whose}. Fill it in, or remove the row."
             )
+    if column == "bold" and TIMESERIES in table.columns and not all(bolds):
+        faults.append(f"{table.path}: one run cannot mix 'bold' with '{TIMESERIES}'. Keep one.")
     if odd := [k for k, tr in enumerate(trs) if tr <= 0 or tr > MAX_TR_SECONDS]:
         faults.append(f"{lines(odd)}: 'tr' is {trs[odd[0]]:g}. Give it in seconds, such as 2.")
 
     scans, folder = [], table.path.parent
     for k, row in enumerate(table.rows()):
         filled = {name: cell for name, cell in row.items() if cell.casefold() not in MISSING}
-        files = {name: locate(filled[name], folder) for name in FILE_COLUMNS if name in filled}
+        files = {role: locate(filled[k], folder) for role, k in roles.items() if k in filled}
         scan = Scan(
             participant=ids[k],
             run=runs[k] or "",
             site=sites[k] or "",
             bold=files.get("bold") or locate(bolds[k], folder),  # even if it reads as missing
-            mask=files.get("mask"),
+            mask=files.get("mask") if column == "bold" else None,
             confounds=files.get("confounds"),
             tr=None if math.isnan(trs[k]) else trs[k],
             denoised_by=filled.get("denoised_by", ""),
             outliers=files.get("outliers") if "denoised_by" in filled else None,
+            is_series=column == TIMESERIES,
             row=k,
         )
         scans.append(scan)

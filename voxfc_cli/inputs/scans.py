@@ -13,22 +13,25 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.faults import BlankVolumes
 from voxfc_cli.connectivity.task_response import response_basis
 from voxfc_cli.connectivity.voxels import holds_data, standardise
-from voxfc_cli.errors import VoxfcError
+from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.files import seed_of
-from voxfc_cli.inputs.atlases.base import Parcels
+from voxfc_cli.inputs.atlases.base import Atlas, Parcels
 from voxfc_cli.inputs.confounds.cleaning import (
     Confounds,
     asked_for,
     check_patterns,
     clean,
     read_confounds,
+    without_table,
 )
 from voxfc_cli.inputs.confounds.denoised import Censoring, Denoising, check_denoised, read_denoising
 from voxfc_cli.inputs.datasets.abide import mixed_strategies
 from voxfc_cli.inputs.datasets.derivatives import undeclared_denoising
 from voxfc_cli.inputs.events import Events, read_events
-from voxfc_cli.inputs.images.base import Image, SurfaceImage
+from voxfc_cli.inputs.images.base import SurfaceImage
+from voxfc_cli.inputs.images.brain import brain_voxels, global_signal, in_mask
 from voxfc_cli.inputs.images.formats import AnyImage, open_image, partner
+from voxfc_cli.inputs.images.region_series import open_series
 from voxfc_cli.inputs.images.sidecars import repetition_time, sidecar_of, sidecar_with_tr
 from voxfc_cli.inputs.images.spaces import Placed, check_space, mixed_spaces
 from voxfc_cli.inputs.manifest import Manifest, Scan
@@ -59,6 +62,7 @@ class ScanPlan:
         warnings: Doubts about the scan, each worded to follow its name.
         blank: The volumes that were censored for holding no data. Only `read_scan` finds any.
         events: With --condition, the task's events. Their response is among the regressors.
+        global_voxels: How many voxels `read_scan` computed the global signal from, if it did.
     """
 
     image: AnyImage
@@ -72,6 +76,7 @@ class ScanPlan:
     warnings: list[str]
     blank: tuple[int, ...] = ()
     events: Events | None = None
+    global_voxels: int | None = None
 
     @property
     def kept(self) -> Array:
@@ -82,6 +87,11 @@ class ScanPlan:
     def n_censored(self) -> int:
         """How many volumes of the window are censored."""
         return len(self.window) - len(self.kept)
+
+
+def open_scan(scan: Scan) -> AnyImage:
+    """Open a scan's image, or its table of region series."""
+    return open_series(scan.bold) if scan.is_series else open_image(scan.bold)
 
 
 def named_files(scan: Scan, settings: ExtractSettings) -> dict[str, Path]:
@@ -117,7 +127,7 @@ def check_cohort(manifest: Manifest, settings: ExtractSettings) -> list[str]:
     Raises:
         VoxfcError: If scans would be cleaned twice, or a pattern of confounds matches nothing.
     """
-    warnings = mixed_spaces(scan.bold.name for scan in manifest.scans)
+    warnings = mixed_spaces(scan.bold.name for scan in manifest.scans if not scan.is_series)
     warnings += check_denoised(manifest, settings)
     warnings += undeclared_denoising(manifest)
     warnings += mixed_strategies(manifest)
@@ -164,25 +174,32 @@ def plan_scan(
         image: The scan, if the caller has it in memory. Otherwise its file is opened.
         mask: The same for its mask.
     """
-    image = (image or open_image(scan.bold)).on(atlas)
+    image = (image or open_scan(scan)).on(atlas)
     if image.volumes == 1 and isinstance(image, SurfaceImage):
         raise VoxfcError(f"{scan.bold} holds one map, not a time series. Name the whole scan.")
-    if image.volumes == 1:
+    if image.volumes == 1 and not scan.is_series:
         raise VoxfcError(f"{scan.bold} is a 3D image, not a time series. Name the 4D scan.")
     tr, source, doubts = repetition_time(image, scan.tr)
-    warnings = image.warnings + doubts + check_space(image.placed, atlas)
+    warnings = list(image.warnings)
+    if not scan.is_series:  # which has no header to doubt, and may be from any space
+        warnings += doubts + check_space(image.placed, atlas)
     if mask is None and scan.mask:
         mask = open_image(scan.mask)
     if mask is not None:
         mask = _checked_mask(mask, image, atlas)
-    if settings.reads_confounds and scan.confounds is None:
-        raise VoxfcError(f"{scan.bold} has no confounds table. Name it in the 'confounds' column.")
     censoring, denoising = Censoring.of(scan, image.volumes), read_denoising(scan)
     window = _window(scan.whole, censoring.length, settings)
     usable = np.setdiff1d(window, censoring.censored)
     confounds = Confounds.none(usable)
-    if scan.confounds and len(usable) and (settings.reads_confounds or not denoising):
+    if scan.confounds is None:
+        confounds = without_table(scan.bold, usable, settings)
+    elif len(usable) and (settings.reads_confounds or not denoising):
         confounds = read_confounds(scan.confounds, censoring.length, usable, settings)
+    if scan.is_series and confounds.lacks_global_signal:
+        raise VoxfcError(
+            f"{scan.bold} has no voxels to compute the global signal from. Name a table with a "
+            "column global_signal in the manifest's 'confounds'."
+        )
     kept, needed = confounds.kept, _fewest_volumes(confounds)
     if len(kept) < needed:
         raise VoxfcError(
@@ -217,7 +234,7 @@ def _with_task(plan: ScanPlan, scan: Scan, tr: float | None, settings: ExtractSe
 
 
 def _fewest_volumes(confounds: Confounds) -> int:
-    return MIN_VOLUMES + int(confounds.regressors.shape[1])
+    return MIN_VOLUMES + int(confounds.regressors.shape[1]) + int(confounds.lacks_global_signal)
 
 
 def _window(scan: Scan, volumes: int, settings: ExtractSettings) -> Array:
@@ -257,11 +274,16 @@ def _check_filter(
     ]
 
 
-def _inside(mask: AnyImage, voxels: Array) -> Array:
-    """Return whether each of these voxels is in the mask."""
-    if isinstance(mask, Image):
-        return np.asarray(mask.read_volume().ravel()[voxels] > 0)
-    return np.asarray(mask.read_map(voxels) > 0)
+def _with_global_signal(plan: ScanPlan) -> ScanPlan:
+    """Return the plan with the global signal among its regressors, if that is to be computed."""
+    if not plan.confounds.lacks_global_signal:
+        return plan
+    signal, count = global_signal(plan.image, plan.mask, plan.censoring.stored(plan.kept))
+    regressors = plan.confounds.regressors
+    if np.ptp(signal) > 0:
+        regressors = np.column_stack([regressors, signal])
+    confounds = replace(plan.confounds, regressors=regressors, lacks_global_signal=False)
+    return replace(plan, confounds=confounds, global_voxels=count)
 
 
 def _cleaned(
@@ -290,7 +312,7 @@ def _read_regions(
     Where the format allows, only a few regions' raw values are in memory at a time.
     Standardising takes out the header's slope and intercept, all but the slope's sign.
     """
-    valid = _inside(plan.mask, parcels.voxels) if plan.mask else np.ones(len(parcels.voxels), bool)
+    valid = in_mask(plan.mask, parcels.voxels) if plan.mask else np.ones(len(parcels.voxels), bool)
     most = VALUES_AT_ONCE // len(plan.kept) if plan.image.reads_in_parts else len(valid) + 1
     sign = 1.0 if plan.image.scaling[0] > 0 else -1.0
     regions, start, blanks = [], 0, BlankVolumes(len(plan.kept))
@@ -340,11 +362,34 @@ def read_scan(
         valid voxels, and their series as voxels × kept volumes with a mean square of 1. Then
         whether each of `parcels.voxels` is valid.
     """
-    regions, valid, is_blank = _read_regions(plan, parcels, settings)
+    done = _with_global_signal(plan)
+    regions, valid, is_blank = _read_regions(done, parcels, settings)
     if is_blank.any():
-        plan = _without_blank(plan, is_blank, settings)
-        regions, valid, _ = _read_regions(plan, parcels, settings)
-    return plan, regions, valid
+        done = _with_global_signal(_without_blank(plan, is_blank, settings))
+        regions, valid, _ = _read_regions(done, parcels, settings)
+    return done, regions, valid
+
+
+def spheres_outside_brain(
+    plan: ScanPlan, atlas: Atlas, parcels: Parcels, labels: list[int]
+) -> list[str]:
+    """Return a warning if any spheres among these regions lie mostly outside a scan's brain."""
+    if not (spheres := [label for label in labels if label in atlas.spheres]):
+        return []
+    brain = brain_voxels(plan.image, plan.mask, plan.censoring.stored(plan.kept))[0]
+    is_brain, spans = np.isin(parcels.voxels, brain), parcels.spans()
+    outside = []
+    for label in spheres:
+        in_view = 1 - parcels.beyond_view.get(label, 0)
+        if label not in spans or is_brain[spans[label]].mean() * in_view < 0.5:
+            outside.append(atlas.names[label])
+    if not outside or not len(brain):
+        return []
+    return [
+        f"{counted(len(outside), 'sphere')} mostly outside the brain in {plan.image.path.name}: "
+        f"{some(outside)}. Give x, y and z in mm in the scans' space, not as voxel indices, or "
+        "remove those rows."
+    ]
 
 
 def has_data_elsewhere(plan: ScanPlan, parcels: Parcels) -> bool:

@@ -279,7 +279,10 @@ class RunContent(Content):
     Attributes:
         covariance: The Step 1 fits. It is empty if Step 1 was not run.
         diagnostics: The observed and fitted correlation curves of those fits, or likewise empty.
-        atlas_file: The path of the atlas.
+        atlas_files: The name of each atlas's file. Region series may have none.
+        has_series: Whether the run was made from region series, and so has no voxels.
+        n_merged: How many runs it was merged from, or 0.
+        n_global_signals: For how many analysed scans voxfc computed the global signal.
         surface: The grid and mesh of a surface run, or None for volumes.
         denoising: Each way in which scans had been cleaned before voxfc read them.
         preprocessed_by: The name and version of the preprocessing tool, or empty strings.
@@ -295,7 +298,10 @@ class RunContent(Content):
 
     covariance: pd.DataFrame
     diagnostics: pd.DataFrame
-    atlas_file: str
+    atlas_files: list[str]
+    has_series: bool
+    n_merged: int
+    n_global_signals: int
     surface: SurfaceRecord | None
     denoising: list[Denoising]
     preprocessed_by: tuple[str, str]

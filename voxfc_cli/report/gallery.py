@@ -153,6 +153,8 @@ def _of_fits(content: RunContent) -> Iterator[Drawing]:
 
 
 def _of_coverage(content: RunContent) -> Iterator[Drawing]:
+    if content.has_series:
+        return
     found = content.coverage
     caption = (
         f"The atlas's parcels, coloured by the share of {counted(found.n_scans, 'scan')} in which "

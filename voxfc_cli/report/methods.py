@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from pathlib import PurePath
 
 from voxfc_cli.connectivity.task_response import RESPONSE_SECONDS
 from voxfc_cli.errors import counted, listed, some
@@ -12,7 +11,7 @@ from voxfc_cli.report.content import RunContent, scale_names
 from voxfc_cli.results import FDR
 from voxfc_cli.run.older_releases import allows_for_resamples
 from voxfc_cli.run.results import AnalysisRecord
-from voxfc_cli.settings import names_networks
+from voxfc_cli.settings import is_sphere_table, names_networks
 
 REFERENCES = (
     "Zhao W, Reich BJ, Hector EC (2025). Estimating covariate effects on functional "
@@ -94,6 +93,11 @@ def _origin(content: RunContent) -> Iterator[str]:
     if name.casefold() == "fmriprep":
         tool = f"fMRIPrep {version}".strip()
         yield f"The scans were preprocessed with {tool} (Esteban et al., 2019)."
+    if content.n_merged > 1:
+        yield (
+            f"The scans were reduced to summaries in {content.n_merged:,} separate runs with the "
+            "same settings, and only those summaries were pooled."
+        )
     scans = "Some scans" if len(content.denoising) > 1 else "The scans"
     for done in content.denoising:
         steps = [f"the regressors '{done.regressors}'"] if done.regressors else []
@@ -107,18 +111,40 @@ def _origin(content: RunContent) -> Iterator[str]:
         yield f"{scans} had been denoised by {done.by}{cited}{how}, and were not cleaned again."
 
 
+def _atlas(content: RunContent, name: str) -> str:
+    """Name one atlas by its file."""
+    if is_sphere_table(name):
+        radius = content.record.extract_settings.radius
+        return f"spheres with a radius of {radius:g} mm round the coordinates in {name}"
+    return f"{name} (Schaefer et al., 2018)" if "schaefer" in name.casefold() else name
+
+
 def _regions(content: RunContent) -> Iterator[str]:
-    """Describe the atlas, and a surface's distances if the analysis used any."""
-    record, atlas = content.record, PurePath(content.atlas_file).name
-    if "schaefer" in content.atlas_file.casefold():
-        atlas += " (Schaefer et al., 2018)"
-    if (surface := content.surface) is None:
+    """Describe the atlases, and a surface's distances if the analysis used any."""
+    record, files = content.record, content.atlas_files
+    atlas = listed([_atlas(content, name) for name in files]) if files else ""
+    if content.has_series:
+        of_atlas = f", for the regions of {atlas}" if atlas else ""
         yield (
-            f"Regions were taken from {atlas}, brought to the scans' grid by majority vote, or by "
-            "nearest neighbour where the atlas was no finer."
+            f"The data were each region's mean time series{of_atlas}. Without the voxels, local "
+            "noise could not be allowed for."
         )
         return
-    yield f"Regions were taken from {atlas}, and joined to the scans by vertex or voxel."
+    if (surface := content.surface) is None:
+        yield f"Regions were taken from {atlas}."
+        if not all(map(is_sphere_table, files)):
+            yield (
+                "Labels were brought to the scans' grid by majority vote, or by nearest neighbour "
+                "where the atlas was no finer."
+            )
+        if any(map(is_sphere_table, files)):
+            yield "A voxel in several spheres went to the nearest centre."
+    else:
+        yield f"Regions were taken from {atlas}, and joined to the scans by vertex or voxel."
+    if len(files) > 1:
+        yield "Where atlases overlapped, the one named first kept the voxel."
+    if surface is None:
+        return
     if surface.mesh and (record.used_fits or at_a_distance(content.methods)):
         is_given = bool(record.extract_settings.surface)
         mesh = surface.mesh if is_given else f"the midthickness surface of {surface.mesh}"
@@ -142,7 +168,8 @@ def _cleaning(content: RunContent) -> Iterator[str]:
     extract = record.extract_settings
     if content.n_blank:
         yield f"We censored {counted(content.n_blank, 'volume')} that held no data."
-    if extract.reads_confounds or (record.n_censored or 0) > content.n_blank:
+    asks_table = extract.reads_confounds and content.n_global_signals < record.n_scans
+    if asks_table or extract.censor_fd or (record.n_censored or 0) > content.n_blank:
         censored = "the outliers of that denoising" if is_denoised else "non-steady-state volumes"
         if extract.censor_outliers:
             censored += " and motion outliers"
@@ -160,6 +187,11 @@ def _cleaning(content: RunContent) -> Iterator[str]:
             removed.append(f"frequencies {side} {hertz:g} Hz (Butterworth filter)")
     if removed:
         yield f"We removed {' and '.join(removed)} with nilearn (Abraham et al., 2014)."
+    if count := content.n_global_signals:
+        yield (
+            f"The global signal of {counted(count, 'scan')} was computed as the mean over the "
+            "brain's voxels."
+        )
     if extract.filters and record.n_censored:
         yield "For the filter, censored volumes were replaced by cubic splines through the others."
 
@@ -192,6 +224,12 @@ def _data(content: RunContent) -> list[str]:
     if extract.window:
         stretch = f"a randomly placed stretch of {extract.window} volumes"
     mean = "Each voxel's mean" if extract.centering == "voxel" else "Each region's overall mean"
+    scaling = (
+        f"{mean} was removed and each region scaled by one factor per scan. A scan was left out "
+        f"of a region in which under {extract.min_coverage:.0%} of the voxels were valid."
+    )
+    if content.has_series:
+        scaling = "A scan was left out of a region whose series was constant or had gaps."
     return [
         f"We analysed {counted(record.n_participants, 'participant')} from "
         f"{counted(record.n_sites, 'site')} "
@@ -202,8 +240,7 @@ def _data(content: RunContent) -> list[str]:
         f"We discarded the first {extract.discard} volumes of each scan and used {stretch}.",
         *_cleaning(content),
         *_conditions(content),
-        f"{mean} was removed and each region scaled by one factor per scan. A scan was left out "
-        f"of a region in which under {extract.min_coverage:.0%} of the voxels were valid.",
+        scaling,
     ]
 
 

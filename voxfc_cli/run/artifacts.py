@@ -69,7 +69,7 @@ def _unseal(path: Path, text: bytes, kind: type[Kind]) -> Kind:
         content = json.loads(text)
         version, checksum = content["format_version"], content.pop("checksum", None)
         newer = version > FORMAT_VERSION
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise Damaged(path) from None
     if newer:
         raise VoxfcError(
@@ -81,7 +81,7 @@ def _unseal(path: Path, text: bytes, kind: type[Kind]) -> Kind:
     try:
         return kind.model_validate(content)
     except ValidationError as error:
-        if any(fault["type"] == "missing" for fault in error.errors()):
+        if any(fault["type"] in ("missing", "string_pattern_mismatch") for fault in error.errors()):
             raise Damaged(path) from None  # another artifact, under this one's name
         raise VoxfcError(
             f"{path} was written by a later voxfc, with settings that this one lacks. Upgrade "

@@ -33,6 +33,8 @@ COMMON = {
     "q_equivalence": "p_equivalence adjusted for the false discovery rate, as q is",
     "covariate": "The numeric covariate that the curve runs along",
     "value": "The covariate's value",
+    "atlas": "The file of the atlas that the region is from",
+    "original_label": "The region's label in that atlas",
     "n_possible": "The number of pairs that the run's regions make in these networks",
     "note": "Says so where the test stands for only a few of the networks' edges",
     "min_distance": "The distance beyond which voxels were paired",

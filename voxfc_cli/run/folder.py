@@ -17,8 +17,7 @@ from voxfc_cli.records import Record
 from voxfc_cli.run.artifacts import WHOLE, Artifact, Damaged, Kind, is_foreign, read_json
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings
 
-DESCRIPTION = {
-    "Name": "Covariate effects on functional connectivity",
+DERIVATIVE = {  # what BIDS wants said of any folder that voxfc makes
     "BIDSVersion": "1.10.0",
     "DatasetType": "derivative",
     "GeneratedBy": [
@@ -28,6 +27,10 @@ DESCRIPTION = {
             "Description": "run.json and each results/*/analysis.json have the settings.",
         }
     ],
+}
+DESCRIPTION = {
+    "Name": "Covariate effects on functional connectivity",
+    **DERIVATIVE,
     "HowToAcknowledge": "Each results/*/report.html ends with its methods and references.",
 }
 # The tables have empty cells where BIDS wants n/a, and the rest have names that it does not know.
@@ -36,6 +39,7 @@ NOT_BIDS = (
     *("/quality.tsv", "/quality.parquet", "/quality.json", "/results", "/tables"),
     *("/covariance.parquet", "/covariance.json", "/coverage.parquet", "/diagnostics.parquet"),
     *("/run.json", "/scans", "/summaries", "/parcels", "/distances", "/fits", "/pairs", "/jobs"),
+    *("/manifest.tsv", "/bids.json"),
 )
 
 
@@ -45,6 +49,9 @@ class Region(Record):
     label: int
     name: str
     centre_mm: list[float] | None  # None where the image lacks the label
+    # Where atlases were joined: the file that it is from, and its label there.
+    atlas: str | None = None
+    original_label: int | None = None
 
 
 class ManifestCopy(Record):
@@ -67,6 +74,14 @@ class SurfaceRecord(Record):
     is_rescaled: bool = False
 
 
+class MergeRecord(Record):
+    """How a run was merged from others."""
+
+    runs: list[str]  # their folders, relative to this one
+    flags: list[str]
+    manifest_checksum: int  # which shows whether someone has edited the manifest
+
+
 class RunRecord(Artifact):
     """The content of `run.json`. Its paths are relative to the run folder."""
 
@@ -79,6 +94,8 @@ class RunRecord(Artifact):
     surface: SurfaceRecord | None = None
     manifest: ManifestCopy
     conditions: dict[str, list[str]] | None = None  # with --condition, each scan's by its name
+    headings: dict[int, str] | None = None  # in tables of region series, by the regions' labels
+    merged: MergeRecord | None = None
 
 
 class CovarianceRecord(Artifact):
@@ -115,6 +132,16 @@ class RunFolder:
     def covariance_record_file(self) -> Path:
         """The file of the `CovarianceRecord`."""
         return self.path / "covariance.json"
+
+    @property
+    def app_file(self) -> Path:
+        """The file in which the BIDS App records how it chose the scans."""
+        return self.path / "bids.json"
+
+    @property
+    def merged_manifest_file(self) -> Path:
+        """The manifest that `merge` writes."""
+        return self.path / "manifest.tsv"
 
     @property
     def covariance_file(self) -> Path:
@@ -155,6 +182,11 @@ class RunFolder:
         """Yield each file that has a scan's header: those of voxels, and then the summaries."""
         yield from (self.path / "scans").glob("*.parquet")
         yield from self.summary_files()
+
+    def voxel_folders(self) -> list[Path]:
+        """Return the folders that hold voxel series, or Step 1's work on them."""
+        folders = (self.path / name for name in ("scans", "fits", "pairs"))
+        return [folder for folder in folders if any(folder.rglob("*.parquet"))]
 
     def pairs_files(self) -> list[Path]:
         """Return all the files of pair statistics."""

@@ -76,14 +76,14 @@ class StoredGeometry(Geometry):
         voxels, labels, header = read_parcels(run.parcels_file(key))
         mesh = read_stored_mesh(run.mesh_file(key)) if isinstance(header.grid, Surface) else None
         super().__init__(grid or header.grid, voxels, labels, mesh)
-        self._run, self.key = run, key
+        self.run, self.key = run, key
 
     def _is_ours(self, header: DistancesHeader | None, label: int) -> bool:
         return header is not None and (header.fingerprint, header.roi) == (self.key, label)
 
     def stored_header(self, label: int) -> DistancesHeader | None:
         """Return the header of a region's stored geodesics, if they are there."""
-        header = intact_header(self._run.distances_file(self.key, label), DistancesHeader)
+        header = intact_header(self.run.distances_file(self.key, label), DistancesHeader)
         return header if self._is_ours(header, label) else None
 
     def knows_distances(self, labels: Iterable[int]) -> bool:
@@ -92,7 +92,7 @@ class StoredGeometry(Geometry):
 
     def geodesics(self, label: int) -> tuple[Array, str | None]:
         """Read a region's geodesics. If they are missing or damaged, measure and store them."""
-        path = self._run.distances_file(self.key, label)
+        path = self.run.distances_file(self.key, label)
         with suppress(Damaged, FileNotFoundError):
             table, header = read_parquet(path, DistancesHeader)
             if self._is_ours(header, label):
@@ -119,20 +119,26 @@ def surface_geometry(grouping: Grouping) -> StoredGeometry | None:
 
 
 def ensure_distances(grouping: Grouping, labels: Iterable[int], jobs: int | None) -> dict[int, str]:
+    """Do `measure_geodesics` if a run is on a surface, and else return no obstacles."""
+    geometry = surface_geometry(grouping)
+    return measure_geodesics(geometry, labels, jobs) if geometry else {}
+
+
+def measure_geodesics(
+    geometry: StoredGeometry, labels: Iterable[int], jobs: int | None
+) -> dict[int, str]:
     """Measure and store the geodesics that these regions lack.
 
     Returns:
-        By label, the obstacle that left a region with straight lines. It is empty for volumes.
+        By label, the obstacle that left a region with straight lines.
     """
-    if (geometry := surface_geometry(grouping)) is None:
-        return {}
     sizes = {label: size for label in labels if (size := geometry.n_vertices(label)) > 1}
     obstacles = {k: header.obstacle for k in sizes if (header := geometry.stored_header(k))}
     if waiting := [label for label in sizes if label not in obstacles]:
         require_libigl()
         say(f"Measuring distances along the surface in {counted(len(waiting), 'region')}.")
     starts = range(0, len(waiting), REGIONS_PER_TASK)
-    tasks = [(grouping.run, geometry.key, waiting[k : k + REGIONS_PER_TASK]) for k in starts]
+    tasks = [(geometry.run, geometry.key, waiting[k : k + REGIONS_PER_TASK]) for k in starts]
     is_small = sum(sizes[label] ** 2 for label in waiting) < SMALL_WORK
     for made in run_tasks(_measure, tasks, 1 if is_small else jobs, "distances"):
         obstacles |= made

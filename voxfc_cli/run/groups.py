@@ -7,7 +7,6 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Literal
 
-from voxfc_cli.connectivity.voxels import fewest_voxels
 from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import fingerprint
@@ -121,6 +120,7 @@ class Grouping:
     group_by: str
     own_fits: bool
     signal: str
+    keeps_voxels: bool
     _keys: dict[tuple[int, ...], list[FitKey]] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -175,11 +175,10 @@ class Grouping:
         for label in labels:
             scans, parts, volumes, size = [], [], 0, 0
             for scan, header, layout in members:
-                valid, checksum = header.regions.get(label, (0, 0))
                 size = self._sizes[scan.name][label]
-                if valid >= fewest_voxels(size, self.min_coverage):
+                if header.covers(label, size, self.min_coverage):
                     scans.append(scan)
-                    parts.append((scan.participant, scan.run, layout, checksum))
+                    parts.append((scan.participant, scan.run, layout, header.regions[label][1]))
                     volumes += len(header.volumes)
             # Rotating the data, then decomposing R_s
             cost = 1e6 + volumes * size * (size + volumes / max(len(scans), 1) + 200) + 5 * size**3
@@ -190,18 +189,19 @@ class Grouping:
     def covered(self, name: str) -> list[int]:
         """Return the labels of the regions in which the scan of this name has enough voxels."""
         header, sizes = self.headers[name], self._sizes[name]
-        return [
-            k for k in self.names if header.n_valid(k) >= fewest_voxels(sizes[k], self.min_coverage)
-        ]
+        return [k for k in self.names if header.covers(k, sizes[k], self.min_coverage)]
 
     def uncovered(self, key: FitKey) -> dict[str, str]:
         """Return why each scan of a fit's group that is not in the fit was left out, by name."""
         members, reasons = {scan.name for scan in key.scans}, {}
         for name in (scan.name for scan in self.groups[key.group] if scan.name not in members):
             size, valid = self._sizes[name][key.roi], self.headers[name].n_valid(key.roi)
-            reasons[name] = (
-                f"{valid} of {size} voxels are valid" if size else "the region is empty on its grid"
-            )
+            if self.headers[name].is_series:
+                reasons[name] = "its series is constant or has gaps"
+            elif size:
+                reasons[name] = f"{valid} of {size} voxels are valid"
+            else:
+                reasons[name] = "the region is empty on its grid"
         return reasons
 
     @cached_property

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from voxfc_cli.errors import VoxfcError, counted, some
+from voxfc_cli.files import write_bytes
 from voxfc_cli.messages import say
 from voxfc_cli.run.artifacts import refuse_to_replace, start_of
 from voxfc_cli.spreadsheets import as_spreadsheet, write_spreadsheet
@@ -17,8 +18,8 @@ EXCLUDED_COLUMNS = ["participant_id", "reason"]
 
 def write_manifest(
     out: Path, kept: ManifestRows, excluded: ManifestRows, source: Path | None, overwrite: bool
-) -> None:
-    """Write a manifest and its list of exclusions, and say how many rows each has.
+) -> str:
+    """Write a manifest and its list of exclusions, say how many rows each has, and return its text.
 
     Args:
         out: The manifest's file, .csv or .tsv. The list is NAME_excluded.tsv beside it.
@@ -34,7 +35,8 @@ def write_manifest(
     if out.suffix.lower() not in (".csv", ".tsv") or (source and out.resolve() == source.resolve()):
         raise VoxfcError(f"--out cannot be {out}. Name a .csv or .tsv file that is not an input.")
     frame = pd.DataFrame(kept).dropna(axis="columns", how="all")
-    if out.exists() and not overwrite and out.read_bytes() != b"".join(as_spreadsheet(frame, out)):
+    content = b"".join(as_spreadsheet(frame, out))
+    if out.exists() and not overwrite and out.read_bytes() != content:
         raise VoxfcError(
             f"{out} exists with other content. Add --overwrite, or choose another --out."
         )
@@ -42,7 +44,7 @@ def write_manifest(
     heading = "\t".join(EXCLUDED_COLUMNS).encode() + b"\n"
     if listing.exists() and not overwrite and not (start_of(listing) or b"").startswith(heading):
         refuse_to_replace([listing])
-    write_spreadsheet(out, frame)
+    write_bytes(out, content)
     write_spreadsheet(listing, pd.DataFrame(excluded, columns=EXCLUDED_COLUMNS))
     say(
         f"manifest: {counted(len(frame), 'scan')} of "
@@ -50,3 +52,4 @@ def write_manifest(
     )
     if excluded:
         say(f"manifest: {len(excluded):,} excluded ({reasons}); {listing} lists each.")
+    return content.decode()

@@ -15,7 +15,7 @@ from voxfc_cli.errors import command, gathered, some
 from voxfc_cli.files import fingerprint, relative_path
 from voxfc_cli.inputs.atlases.labels import LabelColumns
 from voxfc_cli.inputs.atlases.networks import Networks, find_networks
-from voxfc_cli.inputs.manifest import FILE_COLUMNS
+from voxfc_cli.inputs.manifest import file_columns
 from voxfc_cli.run import older_releases
 from voxfc_cli.run.cohort import Cohort, beside
 from voxfc_cli.run.folder import RunFolder
@@ -158,10 +158,11 @@ def _of_design(
 def _of_manifest(cohort: Cohort, selection: Selection) -> dict[str, str]:
     """Hash all that the run itself gives a design, for when --covariates is out of reach."""
     table, grouping = cohort.manifest.table, selection.grouping
+    files = {"bold", *file_columns(table.columns).values()}
     cells = {
         name: [column[scan.row] for scan in cohort.manifest.scans]
         for name, column in table.columns.items()
-        if name not in FILE_COLUMNS
+        if name not in files
     }
     return {"manifest": fingerprint(cells, [h.mean_fd for h in grouping.headers.values()])}
 

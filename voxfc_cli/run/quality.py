@@ -20,7 +20,6 @@ from voxfc_cli.checks.quality import (
     quality_warning,
 )
 from voxfc_cli.connectivity.summary import STANDARD_DISTANCES
-from voxfc_cli.connectivity.voxels import fewest_voxels
 from voxfc_cli.design.covariates import MOTION_COLUMNS
 from voxfc_cli.errors import VoxfcError, WorkFailed, some
 from voxfc_cli.files import fingerprint, keep_as, write_bytes, write_text
@@ -84,10 +83,10 @@ def _measure(state: RunState, row: ScanQuality, header: ScanHeader) -> None:
     labels, least = list(state.cohort.names), state.cohort.settings.min_coverage
     summary = read_summary(state.run, header, [RELIABILITY_MM])
     summary = summary or summary_as_it_is(state.run, header, labels)
-    fewest = [fewest_voxels(header.atlas_voxels.get(k, 0), least) for k in summary.labels.tolist()]
+    covered = [header.covers(k, header.atlas_voxels.get(k, 0), least) for k in labels]
     if header.blank:
         row.flags["blank"] = describe_blank(header.blank)
-    row.measure(summary, np.asarray(summary.n_voxels >= fewest), header.volumes)
+    row.measure(summary, np.array(covered), header.volumes)
     row.minutes = minutes_of(len(header.volumes), header.tr)
     row.volumes = header.n_acquired
     if header.n_acquired is None and not state.cohort.settings.window:
@@ -196,19 +195,23 @@ def update_quality(state: RunState) -> list[ScanQuality]:
     return rows
 
 
+def regress_again(state: RunState, settings: RegressSettings) -> list[object]:
+    """Return the words of the command that makes an analysis anew."""
+    return ["regress", state.run.path, *settings.flags(), "--overwrite"]
+
+
 def doubts_of_scans(
-    state: RunState, settings: RegressSettings, rows: list[ScanQuality], analysed: Collection[Scan]
+    state: RunState, again: list[object], rows: list[ScanQuality], analysed: Collection[Scan]
 ) -> list[str]:
     """Return the warnings of those analysed scans that are flagged, or are copies of each other.
 
     Args:
         state: The run.
-        settings: Those of the analysis, for the command that leaves a scan out.
+        again: The words of the command to which --leave-out can be added.
         rows: From `update_quality`.
         analysed: The scans that the analysis uses.
     """
     names = {scan.name for scan in analysed}
-    again = ["regress", state.run.path, *settings.flags(), "--overwrite"]
     copies = copies_warning(identical_scans(state.scan(scan).record for scan in analysed))
     return copies + quality_warning([row for row in rows if row.name in names], again)
 

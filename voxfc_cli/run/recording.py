@@ -8,9 +8,9 @@ from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, command, counted, some
 from voxfc_cli.files import fingerprint, keep_as
+from voxfc_cli.inputs.atlases.joined import role_in
 from voxfc_cli.inputs.atlases.labels import find_region
-from voxfc_cli.inputs.atlases.schaefer import SCHAEFER
-from voxfc_cli.inputs.sources import Source, has_changed
+from voxfc_cli.inputs.sources import has_changed
 from voxfc_cli.messages import say, warn
 from voxfc_cli.run.artifacts import (
     intact_header,
@@ -26,7 +26,13 @@ from voxfc_cli.run.provenance import stored_settings
 from voxfc_cli.run.results import AnalysisRecord, Guard, Part, ResultsFolder
 from voxfc_cli.run.scans import ScanHeader, lost_paths
 from voxfc_cli.run.state import RunState
-from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings, flag
+from voxfc_cli.settings import (
+    SCHAEFER_NAME,
+    CovarianceSettings,
+    ExtractSettings,
+    RegressSettings,
+    flag,
+)
 
 
 def differences(old: Mapping[str, object], new: Mapping[str, object]) -> str:
@@ -66,6 +72,17 @@ def refuse_other_settings(
         )
 
 
+def _has_other_atlas(old: RunRecord, new: RunRecord) -> bool:
+    """Return whether a record has other atlases, which are neither edited nor moved ones."""
+    if len(old.settings.atlas) != len(new.settings.atlas):
+        return True
+    for place in range(len(old.settings.atlas)):
+        first, second = (record.sources[role_in("atlas", place)] for record in (old, new))
+        if first.digest != second.digest and (first.path, first.file) != (second.path, second.file):
+            return True
+    return False
+
+
 def _protect(run: RunFolder, old: RunRecord, new: RunRecord) -> None:
     """Raise `VoxfcError` if a new record asks for another extraction than the old one.
 
@@ -74,9 +91,13 @@ def _protect(run: RunFolder, old: RunRecord, new: RunRecord) -> None:
     before, now = (
         scan_settings(r.settings) | {"min_coverage": r.settings.min_coverage} for r in (old, new)
     )
-    first, second = old.sources["atlas"], new.sources["atlas"]
-    if first.digest != second.digest and first.path != second.path:
-        before["atlas"], now["atlas"] = old.settings.atlas, new.settings.atlas
+    if not (old.headings or new.headings) and _has_other_atlas(old, new):
+        before["atlas"], now["atlas"] = [*old.settings.atlas], [*new.settings.atlas]
+    if bool(old.headings) != bool(new.headings):
+        raise VoxfcError(
+            f"{run.path} was extracted from {'region series' if old.headings else 'images'}. Add "
+            "--overwrite to replace that work, or choose another --out."
+        )
     if old.surface and new.surface and old.surface.grid.mesh != new.surface.grid.mesh:
         before |= old.settings.model_dump(mode="json", include={"surface"})
         now |= new.settings.model_dump(mode="json", include={"surface"})
@@ -96,7 +117,7 @@ def _refuse_lost_paths(state: RunState) -> None:
         return
     for scan in cohort.manifest.without(state.covariance.leave_out):
         if paths := lost_paths(cohort, scan):
-            header = intact_header(state.run.scan_file(scan.name), ScanHeader)
+            header = state.voxels(scan).found
             known = [source.file for source in header.sources.values()] if header else []
             lost += [path for path in paths if path.name in known][:1]
     if lost:
@@ -247,27 +268,44 @@ def keep_others_files(folder: ResultsFolder, *parts: Part) -> None:
             )
 
 
-def _is_same_file(asked: str | Path | None, stored: Path | None, source: Source | None) -> bool:
+def _is_same_file(asked: Path | None, cohort: Cohort, role: str) -> bool:
     """Return whether a config names the file that the run used, or one with its content.
 
     A file that was edited in place counts as the same, since the run notices such edits itself.
     """
-    is_cached = asked is None or str(asked).casefold() == SCHAEFER
-    if is_cached or source is None:
-        return is_cached and stored is None
-    path = Path(str(asked))
-    return bool(stored and path.resolve() == stored.resolve()) or not has_changed(path, source)
+    stored, source = cohort.atlas_files.get(role), cohort.record.sources.get(role)
+    if asked is None or source is None:
+        return asked is None and stored is None
+    return bool(stored and asked.resolve() == stored.resolve()) or not has_changed(asked, source)
+
+
+def _other_atlas_settings(cohort: Cohort, asked: ExtractSettings) -> set[str]:
+    """Return which of 'atlas' and 'labels' name other files than those that the run used."""
+    if len(asked.atlas) != len(cohort.settings.atlas):
+        return {"atlas"}
+    changed = set()
+    if not asked.atlas and not _is_same_file(next(iter(asked.labels), None), cohort, "labels"):
+        changed.add("labels")
+    for place, (name, table) in enumerate(asked.atlases):
+        if SCHAEFER_NAME.fullmatch(name):
+            is_same = name.casefold() == cohort.settings.atlas[place].casefold()
+        else:
+            is_same = _is_same_file(Path(name), cohort, role_in("atlas", place))
+        if not is_same:
+            changed.add("atlas")
+        if not _is_same_file(table, cohort, role_in("labels", place)):
+            changed.add("labels")
+    return changed
 
 
 def _has_same_meshes(cohort: Cohort, asked: tuple[Path, ...]) -> bool:
-    stored = {k: path for k, path in cohort.atlas_files.items() if k.startswith("surface")}
-    sources = cohort.record.sources
+    roles = [role for role in cohort.atlas_files if role.startswith("surface")]
+    meshes = [path.resolve() for path in cohort.located_settings.surface]
     known = (
-        path.resolve() in map(Path.resolve, cohort.meshes)
-        or any(_is_same_file(path, own, sources[role]) for role, own in stored.items())
+        path.resolve() in meshes or any(_is_same_file(path, cohort, role) for role in roles)
         for path in asked
     )
-    return all(known) and bool(asked) == bool(cohort.meshes)
+    return all(known) and bool(asked) == bool(meshes)
 
 
 def _has_same_regions(cohort: Cohort, asked: tuple[str, ...]) -> bool:
@@ -288,20 +326,23 @@ def _refuse(changes: str, config: Path, stage: str) -> None:
         )
 
 
-def refuse_other_extract(config: Path, cohort: Cohort, asked: ExtractSettings) -> None:
-    """Raise `VoxfcError` if a config's settings of `extract` are not those of its run."""
-    is_same = {"roi": _has_same_regions(cohort, asked.roi)}
-    for role in ("atlas", "labels"):
-        stored, source = cohort.atlas_files.get(role), cohort.record.sources.get(role)
-        is_same[role] = _is_same_file(getattr(asked, role), stored, source)
-    is_same["surface"] = _has_same_meshes(cohort, asked.surface)
-    changed = {name for name, same in is_same.items() if not same}
+def extract_differences(cohort: Cohort, asked: ExtractSettings) -> str:
+    """Say how these settings of `extract` differ from those of a run, or return nothing."""
+    changed = _other_atlas_settings(cohort, asked)
+    if not _has_same_regions(cohort, asked.roi):
+        changed.add("roi")
+    if not _has_same_meshes(cohort, asked.surface):
+        changed.add("surface")
     old, new = (
         scan_settings(s) | s.model_dump(mode="json", include={"min_coverage", *changed})
-        for s in (cohort.settings, asked)
+        for s in (cohort.located_settings, asked)
     )
-    old |= {role: str(path) for role, path in cohort.atlas_files.items() if role in changed}
-    _refuse(differences(old, new), config, "extract")
+    return differences(old, new)
+
+
+def refuse_other_extract(config: Path, cohort: Cohort, asked: ExtractSettings) -> None:
+    """Raise `VoxfcError` if a config's settings of `extract` are not those of its run."""
+    _refuse(extract_differences(cohort, asked), config, "extract")
 
 
 def record_or_refuse_step_one(

@@ -10,12 +10,15 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 from isal import isal_zlib
+from pydantic import Field
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.connectivity.voxels import fewest_voxels
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.inputs.confounds.denoised import Denoising
 from voxfc_cli.inputs.images.grids import Space
@@ -68,12 +71,14 @@ class ScanHeader(Extraction):
     revision: int | None = None
     sources: dict[str, Source]  # by their role
     grid: Space
-    parcels: str  # the key of its parcels' file
+    parcels: str = Field(pattern="^[0-9a-f]+$")  # the key of its parcels' file
+    is_series: bool = False  # whether it came as region series, each of which is one voxel
     volumes: list[int]  # those that were kept
     n_acquired: int | None = None
     n_censored: int
     blank: list[int] = []  # those of the censored volumes that held no data
     confounds: list[str] = []
+    global_voxels: int | None = None  # those that its global signal was computed from
     denoising: Denoising | None = None  # what another pipeline had done already
     mean_fd: float | None = None  # over its whole confounds table, or its condition's blocks
     declared_fwhm_mm: float | None = None  # by its name or sidecar; 0 if they give no width
@@ -83,7 +88,7 @@ class ScanHeader(Extraction):
     tr_source: str
     warnings: list[str]
     atlas_voxels: dict[int, int]
-    # These two are filled in by `write_scan`. `regions` is in the order of the row groups.
+    # These two are filled in by `holding`. `regions` is in the order of the row groups.
     regions: dict[int, tuple[int, int]] = {}
     valid: str = ""
 
@@ -91,10 +96,25 @@ class ScanHeader(Extraction):
         """Return how many valid voxels the scan has in a region."""
         return self.regions.get(label, (0, 0))[0]
 
+    def covers(self, label: int, size: int, min_coverage: float) -> bool:
+        """Return whether the scan has enough valid voxels to count for a region of this size."""
+        return self.n_valid(label) >= (1 if self.is_series else fewest_voxels(size, min_coverage))
+
     def valid_voxels(self, count: int) -> Array:
         """Return whether the scan had each of the `count` voxels of its parcels."""
-        packed = np.frombuffer(zlib.decompress(base64.b64decode(self.valid)), np.uint8)
-        return np.unpackbits(packed, count=count).astype(bool)
+        packed = zlib.decompressobj().decompress(base64.b64decode(self.valid), count // 8 + 1)
+        return np.unpackbits(np.frombuffer(packed, np.uint8), count=count).astype(bool)
+
+    def holding(self, regions: Iterable[tuple[int, Array, Array]], valid: Array) -> Self:
+        """Return the header with each region's voxel count and checksum, and with `valid`.
+
+        Args:
+            regions: Each region's label, valid voxels, and float32 series as voxels × volumes.
+            valid: For each voxel of the parcels, whether the scan has it.
+        """
+        counts = {label: _summary(voxels, series) for label, voxels, series in regions}
+        packed = base64.b64encode(zlib.compress(np.packbits(valid).tobytes(), 1)).decode()
+        return self.with_(regions=counts, valid=packed)
 
 
 def _rows(label: int, voxels: Array, series: Array) -> pa.Table:
@@ -117,30 +137,12 @@ def _summary(voxels: Array, series: Array) -> tuple[int, int]:
     return len(voxels), isal_zlib.crc32(series.data, isal_zlib.crc32(voxels.data))
 
 
-def write_scan(
-    path: Path, regions: Iterable[tuple[int, Array, Array]], valid: Array, header: ScanHeader
-) -> ScanHeader:
-    """Store a scan's voxel series.
-
-    Args:
-        path: The file.
-        regions: Each region's label, valid voxels, and float32 series as voxels × volumes.
-        valid: For each voxel of the parcels, whether the scan has it.
-        header: The rest of what is known of the scan.
-
-    Returns:
-        The header as stored, with `valid` and each region's voxel count and checksum.
-    """
-    tables, summary = [], {}
-    for label, voxels, series in regions:
-        tables.append(_rows(label, voxels, series))
-        summary[label] = _summary(voxels, series)
+def write_scan(path: Path, regions: Iterable[tuple[int, Array, Array]], header: ScanHeader) -> None:
+    """Store a scan's voxel series, under a header that is `holding` them."""
+    tables = [_rows(*region) for region in regions]
     if not tables:
         tables = [_rows(0, np.empty(0, np.int32), np.empty((0, len(header.volumes)), "<f4"))]
-    packed = base64.b64encode(zlib.compress(np.packbits(valid).tobytes(), 1)).decode()
-    header = header.with_(regions=summary, valid=packed)
     write_parquet(path, tables, header, plain=True)
-    return header
 
 
 @dataclass(frozen=True)

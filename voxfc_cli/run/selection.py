@@ -3,20 +3,23 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.connectivity.summary import STANDARD_DISTANCES
 from voxfc_cli.design.edges import Edges, NetworksOfRegions
-from voxfc_cli.errors import VoxfcError, counted, some, suggestion
+from voxfc_cli.errors import VoxfcError, counted, listed, some, suggestion
 from voxfc_cli.files import fingerprint
 from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.run.artifacts import Checked
+from voxfc_cli.run.cohort import Cohort
 from voxfc_cli.run.earlier import read_earlier
 from voxfc_cli.run.fits import FitHeader, Fits
 from voxfc_cli.run.groups import CannotFit, FitKey, Grouping
 from voxfc_cli.run.scans import ScanHeader
-from voxfc_cli.settings import RegressSettings, names_networks
+from voxfc_cli.settings import DEFAULT_METHODS, RegressSettings, names_networks
 
 
 def needing_fits(methods: Collection[str]) -> list[str]:
@@ -27,6 +30,49 @@ def needing_fits(methods: Collection[str]) -> list[str]:
     from voxfc_cli.glm.methods import drawing_on
 
     return drawing_on("fits", methods)
+
+
+def with_possible_methods(
+    settings: RegressSettings, source: Path, has_series: bool, summaries_only: bool
+) -> RegressSettings:
+    """Return settings without the default methods that a run cannot have.
+
+    Args:
+        settings: As they were given. Asking for what the run cannot have raises `VoxfcError`.
+        source: The run or its manifest, for the message.
+        has_series: Whether it is made from region series, which allow only `roi-mean`.
+        summaries_only: Whether it keeps no voxels, which Step 1 and other distances need.
+    """
+    if not (has_series or summaries_only):
+        return settings
+    wanted: list[str] = [k for k in (*settings.method, settings.primary) if k != "auto"]
+    distances: list[object] = [None]
+    if has_series:
+        impossible = [name for name in wanted if name != "roi-mean"]
+        lack = "has region series and no voxels"
+        remedy = "Only roi-mean works on them. For the others, extract the scans themselves."
+    else:
+        impossible = needing_fits(wanted)
+        distances += ["auto", *STANDARD_DISTANCES]
+        lack = "keeps summaries and no voxels"
+        remedy = (
+            "Use noise-matched, disattenuated or roi-mean, at 6, 9 or 12 mm, or extract the scans "
+            "without --summaries-only."
+        )
+    asked: list[str] = [settings.primary] if settings.method == DEFAULT_METHODS else wanted
+    refused = [name for name in dict.fromkeys(asked) if name in impossible]
+    if settings.min_distance not in distances:
+        refused.append("this --min-distance")
+    if refused:
+        raise VoxfcError(f"{source} {lack}, which {listed(refused)} would need. {remedy}")
+    possible = tuple(name for name in settings.method if name not in impossible)
+    return settings.model_copy(update={"method": possible})
+
+
+def possible_in(cohort: Cohort, settings: RegressSettings) -> RegressSettings:
+    """Return `with_possible_methods` for a run that is planned or opened."""
+    summaries_only = cohort.settings.summaries_only
+    return with_possible_methods(settings, cohort.run.path, cohort.has_series, summaries_only)
 
 
 def choose_edges(

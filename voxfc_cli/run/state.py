@@ -1,6 +1,7 @@
 """The one place that commands ask whether anything in a run is up to date."""
 
 import math
+import shlex
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,7 +14,7 @@ from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.subsets import subset
 from voxfc_cli.errors import VoxfcError, WorkFailed, command, counted, some
 from voxfc_cli.files import fingerprint
-from voxfc_cli.inputs.atlases.schaefer import schaefer_folder
+from voxfc_cli.inputs.atlases.schaefer import schaefer_file
 from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.inputs.manifest import Scan
@@ -27,7 +28,7 @@ from voxfc_cli.run.groups import FitKey, Grouping, group_scans
 from voxfc_cli.run.results import AnalysisRecord, ReportRecord, ResultsFolder
 from voxfc_cli.run.scans import ParcelsHeader, ScanHeader
 from voxfc_cli.run.selection import Selection, choose_edges, kept_keys, needing_fits
-from voxfc_cli.run.summaries import read_mean_fc
+from voxfc_cli.run.summaries import read_mean_fc, whole_summary_file
 from voxfc_cli.settings import CovarianceSettings, RegressSettings
 
 
@@ -66,8 +67,11 @@ class RunState:
     def _atlas_files(self) -> dict[str, Path]:
         """The atlas's files. Schaefer's own are looked for only with `verify`, as that is slow."""
         sources = self.cohort.record.sources.items()
-        cached = {k: schaefer_folder() / s.file for k, s in sources if self.verify and not s.path}
-        return self.cohort.atlas_files | cached
+        if not self.verify or self.cohort.record.merged:
+            return self.cohort.atlas_files
+        return self.cohort.atlas_files | {
+            k: schaefer_file(s.file) for k, s in sources if not s.path
+        }
 
     @cached_property
     def changed_atlas(self) -> dict[str, Path]:
@@ -88,9 +92,12 @@ class RunState:
         return judge(path, ScanHeader, why_stale, self.verify, "not extracted yet")
 
     def voxels(self, scan: Scan) -> Checked[ScanHeader]:
-        """Judge a scan's file of voxel series."""
+        """Judge a scan's file of voxel series, or its summary in a run that keeps no voxels."""
         if scan.name not in self._voxels:
-            found = self._judge_scan(self.run.scan_file(scan.name), scan)
+            path = self.run.scan_file(scan.name)
+            if not self.cohort.keeps_voxels:
+                path = whole_summary_file(self.run, scan.name, self.cohort.has_series)
+            found = self._judge_scan(path, scan)
             if found.state in ("missing", "stale"):
                 failure = intact_json(self.run.failure_file(scan.name), scans.Failure)
                 if failure and failure.fingerprint == self.cohort.scan_fingerprint:
@@ -181,6 +188,7 @@ class RunState:
             group_by=self.covariance.group_by,
             own_fits=self.covariance.own_fits,
             signal=self.covariance.signal,
+            keeps_voxels=self.cohort.keeps_voxels,
         )
         return self._groupings[key]
 
@@ -192,11 +200,13 @@ class RunState:
         failed = [name for name, found in waiting.items() if found.state == "failed"]
         leave = [word for name in failed or list(waiting)[:1] for word in ("--leave-out", name)]
         without = command("estimate-cov", self.run.path, *self.covariance.flags(), *leave)
+        remedy = f"name it, as in `{without}`, or give regress that --leave-out."
+        if not self.cohort.keeps_voxels:
+            remedy = f"add `{shlex.join(leave)}` to this command."
         raise VoxfcError(
             f"{self.run.path} lacks {counted(len(waiting), 'scan')}:\n"
             + "\n".join(lines[:10])
-            + f"\nRun `{self.cohort.extract_command}`. To go on without a scan, name it, as in "
-            f"`{without}`, or give regress that --leave-out."
+            + f"\nRun `{self.cohort.extract_command}`. To go on without a scan, {remedy}"
         )
 
     def left_out(self) -> dict[Scan, str]:
@@ -214,7 +224,7 @@ class RunState:
         absent = [paths[0] for scan in done if (paths := scans.out_of_reach(cohort, scan))]
         atlas = [path for path in self._atlas_files.values() if not path.exists()]
         texts = [f"{note} Later edits to the manifest are not seen." for note in cohort.notes]
-        if absent:
+        if absent and not cohort.record.merged:  # which never had its scans
             texts.append(
                 f"The files of {counted(len(absent), 'scan')} are not there ({some(absent, 1)}), "
                 "so what was extracted from them is used without being checked against them."
@@ -287,20 +297,20 @@ class RunState:
         found = self.scan(scan)
         return minutes_of(len(found.record.volumes), found.record.tr) if found.is_done else math.inf
 
-    def for_analysis(self, settings: RegressSettings) -> "RunState":
-        """Return the state without those scans in an analysis's --leave-out that cannot be read.
+    def without_unreadable(self, leave_out: Collection[str]) -> "RunState":
+        """Return the state without those scans in a command's --leave-out that cannot be read.
 
         The others that it names stay in their groups, so that the Step 1 fits stay up to date.
         """
         manifest = self.cohort.manifest
-        if not settings.leave_out:
+        if not leave_out:
             return self
-        gone, named = manifest.named(self.covariance.leave_out), manifest.named(settings.leave_out)
+        gone, named = manifest.named(self.covariance.leave_out), manifest.named(leave_out)
         unusable = [s.name for s in named if s not in gone and not self.scan(s).is_done]
         if not unusable:
             return self
-        leave_out = {"leave_out": (*self.covariance.leave_out, *unusable)}
-        state = type(self)(self.cohort, self.covariance.model_copy(update=leave_out), self.verify)
+        changes = {"leave_out": (*self.covariance.leave_out, *unusable)}
+        state = type(self)(self.cohort, self.covariance.model_copy(update=changes), self.verify)
         state._voxels, state._scans, state._parcels = self._voxels, self._scans, self._parcels
         return state
 
@@ -375,7 +385,7 @@ class RunState:
         """Say how results differ from what the run would give now, or return nothing."""
         settings = provenance.asked_settings(record, self.run, name)
         try:
-            state = self.for_analysis(settings)
+            state = self.without_unreadable(settings.leave_out)
             if self.changed_atlas or len(state.ready_groups) < len(state.groups):
                 return "extract is not up to date"
             if self.may_outdate_copy(name, record):
@@ -449,6 +459,7 @@ def discarding_damage(state: RunState, again: str) -> Iterator[None]:
     extract = f"Run `{state.cohort.extract_command}`, then this command again."
     makers = {
         "scans": extract,
+        "summaries": extract,
         "parcels": extract,
         "fits": f"Run `{state.fit_command}`, then this command again.",
         "pairs": f"Run `{again}` again.",

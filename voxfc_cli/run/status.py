@@ -80,7 +80,7 @@ def _extract(state: RunState) -> StageStatus:
     others = not_done({f"the atlas on {grid}": state.parcels(grid) for grid in grids})
     for role, path in state.changed_atlas.items():
         stale: Checked[Any] = Checked("stale", f"{path} changed")
-        if role == "labels":
+        if role.startswith("labels"):
             others["the list of regions"] = stale
         else:
             scans = {name: stale if found.is_done else found for name, found in scans.items()}
@@ -168,6 +168,7 @@ def overview(state: RunState) -> RunStatus:
         not results.found or needing_fits(results.record.settings.method)
         for results in analyses.values()
     )
+    needs_fits = needs_fits and state.cohort.keeps_voxels
     asked = _asked_regions(state, analyses.values())
     stages = [_extract(state), _estimate_cov(state, needs_fits, asked)]
     unchecked = state.not_checked()

@@ -23,10 +23,17 @@ from voxfc_cli.connectivity.summary import (
     mean_fc,
     summarise,
 )
-from voxfc_cli.errors import counted
+from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.messages import progress, say
 from voxfc_cli.parallel import run_tasks
-from voxfc_cli.run.artifacts import Damaged, from_arrow, open_parquet, to_arrow, write_parquet
+from voxfc_cli.run.artifacts import (
+    Damaged,
+    from_arrow,
+    open_parquet,
+    read_header,
+    to_arrow,
+    write_parquet,
+)
 from voxfc_cli.run.folder import RunFolder
 from voxfc_cli.run.geometry import StoredGeometry, ensure_distances
 from voxfc_cli.run.groups import Grouping
@@ -77,13 +84,24 @@ def write_summary(run: RunFolder, scan: ScanHeader, summary: ScanSummary) -> Non
     write_parquet(run.summary_file(scan.scan, header.min_distances), [table], header, plain=True)
 
 
+def whole_summary_file(run: RunFolder, name: str, is_series: bool) -> Path:
+    """Return the path of the summary that stands for a scan whose voxels are not kept.
+
+    It has the standard distances, or just the shortest where the voxels were too many for those.
+    """
+    if is_series:
+        return run.summary_file(name, ())
+    paths = [run.summary_file(name, mm) for mm in (STANDARD_DISTANCES, STANDARD_DISTANCES[:1])]
+    return next(filter(Path.exists, paths), paths[0])
+
+
 def _is_of(header: SummaryHeader, scan: ScanHeader) -> bool:
     """Return whether a summary was made from the very series that this header describes."""
     same = ("scan", "parcels", "volumes", "regions")
     return all(getattr(header, name) == getattr(scan, name) for name in same)
 
 
-def _read(path: Path, scan: ScanHeader, wanted: Sequence[float]) -> ScanSummary | None:
+def read_summary_file(path: Path, scan: ScanHeader, wanted: Sequence[float]) -> ScanSummary | None:
     """Return the summary in one file, or None if it is of other series or lacks a distance."""
     with open_parquet(path, SummaryHeader) as (file, header):
         if not (_is_of(header, scan) and set(wanted) <= set(header.min_distances)):
@@ -112,7 +130,7 @@ def read_summary(run: RunFolder, scan: ScanHeader, wanted: Sequence[float]) -> S
         places.insert(0, run.summary_file(scan.scan, STANDARD_DISTANCES))
     for path in places:
         with suppress(Damaged, FileNotFoundError):
-            if summary := _read(path, scan, wanted):
+            if summary := read_summary_file(path, scan, wanted):
                 return summary
     return None
 
@@ -153,10 +171,18 @@ def store_summary(
     return summary
 
 
+def _require_sound_summaries(run: RunFolder, scan: ScanHeader) -> None:
+    """Raise `Damaged` for a scan's damaged summary, which cannot be made again without voxels."""
+    for path in run.summary_files(scan.scan):
+        read_header(path, ScanHeader, verify=True)
+
+
 def _stored_regions(
     run: RunFolder, scan: ScanHeader, labels: list[int]
 ) -> Iterator[tuple[int, Array, Array]]:
     """Yield a scan's stored voxel series, as `summarise` takes them."""
+    if not run.scan_file(scan.scan).exists():
+        _require_sound_summaries(run, scan)
     stored = ScanPart.of(run.scan_file(scan.scan), scan, labels).read()
     for label, (voxels, series) in stored.items():
         yield label, voxels, series
@@ -219,6 +245,13 @@ def _summaries(
             lacking[place] = header
     if not lacking:
         return
+    if not grouping.keeps_voxels:
+        _require_sound_summaries(grouping.run, first := next(iter(lacking.values())))
+        raise VoxfcError(
+            f"{grouping.run.path} keeps no voxels, and has no summary of {first.scan} at "
+            f"{some(f'{mm:g}' for mm in wanted)} mm. Leave out --min-distance, or extract the "
+            "scans without --summaries-only."
+        )
     if wanted:
         ensure_distances(grouping, grouping.names, jobs)
     say(f"regress: summarising {counted(len(lacking), 'scan')}, once for every later analysis.")

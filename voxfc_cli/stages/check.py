@@ -14,7 +14,12 @@ from pathlib import Path
 import numpy as np
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.checks.distance import choose_distances, find_smoothing, nearest_distance
+from voxfc_cli.checks.distance import (
+    automatic_distance,
+    choose_distances,
+    find_smoothing,
+    nearest_distance,
+)
 from voxfc_cli.checks.quality import minutes_of
 from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.connectivity.summary import (
@@ -33,7 +38,7 @@ from voxfc_cli.design.subsets import known_beforehand, subset
 from voxfc_cli.errors import VoxfcError, counted, gathered, some
 from voxfc_cli.glm.methods import at_a_distance, drawing_on
 from voxfc_cli.inputs.atlases.base import Atlas
-from voxfc_cli.inputs.atlases.choice import chosen_labels, parcels_on, read_atlas
+from voxfc_cli.inputs.atlases.choice import atlas_of, chosen_labels, parcels_on
 from voxfc_cli.inputs.atlases.geometry import Geometry
 from voxfc_cli.inputs.atlases.networks import find_networks
 from voxfc_cli.inputs.atlases.surface_atlas import NoMesh, SurfaceAtlas
@@ -44,18 +49,27 @@ from voxfc_cli.inputs.images.nifti import pair_of
 from voxfc_cli.inputs.images.sidecars import declared_smoothing
 from voxfc_cli.inputs.images.spaces import Placed
 from voxfc_cli.inputs.manifest import Manifest, Scan, manifest_faults, read_manifest_table
-from voxfc_cli.inputs.scans import ScanPlan, check_cohort, plan_scan, read_scan
+from voxfc_cli.inputs.scans import (
+    ScanPlan,
+    check_cohort,
+    plan_scan,
+    read_scan,
+    spheres_outside_brain,
+)
 from voxfc_cli.inputs.sources import identical_files
 from voxfc_cli.messages import progress
 from voxfc_cli.results import describe_counts
+from voxfc_cli.run.cohort import atlas_for
 from voxfc_cli.run.groups import CannotFit, check_grids, group_scans, mixed_trs
 from voxfc_cli.run.scans import copies_warning
+from voxfc_cli.run.selection import with_possible_methods
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 from voxfc_cli.stages.preflight import check_fit_sizes, check_pair_count, step_one_regions
 
 # For the estimate of disk use
 TYPICAL_SERIES = 14  # a fit keeps from 2 to about 20 series for each scan
-PAIR_BYTES = 52  # for one pair in one scan: 12 in its summary, and 40 from the fits
+SUMMARY_PAIR_BYTES = 12  # for one pair in one scan
+PAIR_BYTES = SUMMARY_PAIR_BYTES + 40  # with the statistics from the fits
 
 SAMPLED_SCANS = 5
 
@@ -97,32 +111,45 @@ def check(
         out: Where the run will go, for the estimate of free space.
     """
     found = Preflight()
-    methods = regress.method if regress else RegressSettings.model_fields["method"].default
-    atlas, placed, names, pairs = _check_atlas(found, extract, regress)
+    manifest, settings = None, regress or RegressSettings(formula="1")
     with found.noting():
         manifest = _check_manifest(found, path, extract)
-        named = covariance.leave_out + (regress.leave_out if regress else ())
+    has_series = bool(manifest and manifest.has_series)
+    with found.noting():
+        settings = with_possible_methods(settings, path, has_series, extract.summaries_only)
+    if has_series:  # also where other methods were asked for, which is noted above
+        settings = settings.model_copy(update={"method": ("roi-mean",)})
+    regress, methods = regress and settings, settings.method
+    atlas, placed, names, pairs = _check_atlas(found, manifest, extract, regress)
+    if manifest:
+        named = covariance.leave_out + settings.leave_out
         plans, lengths = _check_scans(found, manifest, extract, named, placed)
         with found.noting():
             _check_groups(found, group_scans(manifest, covariance), plans, methods)
-        if atlas and names and plans:
-            series_bytes = _check_overlap(found, atlas, list(names), plans, lengths)
-            _check_disk(found, out, series_bytes + PAIR_BYTES * pairs * len(plans))
+        if atlas and names and plans and not has_series:
+            size = _check_overlap(found, atlas, list(names), plans, lengths, extract)
+            each_pair = SUMMARY_PAIR_BYTES if extract.summaries_only else PAIR_BYTES
+            _check_disk(found, out, size + each_pair * pairs * len(plans))
             if drawing_on("fits", methods):
                 with found.noting():
-                    fitted = step_one_regions(regress, names) if regress else list(names)
+                    fitted = step_one_regions(settings, names)
                     check_fit_sizes(manifest, extract, covariance, atlas, fitted)
         with found.noting():
-            settings = regress or RegressSettings(formula="1")
             _check_distance(found, atlas, names, plans, extract, settings)
-        if regress:
+    if manifest and regress:
+        with found.noting():
             n_regions = len(names) or FEWEST_REGIONS_FOR_MEAN_FC
             contrasts = _check_design(
                 found, manifest, regress, covariance.leave_out, n_regions, plans, lengths
             )
             if atlas and names:
                 _count_pairs(regress, atlas, names, contrasts)
-    if not extract.atlas:
+    if has_series:
+        found.facts.append(
+            f"Regions: {len(names):,}, as series. With no voxels there is only roi-mean, which "
+            "cannot allow for local noise."
+        )
+    elif not extract.atlas:
         found.facts.append(
             "Give --atlas to check the overlap, the scans' smoothness and the disk use."
         )
@@ -134,7 +161,10 @@ def check(
 
 
 def _check_atlas(
-    found: Preflight, extract: ExtractSettings, regress: RegressSettings | None
+    found: Preflight,
+    manifest: Manifest | None,
+    extract: ExtractSettings,
+    regress: RegressSettings | None,
 ) -> tuple[Atlas | None, Placed | None, dict[int, str], int]:
     """Check the atlas, and the pairs and networks that are chosen from it.
 
@@ -142,12 +172,13 @@ def _check_atlas(
         As much as was read before any error: the atlas, its place, the chosen regions' names by
         their labels, and the number of pairs.
     """
-    if not extract.atlas:
+    series = manifest if manifest and manifest.has_series and manifest.scans else None
+    if not (extract.atlas or series):
         return None, None, {}, 0
     atlas, placed, names, pairs = None, None, {}, 0
     with found.noting():
         try:
-            atlas = read_atlas(extract.atlas, extract.labels, extract.surface)
+            atlas = atlas_for(series, extract) if series else atlas_of(extract)
         except NoMesh as error:
             placed = error.placed  # the scans can still be checked against it
             raise
@@ -227,6 +258,10 @@ def _check_scans(
             f"Scans: {len(plans):,} readable, keeping {min(lengths.values())} to "
             f"{max(lengths.values())} volumes. TR: {some(trs)}."
         )
+    if count := sum(plan.confounds.lacks_global_signal for plan in plans.values()):
+        found.facts.append(
+            f"Global signal: to be computed from the voxels of {counted(count, 'scan')}."
+        )
     return plans, lengths
 
 
@@ -236,6 +271,8 @@ def _check_groups(
     """Check that the readable scans of each Step 1 group share a TR and a grid."""
     for group, members in groups.items():
         if readable := {scan: plans[scan.name] for scan in members if scan.name in plans}:
+            if any(scan.is_series for scan in readable):
+                continue
             found.warnings += mixed_trs(group, (plan.tr for plan in readable.values()))
             try:
                 check_grids(group, {scan: plan.image.grid for scan, plan in readable.items()})
@@ -247,7 +284,12 @@ def _check_groups(
 
 
 def _check_overlap(
-    found: Preflight, atlas: Atlas, labels: list[int], plans: Plans, lengths: Lengths
+    found: Preflight,
+    atlas: Atlas,
+    labels: list[int],
+    plans: Plans,
+    lengths: Lengths,
+    extract: ExtractSettings,
 ) -> int:
     """Lay the atlas on each of the scans' grids, and return the bytes their series will take."""
     if isinstance(atlas, SurfaceAtlas) and atlas.mesh_name:
@@ -260,12 +302,15 @@ def _check_overlap(
             parcels, warnings = parcels_on(grid, atlas, labels)
             voxels, regions = len(parcels.voxels), counted(len(parcels.spans()), "region")
             volumes = sum(lengths[name] for name, plan in plans.items() if plan.image.grid == grid)
-            size += volumes * (4 * voxels + (4 + 8 * TYPICAL_SERIES) * len(labels))
+            size += volumes * 4 * len(labels)
+            if not extract.summaries_only:
+                size += volumes * (4 * voxels + 8 * TYPICAL_SERIES * len(labels))
             if not voxels and not len(atlas.parcels(grid).voxels):
                 raise VoxfcError(
                     f"{atlas.path} does not overlap the grid of {grid}. Use one space for both."
                 )
-            found.warnings += warnings
+            first = next(plan for plan in plans.values() if plan.image.grid == grid)
+            found.warnings += warnings + spheres_outside_brain(first, atlas, parcels, labels)
             found.facts.append(f"Grid: {grid}, with {voxels:,} voxels in {regions}.")
     return size
 
@@ -331,6 +376,10 @@ def _check_distance(
     else:
         return
     found.facts.append(f"{choose_distances(settings, scans, declared).notes[0]} {basis}")
+    if scans.far_pairs:
+        found.warnings += filter(
+            None, [automatic_distance(scans, find_smoothing(scans, declared)[0])[1]]
+        )
 
 
 def _check_disk(found: Preflight, out: Path, size: int) -> None:

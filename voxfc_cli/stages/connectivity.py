@@ -16,14 +16,20 @@ from voxfc_cli.connectivity.summary import STANDARD_DISTANCES, Layout, ScanSumma
 from voxfc_cli.connectivity.voxels import fewest_voxels, holds_data, standardise
 from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.inputs.atlases.base import Atlas
-from voxfc_cli.inputs.atlases.choice import MAX_REGIONS, chosen_labels, parcels_on, read_atlas
+from voxfc_cli.inputs.atlases.choice import MAX_REGIONS, atlas_of, chosen_labels, parcels_on
 from voxfc_cli.inputs.atlases.geometry import Geometry
 from voxfc_cli.inputs.atlases.surface_atlas import SurfaceAtlas
 from voxfc_cli.inputs.atlases.volume_atlas import read_volume_atlas
 from voxfc_cli.inputs.images.formats import AnyImage, open_image
 from voxfc_cli.inputs.images.nifti import from_nibabel
 from voxfc_cli.inputs.manifest import Scan
-from voxfc_cli.inputs.scans import MIN_VOLUMES, RegionVoxels, plan_scan, read_scan
+from voxfc_cli.inputs.scans import (
+    MIN_VOLUMES,
+    RegionVoxels,
+    plan_scan,
+    read_scan,
+    spheres_outside_brain,
+)
 from voxfc_cli.messages import say, warn
 from voxfc_cli.settings import ExtractSettings
 
@@ -87,6 +93,14 @@ def _path_of(given: object, role: str) -> Path:
     return Path(given)
 
 
+def atlas_names(given: object) -> list[str]:
+    """Return the atlases as --atlas would name them, which is not at all for an image in memory."""
+    if isinstance(given, nib.Nifti1Pair):
+        return []
+    items = given if isinstance(given, list | tuple) else [given]
+    return [str(_path_of(item, "atlas")) for item in items]
+
+
 def _opened(given: object, role: str) -> AnyImage:
     if isinstance(given, nib.Nifti1Pair):
         return from_nibabel(given, role)
@@ -104,9 +118,9 @@ def of_images(
     atlas: Atlas
     if isinstance(atlas_given, nib.Nifti1Pair):
         label_image = from_nibabel(atlas_given, "atlas")
-        atlas = read_volume_atlas(label_image.path, settings.labels, label_image)
+        atlas = read_volume_atlas(label_image.path, next(iter(settings.labels), None), label_image)
     else:
-        atlas = read_atlas(str(_path_of(atlas_given, "atlas")), settings.labels, settings.surface)
+        atlas = atlas_of(settings)
     image, labels = _opened(bold, "bold"), chosen_labels(atlas, settings.roi)
     # Nothing here is filtered, so a made-up TR spares the caller a warning about the header's.
     scan = Scan("", "", "", image.path, mask=None, confounds=None, tr=1.0)
@@ -118,7 +132,7 @@ def of_images(
 
     def new_layout() -> Layout:
         mesh = atlas.mesh if isinstance(atlas, SurfaceAtlas) else None
-        for text in atlas.warnings + warnings:
+        for text in atlas.warnings + warnings + spheres_outside_brain(plan, atlas, parcels, labels):
             warn(text)
         if mesh and min_distances != ():
             say("Measuring distances along the surface. For roi-mean alone, give min_distance=[].")

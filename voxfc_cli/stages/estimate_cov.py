@@ -4,7 +4,7 @@ from collections import Counter
 from pathlib import Path
 
 from voxfc_cli.cluster.shards import parse_shard, take_shard
-from voxfc_cli.errors import counted, some
+from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.inputs.atlases.geometry import describe_straight_distances
 from voxfc_cli.inputs.atlases.labels import find_region
 from voxfc_cli.messages import say, warn
@@ -32,6 +32,11 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
     """
     is_shard = parse_shard(share.shard)[1] > 1
     state = RunState(Cohort.open(path), settings, share.verify)
+    if not state.cohort.keeps_voxels:
+        raise VoxfcError(
+            f"{path} has no voxel series, which Step 1 needs. Go on with regress, which uses the "
+            "methods that do without them, or extract images without --summaries-only."
+        )
     require_own_fits_to_shrink(settings.signal, settings.own_fits)
     grouping, keys = _select(state, share)
 

@@ -1,14 +1,17 @@
 """`extract`: parcellate each scan into standardised voxel series, and summarise it."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.checks.quality import quality_warning
 from voxfc_cli.cluster.shards import take_shard
-from voxfc_cli.errors import VoxfcError, WorkFailed, counted, gathered
+from voxfc_cli.connectivity.summary import STANDARD_DISTANCES
+from voxfc_cli.errors import VoxfcError, WorkFailed, counted, gathered, some
 from voxfc_cli.inputs.atlases.base import Atlas, Parcels
 from voxfc_cli.inputs.atlases.choice import POOR_OVERLAP, parcels_on
+from voxfc_cli.inputs.atlases.columns import ColumnAtlas
 from voxfc_cli.inputs.atlases.surface_atlas import SurfaceAtlas
 from voxfc_cli.inputs.conditions import Portion, portion_of
 from voxfc_cli.inputs.confounds.reading import mean_displacement
@@ -16,15 +19,24 @@ from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.sidecars import declared_smoothing
 from voxfc_cli.inputs.images.spaces import Placed
-from voxfc_cli.inputs.manifest import Scan, by_file
-from voxfc_cli.inputs.scans import ScanPlan, has_data_elsewhere, input_files, plan_scan, read_scan
+from voxfc_cli.inputs.manifest import Scan, by_file, read_manifest
+from voxfc_cli.inputs.scans import (
+    RegionVoxels,
+    ScanPlan,
+    has_data_elsewhere,
+    input_files,
+    open_scan,
+    plan_scan,
+    read_scan,
+    spheres_outside_brain,
+)
 from voxfc_cli.inputs.sources import Source, source_of
 from voxfc_cli.messages import say, warn
 from voxfc_cli.parallel import run_tasks
-from voxfc_cli.run.artifacts import write_json
+from voxfc_cli.run.artifacts import intact_header, write_json
 from voxfc_cli.run.cohort import plan_cohort, scan_settings
 from voxfc_cli.run.folder import RunFolder, describe_run
-from voxfc_cli.run.geometry import write_mesh
+from voxfc_cli.run.geometry import StoredGeometry, measure_geodesics, write_mesh
 from voxfc_cli.run.older_releases import SCAN_REVISION
 from voxfc_cli.run.quality import judge_scans, update_quality
 from voxfc_cli.run.recording import record_run
@@ -53,7 +65,7 @@ def extract(manifest: Path, out: Path, settings: ExtractSettings, share: Extract
         settings: The atlas, its regions, and how a scan is cleaned.
         share: The participants, sites and shard to extract now, and how to run the work.
     """
-    cohort, atlas = plan_cohort(manifest, out, settings)
+    cohort, atlas = plan_cohort(read_manifest(manifest), out, settings)
     return extract_planned(RunState(cohort, CovarianceSettings(), share.verify), atlas, share)
 
 
@@ -89,21 +101,17 @@ def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outco
     quality = update_quality(state) if is_whole else judge_scans(state, scans)
     for text in quality_warning(quality, ["regress", state.run.path, "--formula", "FORMULA"]):
         warn(text)
-    dropped = "voxels dropped as constant, NaN or masked"
-    if state.cohort.record.surface:
-        dropped = "vertices or voxels dropped as absent, constant, NaN or masked"
-    _say_range([header.n_dropped_voxels for header in made], dropped)
-    _say_range([header.n_censored for header in made], "volumes censored")
-    for condition in manifest.conditions:
-        lengths = [len(header.volumes) for header in made if header.condition == condition]
-        _say_range(lengths, f"volumes of '{condition}'")
-    if manifest.conditions:
-        say("extract: each condition of a scan counts as one scan from here on.")
+    _say_what_was_done(state, made)
     how = " by their files' size and time" if kept and not share.verify else ""
     say(
         f"extract: {counted(len(made), 'scan')} extracted, {len(kept):,} up to date{how}, "
         f"in {state.run.path}."
     )
+    if not state.cohort.keeps_voxels and (left := state.run.voxel_folders()):
+        warn(
+            f"{some(left)} still hold{'' if left[1:] else 's'} what was made from voxels before. "
+            "Nothing here needs that, so you may delete it."
+        )
     if failures := [f"  {f.scan}: {f.reason}" for f in results if isinstance(f, Failure)]:
         raise WorkFailed(
             "\n".join([f"{counted(len(failures), 'scan')} failed:", *failures])
@@ -111,6 +119,32 @@ def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outco
             "--leave-out ID to estimate-cov, or to regress if you fit no covariances."
         )
     return Outcome(len(made), len(kept))
+
+
+def _say_what_was_done(state: RunState, made: list[ScanHeader]) -> None:
+    """Say what was dropped from the scans that have just been extracted, and what was added."""
+    cohort, conditions = state.cohort, state.cohort.manifest.conditions
+    dropped = "voxels dropped as constant, NaN or masked"
+    if cohort.record.surface:
+        dropped = "vertices or voxels dropped as absent, constant, NaN or masked"
+    elif cohort.has_series:
+        dropped = "regions dropped as constant or incomplete"
+    _say_range([header.n_dropped_voxels for header in made], dropped)
+    _say_range([header.n_censored for header in made], "volumes censored")
+    for condition in conditions:
+        lengths = [len(header.volumes) for header in made if header.condition == condition]
+        _say_range(lengths, f"volumes of '{condition}'")
+    if conditions:
+        say("extract: each condition of a scan counts as one scan from here on.")
+    if counts := [header.global_voxels for header in made if header.global_voxels]:
+        say(
+            f"extract: no table gives the global signal of {counted(len(counts), 'scan')}, so it "
+            f"was computed as the mean of {min(counts):,} to {max(counts):,} brain voxels."
+        )
+    if cohort.has_series and made:
+        say("extract: region series have no voxels, so regress cannot allow for local noise.")
+        if rows := cohort.settings.discard:
+            say(f"extract: each table's first {rows} rows were dropped. See --discard.")
 
 
 def _say_range(counts: list[int], what: str) -> None:
@@ -137,6 +171,8 @@ def _extract_scans(
         if grid in grids.values() or not is_stored:
             found, warnings = parcels_on(grid, atlas, labels)
             parcels[grid] = found, key
+            own = [scan for scan in grids if grids[scan] == grid]
+            warnings += _check_spheres(own, atlas, found, labels, cohort.settings)
             for text in warnings:
                 warn(text)
             if not is_stored:
@@ -144,6 +180,8 @@ def _extract_scans(
                 if isinstance(atlas, SurfaceAtlas):
                     write_mesh(run.mesh_file(key), atlas.mesh, header)
                 write_parcels(run.parcels_file(key), found.voxels, found.labels, header)
+            if isinstance(atlas, SurfaceAtlas) and not cohort.keeps_voxels:
+                measure_geodesics(StoredGeometry(run, key), labels, jobs)
     tasks = [
         (run, own, atlas.placed, *parcels[grids[own[0]]], labels, cohort.settings, shared)
         for own in by_file(grids)
@@ -151,10 +189,21 @@ def _extract_scans(
     return [found for own in run_tasks(_extract_file, tasks, jobs, "extract") for found in own]
 
 
+def _check_spheres(
+    scans: list[Scan], atlas: Atlas, parcels: Parcels, labels: list[int], settings: ExtractSettings
+) -> list[str]:
+    """Warn of any spheres that lie outside the brain, in the first readable one of these scans."""
+    for scan in scans if atlas.spheres else ():
+        with suppress(VoxfcError):  # met again, and recorded, when the scan is extracted
+            plan = plan_scan(scan.whole, settings, atlas.placed)
+            return spheres_outside_brain(plan, atlas, parcels, labels)
+    return []
+
+
 def _grid_of(path: Path, atlas: Atlas) -> Space | None:
     """Return the grid of a scan's image, or None if it cannot be opened."""
-    if isinstance(atlas, SurfaceAtlas):
-        return atlas.surface
+    if isinstance(atlas, SurfaceAtlas | ColumnAtlas):
+        return atlas.placed.grid
     try:
         return open_image(path).on(atlas.placed).grid
     except VoxfcError:  # met again, and recorded, when the scan is extracted
@@ -204,10 +253,31 @@ def _extract_file(
             atlas_voxels={k: span.stop - span.start for k, span in parcels.spans().items()},
         )
         own = portion.take(regions)
-        results.append(header := write_scan(run.scan_file(scan.name), own, valid, header))
-        store_summary(run, header, own, labels)
+        results.append(header := header.holding(own, valid))
+        _store(run, header, own, labels, settings)
         run.failure_file(scan.name).unlink(missing_ok=True)
     return results
+
+
+def _store(
+    run: RunFolder,
+    header: ScanHeader,
+    regions: list[RegionVoxels],
+    labels: list[int],
+    settings: ExtractSettings,
+) -> None:
+    """Write a scan's summary, and its voxels unless the run keeps none."""
+    path = run.scan_file(header.scan)
+    if not (header.is_series or settings.summaries_only):
+        write_scan(path, regions, header)
+        store_summary(run, header, regions, labels)
+        return
+    # What was made of the scan's earlier content must not stand for this.
+    for earlier in (path, *run.summary_files(header.scan)):
+        stored = intact_header(earlier, ScanHeader)
+        if stored and stored.regions != header.regions:
+            earlier.unlink(missing_ok=True)
+    store_summary(run, header, regions, labels, () if header.is_series else STANDARD_DISTANCES[:1])
 
 
 def _record_failure(run: RunFolder, scan: Scan, shared: Extraction, error: VoxfcError) -> Failure:
@@ -220,12 +290,16 @@ def _check_overlap(scan: Scan, plan: ScanPlan, parcels: Parcels, valid: Array) -
     """Raise `VoxfcError` if a scan has no data in the atlas, and warn if it has little."""
     if valid.sum() >= max(POOR_OVERLAP * len(valid), 1):
         return []
+    if scan.is_series and valid.any():
+        return ["under half of the regions have a series that varies and has no gap"]
     if valid.any():
         return [
             "under half of the atlas's voxels hold data. Check the overlap if that is unexpected"
         ]
     if has_data_elsewhere(plan, parcels):
         return ["none of the --roi regions holds data, so the scan is left out of each"]
+    if scan.is_series:
+        raise VoxfcError(f"In {scan.bold}, every series is constant or has gaps. Make it again.")
     raise VoxfcError(
         f"{scan.bold} has no usable voxel in the atlas's regions: the two do not overlap, "
         "or all are constant, NaN or masked. Check that scan and atlas share a space."
@@ -248,6 +322,8 @@ def _describe(scan: Scan, plan: ScanPlan, portion: Portion) -> dict[str, Any]:
     }
     optional = {  # a field is stored only if it was given
         "condition": scan.condition or None,
+        "is_series": scan.is_series or None,
+        "global_voxels": plan.global_voxels,
         "denoising": plan.denoising,
         "declared_fwhm_mm": declared_smoothing(scan.bold),
     }
@@ -259,5 +335,5 @@ def _sources(scan: Scan, settings: ExtractSettings) -> dict[str, Source]:
     try:
         return {role: source_of(path) for role, path in input_files(scan, settings).items()}
     except VoxfcError:
-        open_image(scan.bold)  # which says more, as of a hemisphere that is missing
+        open_scan(scan)  # which says more, as of a hemisphere that is missing
         raise

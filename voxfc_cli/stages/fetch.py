@@ -1,4 +1,4 @@
-"""`fetch`: download ABIDE's phenotype table, a manifest's scans, and surfaces' meshes."""
+"""`fetch`: download ABIDE's phenotype table, a manifest's scans, atlases and meshes."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -8,12 +8,19 @@ from urllib.parse import quote
 
 from voxfc_cli.errors import VoxfcError, WorkFailed, counted
 from voxfc_cli.files import keep_as
-from voxfc_cli.inputs.atlases.schaefer import fetch_schaefer, schaefer_files
+from voxfc_cli.inputs.atlases.schaefer import SCHAEFER, Schaefer, fetch_schaefer
 from voxfc_cli.inputs.atlases.templates import TEMPLATES, find_files, mesh_cache_folder
-from voxfc_cli.inputs.datasets.abide import PAPER_STRATEGY, TABLE_NAME, agreed_strategy, server_path
+from voxfc_cli.inputs.datasets.abide import (
+    PAPER_STRATEGY,
+    TABLE_NAME,
+    agreed_strategy,
+    file_id_in,
+    server_path,
+)
 from voxfc_cli.inputs.datasets.download import download
 from voxfc_cli.inputs.images.formats import open_image
-from voxfc_cli.inputs.manifest import read_manifest
+from voxfc_cli.inputs.images.region_series import open_series
+from voxfc_cli.inputs.manifest import read_manifest, scan_column
 from voxfc_cli.inputs.sources import is_pointer, locate, passes_check
 from voxfc_cli.inputs.tables import read_table
 from voxfc_cli.messages import progress, say, warn
@@ -57,16 +64,25 @@ def _meshes(settings: FetchSettings) -> Iterator[WantedFile]:
                 yield _url(settings.surface_url, name), path, template.read
 
 
+def _atlases(settings: FetchSettings) -> list[Schaefer]:
+    """Return the atlases that are asked for, or the usual one unless only meshes are."""
+    names = settings.atlas
+    if not names and not settings.no_atlas and (settings.atlas_url or not settings.surface):
+        names = (SCHAEFER,)
+    return list(dict.fromkeys(map(Schaefer.named, names)))
+
+
 def _abide_files(manifest: Path | None, settings: FetchSettings) -> Iterator[WantedFile]:
     """Yield the phenotype table if it is asked for, and each scan of the manifest."""
     if settings.data:
         yield _url(settings.base_url, TABLE_NAME), settings.data / TABLE_NAME, _check_table
     if manifest is None:
         return
-    for row in read_manifest(manifest).table.rows():
-        path = locate(row["bold"], manifest.parent)
-        file_id, ending, _ = path.name.partition("_func_preproc.nii")
-        if not ending:
+    table = read_manifest(manifest).table
+    column = scan_column(table.columns)
+    for row in table.rows():
+        path = locate(row[column], manifest.parent)
+        if (named := file_id_in(path)) is None:
             raise VoxfcError(
                 f"{manifest} names {path.name}, which is no ABIDE scan. "
                 "Make it with `voxfc manifest abide`."
@@ -74,11 +90,13 @@ def _abide_files(manifest: Path | None, settings: FetchSettings) -> Iterator[Wan
         own = row.get("strategy")
         source = str(manifest) if own else "--strategy"
         strategy = agreed_strategy(path.parent, own or settings.strategy, source) or PAPER_STRATEGY
-        yield _url(settings.base_url, server_path(strategy, file_id)), path, _check_scan
+        check = _check_scan if column == "bold" else open_series
+        yield _url(settings.base_url, server_path(strategy, *named)), path, check
 
 
 def fetch(manifest: Path | None, settings: FetchSettings) -> None:
     """Download what is missing or damaged, and raise `WorkFailed` if some of it cannot be had."""
+    atlases = _atlases(settings)
     wanted = [*_abide_files(manifest, settings), *_meshes(settings)]
     failures, stop, downloaded = [], Event(), 0
 
@@ -104,10 +122,9 @@ def fetch(manifest: Path | None, settings: FetchSettings) -> None:
         f"fetch: {counted(downloaded, 'file')} downloaded, "
         f"{len(wanted) - downloaded - len(failures):,} already there."
     )
-    if not settings.no_atlas and (settings.atlas_url or not settings.surface):
+    for atlas in atlases:
         try:
-            files = fetch_schaefer(settings.atlas_url) if settings.atlas_url else schaefer_files()
-            say(f"fetch: the atlas is {files[0]}.")
+            say(f"fetch: the atlas is {fetch_schaefer(atlas, settings.atlas_url)}.")
         except VoxfcError as error:
             failures.append(str(error))
     if failures:

@@ -7,6 +7,7 @@ from typing import get_args
 from voxfc_cli.errors import command, counted, some
 from voxfc_cli.files import relative_path
 from voxfc_cli.inputs.datasets import abide
+from voxfc_cli.inputs.manifest import TIMESERIES
 from voxfc_cli.messages import say, warn
 from voxfc_cli.run.manifests import write_manifest
 from voxfc_cli.settings import AbideSettings, Strategy
@@ -28,15 +29,21 @@ def abide_manifest(
     people, excluded = abide.select_people(table, settings)
     known = abide.agreed_strategy(folder, settings.strategy, "--strategy")
     strategy = known or abide.PAPER_STRATEGY
-    paths = {p["file_id"]: abide.find_scan(folder, strategy, p["file_id"]) for p in people}
+    derivative = abide.derivative_of(settings.timeseries)
+    file_ids = [person["file_id"] for person in people]
+    paths = {k: abide.find_scan(folder, strategy, k, derivative) for k in file_ids}
     present = {file_id for file_id, path in paths.items() if path.is_file()}
     others = [
         s
         for s in get_args(Strategy)
-        if not present and any(abide.find_scan(folder, s, f).is_file() for f in paths)
+        if not present and any(abide.find_scan(folder, s, f, derivative).is_file() for f in paths)
     ]
     if others:
         warn(f"{folder} has no {strategy} scans, but has {some(others)}. See --strategy.")
+    if not present and not settings.timeseries:
+        series = {found[1] for path in folder.rglob("*.1D") if (found := abide.file_id_in(path))}
+        if series:
+            warn(f"{folder} has no scans, but has {some(sorted(series))}. See --timeseries.")
     if not known and not all(abide.strategy_in(paths[file_id].parent) for file_id in present):
         warn(
             f"Nothing shows the strategy of the scans in {folder}. They are recorded as "
@@ -51,10 +58,10 @@ def abide_manifest(
         chosen = abide.balanced_subset(people, settings.subset, settings.seed)
         excluded += [p | {"reason": "not in the subset"} for p in people if p not in chosen]
         people = chosen
-    rows = []
+    rows, column = [], TIMESERIES if settings.timeseries else "bold"
     for person in sorted(people, key=lambda person: person["participant_id"]):
         bold = relative_path(paths[person["file_id"]], out.parent)
-        first_columns = {"participant_id": person["participant_id"], "bold": bold}
+        first_columns = {"participant_id": person["participant_id"], column: bold}
         rows.append(first_columns | person | {"strategy": strategy})
     write_manifest(out, rows, excluded, table, overwrite)
     sizes = sorted(Counter(row["diagnosis"] for row in rows).items())

@@ -25,7 +25,7 @@ from voxfc_cli.inputs.datasets.derivatives import (
     with_events,
 )
 from voxfc_cli.inputs.images.spaces import is_own_space
-from voxfc_cli.inputs.manifest import EVENTS, Manifest, Scan
+from voxfc_cli.inputs.manifest import EVENTS, TIMESERIES, Manifest, Scan
 from voxfc_cli.inputs.tables import (
     MISSING,
     MISSING_AMONG_NUMBERS,
@@ -248,6 +248,8 @@ def _rows(
     """Return the manifest's rows. A session's covariates take the place of the participant's."""
     own_columns = {name for cells in found.cells.values() for name in cells}
     covariates = {name for cells in (*people.cells.values(), *sessions.values()) for name in cells}
+    if any(scan.is_series for scan in found.cells):
+        own_columns = own_columns - {"tr"} | {TIMESERIES}
     if clash := sorted(own_columns & covariates):
         raise VoxfcError(
             "participants.tsv or a sessions.tsv has a column that this manifest needs itself: "
@@ -256,7 +258,7 @@ def _rows(
     rows = []
     for scan, cells in found.cells.items():
         row: Cells = {"participant_id": scan.participant, "run": scan.run or None}
-        for name, cell in {"bold": scan.bold, **cells}.items():
+        for name, cell in {TIMESERIES if scan.is_series else "bold": scan.bold, **cells}.items():
             row[name] = relative_path(cell, out.parent) if isinstance(cell, Path) else cell
         rows.append(row | people.cells.get(scan, {}) | sessions.get(scan, {}))
     return rows
@@ -270,7 +272,7 @@ def _write(
     by_session: bool,
     overwrite: bool,
     raw: Path | None = None,
-) -> None:
+) -> str:
     """Join the covariates to the scans that were found, say what is doubtful, and write it all."""
     scans = list(found.cells)
     for text in found.warnings:
@@ -298,7 +300,7 @@ def _write(
         warn(f"{some(strangers)} have no row in {table}, so their covariates are empty.")
     for text in people.warnings:
         warn(text)
-    if is_own_space(space := scans[0].entities.get("space", "func")):
+    if is_own_space(space := scans[0].entities.get("space", "func")) and not scans[0].is_series:
         warn(
             f"These scans are in each participant's own space ({space}), where no shared atlas "
             "fits. Choose a template with --space, or run fMRIPrep with one in --output-spaces."
@@ -310,7 +312,7 @@ def _write(
         if lacking:
             warn(f"No {role} file was found for {some(lacking, 3)}.")
     rows = _rows(found, people, sessions, out)
-    write_manifest(out, rows, _excluded(found, people, by_session), table, overwrite)
+    return write_manifest(out, rows, _excluded(found, people, by_session), table, overwrite)
 
 
 def fmriprep_manifest(
@@ -320,8 +322,8 @@ def fmriprep_manifest(
     settings: FmriprepSettings,
     overwrite: bool,
     raw: Path | None = None,
-) -> None:
-    """Write a manifest of the preprocessed scans in an fMRIPrep folder.
+) -> str:
+    """Write a manifest of the preprocessed scans in an fMRIPrep folder, and return its text.
 
     Args:
         folder: The derivatives folder.
@@ -334,12 +336,12 @@ def fmriprep_manifest(
     found = find_fmriprep(folder, _choices(settings))
     if raw:
         found = with_events(found, raw)
-    _write(found, folder, table, out, bool(settings.session), overwrite, raw)
+    return _write(found, folder, table, out, bool(settings.session), overwrite, raw)
 
 
 def xcpd_manifest(
     folder: Path, table: Path | None, out: Path, settings: XcpdSettings, overwrite: bool
-) -> None:
+) -> str:
     """Write a manifest of the denoised scans in an XCP-D folder, as `fmriprep_manifest` does."""
-    found = find_xcpd(folder, _choices(settings), settings.smoothed)
-    _write(found, folder, table, out, bool(settings.session), overwrite)
+    found = find_xcpd(folder, _choices(settings), settings.smoothed, settings.timeseries)
+    return _write(found, folder, table, out, bool(settings.session), overwrite)

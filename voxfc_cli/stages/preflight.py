@@ -23,7 +23,7 @@ from voxfc_cli.run.cohort import Cohort
 from voxfc_cli.run.earlier import earlier_for
 from voxfc_cli.run.groups import CannotFit, group_scans
 from voxfc_cli.run.provenance import networks_of
-from voxfc_cli.run.selection import choose_edges, needing_fits, regions_of
+from voxfc_cli.run.selection import choose_edges, needing_fits, possible_in, regions_of
 from voxfc_cli.run.state import RunState
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSettings
 
@@ -34,7 +34,7 @@ def check_regress(config: Config, cohort: Cohort) -> None:
     """Raise `VoxfcError` if `regress` would refuse the design, motion, networks or pairs."""
     from voxfc_cli.design.matrix import build_design
 
-    settings = config.regress
+    settings = possible_in(cohort, config.regress)
     everyone = settings.model_copy(update={"where": ()})
     covariates = RunState(cohort, config.estimate_cov).covariates(everyone)
     covariates.mean_fc = stand_in_for_mean_fc(len(cohort.names))
@@ -70,7 +70,7 @@ def check_pair_count(
 def check_step_one(config: Config, cohort: Cohort, atlas: Atlas) -> None:
     """Check the sizes of a config's fits. One that is too large stops only methods that need it."""
     try:
-        if wants_step_one(config.regress.method):
+        if wants_step_one(cohort, config.regress.method):
             labels = step_one_regions(config.regress, cohort.names)
             check_fit_sizes(cohort.manifest, config.extract, config.estimate_cov, atlas, labels)
     except CannotFit as error:
@@ -138,12 +138,13 @@ def require_own_fits_to_shrink(signal: str, own_fits: bool) -> None:
         )
 
 
-def wants_step_one(methods: Collection[str]) -> bool:
+def wants_step_one(cohort: Cohort, methods: Collection[str]) -> bool:
     """Return whether a config with these methods runs `estimate-cov`.
 
-    It does if a method needs the fits. A config of `roi-mean` alone gets Step 1's tables too.
+    It does if the run keeps voxels and a method needs the fits. A config of `roi-mean` alone gets
+    Step 1's tables too.
     """
-    return bool(needing_fits(methods)) or set(methods) == {"roi-mean"}
+    return cohort.keeps_voxels and (bool(needing_fits(methods)) or set(methods) == {"roi-mean"})
 
 
 def step_one_regions(settings: RegressSettings, names: dict[int, str]) -> list[int]:

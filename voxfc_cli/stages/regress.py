@@ -29,7 +29,7 @@ from voxfc_cli.run.groups import FitKey
 from voxfc_cli.run.older_releases import what_results_lack
 from voxfc_cli.run.pconn import SurfaceRegions
 from voxfc_cli.run.provenance import networks_of, provenance
-from voxfc_cli.run.quality import arisen_since, doubts_of_scans, update_quality
+from voxfc_cli.run.quality import arisen_since, doubts_of_scans, regress_again, update_quality
 from voxfc_cli.run.recording import (
     guard_results,
     keep_others_files,
@@ -37,10 +37,15 @@ from voxfc_cli.run.recording import (
     record_manifest,
 )
 from voxfc_cli.run.results import AnalysisRecord, Guard, ResultsFolder, ScansUsed
-from voxfc_cli.run.selection import Selection
+from voxfc_cli.run.selection import Selection, possible_in
 from voxfc_cli.run.state import RunState, discarding_damage
 from voxfc_cli.run.summaries import distances_to_read, read_scan_statistics
 from voxfc_cli.settings import Execution, RegressSettings
+
+NO_VOXELS = (
+    "These results come from region series, so they cannot allow for local noise: a group with "
+    "noisier scans can seem less connected. To rule that out, extract the scans themselves."
+)
 
 
 def regress(path: Path, settings: RegressSettings, execution: Execution) -> ResultsFolder:
@@ -52,7 +57,8 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
         execution: The number of jobs, and whether other results may be replaced.
     """
     recorded = RunState.as_recorded(Cohort.open(path))
-    state = recorded.for_analysis(settings)
+    settings = possible_in(recorded.cohort, settings)
+    state = recorded.without_unreadable(settings.leave_out)
     cohort, folder = state.cohort, state.folder(settings.name)
     refuse_to_replace_own_input(settings, folder)
     guard = guard_results(state, settings)
@@ -107,7 +113,7 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
 def _doubts(state: RunState, settings: RegressSettings, design: Design) -> list[str]:
     """Bring the table of quality up to date, and return the warnings of the analysed scans."""
     analysed = [scan for found in design.analysed for scan in found.scans]
-    return doubts_of_scans(state, settings, update_quality(state), analysed)
+    return doubts_of_scans(state, regress_again(state, settings), update_quality(state), analysed)
 
 
 def _compute(
@@ -129,6 +135,12 @@ def _compute(
         notes=state.cohort.notes + results.overview.notes + describe_straight_distances(straight),
         warnings=doubts + results.overview.warnings,
     )
+    if state.cohort.has_series:
+        reason = "it is the only method that region series allow"
+        primary = results.overview.primary and results.overview.primary.with_(reason=reason)
+        overview = overview.with_(primary=primary, warnings=[*overview.warnings, NO_VOXELS])
+    if origins := state.cohort.origins(selection.edges.labels):
+        results.tables["regions"] = results.tables["regions"].assign(**origins)
     scans = _scans_used(selection, analysis.design, list(straight), misfits)
     record = AnalysisRecord(**dict(made_from), **dict(overview), **dict(scans), files={})
     folder = state.folder(analysis.settings.name)

@@ -14,6 +14,7 @@ import pandas as pd
 from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.errors import VoxfcError, command, suggestion
 from voxfc_cli.files import sweep
+from voxfc_cli.inputs.atlases.joined import role_in
 from voxfc_cli.inputs.datasets.abide import is_abide_scan
 from voxfc_cli.inputs.datasets.derivatives import generated_by
 from voxfc_cli.inputs.images.grids import Grid, turned
@@ -31,7 +32,13 @@ from voxfc_cli.run.geometry import read_stored_mesh
 from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.older_releases import overlooked_dependence, upgrade_results
 from voxfc_cli.run.provenance import asked_settings, regress_command, unchecked_table
-from voxfc_cli.run.quality import arisen_since, as_frame, doubts_of_scans, update_quality
+from voxfc_cli.run.quality import (
+    arisen_since,
+    as_frame,
+    doubts_of_scans,
+    regress_again,
+    update_quality,
+)
 from voxfc_cli.run.recording import keep_others_files, record_manifest
 from voxfc_cli.run.results import AnalysisRecord
 from voxfc_cli.run.scans import read_parcels
@@ -118,7 +125,7 @@ def _write(
 def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -> RunContent:
     """Gather all that the page shows, from the results and the run around them."""
     settings = asked_settings(results.record, state.run, name)
-    state = state.for_analysis(settings)
+    state = state.without_unreadable(settings.leave_out)
     run, cohort, grouping = state.run, state.cohort, state.grouping()
     coverage, warnings = _coverage(grouping)
     own = _results_content(state, name, results.record, results.reason)
@@ -130,7 +137,7 @@ def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -
     scans, rows = cohort.manifest.scans, update_quality(state)
     reasons = reasons_by_scan(own.tables["left_out"], scans)
     analysed = [scan for scan, reason in zip(scans, reasons, strict=True) if not reason]
-    doubts = doubts_of_scans(state, settings, rows, analysed)
+    doubts = doubts_of_scans(state, regress_again(state, settings), rows, analysed)
     doubts += overlooked_dependence(own.record, settings, state.covariates)
     record = own.record.with_(
         warnings=arisen_since(own.record.warnings, doubts) + own.record.warnings
@@ -144,7 +151,13 @@ def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -
         is_abide=all(is_abide_scan(scan.bold) for scan in grouping.scans),
         covariance=covariance,
         diagnostics=diagnostics,
-        atlas_file=cohort.record.sources["atlas"].file,
+        atlas_files=[
+            cohort.record.sources[role_in("atlas", k)].file
+            for k in range(len(cohort.settings.atlas))
+        ],
+        has_series=cohort.has_series,
+        n_merged=len(cohort.record.merged.runs) if cohort.record.merged else 0,
+        n_global_signals=sum(bool(grouping.headers[s.name].global_voxels) for s in analysed),
         site_of=cohort.manifest.sites if grouping.own_fits else None,
         coverage=coverage,
         input_warnings=record.input_warnings + warnings,

@@ -6,6 +6,7 @@ from pathlib import Path
 from voxfc_cli.cluster.shards import parse_shard
 from voxfc_cli.errors import VoxfcError, suggestion
 from voxfc_cli.inputs.config import Config
+from voxfc_cli.inputs.manifest import read_manifest
 from voxfc_cli.messages import each_warning_once, say, warn
 from voxfc_cli.run.cohort import Cohort, plan_cohort
 from voxfc_cli.run.folder import RunFolder
@@ -18,6 +19,7 @@ from voxfc_cli.run.recording import (
     refuse_other_regress,
 )
 from voxfc_cli.run.results import ResultsFolder
+from voxfc_cli.run.selection import possible_in
 from voxfc_cli.run.state import RunState
 from voxfc_cli.settings import CovarianceShare, Execution, ExtractShare
 from voxfc_cli.stages import preflight
@@ -48,20 +50,20 @@ def run(
     share = execution.model_dump() | {"shard": shard}
 
     if "extract" in stages:
-        _extract(config, stages, ExtractShare(**share))
+        cohort = _extract(config, stages, ExtractShare(**share))
     else:
-        _skip_extract(path, config, stages)
+        cohort = _skip_extract(path, config, stages)
+    is_wanted = preflight.wants_step_one(cohort, config.regress.method)
     if "estimate-cov" in stages:
-        _estimate_cov(config, CovarianceShare(**share))
+        _estimate_cov(config, is_wanted, CovarianceShare(**share))
     elif "regress" in stages or "report" in stages:
-        is_wanted = preflight.wants_step_one(config.regress.method)
         record_or_refuse_step_one(path, folder, config.estimate_cov, is_wanted, execution.overwrite)
     if "regress" in stages:
         from voxfc_cli.stages.regress import regress
 
         results = regress(config.out, config.regress, execution)
     elif "report" in stages:
-        refuse_other_regress(path, folder, config.regress)
+        refuse_other_regress(path, folder, possible_in(cohort, config.regress))
     if "report" in stages:
         from voxfc_cli.stages.report import report
 
@@ -69,12 +71,12 @@ def run(
     return results
 
 
-def _extract(config: Config, stages: Collection[str], share: ExtractShare) -> None:
+def _extract(config: Config, stages: Collection[str], share: ExtractShare) -> Cohort:
     """Run `extract`, after a preflight so that a slip in later settings need not wait for it.
 
     Of several shards, only the first does the preflight.
     """
-    cohort, atlas = plan_cohort(config.manifest, config.out, config.extract)
+    cohort, atlas = plan_cohort(read_manifest(config.manifest), config.out, config.extract)
     try:
         if parse_shard(share.shard)[0] == 1:
             preflight.check_regress(config, cohort)
@@ -84,9 +86,10 @@ def _extract(config: Config, stages: Collection[str], share: ExtractShare) -> No
             raise
         warn(f"A later stage will stop. {error}")
     extract_planned(RunState(cohort, config.estimate_cov), atlas, share)
+    return cohort
 
 
-def _skip_extract(path: Path, config: Config, stages: Collection[str]) -> None:
+def _skip_extract(path: Path, config: Config, stages: Collection[str]) -> Cohort:
     """Take up the config's manifest, and refuse any other change to what `extract` did."""
     state = RunState(Cohort.open(config.out, config.manifest), config.estimate_cov)
     refuse_other_extract(path, state.cohort, config.extract)
@@ -95,15 +98,16 @@ def _skip_extract(path: Path, config: Config, stages: Collection[str]) -> None:
     if state.cohort.earlier_manifest:
         state.grouping()
         record_manifest(state)
+    return state.cohort
 
 
-def _estimate_cov(config: Config, share: CovarianceShare) -> None:
+def _estimate_cov(config: Config, is_wanted: bool, share: CovarianceShare) -> None:
     """Fit the regions of the config's pairs if it wants Step 1, and record the settings anyway."""
     from voxfc_cli.run.fitting import FitsFailed
     from voxfc_cli.stages.estimate_cov import estimate_cov
 
     settings = config.regress
-    if not preflight.wants_step_one(settings.method):
+    if not is_wanted:
         say("estimate-cov: skipped, since no method of the config needs it.")
     else:
         names = Cohort.open(config.out).names

@@ -9,12 +9,13 @@ from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import write_text
 from voxfc_cli.glm.methods import drawing_on
 from voxfc_cli.inputs.config import Config, read_config
-from voxfc_cli.inputs.manifest import by_file
+from voxfc_cli.inputs.manifest import by_file, read_manifest
 from voxfc_cli.messages import say, warn
 from voxfc_cli.run.artifacts import intact_json, is_foreign, refuse_to_replace, start_of, write_json
 from voxfc_cli.run.cohort import plan_cohort
 from voxfc_cli.run.folder import Submitted
 from voxfc_cli.run.recording import protect_results, record_covariance, record_run
+from voxfc_cli.run.selection import possible_in
 from voxfc_cli.run.state import RunState
 from voxfc_cli.stages.preflight import (
     check_regress,
@@ -33,7 +34,8 @@ def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
         overwrite: Whether work that was made with other settings may be replaced.
     """
     config = read_config(path)
-    cohort, atlas = plan_cohort(config.manifest, config.out, config.extract)
+    cohort, atlas = plan_cohort(read_manifest(config.manifest), config.out, config.extract)
+    config = config.model_copy(update={"regress": possible_in(cohort, config.regress)})
     state = RunState(cohort, config.estimate_cov)
     check_regress(config, cohort)
     check_step_one(config, cohort, atlas)
@@ -95,7 +97,7 @@ def _pending_jobs(config: Config, state: RunState) -> list[Job]:
         finished = state.finished_fits(keys)
         parts = share_out(keys, [key.cost for key in keys], slurm.estimate_cov.tasks)
         to_fit = [k for k, part in enumerate(parts, 1) if not all(key in finished for key in part)]
-    if to_fit and wants_step_one(settings.method):
+    if to_fit and wants_step_one(state.cohort, settings.method):
         jobs.append(Job(["estimate-cov"], slurm.estimate_cov, to_fit))
     has_results = not jobs and state.has_current_results(settings)
     if not (has_results and state.report(settings.name, state.results(settings.name)).is_done):

@@ -7,7 +7,9 @@ import pytest
 from nilearn.datasets import get_data_dirs
 
 from voxfc_cli.inputs.atlases.choice import read_atlas
-from voxfc_cli.inputs.atlases.schaefer import BUNDLED, FOLDER, IMAGE, TABLE, cache_roots
+from voxfc_cli.inputs.atlases.schaefer import BUNDLED, FOLDER, Schaefer, cache_roots
+
+IMAGE, TABLE = (path.name for path in Schaefer(200, 17).files(BUNDLED))
 
 
 @pytest.mark.parametrize("shared", [None, "", "/a", "/a:~/b"])

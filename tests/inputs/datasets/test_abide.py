@@ -17,8 +17,10 @@ from tests.helpers import ROOT, has, make, save_image, table, voxfc
 from tests.sheets import cortex_models, save_dlabel, save_mesh, sheet
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.atlases.choice import read_atlas
-from voxfc_cli.inputs.atlases.schaefer import FOLDER, IMAGE, TABLE
+from voxfc_cli.inputs.atlases.schaefer import FOLDER, Schaefer
 from voxfc_cli.inputs.datasets.abide import TABLE_NAME, server_path
+
+IMAGE, TABLE = (path.name for path in Schaefer(200, 17).files(Path()))
 
 
 class Handler(BaseHTTPRequestHandler):

@@ -3,7 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -25,6 +25,7 @@ class Parcels:
     labels: Array  # the label of each of those
     beyond_view: dict[int, float]  # by label, the share of a region that lies outside the grid
     elsewhere: Array | None = None  # the voxels of the regions that were not chosen
+    warnings: tuple[str, ...] = ()  # of how the regions fell on this grid
 
     def spans(self) -> dict[int, slice]:
         """Return, by label, the slice of `voxels` that each region takes."""
@@ -43,7 +44,22 @@ class Parcels:
         """Return the parcels of these regions, with the other regions' voxels in `elsewhere`."""
         kept = np.isin(self.labels, labels)
         beyond = {k: share for k, share in self.beyond_view.items() if k in labels}
-        return Parcels(self.grid, self.voxels[kept], self.labels[kept], beyond, self.voxels[~kept])
+        chosen = replace(self, voxels=self.voxels[kept], labels=self.labels[kept])
+        return replace(chosen, beyond_view=beyond, elsewhere=self.voxels[~kept])
+
+    @classmethod
+    def sorted(
+        cls,
+        grid: Space,
+        voxels: Array,
+        labels: Array,
+        beyond_view: dict[int, float],
+        *warnings: str,
+    ) -> "Parcels":
+        """Return the parcels of labelled voxels that are in any order."""
+        order = np.lexsort((voxels, labels))
+        voxels, labels = voxels[order].astype(np.int32), labels[order].astype(np.int32)
+        return cls(grid, voxels, labels, beyond_view, warnings=warnings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,14 +72,27 @@ class Atlas(ABC):
     names: dict[int, str]  # by label
     warnings: list[str]
     companions: dict[str, Path]  # the user's other files that it was read from, by their role
+    columns: LabelColumns | None = None  # further facts of the regions, if not in `table`
+    # Where atlases were joined: the file that each region is from, and its label there.
+    origins: dict[int, tuple[str, int]] = field(default_factory=dict)
+    spheres: frozenset[int] = frozenset()  # the labels of the regions that are spheres
 
     @property
     def path(self) -> Path:
         """The atlas's file."""
         return self.placed.path
 
+    @property
+    def files(self) -> dict[str, Path]:
+        """All the files that it was read from, by their role."""
+        return (
+            {"atlas": self.path} | ({"labels": self.table} if self.table else {}) | self.companions
+        )
+
     def label_columns(self) -> LabelColumns:
         """Return the label table's columns that have a heading, or none without a table."""
+        if self.columns is not None:
+            return self.columns
         present = np.unique(self.labels).tolist()
         return read_label_columns(self.table, present) if self.table else {}
 

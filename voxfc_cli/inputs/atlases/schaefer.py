@@ -1,8 +1,8 @@
-"""The Schaefer atlas: the copy in nilearn's cache if there is one, and else voxfc's own."""
+"""Schaefer's atlases, from nilearn's cache. voxfc has a copy of its own of the one it uses most."""
 
 import os
-from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError
@@ -10,16 +10,49 @@ from voxfc_cli.inputs.atlases.labels import read_labels
 from voxfc_cli.inputs.images.formats import open_image
 from voxfc_cli.inputs.sources import is_pointer
 from voxfc_cli.messages import warn
+from voxfc_cli.settings import SCHAEFER_NAME
 
 SCHAEFER = "schaefer200"
 FOLDER = "schaefer_2018"
-TABLE = "Schaefer2018_200Parcels_17Networks_order.txt"
-IMAGE = "Schaefer2018_200Parcels_17Networks_order_FSLMNI152_1mm.nii.gz"
-CHECKS: dict[str, Callable[[Path], object]] = {
-    IMAGE: lambda path: open_image(path).require_whole(checksum=True),
-    TABLE: read_labels,
-}
 BUNDLED = Path(__file__).with_name(FOLDER)
+
+
+@dataclass(frozen=True)
+class Schaefer:
+    """One of Schaefer's atlases, with voxels of 1 mm."""
+
+    regions: int
+    networks: int
+
+    @classmethod
+    def named(cls, name: str) -> "Schaefer":
+        """Return the atlas of a name such as schaefer400, or schaefer400x7 for seven networks."""
+        if (found := SCHAEFER_NAME.fullmatch(name)) is None:
+            raise VoxfcError(
+                f"There is no atlas '{name}'. Give schaefer100 to schaefer1000, in hundreds."
+            )
+        return cls(int(found[1]), 7 if found[2] else 17)
+
+    @property
+    def name(self) -> str:
+        """What --atlas calls it."""
+        return f"schaefer{self.regions}{'x7' if self.networks == 7 else ''}"
+
+    def files(self, folder: Path) -> tuple[Path, Path]:
+        """Return the paths of its image and its table in a folder."""
+        stem = f"Schaefer2018_{self.regions}Parcels_{self.networks}Networks_order"
+        return folder / f"{stem}_FSLMNI152_1mm.nii.gz", folder / f"{stem}.txt"
+
+    def is_in(self, folder: Path) -> bool:
+        """Return whether a folder has both of its files, sound or not."""
+        return all(path.is_file() for path in self.files(folder))
+
+    def check(self, path: Path) -> None:
+        """Raise `VoxfcError` unless its image or its table is whole."""
+        if path.suffix != ".txt":
+            open_image(path).require_whole(checksum=True)
+        elif (count := len(read_labels(path)[0])) != self.regions:
+            raise VoxfcError(f"{path} names {count:,} regions, and should have {self.regions:,}.")
 
 
 def cache_roots(shared: bool = True) -> list[Path]:
@@ -39,72 +72,82 @@ def cache_folder() -> Path:
     return next(filter(Path.is_dir, folders), folders[0])
 
 
-def schaefer_folder() -> Path:
-    """Return nilearn's folder if it has both of the atlas's files, and else voxfc's own.
+def schaefer_file(name: str) -> Path:
+    """Return where a file of this name is: in nilearn's cache, or else among voxfc's own."""
+    cached = cache_folder() / name
+    return cached if cached.is_file() else BUNDLED / name
+
+
+def schaefer_files(name: str) -> tuple[Path, Path]:
+    """Return an atlas's image and its table, after checking them. This needs no network.
 
     The cache comes first so that a run which was made from it keeps the same files.
     """
-    cache = cache_folder()
-    return cache if all((cache / name).is_file() for name in CHECKS) else BUNDLED
+    atlas, cache = Schaefer.named(name), cache_folder()
+    fetch = f"Run `voxfc fetch --atlas {atlas.name}` with a network."
+    for folder in filter(atlas.is_in, (cache, BUNDLED)):
+        try:
+            for path in atlas.files(folder):
+                atlas.check(path)
+            return atlas.files(folder)
+        except VoxfcError as error:
+            if folder == BUNDLED:
+                raise VoxfcError(f"{error} It is part of voxfc, so install voxfc again.") from None
+            if not atlas.is_in(BUNDLED):
+                raise VoxfcError(f"{error} {fetch}") from None
+            warn(f"{error} voxfc's own copy of the atlas is used instead.")
+    if (seven := Schaefer(atlas.regions, 7)).is_in(cache):
+        fetch += f" For the one with 7 networks, which is there, give --atlas {seven.name}."
+    raise VoxfcError(f"{cache} lacks {atlas.name}, which has {atlas.networks} networks. {fetch}")
 
 
-def schaefer_files() -> tuple[Path, Path]:
-    """Return the atlas's image and its table, after checking them. This needs no network."""
-    folder = schaefer_folder()
-    try:
-        for name, check in CHECKS.items():
-            check(folder / name)
-    except VoxfcError as error:
-        if folder == BUNDLED:
-            raise VoxfcError(f"{error} It is part of voxfc, so install voxfc again.") from None
-        warn(f"{error} voxfc's own copy of the atlas is used instead.")
-        folder = BUNDLED
-    return folder / IMAGE, folder / TABLE
-
-
-def _clear_faulty() -> list[str]:
-    """Delete faulty files from nilearn's cache, and return a sentence about each.
+def _clear_faulty(atlas: Schaefer) -> list[str]:
+    """Delete an atlas's faulty files from nilearn's cache, and return a sentence about each.
 
     nilearn caches whatever the server sends, such as a sign-in page.
     """
-    folder, faults = cache_folder(), []
-    for name, check in CHECKS.items():
-        if (path := folder / name).is_file():
-            try:
-                check(path)
-            except VoxfcError as error:
-                if is_pointer(path):
-                    raise
-                with suppress(OSError):  # a shared cache may be read-only
-                    path.unlink()
-                if path.exists():
-                    raise VoxfcError(f"{error} It could not be deleted.") from None
-                faults.append(f"{path} was not the atlas's file, and has been deleted.")
+    faults = []
+    for path in filter(Path.is_file, atlas.files(cache_folder())):
+        try:
+            atlas.check(path)
+        except VoxfcError as error:
+            if is_pointer(path):
+                raise
+            with suppress(OSError):  # a shared cache may be read-only
+                path.unlink()
+            if path.exists():
+                raise VoxfcError(f"{error} It could not be deleted.") from None
+            faults.append(f"{path} was not the atlas's file, and has been deleted.")
     return faults
 
 
-def fetch_schaefer(base_url: str) -> tuple[Path, Path]:
-    """Download a mirror's copy into nilearn's cache, and return the image and the table.
+def fetch_schaefer(atlas: Schaefer, base_url: str | None) -> Path:
+    """Download an atlas into nilearn's cache unless a sound copy is there, and return its image.
 
-    Nothing is downloaded if the cache has a sound copy already.
+    Without `base_url` it comes from CBIG, unless it is the one that comes with voxfc.
     """
-    for text in _clear_faulty():
+    if base_url is None and atlas.is_in(BUNDLED):
+        return schaefer_files(atlas.name)[0]
+    for text in _clear_faulty(atlas):
         warn(text)
-    folder = cache_folder()
-    if all((folder / name).is_file() for name in CHECKS):
-        return folder / IMAGE, folder / TABLE
+    if atlas.is_in(cache_folder()):
+        return atlas.files(cache_folder())[0]
     from nilearn.datasets import fetch_atlas_schaefer_2018
 
-    url, cause = base_url.rstrip("/") + "/", ""
+    url, cause = base_url and base_url.rstrip("/") + "/", ""
     try:
-        found = fetch_atlas_schaefer_2018(200, 17, resolution_mm=1, base_url=url, verbose=0)
+        found = fetch_atlas_schaefer_2018(
+            atlas.regions, atlas.networks, resolution_mm=1, base_url=url, verbose=0
+        )
     except Exception as error:  # nilearn passes on whatever the network or the disk raised
         cause = type(error).__name__
-    if _clear_faulty():
+    if _clear_faulty(atlas):
         cause = "the server sent something else, such as a sign-in page"
-    if cause:
-        raise VoxfcError(
-            f"The Schaefer atlas could not be downloaded from {base_url} ({cause}). Leave out "
-            "--atlas-url, since voxfc has a copy of its own."
-        )
-    return Path(found.maps), Path(found.maps).with_name(TABLE)
+    if not cause:
+        return Path(found.maps)
+    remedy = "Check the network, or name a mirror with --atlas-url."
+    if atlas.is_in(BUNDLED):
+        remedy = "Leave out --atlas-url, since voxfc has a copy of its own."
+    raise VoxfcError(
+        f"{atlas.name} could not be downloaded from {base_url or 'CBIG'} ({cause}). {remedy}"
+    )

@@ -242,8 +242,7 @@ class SurfaceAtlas(Atlas):
         return {k: points[self.labels == k].mean(axis=0).round(2).tolist() for k in present}
 
     def parcels(self, grid: Space) -> Parcels:
-        order = np.argsort(self.labels, kind="stable")
-        return Parcels(self.surface, self.places[order].astype(np.int32), self.labels[order], {})
+        return Parcels.sorted(self.surface, self.places, self.labels, {})
 
 
 def _standard_mesh(path: Path, surface: Surface, sides: list[int]) -> tuple[Mesh, str, str]:

@@ -141,9 +141,8 @@ class VolumeAtlas(Atlas):
             sampled = padded.ravel()[_nearest_voxels(grid, self.grid).ravel()]
             voxels = np.flatnonzero(sampled)
             labels = sampled[voxels]
-        order = np.argsort(labels, kind="stable")
         beyond = {int(known[k]): round(float(outside[k]), 4) for k in np.flatnonzero(outside)}
-        return Parcels(grid, voxels[order].astype(np.int32), labels[order].astype(np.int32), beyond)
+        return Parcels.sorted(grid, voxels, labels, beyond)
 
 
 def _nearest_voxels(source: Grid, target: Grid) -> Array:

@@ -9,7 +9,7 @@ import re
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -28,7 +28,7 @@ from voxfc_cli.inputs.confounds.reading import (
 from voxfc_cli.inputs.confounds.realignment import MOTION
 from voxfc_cli.inputs.images.sidecars import read_sidecar, sidecar_of
 from voxfc_cli.inputs.tables import numbers
-from voxfc_cli.settings import ExtractSettings
+from voxfc_cli.settings import GLOBAL_SIGNAL, ExtractSettings
 
 COMPONENTS = 6  # how many aCompCor components are regressed out
 COMPONENT_NAME = re.compile(r"([acwt]_comp_cor|edge_comp)_\d+")
@@ -56,12 +56,15 @@ class Confounds:
         regressors: Kept volumes × regressors, without those that are constant.
         names: The columns that were chosen, constant or not.
         warnings: Where these are not simply what was asked for.
+        lacks_global_signal: Whether `names` has the global signal and no table gave it, so that it
+            is still to be computed and added to `regressors`.
     """
 
     kept: Array
     regressors: Array
     names: list[str]
     warnings: list[str]
+    lacks_global_signal: bool = False
 
     @classmethod
     def none(cls, kept: Array, *warnings: str) -> "Confounds":
@@ -73,6 +76,14 @@ def asked_for(settings: ExtractSettings) -> list[str]:
     """Return the columns and patterns in `--confounds`, with all sets but 'acompcor' expanded."""
     asked = map(current_name, settings.confounds)
     return list(dict.fromkeys(name for text in asked for name in SETS.get(text, [text])))
+
+
+def without_table(scan: Path, kept: Array, settings: ExtractSettings) -> Confounds:
+    """Return the confounds of a scan that has no table. Raise `VoxfcError` if it needs one."""
+    names = asked_for(settings)
+    if settings.censor_fd or settings.censor_outliers or set(names) - {GLOBAL_SIGNAL}:
+        raise VoxfcError(f"{scan} has no confounds table. Name it in the 'confounds' column.")
+    return replace(Confounds.none(kept), names=names, lacks_global_signal=bool(names))
 
 
 def _is_pattern(text: str) -> bool:
@@ -305,9 +316,10 @@ def _read(path: Path, volumes: int, window: Array, settings: ExtractSettings) ->
         )
     kept = _uncensored(table, window, settings)
     names, warnings = _choose(table, settings)
-    values = _columns(table, names, kept)
+    is_lacking = GLOBAL_SIGNAL in names and GLOBAL_SIGNAL not in table.columns
+    values = _columns(table, [k for k in names if not (is_lacking and k == GLOBAL_SIGNAL)], kept)
     varying = values[:, (values != values[:1]).any(axis=0)]
-    return Confounds(kept, varying, names, table.remarks + warnings)
+    return Confounds(kept, varying, names, table.remarks + warnings, is_lacking)
 
 
 def read_confounds(path: Path, volumes: int, window: Array, settings: ExtractSettings) -> Confounds:

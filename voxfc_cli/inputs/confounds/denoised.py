@@ -11,7 +11,7 @@ import numpy as np
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError, counted, gathered, some
-from voxfc_cli.inputs.bids import acquisition
+from voxfc_cli.inputs.bids import SERIES_ENDING, acquisition
 from voxfc_cli.inputs.confounds.reading import DISPLACEMENT, read_confound_table, remarks_on
 from voxfc_cli.inputs.images.sidecars import read_sidecar, sidecar_of
 from voxfc_cli.inputs.manifest import Manifest, Scan
@@ -22,7 +22,7 @@ from voxfc_cli.settings import ExtractSettings, flag
 
 # XCP-D's heading for all that it censored, in the versions that censor more than high motion.
 ALL_OUTLIERS = "denoising"
-DENOISED_NAME = re.compile(r"sub-[\w+-]*_desc-denoised[\w+.-]*$")
+DENOISED_NAME = re.compile(r"sub-[\w+-]*(_desc-denoised[\w+.-]*|_timeseries\.tsv)$")
 
 
 class Denoising(Record):
@@ -61,9 +61,12 @@ def read_outliers(path: Path) -> Array:
 
 
 def _sidecars(scan: Path) -> list[dict[str, Any]]:
-    """Return a scan's sidecar, and before it the unsmoothed scan's, which says much more."""
-    plain = scan.with_name(scan.name.replace("desc-denoisedSmoothed", "desc-denoised"))
-    paths = filter(is_readable, dict.fromkeys(map(sidecar_of, (plain, scan))))
+    """Return a file's sidecar, and before it the unsmoothed scan's, which says much more."""
+    plain = [sidecar_of(scan.with_name(scan.name.replace("denoisedSmoothed", "denoised")))]
+    if scan.name.endswith(SERIES_ENDING):
+        beside = sorted(scan.parent.glob("*_desc-denoised_bold.json"))
+        plain = [k for k in beside if acquisition(k.stem) == acquisition(scan.name)][:1]
+    paths = filter(is_readable, dict.fromkeys([*plain, sidecar_of(scan)]))
     return [read_sidecar(path, "copy it from XCP-D's outputs again") for path in paths]
 
 
@@ -169,6 +172,14 @@ def _facts(scan: Path) -> dict[str, Any]:
     return {key: value for key, value in stated if value is not None}
 
 
+def stated_tr(scan: Path) -> str | None:
+    """Return the repetition time in seconds that the sidecars give a scan, as a manifest's cell."""
+    with suppress(VoxfcError):  # met again when the scan is extracted
+        if tr := _positive(_facts(scan).get("RepetitionTime")):
+            return f"{tr:g}"
+    return None
+
+
 def read_denoising(scan: Scan) -> Denoising | None:
     """Return what an earlier pipeline did to a scan, or None if the manifest names none."""
     if not scan.denoised_by:
@@ -197,7 +208,7 @@ def _shows_its_filter(scan: Scan) -> bool:
 def _doubts(scans: list[Scan], settings: ExtractSettings) -> list[str]:
     """Return warnings about what the files of these denoised scans leave unsaid."""
     warnings = []
-    if scans and not any(map(_shows_its_filter, scans)):
+    if scans and not scans[0].is_series and not any(map(_shows_its_filter, scans)):
         warnings.append(
             f"No sidecar shows how {scans[0].denoised_by} filtered the scans. XCP-D applies a "
             "low-pass unless told otherwise. If there was one, do not read latent or full-mle."

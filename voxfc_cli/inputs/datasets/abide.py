@@ -19,6 +19,8 @@ from voxfc_cli.settings import AbideSettings, Strategy
 
 TABLE_NAME = "Phenotypic_V1_0b_preprocessed1.csv"
 PAPER_SITES = ("CALTECH", "CMU", "NYU", "SDSU", "STANFORD", "TRINITY", "UM", "USM", "YALE")
+SCANS = "func_preproc"
+ATLASES = ("aal", "cc200", "cc400", "dosenbach160", "ez", "ho", "tt")  # that it has series for
 PAPER_TR = 2.0
 PAPER_STRATEGY = "nofilt_global"
 QUALITY_RULE = {  # the ratings that nilearn accepts
@@ -34,15 +36,39 @@ MEASURES = {"age": "age_at_scan", "mean_fd": "func_mean_fd", "fiq": "fiq"}
 Person = dict[str, Any]  # a row of the manifest, whose columns depend on the table
 
 
-def server_path(strategy: str, file_id: str) -> str:
-    """Return where the server keeps a scan, below its root."""
-    return f"Outputs/cpac/{strategy}/func_preproc/{file_id}_func_preproc.nii.gz"
+def derivative_of(atlas: str | None) -> str:
+    """Return the project's name for an atlas's region series, or with None for the scans.
+
+    >>> derivative_of("CC200"), derivative_of(None)
+    ('rois_cc200', 'func_preproc')
+    """
+    if atlas is None:
+        return SCANS
+    if (name := atlas.lower().removeprefix("rois_")) not in ATLASES:
+        raise VoxfcError(f"ABIDE has no region series for '{atlas}'. {suggestion(name, ATLASES)}")
+    return f"rois_{name}"
+
+
+def server_path(strategy: str, file_id: str, derivative: str = SCANS) -> str:
+    """Return where the server keeps a scan or its region series, below its root."""
+    ending = "nii.gz" if derivative == SCANS else "1D"
+    return f"Outputs/cpac/{strategy}/{derivative}/{file_id}_{derivative}.{ending}"
+
+
+def file_id_in(path: Path) -> tuple[str, str] | None:
+    """Return the FILE_ID and the derivative in the name of one of ABIDE's files, or None."""
+    found = re.fullmatch(r"(.*)_(?:(func_preproc)\.nii.*|(rois_\w+)\.1D)", path.name)
+    return (found[1], found[2] or found[3]) if found else None
+
+
+def _is_derivative(folder: Path) -> bool:
+    return folder.name == SCANS or folder.name.removeprefix("rois_") in ATLASES
 
 
 def strategy_in(folder: Path) -> str | None:
     """Return the strategy that a folder of scans is named for, or None."""
     for path in (Path(os.path.abspath(folder)), folder.resolve()):
-        name = (path.parent if path.name == "func_preproc" else path).name.lower()
+        name = (path.parent if _is_derivative(path) else path).name.lower()
         if found := re.search(rf"(?<![a-z])({'|'.join(get_args(Strategy))})(?![a-z])", name):
             return found[0]
     return None
@@ -68,15 +94,20 @@ def is_abide_scan(path: Path) -> bool:
     >>> is_abide_scan(Path("UM_1_0050272_func_preproc.nii.gz"))
     True
     """
-    return bool(re.fullmatch(r"\w+_005\d{4}_func_preproc\.nii(\.gz)?", path.name))
+    found = file_id_in(path)
+    return bool(found and re.fullmatch(r"\w+_005\d{4}", found[0]))
+
+
+def strategies_in(manifest: Manifest) -> list[str]:
+    """Return the strategies that a manifest's folders or its 'strategy' column name."""
+    folders = {scan.bold.parent for scan in manifest.scans}
+    found = {*map(strategy_in, folders), *manifest.table.columns.get("strategy", ())}
+    return sorted(name for name in get_args(Strategy) if name in found)
 
 
 def mixed_strategies(manifest: Manifest) -> list[str]:
-    """Return a warning if a manifest's folders or its 'strategy' column name several strategies."""
-    folders = {scan.bold.parent for scan in manifest.scans}
-    found = {*map(strategy_in, folders), *manifest.table.columns.get("strategy", ())}
-    named = sorted(found.intersection(get_args(Strategy)), key=str)
-    if len(named) < 2:
+    """Return a warning if a manifest has scans of several strategies."""
+    if len(named := strategies_in(manifest)) < 2:
         return []
     return [
         f"{manifest.table.path} mixes ABIDE's strategies ({some(named)}), which give different "
@@ -95,15 +126,15 @@ def find_table(folder: Path) -> Path:
     )
 
 
-def find_scan(folder: Path, strategy: str, file_id: str) -> Path:
+def find_scan(folder: Path, strategy: str, file_id: str, derivative: str = SCANS) -> Path:
     """Return a scan's path in any of the known layouts, or else where `fetch` is to put it."""
-    served = folder / server_path(strategy, file_id)
+    served = folder / server_path(strategy, file_id, derivative)
     layouts = [f"{top}{strategy}" for top in ("ABIDE_pcp/cpac/", "cpac/", "")]
-    layouts += [f"{layout}/func_preproc" for layout in layouts] + ["func_preproc", ""]
+    layouts += [f"{layout}/{derivative}" for layout in layouts] + [derivative, ""]
     paths = [served, *(folder / layout / served.name for layout in layouts)]
-    paths += [path.with_suffix("") for path in paths]
+    paths += [path.with_suffix("") for path in paths if path.suffix == ".gz"]
     if strategy_in(folder) == strategy:  # new scans join those that are there
-        inner = folder / "func_preproc"
+        inner = folder / derivative
         served = (inner if inner.is_dir() else folder) / served.name
     found = (p for p in paths if p.is_file() and strategy_in(p.parent) in (None, strategy))
     return next(found, served)

@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
-from voxfc_cli.inputs.bids import FORMS, acquisition, differing, entities
-from voxfc_cli.inputs.confounds.denoised import joined_from, sources_of
+from voxfc_cli.inputs.bids import FORMS, OF_SERIES, SERIES_ENDING, acquisition, differing, entities
+from voxfc_cli.inputs.confounds.denoised import joined_from, sources_of, stated_tr
 from voxfc_cli.inputs.images.formats import open_image, partner
+from voxfc_cli.inputs.images.region_series import open_series
 from voxfc_cli.inputs.images.sidecars import read_sidecar
 from voxfc_cli.inputs.manifest import EVENTS, Manifest
 from voxfc_cli.inputs.tables import bare_id
@@ -26,14 +27,17 @@ ONE_OF = ("part", "echo", "rec")
 # What is taken unasked: the magnitude, and the echoes as fMRIPrep combined them.
 USUAL = {"part": ("mag", "none"), "echo": ("none",)}
 TELL_RUNS_APART = ("ses", "acq", "ce", "rec", "dir", "run", "echo")
-OF_OUTPUTS = ("space", "cohort", "res", "den", "hemi")  # a run's tables lack these in their names
+# A run's tables of motion and outliers lack these in their names.
+OF_OUTPUTS = ("space", "cohort", "res", "den", "hemi", *OF_SERIES)
 # fMRIPrep's files.
+FMRIPREP_FOLDERS = ("fmriprep", "nibabies")
 VOLUME_ENDINGS = ("desc-preproc_bold.nii", "desc-preproc_bold.nii.gz")
 SURFACE_ENDINGS = ("bold.dtseries.nii", "bold.func.gii")
 MASK_ENDINGS = ("_desc-brain_mask.nii.gz", "_desc-brain_mask.nii")
 CONFOUNDS_ENDINGS = ("_desc-confounds_timeseries.tsv", "_desc-confounds_regressors.tsv")
 # XCP-D's name and files.
 XCPD = "XCP-D"
+XCPD_FOLDERS = ("xcp_d", "xcpd", "xcp-d")
 PLAIN, SMOOTHED = "denoised", "denoisedSmoothed"
 DENOISED_ENDINGS = tuple(
     f"desc-{desc}_bold.{ending}"
@@ -77,6 +81,16 @@ class Derivative:
     def is_surface(self) -> bool:
         """Whether it is a CIFTI or GIFTI file."""
         return self.bold.name.endswith((".dtseries.nii", ".gii"))
+
+    @property
+    def is_series(self) -> bool:
+        """Whether it is a table of region series."""
+        return self.bold.name.endswith(SERIES_ENDING)
+
+    @property
+    def atlas(self) -> str:
+        """The atlas that region series are of, or "" for any other file."""
+        return self.entities.get("seg") or self.entities.get("atlas", "")
 
     def beside(self, *endings: str, in_its_space: bool = False) -> Path | None:
         """Return the file of the same run that has one of these endings, or None.
@@ -123,8 +137,9 @@ def _find_scans(folder: Path, tools: tuple[str, ...], endings: tuple[str, ...]) 
         found = {
             path.name.removesuffix(".gz"): Derivative(path)
             for middle in ("func", "ses-*/func")
-            for path in sorted(root.glob(f"sub-*/{middle}/sub-*_bold.*"))
+            for path in sorted(root.glob(f"sub-*/{middle}/sub-*"))
             if path.name.endswith(tuple(f"_{ending}" for ending in endings))
+            and "_desc-confounds_" not in path.name
         }
         if found:
             return [found[name] for name in sorted(found)]
@@ -245,7 +260,7 @@ def find_fmriprep(folder: Path, choices: Choices) -> Found:
 
     A pair of hemispheres is one scan, which is listed under its left file.
     """
-    every = _find_scans(folder, ("fmriprep", "nibabies"), VOLUME_ENDINGS + SURFACE_ENDINGS)
+    every = _find_scans(folder, FMRIPREP_FOLDERS, VOLUME_ENDINGS + SURFACE_ENDINGS)
     every = [scan for scan in every if scan.entities.get("desc", "preproc") == "preproc"]
     if not every:
         raise VoxfcError(
@@ -332,11 +347,14 @@ def _is_xcpd(tool: str) -> bool:
 
 
 def _xcpd_cells(scan: Derivative, maker: str) -> dict[str, Path | str | None]:
-    return {
+    cells: dict[str, Path | str | None] = {
         "confounds": scan.beside("_motion.tsv", "_desc-filtered_motion.tsv"),
         "outliers": scan.beside("_outliers.tsv"),
         "denoised_by": maker,
     }
+    if scan.is_series:  # whose own sidecar may not state it
+        cells["tr"] = stated_tr(scan.bold)
+    return cells
 
 
 def _stated_parts(scan: Derivative) -> set[str] | None:
@@ -367,7 +385,8 @@ def _parts_by_name(scans: list[Derivative]) -> dict[Derivative, list[Derivative]
 def _is_as_long(whole: Derivative, parts: list[Derivative]) -> bool:
     """Return whether a scan has as many volumes as these together, or a file cannot be opened."""
     with suppress(VoxfcError):
-        return open_image(whole.bold).volumes == sum(open_image(s.bold).volumes for s in parts)
+        opened = open_series if whole.is_series else open_image
+        return opened(whole.bold).volumes == sum(opened(part.bold).volumes for part in parts)
     return True
 
 
@@ -443,19 +462,66 @@ def _version_warning(maker: str) -> list[str]:
     ]
 
 
-def find_xcpd(folder: Path, choices: Choices, smoothed: bool) -> Found:
+def _xcpd_series(folder: Path) -> list[Derivative]:
+    """Return the tables of region series in an XCP-D folder, of whichever atlas."""
+    found = _find_scans(folder, XCPD_FOLDERS, (SERIES_ENDING.lstrip("_"),))
+    return [scan for scan in found if scan.atlas and scan.entities.get("stat", "mean") == "mean"]
+
+
+def _of_one_atlas(folder: Path, atlas: str | None) -> list[Derivative]:
+    """Return the region series of the atlas that is asked for, or of the only one."""
+    every = _xcpd_series(folder)
+    atlases = sorted({scan.atlas for scan in every})
+    if not every:
+        wanted = "_desc-denoised_bold.nii.gz or .dtseries.nii"
+        raise VoxfcError(
+            f"{folder} has no sub-*/[ses-*/]func/*{SERIES_ENDING if atlas else wanted}. Name the "
+            "folder that holds XCP-D's sub-* folders; for fMRIPrep's, use `voxfc manifest "
+            "fmriprep`."
+        )
+    if atlas is None and len(atlases) > 1:
+        raise VoxfcError(
+            f"{folder} has no denoised scans, but region series of {some(atlases, 20)}. Choose one "
+            "with --timeseries."
+        )
+    wanted = re.sub("^(seg|atlas)-", "", atlas or atlases[0])
+    if chosen := [scan for scan in every if scan.atlas.casefold() == wanted.casefold()]:
+        return chosen
+    raise VoxfcError(f"{folder} has no region series of '{wanted}'. {suggestion(wanted, atlases)}")
+
+
+def is_from_xcpd(folder: Path) -> bool:
+    """Return whether a folder has XCP-D's outputs, and not fMRIPrep's. It must have just one's."""
+    denoised = _find_scans(folder, XCPD_FOLDERS, DENOISED_ENDINGS) or _xcpd_series(folder)
+    others = _find_scans(folder, FMRIPREP_FOLDERS, VOLUME_ENDINGS + SURFACE_ENDINGS)
+    others = [scan for scan in others if scan.entities.get("desc", "preproc") == "preproc"]
+    if denoised and others:
+        raise VoxfcError(
+            f"{folder} has the outputs of both fMRIPrep and {XCPD}. Name the folder of one: "
+            f"{others[0].root} or {denoised[0].root}."
+        )
+    if not (denoised or others):
+        raise VoxfcError(
+            f"{folder} has no outputs of fMRIPrep or {XCPD}. Name the folder that holds their "
+            "sub-* folders. voxfc does not preprocess raw scans."
+        )
+    return bool(denoised)
+
+
+def find_xcpd(folder: Path, choices: Choices, smoothed: bool, atlas: str | None = None) -> Found:
     """Return the scans in an XCP-D folder that fit the choices, with their tables.
 
-    The smoothed scans are taken if `smoothed` is set, or if there are no others.
+    The smoothed scans are taken if `smoothed` is set, or if there are no others. Region series are
+    taken if their `atlas` is named, or if there are no scans.
     """
-    every = _find_scans(folder, ("xcp_d", "xcpd", "xcp-d"), DENOISED_ENDINGS)
-    if not every:
-        raise VoxfcError(
-            f"{folder} has no sub-*/[ses-*/]func/*_desc-denoised_bold.nii.gz or .dtseries.nii. "
-            "Name the folder that holds XCP-D's sub-* folders; for fMRIPrep's, use `voxfc "
-            "manifest fmriprep`."
-        )
-    kind, notes = _smoothed_or_plain(every, folder, smoothed)
+    every = [] if atlas else _find_scans(folder, XCPD_FOLDERS, DENOISED_ENDINGS)
+    if every:
+        kind, notes = _smoothed_or_plain(every, folder, smoothed)
+    else:
+        kind = every = _of_one_atlas(folder, atlas)
+        notes = [f"the region series of {every[0].atlas} are taken."]
+        if smoothed:
+            raise VoxfcError(f"The region series in {folder} are unsmoothed. Leave out --smoothed.")
     scans, more = _select(kind, choices, folder)
     _require_one_hash(scans, folder)
     wholes, warnings = _joined(scans)

@@ -28,6 +28,7 @@ OTHER_FORMATS = {
     r"\.annot$": "a FreeSurfer annotation, which goes to --atlas",
     r"\.(head|brik)(\.gz)?$": "an AFNI data set. Convert it with 3dAFNItoNIFTI",
     r"\.mg[hz]$": "a FreeSurfer volume. Convert it with mri_convert",
+    r"\.(1D|tsv|csv|txt)$": "a table. A manifest names region series in a column 'timeseries'",
     r"\.(dcm|ima)$": "a DICOM file. Give a preprocessed NIfTI scan",
 }
 

@@ -54,6 +54,7 @@ class Placed:
     grid: Space
     code: int  # NIfTI's code for the kind of space, or 0 if that is not known
     meshes: str | None = None  # for a surface atlas, the family of its template
+    columns: tuple[str, ...] = ()  # for region series, each region's heading in the order of labels
 
     @property
     def space(self) -> str | None:
