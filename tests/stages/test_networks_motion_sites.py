@@ -248,12 +248,13 @@ def test_earlier_results_stay_done_and_gain_the_new_tables_when_asked_again(fini
 
 def test_abides_diagnosis_effect_equals_numpy_on_the_real_means(data, here):
     abide_means.write_cohort(here, data, every=8)
-    voxfc(f"{EXTRACT} --discard 0")
+    voxfc("manifest abide . --timeseries cc200 --strategy filt_noglobal --only-present")
+    voxfc("extract manifest.csv --labels regions.tsv --discard 0 --out run")
     assert has(voxfc(MEANS, "diagnosis + age").err, "No network is known for 5 regions")
     rows, regions = pd.read_csv("manifest.csv"), table("regions")
     with np.load(data / "abide" / "roi_means_cc200_40.npz") as series:
         own = (regions.network == "Default").fillna(False).to_numpy(bool)
-        r = [np.corrcoef(series[Path(k).name[:-7]].astype(float).T[own]) for k in rows.bold]
+        r = [np.corrcoef(series[k].astype(float).T[own]) for k in rows.file_id]
     z = 2 * np.arctanh(np.array(r)[:, *np.triu_indices(own.sum(), 1)])
     fit = smf.ols("z ~ I(diagnosis == 'autism') + age", rows.assign(z=z.mean(axis=1))).fit()
     found = table("networks").query("term == @TERM and network_a == network_b == 'Default'")

@@ -309,6 +309,8 @@ def status(
     for part in found.stages:
         title = part.stage + (f" ({part.name})" if part.name else "")
         counts = {state: getattr(part, state) for state in STATES}
+        if not any(counts.values()):  # the fits, in a run that keeps no voxels
+            continue
         lines.append(f"{title}: " + ", ".join(f"{n:,} {state}" for state, n in counts.items() if n))
         if not part.needed:
             lines.append("  no result of this run needs them")

@@ -234,8 +234,9 @@ class ReceivedRun:
         return self.parcels[key]
 
     def lacks(self, scan: Scan) -> bool:
-        """Return whether a scan has no summary that could stand for it."""
-        return not whole_summary_file(self.run, scan.name, scan.is_series).exists()
+        """Return whether a scan has no summary that could stand for it, or its last try failed."""
+        path = whole_summary_file(self.run, scan.name, scan.is_series)
+        return not path.exists() or self.run.failure_file(scan.name).exists()
 
     def summary(self, scan: Scan) -> tuple[SummaryHeader, ScanSummary]:
         """Read and check a scan's summary, and the atlas on its grid."""
@@ -249,15 +250,13 @@ class ReceivedRun:
                     "the scan. Have its site extract again into a new folder."
                 )
             is_current = header.fingerprint == self.cohort.scan_fingerprint
-            files = {role: getattr(scan, role) for role in ("bold", "mask", "outliers")}
-            named = {role: file.name for role, file in files.items() if file}
-            used = {k: file_name_in(own.file) for k, own in header.sources.items() if k in files}
+            roles = ("bold", "mask", "outliers")
+            is_current &= all(bool(getattr(scan, k)) == (k in header.sources) for k in roles)
             if not is_current or header.scan != scan.name or scan.tr != header.manifest_tr:
                 raise VoxfcError(
                     f"{path} does not fit the settings and manifest in {self.run.record_file}. "
                     "Have its site run extract again."
                 )
-            _require(named.keys() == used.keys(), path, "its files are not the manifest's")
             is_placed = path == self.run.summary_file(scan.name, header.min_distances)
             _require(is_placed and header.is_series == scan.is_series, path, "its distances")
         labels, sizes = np.unique(self._parcels_of(header, path).labels, return_counts=True)

@@ -4,6 +4,7 @@ This includes the stages that `run --stage` passes over, which must match the co
 """
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, command, counted, some
@@ -19,7 +20,7 @@ from voxfc_cli.run.artifacts import (
     refuse_to_replace,
     write_json,
 )
-from voxfc_cli.run.cohort import Cohort, scan_settings
+from voxfc_cli.run.cohort import Cohort, beside, scan_settings
 from voxfc_cli.run.folder import CovarianceRecord, RunFolder, RunRecord
 from voxfc_cli.run.older_releases import as_asked
 from voxfc_cli.run.provenance import stored_settings
@@ -92,7 +93,8 @@ def _protect(run: RunFolder, old: RunRecord, new: RunRecord) -> None:
         scan_settings(r.settings) | {"min_coverage": r.settings.min_coverage} for r in (old, new)
     )
     if not (old.headings or new.headings) and _has_other_atlas(old, new):
-        before["atlas"], now["atlas"] = [*old.settings.atlas], [*new.settings.atlas]
+        located = (own.settings.with_paths(partial(beside, run)) for own in (old, new))
+        before["atlas"], now["atlas"] = ([*settings.atlas] for settings in located)
     if bool(old.headings) != bool(new.headings):
         raise VoxfcError(
             f"{run.path} was extracted from {'region series' if old.headings else 'images'}. Add "

@@ -111,6 +111,8 @@ def _obstacle(ready: Grouping, group: str) -> Checked[Any] | None:
 
 def _estimate_cov(state: RunState, is_needed: bool, asked: set[int]) -> StageStatus:
     """Judge the fits and their tables. A fit that is not `asked` for is a problem if damaged."""
+    if not state.cohort.keeps_voxels:
+        return _stage("estimate-cov", {}, "").with_(needed=False)
     labels, ready = state.cohort.names, state.extracted(state.ready_groups)
     keys = ready.fit_keys(labels)
     fits = {key.name: state.fit(key) for key in keys}
@@ -168,7 +170,6 @@ def overview(state: RunState) -> RunStatus:
         not results.found or needing_fits(results.record.settings.method)
         for results in analyses.values()
     )
-    needs_fits = needs_fits and state.cohort.keeps_voxels
     asked = _asked_regions(state, analyses.values())
     stages = [_extract(state), _estimate_cov(state, needs_fits, asked)]
     unchecked = state.not_checked()

@@ -267,17 +267,19 @@ def _store(
     settings: ExtractSettings,
 ) -> None:
     """Write a scan's summary, and its voxels unless the run keeps none."""
-    path = run.scan_file(header.scan)
-    if not (header.is_series or settings.summaries_only):
-        write_scan(path, regions, header)
-        store_summary(run, header, regions, labels)
-        return
-    # What was made of the scan's earlier content must not stand for this.
-    for earlier in (path, *run.summary_files(header.scan)):
-        stored = intact_header(earlier, ScanHeader)
+    voxels = run.scan_file(header.scan)
+    # What was made of the scan's earlier content must not stand for this, even after a kill.
+    for path in (*run.summary_files(header.scan), voxels):
+        stored = intact_header(path, ScanHeader)
         if stored and stored.regions != header.regions:
-            earlier.unlink(missing_ok=True)
-    store_summary(run, header, regions, labels, () if header.is_series else STANDARD_DISTANCES[:1])
+            path.unlink(missing_ok=True)
+    if header.is_series:
+        store_summary(run, header, regions, labels, ())
+    elif settings.summaries_only:
+        store_summary(run, header, regions, labels, STANDARD_DISTANCES[:1])
+    else:
+        write_scan(voxels, regions, header)
+        store_summary(run, header, regions, labels)
 
 
 def _record_failure(run: RunFolder, scan: Scan, shared: Extraction, error: VoxfcError) -> Failure:

@@ -70,11 +70,22 @@ def _left_out(
     ]:
         folders = dict.fromkeys(origins[scan].received.run.path for scan in lacking)
         raise VoxfcError(
-            f"{some(folders)}: there is no whole summary of {counted(len(lacking), 'scan')} "
+            f"{some(folders)}: there is no usable summary of {counted(len(lacking), 'scan')} "
             f"({some(scan.name for scan in lacking)}). Have the site run its extract command with "
             "--summaries-only, or go on with --leave-out ID."
         )
     return [scan for scan in manifest.scans if scan in left_out]
+
+
+def _renamed_files(headers: dict[Scan, ScanHeader]) -> list[str]:
+    """Return a warning if scans were extracted from files of other names than their manifest's."""
+    used = {scan: file_name_in(header.sources["bold"].file) for scan, header in headers.items()}
+    if not (names := [scan.name for scan, file in used.items() if file != scan.bold.name]):
+        return []
+    return [
+        f"The summaries of {some(names)} are of files with other names than their site's manifest "
+        "gives. Unless those were only renamed, have the site finish its extract."
+    ]
 
 
 def _header(scan: Scan, own: ScanHeader) -> ScanHeader:
@@ -170,7 +181,9 @@ def merge(paths: list[Path], out: Path, settings: MergeSettings) -> Path:
     for scan in left_out:
         del origins[scan]
     checked = progress(origins.items(), len(origins), "checks")
-    headers = {s: _header(s, own.received.summary(own.scan)[0]) for s, own in checked}
+    headers = {scan: own.received.summary(own.scan)[0] for scan, own in checked}
+    doubts += _renamed_files(headers)
+    headers = {scan: _header(scan, header) for scan, header in headers.items()}
     require_same_denoising([(origins[s].received.run.path, h) for s, h in headers.items()])
     doubts += manifest.lookalikes()
     doubts += mixed_spaces(scan.bold.name for scan in origins if not scan.is_series)

@@ -17,6 +17,7 @@ from tests.helpers import ROOT, has, make, save_image, table, voxfc
 from tests.sheets import cortex_models, save_dlabel, save_mesh, sheet
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.atlases.choice import read_atlas
+from voxfc_cli.inputs.atlases.networks import find_networks
 from voxfc_cli.inputs.atlases.schaefer import FOLDER, Schaefer
 from voxfc_cli.inputs.datasets.abide import TABLE_NAME, server_path
 
@@ -195,6 +196,45 @@ def test_a_web_page_is_not_cached_as_the_atlas(server, here, monkeypatch, faulty
     cached.write_text("<html>Sign in</html>")
     assert has(voxfc(line).err, "has been deleted")
     assert cached.read_bytes() == sound
+
+
+@pytest.mark.parametrize("name", ["schaefer100", "Schaefer1000", "schaefer400x7"])
+def test_other_sizes_of_schaefer_are_fetched_and_then_used_offline(server, here, monkeypatch, name):
+    monkeypatch.setenv("NILEARN_DATA", str(here / "cache"))
+    monkeypatch.setenv("HOME", str(here))
+    atlas = Schaefer.named(name)
+    image, names = atlas.files(Path())
+    labels = np.repeat(np.arange(1, atlas.regions + 1, dtype="i2"), 4).reshape(10, 10, -1)
+    save_image(image, np.pad(labels, 1), np.eye(4))
+    rows = [
+        f"{k}\t{atlas.networks}Networks_LH_Net{k % 2}_{k}\t1\t2\t3\t0\n" for k in np.unique(labels)
+    ]
+    server.files |= {image.name: image.read_bytes(), names.name: "".join(rows[:-1]).encode()}
+    with pytest.raises(VoxfcError, match=f"voxfc fetch --atlas {name.lower()}`"):
+        read_atlas(name, None)
+    line = f"fetch --atlas {name} --atlas-url {server.url}"
+    assert has(voxfc(line, code=1).err, "could not be downloaded")  # the table is a row short
+    server.files[names.name] += rows[-1].encode()
+    voxfc(line)
+    server.files.clear()
+    found = read_atlas(name, None).names
+    assert list(found) == list(range(1, atlas.regions + 1))
+    assert set(find_networks(None, found, dict).of_region.values()) == {"Net0", "Net1"}
+    if atlas.networks == 7:
+        with pytest.raises(VoxfcError, match="give --atlas schaefer400x7"):
+            read_atlas("schaefer400", None)
+
+
+def test_region_series_are_listed_fetched_and_extracted(server, manifest):
+    people = manifest("--subset", 4, "--timeseries", "CC200", "--strategy", "filt_global")
+    assert "bold" not in people
+    for seed, name in enumerate(people.file_id):
+        values = np.random.default_rng(seed).random((30, 3))
+        np.savetxt("one.1D", values, delimiter="\t", header="#1\t#2\t#5", comments="")
+        key = f"Outputs/cpac/filt_global/rois_cc200/{name}_rois_cc200.1D"
+        server.files[key] = Path("one.1D").read_bytes()
+    assert has(fetch(server, "manifest.csv").err, "4 files downloaded")
+    assert has(voxfc("extract manifest.csv --out run").err, "4 scans extracted")
 
 
 @pytest.mark.parametrize("inner", ["", "func_preproc"])

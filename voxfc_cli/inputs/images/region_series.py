@@ -94,8 +94,6 @@ def _header(path: Path, above: list[Row], width: int) -> list[str]:
         is_comment = cells[0].startswith("#")
         if is_comment and not any(cells[1:]):
             cells = cells[0].removeprefix("#").split()
-            if not all(NUMBERED.fullmatch(cell.lstrip("#")) for cell in cells):
-                continue  # a sentence
         if is_comment:
             cells = [cell.lstrip("# ") for cell in cells if cell != "#"]
         if len(cells) >= width and not any(cells[width:]):
