@@ -17,6 +17,8 @@ FUNCTIONS = {
     "estimate_cov": ("run", "", settings.CovarianceSettings, settings.CovarianceShare),
     "regress": ("run", "", settings.RegressSettings, settings.Execution),
     "run": ("config", "", settings.Execution),
+    "connectomes": ("run", "out", settings.ConnectomeSettings),
+    "merge": ("runs", "out", settings.MergeSettings),
     "simulate": ("out", "", settings.CohortSettings, settings.Execution),
 }
 RELEASED = {

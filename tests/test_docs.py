@@ -17,7 +17,7 @@ from typer.main import get_command
 from tests.helpers import ROOT, has, make, replace_in, table, voxfc
 from voxfc_cli.cli.main import app
 from voxfc_cli.inputs.config import read_config
-from voxfc_cli.settings import SlurmSettings
+from voxfc_cli.settings import ExtractSettings, RegressSettings, SlurmSettings, XcpdSettings, flag
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
@@ -45,6 +45,10 @@ def flags_by_command(group=None, prefix=""):
 def test_documented_commands_run(here, page):
     for line in command_lines(page, "sh"):
         voxfc(line)
+    if page == "connectomes.md":
+        exec("".join(blocks(page, "python")), made := {})
+        assert made["accuracy"] > 0.8  # chance is 0.5
+        assert made["partial"].shape == (40, 4, 4)
 
 
 def test_make_demo_prints_estimates_beside_the_truth(here):
@@ -68,6 +72,8 @@ def test_the_reference_lists_every_flag():
         r"^\| `([a-z -]+)[^|]*\|[^|]*\| (`--.*) \|$", PAGES["reference.md"].read_text(), re.M
     )
     listed = {name.strip(): set(flags.replace("`", "").split()) for name, flags in rows}
+    kinds = XcpdSettings, ExtractSettings, RegressSettings
+    listed["bids"] |= {flag(name) for kind in kinds for name in kind.model_fields}
     assert listed == flags_by_command()
 
 

@@ -279,6 +279,8 @@ def extract(
     from voxfc_cli.run.folder import RunFolder
 
     tables = RunFolder(_path(out, "out")).tables_folder
+    if hasattr(atlas, "affine"):
+        raise VoxfcError(f"atlas is a {type(atlas).__name__}. Give a path.")
     given["atlas"] = list(map(str, _as_files(atlas, "atlas", tables)))
     given["labels"] = _as_files(labels, "labels", tables)
     settings, share = _take(_settings.ExtractSettings, given), _take(_settings.ExtractShare, given)

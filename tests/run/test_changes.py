@@ -308,12 +308,11 @@ def test_files_under_each_others_names_are_not_taken_for_them(finished):
 def test_verify_reads_the_atlas_in_nilearns_cache(cohort, monkeypatch):
     cache = Path("cache", schaefer.FOLDER)
     cache.mkdir(parents=True)
-    shutil.copy("atlas.nii.gz", cache / schaefer.IMAGE)
-    (cache / schaefer.TABLE).write_text(
-        "".join(f"{k}\tCube_{k}\t1\t1\t1\t0\n" for k in range(1, 5))
-    )
+    image, names = schaefer.Schaefer(200, 17).files(cache)
+    shutil.copy("atlas.nii.gz", image)
+    names.write_text("".join(f"{k}\tCube_{k}\t1\t1\t1\t0\n" for k in range(1, 5)))
     monkeypatch.setenv("NILEARN_DATA", str(cohort / "cache"))
     voxfc("extract manifest.csv --atlas schaefer200 --out run")
     assert reasons("extract", "--verify") == ""
-    replace_in(cache / schaefer.TABLE, "Cube_1", "V1")
-    assert has(reasons("extract", "--verify"), f"{schaefer.TABLE} changed")
+    replace_in(names, "Cube_1", "V1")
+    assert has(reasons("extract", "--verify"), f"{names.name} changed")

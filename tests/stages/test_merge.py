@@ -201,6 +201,7 @@ TAMPERING = {
     "another person's": lambda path: shutil.copy(max(path.parent.iterdir()), path),
     "a path for a key": lambda path: edit_header(path, lambda h: h.update(parcels="../../x")),
     "a huge grid": lambda path: edit_header(path, lambda h: h["grid"].update(shape=[10**5] * 3)),
+    "no grid": lambda path: edit_header(path, lambda h: h["grid"].update(shape=[])),
     "other volumes": lambda path: edit_header(path, lambda h: h["volumes"].pop()),
     "no mask": lambda path: edit_header(path, lambda h: h.update(valid="AAAA")),
     "no numbers": lambda path: rewrite_column(

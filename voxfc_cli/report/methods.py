@@ -223,6 +223,9 @@ def _data(content: RunContent) -> list[str]:
     stretch = "all remaining volumes"
     if extract.window:
         stretch = f"a randomly placed stretch of {extract.window} volumes"
+    volumes = f"We discarded the first {extract.discard} volumes of each scan and used {stretch}."
+    if not extract.discard:
+        volumes = f"We used {stretch.replace('remaining ', '')} of each scan."
     mean = "Each voxel's mean" if extract.centering == "voxel" else "Each region's overall mean"
     scaling = (
         f"{mean} was removed and each region scaled by one factor per scan. A scan was left out "
@@ -237,7 +240,7 @@ def _data(content: RunContent) -> list[str]:
         *exclusions.sentences(content),
         *_origin(content),
         *_regions(content),
-        f"We discarded the first {extract.discard} volumes of each scan and used {stretch}.",
+        volumes,
         *_cleaning(content),
         *_conditions(content),
         scaling,

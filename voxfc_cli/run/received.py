@@ -24,7 +24,14 @@ from voxfc_cli.inputs.images.grids import Grid, Space
 from voxfc_cli.inputs.images.meshes import Mesh
 from voxfc_cli.inputs.images.nifti import MAX_GRID_VOXELS
 from voxfc_cli.inputs.images.surfaces import Surface
-from voxfc_cli.inputs.manifest import Manifest, Scan, file_columns, parse_manifest
+from voxfc_cli.inputs.manifest import (
+    TIMESERIES,
+    Manifest,
+    Scan,
+    file_columns,
+    parse_manifest,
+    scan_column,
+)
 from voxfc_cli.inputs.scans import MAX_VOLUMES, MIN_VOLUMES
 from voxfc_cli.inputs.sources import MAX_BYTES
 from voxfc_cli.inputs.tables import MISSING, Table
@@ -208,7 +215,7 @@ class ReceivedRun:
     def _parcels_of(self, header: ScanHeader, path: Path) -> StoredParcels:
         """Read and check the atlas on the grid of a scan, whose summary is at `path`."""
         grid, key = header.grid, header.parcels
-        _require(_is_sound_grid(grid) and key == self.cohort.parcels_key(grid), path, "its grid")
+        _require(key == self.cohort.parcels_key(grid), path, "its grid")
         _require(isinstance(grid, Surface) == bool(self.record.surface), path, "its grid")
         if key in self.parcels:
             return self.parcels[key]
@@ -257,6 +264,7 @@ class ReceivedRun:
                     f"{path} does not fit the settings and manifest in {self.run.record_file}. "
                     "Have its site run extract again."
                 )
+            _require(_is_sound_grid(header.grid), path, "its grid")
             is_placed = path == self.run.summary_file(scan.name, header.min_distances)
             _require(is_placed and header.is_series == scan.is_series, path, "its distances")
         labels, sizes = np.unique(self._parcels_of(header, path).labels, return_counts=True)
@@ -282,6 +290,13 @@ def _check_record(path: Path, record: RunRecord) -> None:
     _require(all(len(cells) == len(labels) for cells in columns), path, "its label table")
     is_table = copy.lines and all(len(cells) == len(copy.lines) for cells in copy.columns.values())
     _require(is_table and "participant_id" in copy.columns, path, "its manifest")
+    has_series = scan_column(copy.columns) == TIMESERIES
+    _require(has_series == bool(record.headings) and record.headings != {}, path, "its headings")
+    conditions = list((record.conditions or {}).values())
+    are_distinct = all(own and all(own) and len(set(own)) == len(own) for own in conditions)
+    is_split = bool(record.settings.condition)
+    is_listed = bool(conditions) if is_split else record.conditions is None
+    _require(is_listed and are_distinct, path, "its conditions")
     roles = {role_in("atlas", place) for place in range(len(record.settings.atlas))}
     _require(roles <= record.sources.keys(), path, "its atlas")
     _require(not record.surface or _is_sound_grid(record.surface.grid), path, "its surface")

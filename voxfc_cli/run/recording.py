@@ -93,8 +93,8 @@ def _protect(run: RunFolder, old: RunRecord, new: RunRecord) -> None:
         scan_settings(r.settings) | {"min_coverage": r.settings.min_coverage} for r in (old, new)
     )
     if not (old.headings or new.headings) and _has_other_atlas(old, new):
-        located = (own.settings.with_paths(partial(beside, run)) for own in (old, new))
-        before["atlas"], now["atlas"] = ([*settings.atlas] for settings in located)
+        first, second = (own.settings.with_paths(partial(beside, run)) for own in (old, new))
+        before["atlas"], now["atlas"] = [*first.atlas], [*second.atlas]
     if bool(old.headings) != bool(new.headings):
         raise VoxfcError(
             f"{run.path} was extracted from {'region series' if old.headings else 'images'}. Add "

@@ -181,9 +181,9 @@ def merge(paths: list[Path], out: Path, settings: MergeSettings) -> Path:
     for scan in left_out:
         del origins[scan]
     checked = progress(origins.items(), len(origins), "checks")
-    headers = {scan: own.received.summary(own.scan)[0] for scan, own in checked}
-    doubts += _renamed_files(headers)
-    headers = {scan: _header(scan, header) for scan, header in headers.items()}
+    as_sent: dict[Scan, ScanHeader] = {s: own.received.summary(own.scan)[0] for s, own in checked}
+    headers = {scan: _header(scan, header) for scan, header in as_sent.items()}
+    doubts += _renamed_files(as_sent)
     require_same_denoising([(origins[s].received.run.path, h) for s, h in headers.items()])
     doubts += manifest.lookalikes()
     doubts += mixed_spaces(scan.bold.name for scan in origins if not scan.is_series)

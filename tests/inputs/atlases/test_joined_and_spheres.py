@@ -65,7 +65,7 @@ def test_the_first_atlas_keeps_an_overlap_and_the_voxels_are_counted(halves):
     second[tuple(np.argwhere(halves == 1)[:5].T)] = 7
     save_image("b.nii", second, AFFINE)
     line = "extract manifest.csv --participant sub-0001 --atlas a.nii --atlas b.nii --out run"
-    assert has(voxfc(f"{line} --labels a.tsv --labels none").err, "in 5 voxels", "region_7")
+    assert has(voxfc(f"{line} --labels a.tsv --labels none").err, "in 5 voxels", "region_9")
     scan = api.connectivity("scans/sub-0001_bold.nii.gz", ["a.nii", "b.nii"])
     assert (scan.labels.tolist(), scan.n_voxels.tolist()) == ([1, 2, 9], [27, 27, 27])
     assert scan.names[9] == "region_9"

@@ -209,12 +209,11 @@ def test_other_sizes_of_schaefer_are_fetched_and_then_used_offline(server, here,
     rows = [
         f"{k}\t{atlas.networks}Networks_LH_Net{k % 2}_{k}\t1\t2\t3\t0\n" for k in np.unique(labels)
     ]
-    server.files |= {image.name: image.read_bytes(), names.name: "".join(rows[:-1]).encode()}
+    server.files |= {image.name: image.read_bytes(), names.name: "".join(rows).encode()}
     with pytest.raises(VoxfcError, match=f"voxfc fetch --atlas {name.lower()}`"):
         read_atlas(name, None)
     line = f"fetch --atlas {name} --atlas-url {server.url}"
-    assert has(voxfc(line, code=1).err, "could not be downloaded")  # the table is a row short
-    server.files[names.name] += rows[-1].encode()
+    assert has(voxfc(f"{line}/nowhere", code=1).err, "could not be downloaded", "--atlas-url")
     voxfc(line)
     server.files.clear()
     found = read_atlas(name, None).names

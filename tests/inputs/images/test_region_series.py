@@ -58,6 +58,8 @@ def test_each_form_gives_the_same_values(form):
         ("a,b\n" + lines(","), "2 headings stand above 3 columns"),
         ("a,b,a\n" + lines(","), "two columns called 'a'"),
         (lines(",") + "0.5,0.2\n", "line 31: there are 2 values"),
+        ("a,b,c\n#DIV/0!,0.512,0.231\n" + lines(","), "line 2: '#DIV/0!' is not a number"),
+        ("a,b,c\nmm,s,Hz\n" + lines(","), "the header has several rows"),
         ("0.512,oops,0.231\n" + lines(","), "line 1: 'oops' is not a number"),
     ],
 )

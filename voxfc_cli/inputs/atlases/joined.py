@@ -33,6 +33,12 @@ def role_in(role: str, place: int) -> str:
     return f"{role}_{place + 1}" if place else role
 
 
+def _name(atlas: Atlas, label: int, shift: int) -> str:
+    """Return a region's name in the joined atlas. One that has none is called by its new label."""
+    name = atlas.names[label]
+    return f"region_{label + shift}" if name == f"region_{label}" else name
+
+
 def _overlaid(grid: Space, parts: list[Part], layers: list[Parcels]) -> Parcels:
     """Lay each part's parcels under those before it, and warn of the voxels that it loses."""
     voxels, labels = np.empty((2, 0), dtype=int)
@@ -44,11 +50,11 @@ def _overlaid(grid: Space, parts: list[Part], layers: list[Parcels]) -> Parcels:
         beyond |= {label + shift: share for label, share in layer.beyond_view.items()}
         warnings += layer.warnings
         if lost := int((~is_free).sum()):
-            losers = np.unique(layer.labels[~is_free]).tolist()
+            losers = (_name(atlas, k, shift) for k in np.unique(layer.labels[~is_free]).tolist())
             warnings.append(
                 f"{atlas.path} overlaps an earlier atlas in {counted(lost, 'voxel')} on the grid "
                 f"of {grid}. The earlier one keeps them, which shrinks "
-                f"{some((atlas.names[label] for label in losers), 5)}. To keep those whole, give "
+                f"{some(losers, 5)}. To keep those whole, give "
                 "their --atlas first."
             )
     return Parcels.sorted(grid, voxels, labels, beyond, *warnings)
@@ -82,8 +88,8 @@ def _common_fields(parts: list[Part]) -> dict[str, Any]:
     """Return the fields of the joined atlas that do not depend on where its regions lie."""
     names, origins, files = {}, {}, dict[str, Path]()
     for place, (atlas, shift) in enumerate(parts):
-        for label, name in atlas.names.items():
-            names[label + shift] = f"region_{label + shift}" if name == f"region_{label}" else name
+        for label in atlas.names:
+            names[label + shift] = _name(atlas, label, shift)
             origins[label + shift] = atlas.path.name, label
         files |= {role_in(role, place): path for role, path in atlas.files.items()}
     warnings = [text for atlas, _ in parts for text in atlas.warnings]

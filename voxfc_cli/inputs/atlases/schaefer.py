@@ -47,13 +47,6 @@ class Schaefer:
         """Return whether a folder has both of its files, sound or not."""
         return all(path.is_file() for path in self.files(folder))
 
-    def check(self, path: Path) -> None:
-        """Raise `VoxfcError` unless its image or its table is whole."""
-        if path.suffix != ".txt":
-            open_image(path).require_whole(checksum=True)
-        elif (count := len(read_labels(path)[0])) != self.regions:
-            raise VoxfcError(f"{path} names {count:,} regions, and should have {self.regions:,}.")
-
 
 def cache_roots(shared: bool = True) -> list[Path]:
     """Return the folders that nilearn searches, in its order, with or without the shared ones.
@@ -72,6 +65,14 @@ def cache_folder() -> Path:
     return next(filter(Path.is_dir, folders), folders[0])
 
 
+def _check(path: Path) -> None:
+    """Raise `VoxfcError` unless a file is a whole image or a table of labels, as its name says."""
+    if path.suffix == ".txt":
+        read_labels(path)
+    else:
+        open_image(path).require_whole(checksum=True)
+
+
 def schaefer_file(name: str) -> Path:
     """Return where a file of this name is: in nilearn's cache, or else among voxfc's own."""
     cached = cache_folder() / name
@@ -88,7 +89,7 @@ def schaefer_files(name: str) -> tuple[Path, Path]:
     for folder in filter(atlas.is_in, (cache, BUNDLED)):
         try:
             for path in atlas.files(folder):
-                atlas.check(path)
+                _check(path)
             return atlas.files(folder)
         except VoxfcError as error:
             if folder == BUNDLED:
@@ -109,7 +110,7 @@ def _clear_faulty(atlas: Schaefer) -> list[str]:
     faults = []
     for path in filter(Path.is_file, atlas.files(cache_folder())):
         try:
-            atlas.check(path)
+            _check(path)
         except VoxfcError as error:
             if is_pointer(path):
                 raise

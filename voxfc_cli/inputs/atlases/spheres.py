@@ -155,13 +155,13 @@ def _labels(table: Table, columns: dict[str, list[str]]) -> tuple[list[int], lis
     counting = list(range(1, len(table.lines) + 1))
     for heading in filter(columns.__contains__, LABEL_COLUMNS):
         labels = [label for label in map(integer, columns[heading]) if label is not None]
-        if len(labels) < len(counting):
+        if not labels:
             continue
-        if min(labels) > 0 and len(set(labels)) == len(labels):
+        if min(labels) > 0 and len(set(labels)) == len(counting):
             return labels, []
         return counting, [
-            f"{table.path}: '{heading}' has a 0 or a number twice, so the spheres are labelled by "
-            "their rows, from 1."
+            f"{table.path}: '{heading}' does not give each row its own number above 0, so the "
+            "spheres are labelled by their rows, from 1."
         ]
     return counting, []
 

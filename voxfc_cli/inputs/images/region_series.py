@@ -67,15 +67,23 @@ def _is_data(cells: list[str]) -> bool:
     return len(cells) > 1 and all(_value(cell) is not None for cell in cells)
 
 
+def _is_comment(cells: list[str]) -> bool:
+    """Return whether a row starts with #, other than in a spreadsheet's error such as #N/A."""
+    return cells[0].startswith("#") and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", cells[0])
+
+
 def _rows(path: Path) -> list[Row]:
     """Return the rows, as cut by the first separator that makes most of the last ones numbers."""
     for separator, rows in readings(path):
         if separator == " ":
             rows = [(line, list(filter(None, cells))) for line, cells in rows]
-        last = [cells for _, cells in rows if not cells[0].startswith("#")][-5:]
+        last = [cells for _, cells in rows if not _is_comment(cells)][-5:]
         if 2 * sum(map(_is_data, last)) > len(last):
             return rows
-    raise VoxfcError(f"{path} is not a table of two or more regions' series. {LAYOUT}")
+    raise VoxfcError(
+        f"{path} is not a table of two or more regions' series. {LAYOUT} Below the header, write "
+        "plain numbers or n/a, and no column of text."
+    )
 
 
 def _is_header_of_labels(first: list[str], second: list[str]) -> bool:
@@ -90,8 +98,11 @@ def _header(path: Path, above: list[Row], width: int) -> list[str]:
 
     Without one, those rows must be comments or a title, and each heading is "".
     """
+    full = [line for line, cells in above if len(cells) == width and all(cells)]
+    if len(full) > 1 and not _is_comment(above[-1][1]):  # such as a row of units
+        raise VoxfcError(f"{path}, lines {some(full)}: the header has several rows. Keep one.")
     for line, cells in reversed(above):
-        is_comment = cells[0].startswith("#")
+        is_comment = _is_comment(cells)
         if is_comment and not any(cells[1:]):
             cells = cells[0].removeprefix("#").split()
         if is_comment:
@@ -154,11 +165,11 @@ def open_series(path: Path) -> RegionSeries:
     start = next(place for place, (_, cells) in enumerate(rows) if _is_data(cells))
     if not start and rows[1:] and _is_header_of_labels(rows[0][1], rows[1][1]):
         start = 1
-    if start and not rows[start - 1][1][0].startswith("#"):
+    if start and not _is_comment(rows[start - 1][1]):
         above = rows[start - 1][1]  # a row that is mostly decimals is data with a faulty cell
         if 2 * sum(bool(re.fullmatch(r"-?\d*[.,]\d\d.*", cell)) for cell in above) >= len(above):
             start -= 1
-    body = [row for row in rows[start:] if not row[1][0].startswith("#") or _is_data(row[1])]
+    body = [row for row in rows[start:] if not _is_comment(row[1])]
     values = _numbers(path, body)
     values, headings = _regions_only(path, values, _header(path, rows[:start], values.shape[1]))
     labels = [found[1] for found in map(NUMBERED.fullmatch, headings) if found]
