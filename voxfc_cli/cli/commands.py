@@ -140,7 +140,7 @@ def bids(
     extract: ExtractSettings,
     regress: AppRegressSettings,
     execution: Execution,
-    more_labels: Annotated[list[str] | None, Argument(metavar="", hidden=True)] = None,
+    more_labels: Annotated[list[str] | None, Argument(metavar="LABEL", hidden=True)] = None,
     participant_label: Annotated[
         list[str] | None,
         Option(

@@ -181,12 +181,18 @@ def overview(state: RunState) -> RunStatus:
         ]
         unchecked += unchecked_table(run, name, results.found)
     stages += _caches(state)
+    if state.cohort.record.merged:
+        unchecked.append(
+            "The scans stayed at their sites, so no summary was held against its scan."
+        )
+    elif not state.verify:
+        unchecked.append(UNREAD)
     return RunStatus(
         format_version=FORMAT_VERSION,
         run=str(run.path),
         complete=not any(stage.problems for stage in stages),
         left_out=[scan.name for scan in state.cohort.manifest.named(state.covariance.leave_out)],
         notes=_notes(state, list(analyses)),
-        not_checked=unchecked if state.verify else [*unchecked, UNREAD],
+        not_checked=unchecked,
         stages=stages,
     )

@@ -89,49 +89,58 @@ def _label(text: str) -> str:
 
 
 def _atlas_label(cohort: Cohort) -> str:
-    """Return the label of the entity seg, which names the atlas."""
+    """Return the label of the entity seg: the atlas's name, or that in the region series' names."""
+
+    def stated_in(name: str) -> str:
+        return entities(name).get("seg") or entities(name).get("atlas", "")
+
     names = []
-    for name in cohort.settings.atlas:
-        stated = entities(file := Path(name).name)
-        names.append(stated.get("seg") or stated.get("atlas") or file.partition(".")[0])
+    for name in (Path(atlas).name for atlas in cohort.settings.atlas):
         if SCHAEFER_NAME.fullmatch(name):
-            names[-1] = name.capitalize()
-    stated = entities(cohort.manifest.scans[0].bold.name)
-    return _label("".join(names) or stated.get("seg") or stated.get("atlas") or "regions")
+            names.append(name.capitalize())
+        else:
+            names.append(stated_in(name) or name.removeprefix("lh.").partition(".")[0])
+    return _label("".join(names) or stated_in(cohort.manifest.scans[0].bold.name) or "regions")
+
+
+def _distinct_labels(texts: Iterable[str], prefix: str = "") -> dict[str, str]:
+    """Return a BIDS label for each text. Those that would be alike, in any case, gain a hash."""
+    labels = {text: _label(text.removeprefix(prefix)) for text in texts}
+    for alike in repeats({text: label.lower() for text, label in labels.items()}):
+        labels |= {text: labels[text] + fingerprint(text)[:6] for text in alike}
+    return labels
+
+
+def _stem(scan: Scan, labels: dict[str, str]) -> str:
+    """Return the start of a scan's paths, from these entities and those in its file's name."""
+    stated = entities(scan.bold.name)
+    parts = {"sub": "", "ses": stated.get("ses"), "task": stated.get("task")} | labels
+    parts |= {"space": stated.get("space")}
+    parts |= {key: parts.pop(key, None) for key in ("seg", "desc")}  # which come last
+    words = {key: f"{key}-{value[:50]}" for key, value in parts.items() if value}
+    folders = [words[key] for key in ("sub", "ses") if key in words]
+    return "/".join([*folders, "func", "_".join(words.values())])
 
 
 def _stems(scans: list[Scan], atlas: str) -> dict[Scan, str]:
     """Return the start of each scan's paths, as XCP-D would lay them out.
 
-    Ids and runs that differ only in what a BIDS label cannot hold get a hash, to keep them apart.
+    A run such as ses-1_run-2 keeps its entities, unless that would give two scans one name. Any
+    other run becomes the entity run, and a condition the entity desc.
     """
-
-    def distinct(texts: Iterable[str], prefix: str) -> dict[str, str]:
-        labels = {text: _label(text.removeprefix(prefix)) for text in texts}
-        for alike in repeats({text: label.lower() for text, label in labels.items()}):
-            labels |= {text: labels[text] + fingerprint(text)[:6] for text in alike}
-        return labels
-
-    people = distinct((scan.participant for scan in scans), "sub-")
-    runs = distinct((scan.whole.run for scan in scans), "run-")
-    conditions = distinct((scan.condition for scan in scans), "")
-
-    def stem(scan: Scan, is_plain: bool) -> str:
-        stated, run = entities(scan.bold.name), scan.whole.run
-        own = entities(run) if is_plain and re.fullmatch(r"([a-z]+-\w+)+", run, re.ASCII) else {}
-        if run and not own:
-            own = {"run": runs[run]}
-        parts = {"sub": None, "ses": stated.get("ses"), "task": stated.get("task")} | own
-        parts |= {"sub": people[scan.participant], "space": stated.get("space"), "seg": atlas}
-        if scan.condition:
-            parts["desc"] = conditions[scan.condition]
-        words = {key: f"{key}-{value[:50]}" for key, value in parts.items() if value}
-        folders = [words[key] for key in ("sub", "ses") if key in words]
-        return "/".join([*folders, "func", "_".join(words.values())])
-
-    stems = {scan: stem(scan, True) for scan in scans}
-    for alike in repeats({scan: text.lower() for scan, text in stems.items()}):
-        stems |= {scan: stem(scan, False) for scan in alike}
+    people = _distinct_labels((scan.participant for scan in scans), "sub-")
+    runs = _distinct_labels((scan.whole.run for scan in scans if scan.whole.run), "run-")
+    conditions = _distinct_labels(scan.condition for scan in scans if scan.condition)
+    stems, numbered = {}, {}
+    for scan in scans:
+        run = scan.whole.run
+        own = {"sub": people[scan.participant], "seg": atlas}
+        own["desc"] = conditions.get(scan.condition, "")
+        stems[scan] = numbered[scan] = _stem(scan, {"run": runs.get(run, "")} | own)
+        if re.fullmatch(r"[a-z]+-[A-Za-z0-9]+(_[a-z]+-[A-Za-z0-9]+)*", run):
+            stems[scan] = _stem(scan, entities(run) | own)
+    for alike in repeats({scan: stem.lower() for scan, stem in stems.items()}):
+        stems |= {scan: numbered[scan] for scan in alike}
     return stems
 
 

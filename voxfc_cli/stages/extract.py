@@ -137,9 +137,10 @@ def _say_what_was_done(state: RunState, made: list[ScanHeader]) -> None:
     if conditions:
         say("extract: each condition of a scan counts as one scan from here on.")
     if counts := [header.global_voxels for header in made if header.global_voxels]:
+        voxels = " to ".join(f"{n:,}" for n in sorted({min(counts), max(counts)}))
         say(
             f"extract: no table gives the global signal of {counted(len(counts), 'scan')}, so it "
-            f"was computed as the mean of {min(counts):,} to {max(counts):,} brain voxels."
+            f"was computed as the mean of {voxels} brain voxels."
         )
     if cohort.has_series and made:
         say("extract: region series have no voxels, so regress cannot allow for local noise.")

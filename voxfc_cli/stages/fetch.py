@@ -118,10 +118,9 @@ def fetch(manifest: Path | None, settings: FetchSettings) -> None:
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
-    say(
-        f"fetch: {counted(downloaded, 'file')} downloaded, "
-        f"{len(wanted) - downloaded - len(failures):,} already there."
-    )
+    if wanted:
+        there = len(wanted) - downloaded - len(failures)
+        say(f"fetch: {counted(downloaded, 'file')} downloaded, {there:,} already there.")
     for atlas in atlases:
         try:
             say(f"fetch: the atlas is {fetch_schaefer(atlas, settings.atlas_url)}.")
