@@ -94,6 +94,8 @@ def _as_file(table: Any, name: str, folder: Path) -> Any:
 def _as_files(given: Any, name: str, folder: Path) -> list[Any]:
     """Return the paths of no table, one or several, as `_as_file` gives them."""
     items = given if isinstance(given, list | tuple) else [given]
+    if name == "labels" and len(items) > 1:  # each belongs to the atlas at its place
+        items = ["none" if item is None else item for item in items]
     return [_as_file(item, name, folder) for item in items if item is not None]
 
 

@@ -186,7 +186,9 @@ def test_the_distance_steps_down_for_small_regions_and_a_noisy_region_is_named(c
         scans.append(api.connectivity(series, labels, coordinates=xyz))
     people = pd.DataFrame({"group": ["a", "b"] * 6})
     found = api.effects(scans, people, formula="group", method="noise-matched", bootstrap=20)
-    assert has(capsys.readouterr().err, "as 3 of 3 regions would be too small", "region_3 (3).")
+    said = capsys.readouterr().err
+    assert has(said, "as 3 of 3 regions would be too small", "every pair's", "region_3 (3).")
+    assert "--min-distance" not in said  # which would leave no pair
     assert np.mean(pdist(points) > 12.01) < 0.1 < np.mean(pdist(points) > 9.01)
     assert set(found.min_distance) == {9}
     assert found.estimate.isna().equals(found.roi_b == 3)

@@ -161,6 +161,28 @@ def test_a_summary_of_a_scan_that_has_since_been_replaced_does_not_pass_unsaid(r
     assert has(voxfc(MERGE, code=2).err, "no usable summary of 1 scan (sub-0004)")
 
 
+def test_a_copy_to_send_keeps_ids_whole_cuts_paths_and_takes_later_edits(received):
+    rows = pd.read_csv(received / "a.csv", dtype=str)[:3]
+    rows = rows.assign(family=["1.1", "1.10", "1.2"], events="/home/secret/events.tsv", age="9,50")
+    rows.to_csv(received / "c.csv", index=False, sep=";")
+    api.extract(received / "c.csv", atlas=received / "atlas.nii.gz", out="c", summaries_only=True)
+    path = api.merge(["c"], out="copy")
+    sent = pd.read_table(path, dtype=str)
+    assert (sent.family.tolist(), sent.age[0]) == (["1.1", "1.10", "1.2"], "9.50")
+    assert "secret" not in path.read_text() + Path("copy/run.json").read_text()
+    sent[1:].assign(diagnosis="new").to_csv(path, sep="\t", index=False)
+    assert pd.read_table(api.merge(["copy"], out="run")).diagnosis.tolist() == ["new", "new"]
+
+
+def test_abides_strategies_are_known_by_their_folders_even_in_a_copy(here):
+    for seed, strategy in enumerate(("filt_global", "filt_noglobal")):
+        Path(strategy, "rois_aal").mkdir(parents=True)
+        np.savetxt(path := f"{strategy}/rois_aal/a.1D", np.random.default_rng(seed).random((30, 3)))
+        api.extract(pd.DataFrame({"participant_id": [seed], "timeseries": [path]}), out=str(seed))
+    voxfc("merge 0 --out copy")
+    assert has(voxfc("merge copy 1 --out run", code=2).err, "filt_global, filt_noglobal")
+
+
 def test_other_denoising_is_refused(received):
     extract_b(received, "", lambda rows: rows[:2].assign(denoised_by="XCP-D"))
     assert has(voxfc(MERGE, code=2).err, "cleaned in different ways", "no denoising before")

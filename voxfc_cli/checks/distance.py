@@ -79,7 +79,7 @@ def automatic_distance(scans: ScanStatistics, fwhm_mm: float) -> tuple[float, st
     allowed, why = [mm for mm in known if mm <= wanted] or known[:1] or [wanted], ""
     if allowed[-1] < wanted:
         why = f"The scans were not summarised at {wanted:g} mm, or have too many voxels for that."
-    regions = int(scans.is_used.any(axis=0).sum())
+    regions, longest = int(scans.is_used.any(axis=0).sum()), allowed[-1]
     while allowed[1:]:
         small = _small_regions(scans, allowed[-1])
         if len(small) <= MOST_SMALL_SHARE * regions:
@@ -88,9 +88,10 @@ def automatic_distance(scans: ScanStatistics, fwhm_mm: float) -> tuple[float, st
         why = (
             f"The distance is not {wanted:g} mm, as {len(small):,} of "
             f"{counted(regions, 'region')} would be too small at {mm:g} mm ({some(small)}). That "
-            "lowers every pair's protection against local noise. To keep it for the others, give "
-            f"--min-distance {wanted:g}, and the small regions' pairs get no estimate."
+            "lowers every pair's protection against local noise. Use larger regions."
         )
+        if regions - len(_small_regions(scans, longest)) > 1:
+            why += f" Or give --min-distance {longest:g}, and only their own pairs get no estimate."
     return allowed[-1], why
 
 

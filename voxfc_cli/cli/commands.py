@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated
 
 from pydantic import Field
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from voxfc_cli.errors import VoxfcError, counted
 from voxfc_cli.messages import printable
@@ -129,6 +129,7 @@ def merge(
 
 
 def bids(
+    context: Context,
     derivatives: Annotated[
         Path, Argument(metavar="DERIVATIVES", help="fMRIPrep's or XCP-D's derivatives folder.")
     ],
@@ -168,7 +169,12 @@ def bids(
     from voxfc_cli.cli.display import show_results
 
     settings = validated(RegressSettings, regress.model_dump())
-    show_results(group_level(dataset, out, labels, extract, settings, execution))
+    given = {}
+    for name, value in extract:  # a flag that was typed counts even if it has its default value
+        source = context.get_parameter_source(name)
+        if source and source.name == "COMMANDLINE" and name != "seed":
+            given[name] = value
+    show_results(group_level(dataset, out, labels, given, settings, execution))
 
 
 def simulate(out: Folder, settings: CohortSettings, execution: Execution) -> None:

@@ -381,7 +381,8 @@ def spheres_outside_brain(
     outside = []
     for label in spheres:
         in_view = 1 - parcels.beyond_view.get(label, 0)
-        if label not in spans or is_brain[spans[label]].mean() * in_view < 0.5:
+        # One that has no voxel left may have lost them to an earlier atlas.
+        if in_view * (is_brain[spans[label]].mean() if label in spans else 1) < 0.5:
             outside.append(atlas.names[label])
     if not outside or not len(brain):
         return []

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, counted, some
@@ -107,14 +108,21 @@ def _is_numeric(cells: list[str]) -> bool | None:
     return all(map(is_number, filled)) if filled else None
 
 
+def _with_decimal_point(cell: str, value: float) -> str:
+    """Write a cell's value with a decimal point. Its digits stay, since 1.10 may be an id."""
+    with suppress(ValueError):
+        if float(text := cell.replace(",", ".")) == value:
+            return text
+    return cell if math.isnan(value) else repr(value)
+
+
 def _with_decimal_points(table: Table) -> dict[str, list[str]]:
     """Return a table's columns, with decimal commas read as that table's own cells show."""
     columns = dict(table.columns)
     for name, cells in table.columns.items():
         marks = ",." if table.separator == ";" else ","
         if name not in KEYS and _is_numeric(cells) and any(k in c for c in cells for k in marks):
-            values = numbers(table, name)
-            columns[name] = ["" if math.isnan(k) else repr(k).removesuffix(".0") for k in values]
+            columns[name] = list(map(_with_decimal_point, cells, numbers(table, name)))
     return columns
 
 
@@ -127,15 +135,18 @@ def _folder_names(runs: list[ReceivedRun]) -> list[str]:
     return [f"run{k}" for k in range(1, len(runs) + 1)]
 
 
-def _require_own_ids(runs: list[ReceivedRun], parts: list[dict[str, list[str]]]) -> None:
+def _require_own_ids(
+    runs: list[ReceivedRun], parts: list[dict[str, list[str]]], are_prefixed: bool
+) -> None:
     """Raise `VoxfcError` if an id is in two runs."""
     ids = {(k, text): fold(text) for k, part in enumerate(parts) for text in part["participant_id"]}
     if clashes := [alike for alike in repeats(ids) if len({k for k, _ in alike}) > 1]:
         folders = some(dict.fromkeys(runs[k].run.path for alike in clashes for k, _ in alike))
+        remedy = "give their sites different names" if are_prefixed else "add --prefix-ids"
         raise VoxfcError(
             f"{counted(len(clashes), 'id')} in more than one of {folders}: "
-            f"{some(alike[0][1] for alike in clashes)}. If they are different people at different "
-            "sites, add --prefix-ids. Otherwise have one site remove them from its manifest."
+            f"{some(alike[0][1] for alike in clashes)}. If they are different people, "
+            f"{remedy}. Otherwise have one site remove them from its manifest."
         )
 
 
@@ -191,7 +202,7 @@ def pooled_table(runs: list[ReceivedRun], path: Path, prefix_ids: bool) -> tuple
             "No run has a column 'site', so everyone counts as being at one. If each run is a "
             f"site, rename the column '{FOLDER}' to 'site' in {path}."
         )
-    _require_own_ids(runs, parts)
+    _require_own_ids(runs, parts, prefix_ids)
     columns = {
         name: [
             cell for part in parts for cell in part.get(name, [""] * len(part["participant_id"]))

@@ -6,12 +6,13 @@ but anyone can make them, so each value is also held against the shape and range
 
 import base64
 import math
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
@@ -20,24 +21,27 @@ from voxfc_cli.connectivity.summary import ScanSummary
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.atlases.choice import MAX_REGION_VOXELS, MAX_REGIONS
 from voxfc_cli.inputs.atlases.joined import role_in
+from voxfc_cli.inputs.datasets.abide import strategy_named
 from voxfc_cli.inputs.images.grids import Grid, Space
 from voxfc_cli.inputs.images.meshes import Mesh
 from voxfc_cli.inputs.images.nifti import MAX_GRID_VOXELS
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.inputs.manifest import (
+    EVENTS,
     TIMESERIES,
     Manifest,
     Scan,
     file_columns,
     parse_manifest,
+    read_manifest_table,
     scan_column,
 )
 from voxfc_cli.inputs.scans import MAX_VOLUMES, MIN_VOLUMES
-from voxfc_cli.inputs.sources import MAX_BYTES
-from voxfc_cli.inputs.tables import MISSING, Table
+from voxfc_cli.inputs.sources import MAX_BYTES, first_bytes
+from voxfc_cli.inputs.tables import MISSING, OFFICE_MAGICS, Table
 from voxfc_cli.run.artifacts import Damaged, intact_json, open_unchecked, read_header, read_json
 from voxfc_cli.run.cohort import Cohort
-from voxfc_cli.run.folder import CovarianceRecord, RunFolder, RunRecord
+from voxfc_cli.run.folder import CovarianceRecord, ManifestCopy, RunFolder, RunRecord
 from voxfc_cli.run.geometry import read_stored_mesh
 from voxfc_cli.run.older_releases import SCAN_REVISION
 from voxfc_cli.run.scans import ParcelsHeader, ScanHeader, read_parcels
@@ -46,6 +50,7 @@ from voxfc_cli.run.summaries import (
     read_summary_file,
     whole_summary_file,
 )
+from voxfc_cli.settings import TABLE_ENDING
 
 ASK_AGAIN = "Ask for the folder again."
 MOST_VALUES = 30_000_000  # in a file; a summary of the most regions and volumes has 16 million
@@ -159,7 +164,7 @@ class ReceivedRun:
 
     run: RunFolder
     record: RunRecord
-    table: Table  # the run's own copy of its manifest
+    table: Table  # the run's own copy of its manifest, or a merged run's manifest itself
     left_out: tuple[str, ...]  # as its estimate-cov was told
 
     @classmethod
@@ -171,6 +176,13 @@ class ReceivedRun:
         with _reading(path, run.record_file):
             record = read_json(run.record_file, RunRecord)
             assert record is not None
+        source = run.record_file
+        if record.merged and run.merged_manifest_file.exists():  # which may have been edited
+            with _reading(path, source := run.merged_manifest_file):
+                _require(not first_bytes(source).startswith(OFFICE_MAGICS), source, "it is no text")
+                edited = vars(read_manifest_table(source)) | {"path": source.name}
+                record = record.with_(manifest=ManifestCopy(**edited))
+        with _reading(path, run.record_file):
             _check_record(run.record_file, record)
         left_out: tuple[str, ...] = ()
         if run.covariance_record_file.exists():
@@ -178,18 +190,29 @@ class ReceivedRun:
                 step_one = intact_json(run.covariance_record_file, CovarianceRecord)
             left_out = step_one.settings.leave_out if step_one else ()
         copy = record.manifest
-        table = Table(run.record_file, dict(copy.columns), copy.lines, copy.separator)
+        table = Table(source, dict(copy.columns), copy.lines, copy.separator)
         return cls(run, record, table, left_out)
 
     def with_files_in(self, folder: str) -> Table:
-        """Return the manifest with each path cut down to its file's name, below this folder."""
-        columns = dict(self.table.columns)
-        events = ["events"] if self.record.conditions and "events" in columns else []
-        for name in [*file_columns(columns).values(), *events]:
-            columns[name] = [
-                "" if cell.casefold() in MISSING else f"{folder}/{row}/{file_name_in(cell)}"
-                for row, cell in enumerate(columns[name], 1)
-            ]
+        """Return the manifest with each path cut down to its file's name, below this folder.
+
+        A folder that is named for one of ABIDE's strategies stays, since nothing else may show it.
+        """
+        columns, above = dict(self.table.columns), PurePosixPath(self.record.manifest.path).parent
+        names = list(file_columns(columns).values())
+        # Without --condition, a column 'events' may as well hold a covariate.
+        are_tables = (re.search(TABLE_ENDING, cell, re.I) for cell in columns.get(EVENTS, ()))
+        if EVENTS in columns and (self.record.conditions or any(are_tables)):
+            names.append(EVENTS)
+
+        def cut(row: int, cell: str) -> str:
+            if cell.casefold() in MISSING:
+                return ""
+            strategy = strategy_named((above / cell.replace("\\", "/")).parent)
+            return "/".join(filter(None, [folder, str(row), strategy, file_name_in(cell)]))
+
+        for name in names:
+            columns[name] = [cut(row, cell) for row, cell in enumerate(columns[name], 1)]
         return replace(self.table, columns=columns)
 
     @cached_property

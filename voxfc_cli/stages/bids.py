@@ -4,7 +4,7 @@ Each call lists the whole data set afresh and works from its own list, so the ta
 need no lock, and may start before the others' scans are preprocessed.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
@@ -26,7 +26,12 @@ from voxfc_cli.run.artifacts import (
 )
 from voxfc_cli.run.cohort import Cohort, beside, plan_cohort
 from voxfc_cli.run.folder import RunFolder
-from voxfc_cli.run.recording import extract_differences, record_run, refuse_other_settings
+from voxfc_cli.run.recording import (
+    differences,
+    extract_differences,
+    record_run,
+    refuse_other_settings,
+)
 from voxfc_cli.run.results import ResultsFolder
 from voxfc_cli.run.state import RunState
 from voxfc_cli.settings import (
@@ -96,9 +101,8 @@ class Dataset:
         return parse_manifest(read_manifest_table(path, text))
 
 
-def _refuse_other_selection(run: RunFolder, stored: AppRecord, selection: XcpdSettings) -> None:
-    old, new = (own.model_dump(mode="json") for own in (stored.selection, selection))
-    refuse_other_settings(old, new, f"{run.path} was started", "choose another OUT")
+def _as_flags(selection: XcpdSettings) -> dict[str, object]:
+    return selection.model_dump(mode="json")
 
 
 @each_warning_once()
@@ -124,7 +128,8 @@ def participant_level(
     if not execution.overwrite:
         refuse_to_replace(filter(is_foreign, [run.app_file]))
         if (stored := intact_json(run.app_file, AppRecord)) and any(run.scan_files()):
-            _refuse_other_selection(run, stored, dataset.selection)
+            old, new = _as_flags(stored.selection), _as_flags(dataset.selection)
+            refuse_other_settings(old, new, f"{out} was started", "choose another OUT")
     manifest = dataset.manifest(run)
     manifest.named(labels)  # a slip in these should leave no record
     if not (settings.atlas or manifest.has_series):
@@ -160,7 +165,7 @@ def group_level(
     dataset: Dataset,
     out: Path,
     labels: Collection[str],
-    extract: ExtractSettings,
+    extract: Mapping[str, object],
     settings: RegressSettings,
     execution: Execution,
 ) -> ResultsFolder:
@@ -179,14 +184,12 @@ def group_level(
         first = command("bids", dataset.folder, out, "participant")
         raise VoxfcError(f"{out} has no record of the participant level. Run `{first}` first.")
     dataset, cohort = dataset.completed(run, stored), Cohort.open(out)
-    _refuse_other_selection(run, stored, dataset.selection)
     recorded = cohort.located_settings
-    given = extract.model_dump(exclude_defaults=True, exclude={"seed"})
-    asked = recorded.model_copy(update={name: getattr(extract, name) for name in given})
-    if changes := extract_differences(cohort, asked):
+    changes = differences(_as_flags(stored.selection), _as_flags(dataset.selection))
+    if changes := changes or extract_differences(cohort, recorded.model_copy(update=extract)):
         raise VoxfcError(
             f"{out} was extracted with other settings ({changes}). Leave them out here, or run the "
-            "participant level with them first."
+            "participant level with them first. --where chooses among the extracted scans."
         )
 
     manifest = dataset.manifest(run)

@@ -214,5 +214,7 @@ def merge(paths: list[Path], out: Path, settings: MergeSettings) -> Path:
     people = counted(len({scan.participant for scan in origins}), "participant")
     sites = counted(len({scan.site for scan in origins}), "site")
     say(f"merge: {counted(len(origins), 'scan')} of {people} at {sites}, in {out}.")
+    if not all(received.record.merged for received in runs):
+        say("merge: a site's manifest counts as it was when a stage last ran there.")
     say(f"merge: the covariates are in {table.path}, where you may edit them.")
     return table.path

@@ -69,6 +69,10 @@ def test_the_first_atlas_keeps_an_overlap_and_the_voxels_are_counted(halves):
     scan = api.connectivity("scans/sub-0001_bold.nii.gz", ["a.nii", "b.nii"])
     assert (scan.labels.tolist(), scan.n_voxels.tolist()) == ([1, 2, 9], [27, 27, 27])
     assert scan.names[9] == "region_9"
+    scan = api.connectivity(
+        "scans/sub-0001_bold.nii.gz", ["b.nii", "a.nii"], labels=[None, "a.tsv"]
+    )
+    assert scan.names == {7: "region_7", 8: "LH_Vis_1", 9: "LH_Vis_2"}
     assert "cannot be matched" in voxfc(f"{line} --labels a.tsv", code=2).err
 
 
@@ -131,6 +135,16 @@ def test_overlap_the_outside_and_small_spheres_are_each_said_with_a_remedy(head,
     assert "too small" not in said
     done = voxfc(f"{command} manifest.csv --atlas s.csv --radius 3 --out small")
     assert has(done.out + done.err, "4 spheres of s.csv too small", "--radius of 5 or more")
+
+
+def test_a_sphere_under_an_earlier_atlas_is_not_called_outside_the_brain(head):
+    labels = np.zeros((20, 12, 8), "i2")
+    labels[:7] = 1
+    save_image("atlas.nii", labels, nib.load("scan.nii").affine)
+    Path("s.csv").write_text("name,x,y,z\ncovered,21,9,9\n")
+    said = voxfc("extract manifest.csv --atlas atlas.nii --atlas s.csv --out run").err
+    assert has(said, "overlaps an earlier atlas in 33 voxels")
+    assert "outside" not in said
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,14 @@ def test_each_form_gives_the_same_values(form):
     np.testing.assert_array_equal(found.values, VALUES)
 
 
+@pytest.mark.parametrize(("header", "headings"), [("1 2 3\n", ("1", "2", "3")), ("", UNNAMED)])
+def test_labels_above_whole_numbers_are_no_volume(header, headings):
+    values = np.vstack([[870, 900, 950], np.rint(900 + 20 * VALUES)]).astype(int)
+    Path("a.txt").write_text(header + "".join(f"{a} {b} {c}\n" for a, b, c in values))
+    found = open_series(Path("a.txt"))
+    assert (found.headings, found.values.tolist()) == (headings, values.tolist())
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

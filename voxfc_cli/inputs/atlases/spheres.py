@@ -81,7 +81,7 @@ class SphereAtlas(Atlas):
         is_shared = np.isin(voxels, voxels[~is_nearest])
         warnings = self._overlap_warning(grid, voxels[is_shared], labels[is_shared])
         voxels, labels = voxels[is_nearest], labels[is_nearest]
-        warnings += self._size_warning(grid, voxels, labels)
+        warnings += self._size_warning(grid, voxels, labels, beyond)
         return Parcels.sorted(grid, voxels, labels, beyond, *warnings)
 
     def _overlap_warning(self, grid: Grid, voxels: Array, labels: Array) -> list[str]:
@@ -95,10 +95,12 @@ class SphereAtlas(Atlas):
             f"apart, give a --radius under {pdist(self.points).min() / 2:.3g}, or remove a row."
         ]
 
-    def _size_warning(self, grid: Grid, voxels: Array, labels: Array) -> list[str]:
+    def _size_warning(
+        self, grid: Grid, voxels: Array, labels: Array, beyond: dict[int, float]
+    ) -> list[str]:
         """Return a warning if spheres have too few far voxel pairs at the shortest distance."""
         mm, small = STANDARD_DISTANCES[0], []
-        for label in np.unique(labels).tolist():
+        for label in (label for label in self.names if beyond.get(label, 0) < 1):
             distances = pdist(grid.coordinates(voxels[labels == label]))
             if (distances > mm + SLACK_MM).sum() < max(MIN_FAR_SHARE * len(distances), 1):
                 small.append(self.names[label])

@@ -8,7 +8,7 @@ import math
 import os
 import re
 from collections import defaultdict
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, get_args
 
 from voxfc_cli.errors import VoxfcError, some, suggestion
@@ -61,17 +61,17 @@ def file_id_in(path: Path) -> tuple[str, str] | None:
     return (found[1], found[2] or found[3]) if found else None
 
 
-def _is_derivative(folder: Path) -> bool:
-    return folder.name == SCANS or folder.name.removeprefix("rois_") in ATLASES
+def strategy_named(folder: PurePath) -> str | None:
+    """Return the strategy that a folder of scans is named for, going by the path's text alone."""
+    is_derivative = folder.name == SCANS or folder.name.removeprefix("rois_") in ATLASES
+    name = (folder.parent if is_derivative else folder).name.lower()
+    found = re.search(rf"(?<![a-z])({'|'.join(get_args(Strategy))})(?![a-z])", name)
+    return found[0] if found else None
 
 
 def strategy_in(folder: Path) -> str | None:
-    """Return the strategy that a folder of scans is named for, or None."""
-    for path in (Path(os.path.abspath(folder)), folder.resolve()):
-        name = (path.parent if _is_derivative(path) else path).name.lower()
-        if found := re.search(rf"(?<![a-z])({'|'.join(get_args(Strategy))})(?![a-z])", name):
-            return found[0]
-    return None
+    """Return the strategy that a folder of scans, or what it links to, is named for, or None."""
+    return strategy_named(Path(os.path.abspath(folder))) or strategy_named(folder.resolve())
 
 
 def agreed_strategy(folder: Path, asked: str | None, source: str) -> str | None:

@@ -20,6 +20,7 @@ from voxfc_cli.inputs.sources import repeats
 from voxfc_cli.inputs.tables import MISSING, Row, readings
 
 LAYOUT = "Give a row of numbers for each volume, and a column for each region."
+FEWEST_RISING_LABELS = 10
 # A heading that is a region's label, as ABIDE writes it or as AFNI's 3dROIstats does.
 NUMBERED = re.compile(r"(?:(?:NZ)?Mean_)?0*(\d{1,9})(?:\.0)?")
 
@@ -87,10 +88,19 @@ def _rows(path: Path) -> list[Row]:
 
 
 def _is_header_of_labels(first: list[str], second: list[str]) -> bool:
-    """Return whether a first row of numbers is a header: whole numbers above a row that is not."""
-    labels = list(filter(None, first))
-    are_labels = all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels)
-    return are_labels and not all(cell.lstrip("-").isdecimal() for cell in second if cell)
+    """Return whether a first row of numbers is a header of labels.
+
+    It is if they are distinct whole numbers and the next row's are not whole. Above whole numbers,
+    they must count the columns, or rise for longer than data would by chance.
+    """
+    cells = list(filter(None, first))
+    if not all(map(str.isdecimal, cells)) or len(set(cells)) < len(cells):
+        return False
+    if not all(cell.lstrip("-").isdecimal() for cell in second if cell):
+        return True
+    labels = list(map(int, cells))
+    is_counting = labels[0] <= 1 and labels[-1] - labels[0] == len(labels) - 1
+    return labels == sorted(labels) and (is_counting or len(labels) >= FEWEST_RISING_LABELS)
 
 
 def _header(path: Path, above: list[Row], width: int) -> list[str]:
