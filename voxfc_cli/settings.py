@@ -166,6 +166,11 @@ class ExtractSettings(Settings):
     seed: Seed = DEFAULT_SEED
 
     @property
+    def first_table(self) -> Path | None:
+        """The first of the label tables, or None."""
+        return self.labels[0] if self.labels else None
+
+    @property
     def atlases(self) -> list[tuple[str, Path | None]]:
         """Each atlas with its label table, or None.
 

@@ -20,6 +20,12 @@ def entities(name: str) -> dict[str, str]:
     return dict(re.findall(r"(?:^|_)([a-z]+)-([A-Za-z0-9+]+)", name))
 
 
+def atlas_in(name: str) -> str:
+    """Return the atlas that a file's name states, or "" if it states none."""
+    stated = entities(name)
+    return stated.get("seg") or stated.get("atlas", "")
+
+
 def acquisition(name: str) -> str:
     """Return the part of a file name that all forms of one acquisition share.
 

@@ -25,6 +25,7 @@ ZIP_MAGIC, OLD_EXCEL_MAGIC = OFFICE_MAGICS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "-9999", "-9999.0", "-9999,0"}
 # Among words these could be real levels, as in medication: none.
 MISSING_AMONG_NUMBERS = MISSING | {"none", "missing", ".", "-", "--", "–", "—", "?"}
+SPREADSHEET_ERROR = r"#N/A|#[A-Z/0]+[!?]"  # a pattern, which also fits #DIV/0! and #NAME?
 
 # What a number looks like with each decimal mark. Its thousands may be separated.
 NUMBER_PATTERNS = {

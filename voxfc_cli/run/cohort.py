@@ -47,6 +47,11 @@ def scan_settings(settings: ExtractSettings) -> Flags:
     return settings.model_dump(mode="json", exclude=unused, exclude_defaults=True)
 
 
+def guarded_settings(settings: ExtractSettings) -> Flags:
+    """Return `scan_settings` and --min-coverage, in which two extractions must agree."""
+    return scan_settings(settings) | {"min_coverage": settings.min_coverage}
+
+
 def beside(run: RunFolder, stored: str | Path) -> Path:
     """Return a path that a run stored relative to itself, as seen from the working folder."""
     whole = os.path.normpath(run.path.resolve() / stored)
@@ -56,7 +61,7 @@ def beside(run: RunFolder, stored: str | Path) -> Path:
     return Path(whole)
 
 
-def manifest_table(run: RunFolder, copy: ManifestCopy) -> Table:
+def _table(run: RunFolder, copy: ManifestCopy) -> Table:
     """Return the run's copy of the manifest as a table."""
     return Table(beside(run, copy.path), copy.columns, copy.lines, copy.separator)
 
@@ -66,7 +71,8 @@ def _copy(run: RunFolder, table: Table) -> ManifestCopy:
     return ManifestCopy(**vars(table) | {"path": relative_path(table.path, run.path)})
 
 
-def _fingerprint(table: Table, sources: dict[str, Source]) -> str:
+def inputs_fingerprint(table: Table, sources: dict[str, Source]) -> str:
+    """Return a hash of a manifest's cells and of the content of the atlas's files."""
     return fingerprint(table.columns, [source.digest for source in sources.values()])
 
 
@@ -102,7 +108,7 @@ class Cohort:
         """
         run = RunFolder(path)
         stored = run.record()
-        kept = manifest_table(run, stored.manifest)
+        kept = _table(run, stored.manifest)
         is_same = manifest_path is None or manifest_path.resolve() == kept.path.resolve()
         if is_same and not kept.path.exists():
             return cls(run, stored, parse_manifest(kept).by_condition(stored.conditions), stored)
@@ -116,7 +122,7 @@ class Cohort:
             )
         present = stored.with_(
             manifest=_copy(run, manifest.table),
-            fingerprint=_fingerprint(manifest.table, stored.sources),
+            fingerprint=inputs_fingerprint(manifest.table, stored.sources),
         )
         return cls(run, present, manifest.by_condition(stored.conditions), stored)
 
@@ -183,7 +189,7 @@ class Cohort:
         """The run's copy, if the manifest has changed since that was taken."""
         if self.stored is None or self.stored.manifest == self.record.manifest:
             return None
-        earlier = manifest_faults(manifest_table(self.run, self.stored.manifest))[0]
+        earlier = manifest_faults(_table(self.run, self.stored.manifest))[0]
         return earlier.by_condition(self.stored.conditions)
 
     @cached_property
@@ -235,7 +241,7 @@ class Cohort:
 def _columns_of(manifest: Manifest, settings: ExtractSettings, stored: RunRecord | None) -> Atlas:
     """Return the regions in the first table of series that can be read, or else those stored."""
     atlas = atlas_of(settings) if settings.atlas else None
-    table, errors = next(iter(settings.labels), None), []
+    table, errors = settings.first_table, []
     for scan in manifest.scans:
         try:
             headings = open_series(scan.bold).headings
@@ -289,7 +295,7 @@ def plan_cohort(manifest: Manifest, out: Path, settings: ExtractSettings) -> tup
     sources, regions = _atlas_sources(run, atlas, settings), _regions(atlas, settings)
     record = RunRecord(
         settings=settings.with_paths(lambda path: relative_path(path, out)),
-        fingerprint=_fingerprint(manifest.table, sources),
+        fingerprint=inputs_fingerprint(manifest.table, sources),
         sources=sources,
         warnings=atlas.warnings + manifest.lookalikes() + check_cohort(manifest, settings),
         regions=regions,

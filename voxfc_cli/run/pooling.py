@@ -9,7 +9,7 @@ from pathlib import Path
 from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.inputs.sources import repeats
 from voxfc_cli.inputs.tables import MISSING_AMONG_NUMBERS, Table, fold, is_number, numbers
-from voxfc_cli.run.cohort import scan_settings
+from voxfc_cli.run.cohort import guarded_settings
 from voxfc_cli.run.received import ReceivedRun
 from voxfc_cli.run.scans import ScanHeader
 from voxfc_cli.settings import ExtractSettings, flag
@@ -34,9 +34,7 @@ def _differences(first: ReceivedRun, other: ReceivedRun) -> Iterator[tuple[str, 
         kinds = ["region series" if own.headings else "images" for own in records]
         yield "the data", kinds[0], kinds[1]
         return
-    settings = [
-        scan_settings(own.settings) | {"min_coverage": own.settings.min_coverage} for own in records
-    ]
+    settings = [guarded_settings(own.settings) for own in records]
     for name in sorted({*settings[0], *settings[1]}):
         if settings[0].get(name) != settings[1].get(name):
             default = ExtractSettings.model_fields[name].default
@@ -135,12 +133,17 @@ def _folder_names(runs: list[ReceivedRun]) -> list[str]:
     return [f"run{k}" for k in range(1, len(runs) + 1)]
 
 
+def _in_several_runs(parts: list[dict[str, list[str]]], name: str) -> list[list[tuple[int, str]]]:
+    """Return each value of a column that several runs have, as their places and spellings."""
+    cells = {(k, text): fold(text) for k, part in enumerate(parts) for text in part.get(name, ())}
+    return [alike for alike in repeats(cells) if len({k for k, _ in alike}) > 1]
+
+
 def _require_own_ids(
     runs: list[ReceivedRun], parts: list[dict[str, list[str]]], are_prefixed: bool
 ) -> None:
     """Raise `VoxfcError` if an id is in two runs."""
-    ids = {(k, text): fold(text) for k, part in enumerate(parts) for text in part["participant_id"]}
-    if clashes := [alike for alike in repeats(ids) if len({k for k, _ in alike}) > 1]:
+    if clashes := _in_several_runs(parts, "participant_id"):
         folders = some(dict.fromkeys(runs[k].run.path for alike in clashes for k, _ in alike))
         remedy = "give their sites different names" if are_prefixed else "add --prefix-ids"
         raise VoxfcError(
@@ -167,8 +170,7 @@ def _column_warnings(runs: list[ReceivedRun], parts: list[dict[str, list[str]]])
                 f"'{name}' holds numbers in {kinds[True]} and words in {kinds[False]}. Code it one "
                 "way in the merged manifest."
             )
-    sites = {(k, site): fold(site) for k, part in enumerate(parts) for site in part.get("site", ())}
-    if shared := [alike[0][1] for alike in repeats(sites) if len({k for k, _ in alike}) > 1]:
+    if shared := [alike[0][1] for alike in _in_several_runs(parts, "site")]:
         warnings.append(
             f"Several runs have a site called {some(shared)}, which is taken for one site. If that "
             "is wrong, rename it in the merged manifest."

@@ -10,7 +10,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
@@ -62,6 +62,7 @@ class StoredParcels:
 
     voxels: Array
     labels: Array
+    sizes: dict[int, int]  # each region's number of voxels, by its label
     header: ParcelsHeader
     mesh: Mesh | None
 
@@ -166,6 +167,8 @@ class ReceivedRun:
     record: RunRecord
     table: Table  # the run's own copy of its manifest, or a merged run's manifest itself
     left_out: tuple[str, ...]  # as its estimate-cov was told
+    # The atlas on each grid that `summary` has met so far, by its key
+    parcels: dict[str, StoredParcels] = field(default_factory=dict)
 
     @classmethod
     def open(cls, path: Path) -> "ReceivedRun":
@@ -230,11 +233,6 @@ class ReceivedRun:
         """The run's regions and fingerprints."""
         return Cohort(self.run, self.record, self.manifest, self.record)
 
-    @cached_property
-    def parcels(self) -> dict[str, StoredParcels]:
-        """The atlas on each grid that `summary` has met so far, by its key."""
-        return {}
-
     def _parcels_of(self, header: ScanHeader, path: Path) -> StoredParcels:
         """Read and check the atlas on the grid of a scan, whose summary is at `path`."""
         grid, key = header.grid, header.parcels
@@ -247,9 +245,10 @@ class ReceivedRun:
             is_ours = stored.grid == grid and stored.fingerprint == header.fingerprint
             is_sorted = np.array_equal(np.lexsort((voxels, labels)), np.arange(len(voxels)))
             in_grid = ((voxels >= 0) & (voxels < math.prod(grid.shape))).all()
-            known, sizes = np.unique(labels, return_counts=True)
-            are_known = set(known.tolist()) <= set(self.cohort.names)
-            are_small = (sizes <= MAX_REGION_VOXELS).all()
+            known, counts = np.unique(labels, return_counts=True)
+            sizes = dict(zip(known.tolist(), counts.tolist(), strict=True))
+            are_known = set(sizes) <= set(self.cohort.names)
+            are_small = (counts <= MAX_REGION_VOXELS).all()
             _require(
                 is_ours and is_sorted and in_grid and are_known and are_small, file, "its voxels"
             )
@@ -260,7 +259,7 @@ class ReceivedRun:
                 corners = ((mesh.triangles >= 0) & (mesh.triangles < len(mesh.points))).all()
                 is_whole = len(mesh.points) == grid.n_vertices and np.isfinite(mesh.points).all()
                 _require(corners and is_whole and mesh.fingerprint == grid.mesh, file, "its mesh")
-        self.parcels[key] = StoredParcels(voxels, labels, stored, mesh)
+        self.parcels[key] = StoredParcels(voxels, labels, sizes, stored, mesh)
         return self.parcels[key]
 
     def lacks(self, scan: Scan) -> bool:
@@ -290,10 +289,9 @@ class ReceivedRun:
             _require(_is_sound_grid(header.grid), path, "its grid")
             is_placed = path == self.run.summary_file(scan.name, header.min_distances)
             _require(is_placed and header.is_series == scan.is_series, path, "its distances")
-        labels, sizes = np.unique(self._parcels_of(header, path).labels, return_counts=True)
+        sizes = self._parcels_of(header, path).sizes
         with _reading(self.run.path, path):
-            counts = dict(zip(labels.tolist(), sizes.tolist(), strict=True))
-            _require(_is_sound_header(header, counts), path, "its volumes or its counts")
+            _require(_is_sound_header(header, sizes), path, "its volumes or its counts")
             if (summary := read_summary_file(path, header, header.min_distances)) is None:
                 raise Damaged(path)
             _require(

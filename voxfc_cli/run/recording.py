@@ -20,7 +20,7 @@ from voxfc_cli.run.artifacts import (
     refuse_to_replace,
     write_json,
 )
-from voxfc_cli.run.cohort import Cohort, beside, scan_settings
+from voxfc_cli.run.cohort import Cohort, beside, guarded_settings, scan_settings
 from voxfc_cli.run.folder import CovarianceRecord, RunFolder, RunRecord
 from voxfc_cli.run.older_releases import as_asked
 from voxfc_cli.run.provenance import stored_settings
@@ -89,9 +89,7 @@ def _protect(run: RunFolder, old: RunRecord, new: RunRecord) -> None:
 
     An edited atlas and added regions are only new input, and pass.
     """
-    before, now = (
-        scan_settings(r.settings) | {"min_coverage": r.settings.min_coverage} for r in (old, new)
-    )
+    before, now = guarded_settings(old.settings), guarded_settings(new.settings)
     if not (old.headings or new.headings) and _has_other_atlas(old, new):
         first, second = (own.settings.with_paths(partial(beside, run)) for own in (old, new))
         before["atlas"], now["atlas"] = [*first.atlas], [*second.atlas]
@@ -286,7 +284,7 @@ def _other_atlas_settings(cohort: Cohort, asked: ExtractSettings) -> set[str]:
     if len(asked.atlas) != len(cohort.settings.atlas):
         return {"atlas"}
     changed = set()
-    if not asked.atlas and not _is_same_file(next(iter(asked.labels), None), cohort, "labels"):
+    if not asked.atlas and not _is_same_file(asked.first_table, cohort, "labels"):
         changed.add("labels")
     for place, (name, table) in enumerate(asked.atlases):
         if SCHAEFER_NAME.fullmatch(name):
@@ -336,7 +334,7 @@ def extract_differences(cohort: Cohort, asked: ExtractSettings) -> str:
     if not _has_same_meshes(cohort, asked.surface):
         changed.add("surface")
     old, new = (
-        scan_settings(s) | s.model_dump(mode="json", include={"min_coverage", *changed})
+        guarded_settings(s) | s.model_dump(mode="json", include=changed)
         for s in (cohort.located_settings, asked)
     )
     return differences(old, new)

@@ -125,7 +125,9 @@ def check(
         named = covariance.leave_out + settings.leave_out
         plans, lengths = _check_scans(found, manifest, extract, named, placed)
         with found.noting():
-            _check_groups(found, group_scans(manifest, covariance), plans, methods)
+            groups = group_scans(manifest, covariance)
+            if not has_series:
+                _check_groups(found, groups, plans, methods)
         if atlas and names and plans and not has_series:
             size = _check_overlap(found, atlas, list(names), plans, lengths, extract)
             each_pair = SUMMARY_PAIR_BYTES if extract.summaries_only else PAIR_BYTES
@@ -271,8 +273,6 @@ def _check_groups(
     """Check that the readable scans of each Step 1 group share a TR and a grid."""
     for group, members in groups.items():
         if readable := {scan: plans[scan.name] for scan in members if scan.name in plans}:
-            if any(scan.is_series for scan in readable):
-                continue
             found.warnings += mixed_trs(group, (plan.tr for plan in readable.values()))
             try:
                 check_grids(group, {scan: plan.image.grid for scan, plan in readable.items()})
@@ -377,9 +377,9 @@ def _check_distance(
         return
     found.facts.append(f"{choose_distances(settings, scans, declared).notes[0]} {basis}")
     if scans.far_pairs:
-        found.warnings += filter(
-            None, [automatic_distance(scans, find_smoothing(scans, declared)[0])[1]]
-        )
+        _, why = automatic_distance(scans, find_smoothing(scans, declared)[0])
+        if why:
+            found.warnings.append(why)
 
 
 def _check_disk(found: Preflight, out: Path, size: int) -> None:

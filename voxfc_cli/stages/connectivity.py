@@ -118,7 +118,7 @@ def of_images(
     atlas: Atlas
     if isinstance(atlas_given, nib.Nifti1Pair):
         label_image = from_nibabel(atlas_given, "atlas")
-        atlas = read_volume_atlas(label_image.path, next(iter(settings.labels), None), label_image)
+        atlas = read_volume_atlas(label_image.path, settings.first_table, label_image)
     else:
         atlas = atlas_of(settings)
     image, labels = _opened(bold, "bold"), chosen_labels(atlas, settings.roi)

@@ -14,7 +14,7 @@ import pandas as pd
 from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError, command, counted, some
 from voxfc_cli.files import atomic, fingerprint, keep_as, sweep, write_bytes, write_text
-from voxfc_cli.inputs.bids import entities
+from voxfc_cli.inputs.bids import atlas_in, entities
 from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.inputs.sources import repeats
 from voxfc_cli.inputs.tables import fold
@@ -90,17 +90,13 @@ def _label(text: str) -> str:
 
 def _atlas_label(cohort: Cohort) -> str:
     """Return the label of the entity seg: the atlas's name, or that in the region series' names."""
-
-    def stated_in(name: str) -> str:
-        return entities(name).get("seg") or entities(name).get("atlas", "")
-
     names = []
     for name in (Path(atlas).name for atlas in cohort.settings.atlas):
         if SCHAEFER_NAME.fullmatch(name):
             names.append(name.capitalize())
         else:
-            names.append(stated_in(name) or name.removeprefix("lh.").partition(".")[0])
-    return _label("".join(names) or stated_in(cohort.manifest.scans[0].bold.name) or "regions")
+            names.append(atlas_in(name) or name.removeprefix("lh.").partition(".")[0])
+    return _label("".join(names) or atlas_in(cohort.manifest.scans[0].bold.name) or "regions")
 
 
 def _distinct_labels(texts: Iterable[str], prefix: str = "") -> dict[str, str]:

@@ -10,14 +10,15 @@ from pathlib import Path
 import pandas as pd
 
 from voxfc_cli.errors import VoxfcError, counted, some
-from voxfc_cli.files import fingerprint, keep_as, relative_path, write_bytes
+from voxfc_cli.files import keep_as, relative_path, write_bytes
 from voxfc_cli.inputs.datasets.abide import strategies_in
 from voxfc_cli.inputs.images.spaces import mixed_spaces
-from voxfc_cli.inputs.manifest import Manifest, Scan, parse_manifest
+from voxfc_cli.inputs.manifest import EVENTS, FILE_COLUMNS, Manifest, Scan, parse_manifest
+from voxfc_cli.inputs.sources import Source
 from voxfc_cli.inputs.tables import Table
 from voxfc_cli.messages import progress, say, warn
 from voxfc_cli.run.artifacts import intact_json, is_foreign, refuse_to_replace, write_json
-from voxfc_cli.run.cohort import Cohort
+from voxfc_cli.run.cohort import Cohort, inputs_fingerprint
 from voxfc_cli.run.folder import ManifestCopy, MergeRecord, RunFolder, RunRecord, describe_run
 from voxfc_cli.run.geometry import write_mesh
 from voxfc_cli.run.pooling import pooled_table, require_same_denoising, require_same_extraction
@@ -88,10 +89,15 @@ def _renamed_files(headers: dict[Scan, ScanHeader]) -> list[str]:
     ]
 
 
+def _without_paths(sources: dict[str, Source]) -> dict[str, Source]:
+    """Return the records of files with only each one's name."""
+    return {k: own.with_(file=file_name_in(own.file), path=None) for k, own in sources.items()}
+
+
 def _header(scan: Scan, own: ScanHeader) -> ScanHeader:
     """Return a scan's header under its name in the merged run, with its files as named there."""
-    sources = {k: v.with_(file=file_name_in(v.file), path=None) for k, v in own.sources.items()}
-    for role in sources.keys() & {"bold", "mask", "confounds", "outliers", "events"}:
+    sources = _without_paths(own.sources)
+    for role in sources.keys() & {*FILE_COLUMNS, EVENTS}:
         if file := getattr(scan, role):
             sources[role] = sources[role].with_(file=file.name)
     return own.with_(scan=scan.name, sources=sources)
@@ -102,7 +108,7 @@ def _record(
 ) -> RunRecord:
     """Return the merged run's record, which has no path from any of the others."""
     first = runs[0].record
-    sources = {k: v.with_(file=file_name_in(v.file), path=None) for k, v in first.sources.items()}
+    sources = _without_paths(first.sources)
     extract = first.settings.with_paths(lambda path: file_name_in(str(path)))
     merged = MergeRecord(
         runs=[relative_path(received.run.path, run.path) for received in runs],
@@ -111,7 +117,7 @@ def _record(
     )
     return first.with_(
         settings=extract.model_copy(update={"summaries_only": True}),
-        fingerprint=fingerprint(table.columns, [source.digest for source in sources.values()]),
+        fingerprint=inputs_fingerprint(table, sources),
         sources=sources,
         warnings=list(dict.fromkeys(text for own in runs for text in own.record.warnings)),
         label_columns=first.label_columns or {},

@@ -44,8 +44,13 @@ class Parcels:
         """Return the parcels of these regions, with the other regions' voxels in `elsewhere`."""
         kept = np.isin(self.labels, labels)
         beyond = {k: share for k, share in self.beyond_view.items() if k in labels}
-        chosen = replace(self, voxels=self.voxels[kept], labels=self.labels[kept])
-        return replace(chosen, beyond_view=beyond, elsewhere=self.voxels[~kept])
+        return replace(
+            self,
+            voxels=self.voxels[kept],
+            labels=self.labels[kept],
+            beyond_view=beyond,
+            elsewhere=self.voxels[~kept],
+        )
 
     @classmethod
     def sorted(
@@ -93,8 +98,9 @@ class Atlas(ABC):
         """Return the label table's columns that have a heading, or none without a table."""
         if self.columns is not None:
             return self.columns
-        present = np.unique(self.labels).tolist()
-        return read_label_columns(self.table, present) if self.table else {}
+        if self.table is None:
+            return {}
+        return read_label_columns(self.table, np.unique(self.labels).tolist())
 
     @abstractmethod
     def centres(self) -> dict[int, list[float]]:

@@ -152,9 +152,9 @@ def join_atlases(atlases: list[Atlas]) -> Atlas:
     if highest > HIGHEST_LABEL:
         raise VoxfcError(f"Joined to {atlases[0].path}, labels reach {highest:,}. Use lower ones.")
     if on_surface := [atlas for atlas in atlases if isinstance(atlas, SurfaceAtlas)]:
-        for other in (atlas for atlas in atlases if not isinstance(atlas, SurfaceAtlas)):
+        if others := [atlas for atlas in atlases if not isinstance(atlas, SurfaceAtlas)]:
             raise VoxfcError(
-                f"{on_surface[0].path} is a surface atlas, and {other.path} is not. For CIFTI "
+                f"{on_surface[0].path} is a surface atlas, and {others[0].path} is not. For CIFTI "
                 "scans give each as a .dlabel.nii, and for volumes each as a label image."
             )
         return _on_surface(parts, on_surface)

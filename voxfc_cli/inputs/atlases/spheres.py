@@ -144,10 +144,10 @@ def _points(table: Table) -> Array:
             f"{table.path}, line {table.lines[is_faulty.argmax()]}: a coordinate is missing, or "
             f"over {FARTHEST_MM} mm from the origin. Give x, y and z in mm, in the scans' space."
         )
-    for rows in repeats(dict(enumerate(map(tuple, points)))):
+    if alike := repeats(dict(enumerate(map(tuple, points)))):
+        lines = some(table.lines[k] for k in alike[0])
         raise VoxfcError(
-            f"{table.path}, lines {some(table.lines[k] for k in rows)}: the coordinates are the "
-            "same. Keep one of these rows."
+            f"{table.path}, lines {lines}: the coordinates are the same. Keep one of these rows."
         )
     return points
 

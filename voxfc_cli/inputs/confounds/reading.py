@@ -11,7 +11,15 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.confounds.realignment import MOTION, by_file_name, by_header, displacement
 from voxfc_cli.inputs.sources import first_bytes, read_text
-from voxfc_cli.inputs.tables import ZIP_MAGIC, Table, column_name, is_number, numbers, read_table
+from voxfc_cli.inputs.tables import (
+    SPREADSHEET_ERROR,
+    ZIP_MAGIC,
+    Table,
+    column_name,
+    is_number,
+    numbers,
+    read_table,
+)
 
 DISPLACEMENT = "framewise_displacement"
 HASH = re.compile(r"_hash_[a-z0-9+]+$")  # ends each heading in XCP-D's multiverse layout
@@ -94,7 +102,7 @@ def _bare_rows(text: str) -> list[tuple[int, list[str]]]:
 
 def _is_comment(line: str) -> bool:
     """Return whether a line starts with #, other than in a spreadsheet's error such as #N/A."""
-    return bool(re.match(r'[ \t"]*#(?!N/A|[A-Z/0]+[!?])', line))
+    return bool(re.match(rf'[ \t"]*(?!{SPREADSHEET_ERROR})#', line))
 
 
 def _commented_header(comments: list[str], width: int) -> list[str]:

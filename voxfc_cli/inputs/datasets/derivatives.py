@@ -12,7 +12,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from voxfc_cli.errors import VoxfcError, counted, some, suggestion
-from voxfc_cli.inputs.bids import FORMS, OF_SERIES, SERIES_ENDING, acquisition, differing, entities
+from voxfc_cli.inputs.bids import (
+    FORMS,
+    OF_SERIES,
+    SERIES_ENDING,
+    acquisition,
+    atlas_in,
+    differing,
+    entities,
+)
 from voxfc_cli.inputs.confounds.denoised import joined_from, sources_of, stated_tr
 from voxfc_cli.inputs.images.formats import open_image, partner
 from voxfc_cli.inputs.images.region_series import open_series
@@ -90,7 +98,7 @@ class Derivative:
     @property
     def atlas(self) -> str:
         """The atlas that region series are of, or "" for any other file."""
-        return self.entities.get("seg") or self.entities.get("atlas", "")
+        return atlas_in(self.bold.name)
 
     def beside(self, *endings: str, in_its_space: bool = False) -> Path | None:
         """Return the file of the same run that has one of these endings, or None.
@@ -231,6 +239,12 @@ def lost_runs(
     return [scan for name, scan in lost.items() if name not in taken]
 
 
+def _fmriprep_scans(folder: Path) -> list[Derivative]:
+    """Return the preprocessed scans in an fMRIPrep folder, as volumes and on surfaces."""
+    found = _find_scans(folder, FMRIPREP_FOLDERS, VOLUME_ENDINGS + SURFACE_ENDINGS)
+    return [scan for scan in found if scan.entities.get("desc", "preproc") == "preproc"]
+
+
 def _fmriprep_cells(scan: Derivative) -> dict[str, Path | None]:
     """Return the scan's mask and confounds by column. A surface scan has no mask column."""
     mask = {} if scan.is_surface else {"mask": scan.beside(*MASK_ENDINGS, in_its_space=True)}
@@ -260,8 +274,7 @@ def find_fmriprep(folder: Path, choices: Choices) -> Found:
 
     A pair of hemispheres is one scan, which is listed under its left file.
     """
-    every = _find_scans(folder, FMRIPREP_FOLDERS, VOLUME_ENDINGS + SURFACE_ENDINGS)
-    every = [scan for scan in every if scan.entities.get("desc", "preproc") == "preproc"]
+    every = _fmriprep_scans(folder)
     if not every:
         raise VoxfcError(
             f"{folder} has no sub-*/[ses-*/]func/*_desc-preproc_bold.nii.gz, *_bold.dtseries.nii "
@@ -493,8 +506,7 @@ def _of_one_atlas(folder: Path, atlas: str | None) -> list[Derivative]:
 def is_from_xcpd(folder: Path) -> bool:
     """Return whether a folder has XCP-D's outputs, and not fMRIPrep's. It must have just one's."""
     denoised = _find_scans(folder, XCPD_FOLDERS, DENOISED_ENDINGS) or _xcpd_series(folder)
-    others = _find_scans(folder, FMRIPREP_FOLDERS, VOLUME_ENDINGS + SURFACE_ENDINGS)
-    others = [scan for scan in others if scan.entities.get("desc", "preproc") == "preproc"]
+    others = _fmriprep_scans(folder)
     if denoised and others:
         raise VoxfcError(
             f"{folder} has the outputs of both fMRIPrep and {XCPD}. Name the folder of one: "

@@ -1,5 +1,6 @@
 """Which of a scan's voxels are brain, and their mean series, which is the global signal."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -34,7 +35,7 @@ def brain_voxels(image: AnyImage, mask: AnyImage | None, volumes: Array) -> tupl
     voxels = np.arange(np.prod(image.grid.shape))
     if mask is not None:
         voxels = voxels[in_mask(mask, voxels)]
-    sample = volumes[:: -(-len(volumes) // SAMPLED_VOLUMES)]
+    sample = volumes[:: math.ceil(len(volumes) / SAMPLED_VOLUMES)]
     values = image.read_voxels(voxels, sample)
     varies = holds_data(values)
     voxels, values = voxels[varies], values[:, varies].astype(float)
@@ -62,7 +63,7 @@ def global_signal(image: AnyImage, mask: AnyImage | None, volumes: Array) -> tup
     voxels, means = brain_voxels(image, mask, volumes)
     if not len(voxels):
         return np.zeros(len(volumes)), 0
-    parts, signal = -(-len(volumes) * len(voxels) // VALUES_AT_ONCE), []
+    parts, signal = math.ceil(len(volumes) * len(voxels) / VALUES_AT_ONCE), []
     for part in np.array_split(volumes, min(parts, len(volumes))):
         for values in image.read_voxels(voxels, part):
             changes = values - means  # so that a voxel with a gap does not move the mean

@@ -17,7 +17,7 @@ from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.inputs.images.base import Image
 from voxfc_cli.inputs.images.spaces import Placed
 from voxfc_cli.inputs.sources import repeats
-from voxfc_cli.inputs.tables import MISSING, Row, readings
+from voxfc_cli.inputs.tables import MISSING, SPREADSHEET_ERROR, Row, readings
 
 LAYOUT = "Give a row of numbers for each volume, and a column for each region."
 FEWEST_RISING_LABELS = 10
@@ -70,7 +70,7 @@ def _is_data(cells: list[str]) -> bool:
 
 def _is_comment(cells: list[str]) -> bool:
     """Return whether a row starts with #, other than in a spreadsheet's error such as #N/A."""
-    return cells[0].startswith("#") and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", cells[0])
+    return cells[0].startswith("#") and not re.fullmatch(SPREADSHEET_ERROR, cells[0])
 
 
 def _rows(path: Path) -> list[Row]:
