@@ -24,6 +24,7 @@ READY := $(if $(filter file,$(origin VOXFC)),$(INSTALLED))
 RUN = $(VOXFC) run "$$CONFIG" $(if $(OVERWRITE),--overwrite)
 # `make -jN` cuts a stage into N shards. Without -j, one process uses every CPU.
 SHARDS ?= $(or $(patsubst -j%,%,$(filter -j%,$(MAKEFLAGS))),1)
+IN_SHARDS = $(MAKE) STAGE=$@ SHARDS=$(SHARDS) $(addprefix shard-,$(shell seq $(SHARDS)))
 
 MAKEFLAGS += --no-print-directory
 .PHONY: help setup demo test lint all extract estimate-cov regress report config abide study \
@@ -75,14 +76,16 @@ config: $(READY)
 extract: config
 estimate-cov: extract
 extract estimate-cov:
-	@$(if $(filter 1,$(SHARDS)),$(RUN) --stage $@,$(MAKE) STAGE=$@ SHARDS=$(SHARDS) $(addprefix shard-,$(shell seq $(SHARDS))))
+	+@$(if $(filter 1,$(SHARDS)),$(RUN) --stage $@,$(IN_SHARDS))
 
 shard-%: FORCE
 	@$(RUN) --stage $(STAGE) --shard $*/$(SHARDS) --jobs 1
 
 regress: estimate-cov
+	+@$(if $(filter 1,$(SHARDS)),,$(IN_SHARDS))
+	@$(RUN) --stage $@
+
 report: regress
-regress report:
 	@$(RUN) --stage $@
 
 all: report

@@ -15,7 +15,7 @@ from voxfc_cli import api, settings
 FUNCTIONS = {
     "extract": ("manifest", "out", settings.ExtractSettings, settings.ExtractShare),
     "estimate_cov": ("run", "", settings.CovarianceSettings, settings.CovarianceShare),
-    "regress": ("run", "", settings.RegressSettings, settings.Execution),
+    "regress": ("run", "", settings.RegressSettings, settings.RegressShare),
     "run": ("config", "", settings.Execution),
     "connectomes": ("run", "out", settings.ConnectomeSettings),
     "merge": ("runs", "out", settings.MergeSettings),

@@ -346,10 +346,14 @@ def regress(
     leave_out_fit: _Texts = (),
     name: str = "default",
     seed: int = 0,
+    shard: str | None = None,
     jobs: int | None = None,
     overwrite: bool = False,
 ) -> "pd.DataFrame":
-    """Estimate the effects of the formula's terms, and return the table of coefficients."""
+    """Estimate the effects of the formula's terms, and return the table of coefficients.
+
+    With `shard` the table is empty. The call without it that gathers the shards returns it whole.
+    """
     given = locals()
     from voxfc_cli.run.folder import RunFolder
 
@@ -358,13 +362,17 @@ def regress(
     given["networks"] = _networks(networks, folder.tables_folder)
     given["pairs"] = _pairs(pairs, folder.tables_folder)
     given["covariates"] = _as_file(covariates, "covariates", folder.tables_folder)
-    settings, execution = _take(_settings.RegressSettings, given), _take(_settings.Execution, given)
+    settings, share = _take(_settings.RegressSettings, given), _take(_settings.RegressShare, given)
+    import pandas as pd
+
     from voxfc_cli.design.matrix import refuse_numbered_categories
-    from voxfc_cli.stages.regress import regress as stage
+    from voxfc_cli.stages import regress as stage
 
     refuse_numbered_categories(covariates, settings.formula)
-
-    return _coefficients(stage(_path(run, "run"), settings, execution))
+    if share.shard is not None:
+        stage.regress_shard(folder.path, settings, share.shard, share)
+        return pd.DataFrame()
+    return _coefficients(stage.regress(folder.path, settings, share))
 
 
 @_checking

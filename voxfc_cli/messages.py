@@ -42,17 +42,29 @@ def each_warning_once() -> Iterator[None]:
         _given.reset(token)
 
 
+def describe_time(seconds: float) -> str:
+    """Round a duration to what is worth saying of an estimate.
+
+    >>> describe_time(12), describe_time(200), describe_time(9000)
+    ('12 s', '3 min', '2.5 h')
+    """
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
 def progress(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
-    """Pass items through, showing a bar on a terminal and an occasional line in a log."""
+    """Pass items through, showing the time left in a terminal's bar or in a log's odd line."""
     if total > 1 and sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import track
 
         yield from track(items, label, total, console=Console(stderr=True), transient=True)
         return
-    last = time.monotonic()
+    started = last = time.monotonic()
     for done, item in enumerate(items, 1):
-        if time.monotonic() - last > LOG_INTERVAL_SECONDS:
-            say(f"{label}: {done:,} of {total:,}")
-            last = time.monotonic()
+        if done < total and (now := time.monotonic()) - last > LOG_INTERVAL_SECONDS:
+            left = describe_time((now - started) * (total - done) / done)
+            say(f"{label}: {done:,} of {total:,}, about {left} left")
+            last = now
         yield item

@@ -1,13 +1,16 @@
-"""Running independent tasks in worker processes, each with one BLAS thread."""
+"""Running independent tasks in worker processes or threads, each with one BLAS thread."""
 
 import ctypes
 import os
+import random
 import signal
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
     from multiprocessing.connection import Connection
 
 LONGEST_WAIT_SECONDS = 60
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Where Slurm, SGE, Torque, PBS Pro and LSF say how many CPUs a job has
 ALLOCATIONS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "NCPUS", "LSB_DJOB_NUMPROC")
@@ -44,6 +48,46 @@ def run_tasks(
     if workers > 1:
         return progress(_in_workers(function, tasks, workers), len(tasks), label)
     return progress(_in_this_process(function, tasks), len(tasks), label)
+
+
+def in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], jobs: int | None, label: str
+) -> Iterator[Result]:
+    """Yield `function(item)` for each item, in order, showing progress under `label`.
+
+    This is for work in numpy or Arrow, which runs outside Python's lock. Threads start at once and
+    share their data. Only a few results are made ahead of the caller, so they may be large. The
+    caller limits BLAS, with `one_blas_thread`.
+    """
+    threads = min(jobs or default_jobs(), len(items))
+    results = _ahead(function, items, threads) if threads > 1 else map(function, items)
+    return progress(results, len(items), label)
+
+
+def _ahead(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> Iterator[Result]:
+    pool, waiting = ThreadPoolExecutor(threads), deque[Future[Result]]()
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def shuffled(items: Iterable[Item]) -> list[Item]:
+    """Return the items in an order that no other process has.
+
+    Shards that fill one cache at the same time then share its tasks, if each task first looks
+    whether it has been done.
+    """
+    order = list(items)
+    random.SystemRandom().shuffle(order)
+    return order
 
 
 @contextmanager
@@ -108,11 +152,12 @@ def one_blas_thread() -> Iterator[None]:
 
 def keep_freed_memory() -> None:
     """Have glibc reuse the memory of large temporaries, instead of mapping it afresh each time."""
-    trim_threshold, mmap_threshold = -1, -3
+    trim_threshold, mmap_threshold, most_arenas = -1, -3, -8
     with suppress(OSError, AttributeError):  # another C library, which needs no such hint
         library = ctypes.CDLL("libc.so.6")
         library.mallopt(mmap_threshold, 32 << 20)
         library.mallopt(trim_threshold, 256 << 20)
+        library.mallopt(most_arenas, 1)  # a thread's own arena would heed neither
 
 
 def _in_this_process(

@@ -1,6 +1,7 @@
 """What an analysis returns: its tables, and the overview that is printed and reported."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -184,17 +185,50 @@ class Section:
 
 
 @dataclass(frozen=True)
+class LongTable:
+    """A table that is made a piece at a time, since it may be too long to hold.
+
+    Attributes:
+        n_parts: How many parts it has, such as pairs.
+        rows_per_part: The rows of each.
+        take: Gives the rows of some consecutive parts.
+    """
+
+    n_parts: int
+    rows_per_part: int
+    take: Callable[[slice], "pd.DataFrame"]
+
+    @classmethod
+    def of(cls, frame: "pd.DataFrame") -> "LongTable":
+        """Return a table that is whole already, with each row as a part."""
+        return cls(len(frame), 1, lambda rows: frame.iloc[rows])
+
+    def changed(self, change: Callable[["pd.DataFrame"], "pd.DataFrame"]) -> "LongTable":
+        """Return the table with a change that is made to each piece."""
+        return LongTable(self.n_parts, self.rows_per_part, lambda parts: change(self.take(parts)))
+
+    def pieces(self, rows: int) -> list[slice]:
+        """Divide the parts into pieces of about this many rows. There is at least one piece."""
+        step = max(rows // self.rows_per_part, 1) if self.rows_per_part else self.n_parts
+        return [slice(start, start + step) for start in range(0, max(self.n_parts, 1), step)]
+
+    def whole(self) -> "pd.DataFrame":
+        """Return all the rows."""
+        return self.take(slice(None))
+
+
+@dataclass(frozen=True)
 class Results:
     """Everything that an analysis found.
 
     Attributes:
         tables: By the name of their file.
-        matrices: Region × region tables, by their method, term and quantity.
+        matrices: What makes each region × region table, by its method, term and quantity.
         scales: The name of each method's scale.
         overview: The counts, the primary method, the notes and the warnings.
     """
 
-    tables: dict[str, "pd.DataFrame"]
-    matrices: dict[tuple[str, str, str], "pd.DataFrame"]
+    tables: dict[str, LongTable]
+    matrices: dict[tuple[str, str, str], Callable[[], "pd.DataFrame"]]
     scales: dict[str, str]
     overview: Overview

@@ -22,6 +22,7 @@ from pydantic import (
 from voxfc_cli.errors import VoxfcError, suggestion
 
 DEFAULT_SEED = 0
+MOST_TASKS = 1000  # in a job array
 MAX_DISTANCE_MM = 50
 DISATTENUATED_MM = 6.0  # its distance where none is given
 NBS_THRESHOLD = 3.1
@@ -518,6 +519,16 @@ class Execution(Settings):
     overwrite: bool = Field(False, description="Replace work that was made with other settings.")
 
 
+class RegressShare(Execution):
+    """The part of `regress` that one call does."""
+
+    shard: str | None = Field(
+        None,
+        description="Fit part I of N of the pairs, written I/N and counted from 1. A later call "
+        "without it gathers the parts.",
+    )
+
+
 class Share(Execution):
     """The part of a stage that one call does."""
 
@@ -564,7 +575,12 @@ class MergeSettings(Settings):
 class Resources(Settings):
     """What one stage asks of Slurm."""
 
-    tasks: int = Field(1, ge=1, le=1000, description="Size of the job array.")
+    tasks: int = Field(
+        1,
+        ge=1,
+        le=MOST_TASKS,
+        description="Size of the job array. For regress, a large run has more by default.",
+    )
     cpus: int = Field(1, ge=1, description="CPUs for each task.")
     memory: str = Field("4G", pattern=r"^\d+[KMGT]?$", description="Memory for each task.")
     time: str = Field("01:00:00", pattern=r"^(\d+-)?\d+(:\d+){0,2}$", description="Time limit.")

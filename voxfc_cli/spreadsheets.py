@@ -1,9 +1,7 @@
 """Text tables that a spreadsheet opens without taking any cell for a formula."""
 
 import re
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -16,14 +14,14 @@ from voxfc_cli.files import atomic
 ROWS_AT_ONCE = 20_000
 
 
-def write_spreadsheet(path: Path, frame: pd.DataFrame, missing: str = "", threads: int = 1) -> None:
+def write_spreadsheet(path: Path, frame: pd.DataFrame, missing: str = "") -> None:
     """Write a table whole or not at all, in the form that `as_spreadsheet` gives it."""
     with atomic(path) as temporary, temporary.open("wb") as file:
-        file.writelines(as_spreadsheet(frame, path, missing, threads))
+        file.writelines(as_spreadsheet(frame, path, missing))
 
 
 def as_spreadsheet(
-    frame: pd.DataFrame, path: Path, missing: str = "", threads: int = 1
+    frame: pd.DataFrame, path: Path, missing: str = "", heading: bool = True
 ) -> Iterator[bytes]:
     """Yield a table as CSV or TSV, in pieces of UTF-8. Numbers keep every digit.
 
@@ -31,18 +29,13 @@ def as_spreadsheet(
         frame: The table, whose index is left out.
         path: The file that it is meant for. The suffix .csv gives commas, and any other tabs.
         missing: The text of a missing value.
-        threads: How many pieces are converted at once.
+        heading: Whether to start with the columns' names.
     """
     separator = "," if path.suffix.lower() == ".csv" else "\t"
-    yield (separator.join(as_cell(str(k), separator) for k in frame.columns) + "\n").encode()
-    with ThreadPoolExecutor(threads) as pool:  # Arrow does this work outside Python's lock
-        waiting: deque[Future[bytes]] = deque()
-        for start in range(0, len(frame), ROWS_AT_ONCE):
-            rows = frame.iloc[start : start + ROWS_AT_ONCE]
-            waiting.append(pool.submit(_lines, rows, separator, missing))
-            if len(waiting) > threads:
-                yield waiting.popleft().result()
-        yield from (piece.result() for piece in waiting)
+    if heading:
+        yield (separator.join(as_cell(str(k), separator) for k in frame.columns) + "\n").encode()
+    for start in range(0, len(frame), ROWS_AT_ONCE):
+        yield _lines(frame.iloc[start : start + ROWS_AT_ONCE], separator, missing)
 
 
 def as_cell(text: str, separator: str = "\t") -> str:

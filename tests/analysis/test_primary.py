@@ -27,30 +27,23 @@ from voxfc_cli.inputs.confounds.cleaning import SETS
 from voxfc_cli.report.content import interval
 from voxfc_cli.simulation.draw import autoregress
 
-
-def statuses(ok, methods=("latent", "disattenuated", "voxel", "roi-mean")):
-    rows = [
-        (0, pair, method, term, "ok" if pair < ok and term == "age" else "weak")
-        for pair in range(20)
-        for method in methods
-        for term in ("Intercept", "age")
-    ]
-    return pd.DataFrame(rows, columns=["roi_a", "roi_b", "method", "term", "status"])
+EVERY = ["latent", "disattenuated", "voxel", "roi-mean"]
 
 
 @pytest.mark.parametrize(
-    ("found", "asked", "expected"),
+    ("n_ok", "methods", "asked", "expected"),
     [
-        (statuses(18), "auto", "latent"),
-        (statuses(17), "auto", "disattenuated"),
-        (statuses(20), "voxel", "voxel"),
-        (statuses(0, ("latent", "voxel", "roi-mean")), "auto", "roi-mean"),
-        (statuses(20, ("roi-mean", "disattenuated")), "auto", "disattenuated"),
-        (statuses(0, ("latent",)), "auto", "latent"),
+        (18, EVERY, "auto", "latent"),
+        (17, EVERY, "auto", "disattenuated"),
+        (20, EVERY, "voxel", "voxel"),
+        (0, ["latent", "voxel", "roi-mean"], "auto", "roi-mean"),
+        (20, ["roi-mean", "disattenuated"], "auto", "disattenuated"),
+        (0, ["latent"], "auto", "latent"),
     ],
 )
-def test_the_rule_reads_only_statuses(found, asked, expected):
-    assert choose_primary(found, ["age"], asked).method == expected
+def test_the_rule_reads_only_statuses(n_ok, methods, asked, expected):
+    is_ok = np.arange(20) < n_ok if "latent" in methods else None
+    assert choose_primary(methods, is_ok, asked).method == expected
 
 
 def test_the_terminal_ends_with_one_screen_however_much_was_asked(finished):

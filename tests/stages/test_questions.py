@@ -1,6 +1,7 @@
 """Curves, planned tests, sizes, subsets and replication, as a user asks for them."""
 
 import shutil
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
@@ -44,8 +45,9 @@ def analysed(monkeypatch):
     kept = []
 
     def keeping(*given):
-        kept.append(analyse(*given))
-        return kept[-1]
+        found = analyse(*given)
+        kept.append(replace(found, tables={k: v.whole() for k, v in found.tables.items()}))
+        return found
 
     def call(z, people, formula, **options):
         matrices = np.zeros((len(z), 6, 6))

@@ -20,7 +20,6 @@ from tests.helpers import (
     table,
     voxfc,
 )
-from voxfc_cli.glm import edges as blocks
 
 KEYS = ["roi_a", "roi_b", "method", "term"]
 
@@ -88,7 +87,7 @@ def test_results_do_not_depend_on_how_the_pairs_are_divided(here, monkeypatch):
     Path("n.csv").write_text("label,network\n" + "".join(f"{k},{k % 3}\n" for k in range(1, 27)))
     words = f"regress run --formula diagnosis --method disattenuated --method roi-mean {QUICK}"
     voxfc(words, "--networks=n.csv")
-    monkeypatch.setattr(blocks, "BLOCK_PAIRS", 64)  # two spans, of four blocks and of two
+    monkeypatch.setattr("voxfc_cli.glm.passes.MOST_PAIRS", 64)
     voxfc(words, "--networks=n.csv", "--name=divided")
     assert table().p_fwer.notna().sum() > 256
     for name in ("coefficients", "networks", "components", "component_edges", "omnibus"):

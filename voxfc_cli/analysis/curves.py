@@ -122,7 +122,7 @@ def _people_table(fitted: Fitted, curves: list[Curve], fit: Effects) -> pd.DataF
     design, method = fitted.design, METHODS[fitted.checked_method]
     leading = np.argsort(fitted.p, axis=0, kind="stable")[:LEADING_PAIRS]
     places = np.intersect1d(leading, fitted.featured)
-    [block] = fitted.edge_fits.data[fitted.primary].take(places).blocks(len(places))
+    block = fitted.edge_fits.data[fitted.primary].take(places).read()
     residuals = np.full((len(places), len(design.observations)), np.nan)
     for pairs, _, counts, _, function in solutions(
         method, block.statistics, block.signals, fitted.plan

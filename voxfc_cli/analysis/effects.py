@@ -1,6 +1,7 @@
 """From a study's statistics to its results. `regress` and `api.effects` both come through here."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,13 @@ import pandas as pd
 from voxfc_cli.analysis.conclusion import conclusion
 from voxfc_cli.analysis.curves import curves_section
 from voxfc_cli.analysis.networks import (
+    MotionTests,
+    NetworkPlan,
     network_section,
     plan_networks,
     regions_table,
-    tests_with_motion,
 )
-from voxfc_cli.analysis.remarks import left_out_notes, name_noisy_regions, status_warnings
+from voxfc_cli.analysis.remarks import NoisyRegions, left_out_notes, status_warnings
 from voxfc_cli.analysis.replication import Earlier, replication_section
 from voxfc_cli.analysis.tables import (
     ResultTables,
@@ -25,12 +27,12 @@ from voxfc_cli.analysis.tables import (
 )
 from voxfc_cli.arrays import Array
 from voxfc_cli.checks.distance import Distances, profile_table
-from voxfc_cli.checks.findings import findings_section
-from voxfc_cli.checks.motion import motion_section
+from voxfc_cli.checks.findings import findings_table, fit_with_mean_fc
+from voxfc_cli.checks.motion import fit_motion, motion_section
 from voxfc_cli.checks.noise import homogeneity_shifts, homogeneity_warnings, spread_warnings
 from voxfc_cli.checks.refits import MOST_NAMED_PAIRS, Fitted
 from voxfc_cli.checks.sites import site_section
-from voxfc_cli.connectivity.statistics import ScanStatistics, Statistics
+from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design
@@ -41,18 +43,21 @@ from voxfc_cli.design.plan import (
     support_warnings,
     tests_of,
 )
-from voxfc_cli.glm.edges import EdgeFits, StepOne, fit_edges, sharing
+from voxfc_cli.glm.edges import EdgeFits, StepOne, fit_edges
+from voxfc_cli.glm.effects import Status
 from voxfc_cli.glm.methods import METHODS, drawing_on
+from voxfc_cli.glm.passes import Passes
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.inputs.atlases.networks import Networks
 from voxfc_cli.results import (
     Caution,
     LeftOut,
+    LongTable,
     Overview,
+    Primary,
     Results,
     Section,
     is_significant,
-    with_joint_tests,
 )
 from voxfc_cli.settings import RegressSettings
 
@@ -79,8 +84,13 @@ class Analysis:
     earlier: Earlier | None = None
 
     def plan_of(self, design: Design) -> Plan:
-        """Return the plan of a design of these rows, with its resamples and permutations."""
+        """Return the plan of a design of these rows."""
         return make_plan(design, self.settings, len(self.edges.pairs), self.groups, self.own_fits)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The plan of the analysis's own design."""
+        return self.plan_of(self.design)
 
 
 @dataclass(frozen=True)
@@ -106,9 +116,7 @@ def _participants(
     result_tables: ResultTables, edges: Edges, edge_fits: EdgeFits, places: Array
 ) -> pd.DataFrame:
     """Tabulate each row's own statistics of the pairs at these places, from both sources."""
-    found: dict[str, Statistics] = {}
-    for methods, data in sharing(edge_fits.data):
-        found |= dict.fromkeys(methods, data.statistics.take(places).read())
+    found = {method: data.statistics.take(places).read() for method, data in edge_fits.data.items()}
     order = ["disattenuated", "noise-matched", *drawing_on("scans", found), *found]
     statistics = next(found[method] for method in order if method in found)
     if on_fits := drawing_on("fits", found):
@@ -137,111 +145,143 @@ def _warnings(
     return [caution.text for caution in found]
 
 
+def _fit_methods(
+    analysis: Analysis, measured: Measurements, passes: Passes, jobs: int | None
+) -> tuple[Fitted, Primary, NetworkPlan]:
+    """Fit the pairs of `passes` by every method, and choose the one to lead with."""
+    settings, edges, design = analysis.settings, analysis.edges, analysis.design
+    methods, plan = settings.methods, analysis.plan.drawn()
+    summed = tests_of(design, ["Intercept", *design.terms_of_interest])
+    networks = plan_networks(edges, summed, plan, analysis.networks, settings, len(methods))
+    edge_fits = fit_edges(
+        methods,
+        edges.pairs,
+        measured.scans,
+        measured.distances.of_method,
+        measured.step_one,
+        plan,
+        networks.definition,
+        passes,
+        jobs,
+    )
+    latent_is_ok = None
+    if "latent" in methods:
+        asked = [c.name for c in design.contrasts if c.kind == "coefficient" and not c.nuisance]
+        places = list(tests_of(design, asked).values()) or [0]
+        latent_is_ok = (edge_fits.effects["latent"].status[:, places] == Status.OK).all(axis=1)
+    primary = choose_primary(methods, latent_is_ok, settings.primary)
+    fitted = Fitted(
+        settings, analysis.covariates, design, edges, plan, edge_fits, primary.method, passes, jobs
+    )
+    return fitted, primary, networks
+
+
+def fit_shard(analysis: Analysis, measured: Measurements, passes: Passes, jobs: int | None) -> None:
+    """Make every pass that `analyse` makes over all the pairs, for a shard's own pairs alone.
+
+    The checks are of the method that would lead if these were all the pairs.
+    """
+    fitted = _fit_methods(analysis, measured, passes, jobs)[0]
+    fit_motion(fitted, MotionTests(fitted, analysis.plan_of, analysis.networks).fit)
+    fit_with_mean_fc(fitted)
+
+
 def _checks(
     analysis: Analysis, fitted: Fitted, scans: ScanStatistics | None, leading: pd.DataFrame
 ) -> list[Section]:
     """Hold the primary method's effects against motion, sites, local noise and single people."""
-    motion, adjusted = motion_section(fitted, analysis.centres)
+    motion_tests = MotionTests(fitted, analysis.plan_of, analysis.networks)
+    motion, warnings = fit_motion(fitted, motion_tests.fit)
+    sections = [Section(motion_tests.take_tables(), warnings=warnings)]
+    if motion:
+        sections.append(motion_section(fitted, motion, analysis.centres))
+    with_mean_fc, notes = fit_with_mean_fc(fitted)
     significant = np.zeros(fitted.p.shape, dtype=bool)
     for k, term in enumerate(fitted.terms):
-        significant[:, k] = is_significant(leading[leading.term == term])
-    further = Section(warnings=spread_warnings(fitted))
+        significant[:, k] = is_significant(leading)[leading.term == term]
+    checks = findings_table(
+        fitted, significant, scans, motion.adjusted if motion else None, with_mean_fc
+    )
+    further = Section({"checks": checks}, notes=notes, warnings=spread_warnings(fitted))
     if (profile := profile_table(fitted, scans)) is not None:
         further.tables["profile"] = profile
-    if adjusted and adjusted.design is not fitted.design and len(significant) > 1:
-        plan = analysis.plan_of(adjusted.design)
-        further.tables.update(tests_with_motion(fitted, adjusted, plan, analysis.networks))
     if len(fitted.named) > MOST_NAMED_PAIRS:
         further.notes.append(
             f"The profile, the curves and the sites have only the {MOST_NAMED_PAIRS:,} named "
             "pairs with the lowest p."
         )
-    findings = findings_section(fitted, significant, scans, adjusted)
-    return [motion, site_section(fitted), findings, further]
+    return [*sections, site_section(fitted), further]
 
 
-def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Results:
+def _finished(table: pd.DataFrame, primary: str, noisy: NoisyRegions) -> pd.DataFrame:
+    """Mark the primary method's rows of a table, and name any regions that are too noisy."""
+    if "method" in table:
+        table = table.assign(primary=table.method == primary)
+    return noisy.named_in(table)
+
+
+def analyse(
+    analysis: Analysis, measured: Measurements, jobs: int | None, passes: Passes | None = None
+) -> Results:
     """Estimate the effects by every method, choose the one to lead with, and check it.
 
     Args:
         analysis: What is asked.
         measured: The statistics, with a row for each of the design's observations.
-        jobs: Worker processes, or None for all the CPUs. No result depends on it.
+        jobs: Threads, or None for all the CPUs. No result depends on it.
+        passes: Gives what shards have fitted already, if any have.
     """
     settings, edges, design = analysis.settings, analysis.edges, analysis.design
     methods, terms = settings.methods, design.terms_of_interest
     scans, distances, of_region = measured.scans, measured.distances, analysis.networks.of_region
 
-    # Fit every pair.
-    plan = analysis.plan_of(design)
-    summed = tests_of(design, ["Intercept", *terms])
-    networks = plan_networks(edges, summed, plan, analysis.networks, settings, len(methods))
-    edge_fits = fit_edges(
-        methods,
-        edges.pairs,
-        scans,
-        distances.of_method,
-        measured.step_one,
-        plan,
-        networks.definition,
-        jobs,
-    )
+    # Fit every pair, and find where the effects lie.
+    passes = passes or Passes([range(len(edges.pairs))])
+    fitted, primary, networks = _fit_methods(analysis, measured, passes, jobs)
+    plan, edge_fits, effects = fitted.plan, fitted.edge_fits, fitted.edge_fits.effects
+    of_networks = network_section(edges, plan, edge_fits, networks)
+    edge_fits.network_sums.clear()  # which hold every edge that passed in any draw
     shifts = homogeneity_shifts(_homogeneity(measured), plan)
     result_tables = ResultTables(
         edges,
         design,
         analysis.groups,
-        edge_fits.effects,
+        effects,
         shifts,
         distances.of_method,
         settings.equivalence,
-    )
-    coefficients, joint = result_tables.coefficients, result_tables.joint_tests
-    tests = with_joint_tests(
-        coefficients[coefficients.term.isin(terms)], joint[joint.term.isin(terms)]
+        jobs,
     )
 
-    # Choose the primary method, find where its effects lie, and check them.
-    asked = [c.name for c in design.contrasts if c.kind == "coefficient" and not c.nuisance]
-    primary = choose_primary(coefficients, asked, settings.primary)
-    leading = tests[tests.method == primary.method]
-    fitted = Fitted(
-        settings, analysis.covariates, design, edges, plan, edge_fits, primary.method, jobs
-    )
-    sections = _checks(analysis, fitted, scans, leading)
-    sections += [network_section(edges, plan, edge_fits, networks), curves_section(fitted)]
+    # Check the primary method's effects.
+    tests = partial(result_tables.tests, jobs=jobs)
+    leading = tests(primary.method)
+    sections = [*_checks(analysis, fitted, scans, leading), of_networks, curves_section(fitted)]
     if analysis.earlier:
         sections.append(replication_section(analysis.earlier, fitted, tests, analysis.centres))
 
-    tables = {
-        "coefficients": coefficients,
-        "contrasts": result_tables.contrasts(),
-        "fitted": result_tables.fitted(),
-        "joint_tests": joint,
-        "regions": regions_table(edges, of_region, analysis.centres),
-    }
+    tables = {"regions": regions_table(edges, of_region, analysis.centres)}
     general, notes = design.warnings + support_warnings(design, plan), list(distances.notes)
     for section in sections:
         tables |= section.tables
         general += section.warnings
         notes += section.notes
     tables["significant"] = significant_table(leading, terms, of_region, tables["checks"])
-    for table in tables.values():
-        if "method" in table:
-            table["primary"] = table.method == primary.method
-        if scans:
-            name_noisy_regions(table, edges, scans, distances.of_method, plan)
-    if (agreement := agreement_table(edge_fits.effects, networks.terms)) is not None:
+    noisy = NoisyRegions(edges, scans, distances.of_method, plan)
+    finish = partial(_finished, primary=primary.method, noisy=noisy)
+    tables = {name: finish(table) for name, table in tables.items()}
+    if (agreement := agreement_table(effects, networks.terms)) is not None:
         tables["agreement"] = agreement
     saved = edges.saved(settings.save_y)
     tables["participants"] = _participants(result_tables, edges, edge_fits, saved)
     tables["left_out"] = left_out_table(design, analysis.covariates.set_aside, measured.left_out)
-    own = coefficients[coefficients.method == primary.method]
-    if (paired := paired_table(design, next(iter(edge_fits.data.values())), own)) is not None:
+    data = edge_fits.data[next(iter(edge_fits.data))]
+    if (paired := paired_table(design, data, effects[primary.method])) is not None:
         tables["paired"] = paired
 
     cautions = measured.warnings + distances.warnings
-    cautions += status_warnings(coefficients, len(edges.pairs))
+    coefficients = tests_of(design, [c.name for c in design.contrasts if c.kind == "coefficient"])
+    cautions += status_warnings(effects, coefficients, edges, noisy)
     overview = Overview(
         n_pairs=len(edges.pairs),
         n_participants=design.n_participants,
@@ -269,4 +309,6 @@ def analyse(analysis: Analysis, measured: Measurements, jobs: int | None) -> Res
     }
     overview = overview.with_(conclusions=conclusions)
     scales = {method: METHODS[method].scale.name for method in methods}
-    return Results(tables, result_tables.matrices(), scales, overview)
+    every = {name: table.changed(finish) for name, table in result_tables.long_tables().items()}
+    every |= {name: LongTable.of(table) for name, table in tables.items()}
+    return Results(every, result_tables.matrices(), scales, overview)

@@ -4,6 +4,7 @@
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 from math import comb
@@ -13,12 +14,13 @@ import pandas as pd
 from scipy import special
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.checks.refits import Adjusted, Fitted
+from voxfc_cli.checks.refits import Fitted
 from voxfc_cli.design.edge_table import edge_columns
 from voxfc_cli.design.edges import Edges
+from voxfc_cli.design.matrix import Design
 from voxfc_cli.design.plan import tests_of
 from voxfc_cli.errors import counted, some
-from voxfc_cli.glm.edges import EdgeFits, fit_methods
+from voxfc_cli.glm.edges import EdgeFits
 from voxfc_cli.glm.effects import Effects
 from voxfc_cli.glm.networks import NetworkDefinition, find_components, network_effects, omnibus
 from voxfc_cli.glm.plan import Plan
@@ -249,36 +251,41 @@ def network_section(
     return section
 
 
-def tests_with_motion(
-    fitted: Fitted, adjusted: Adjusted, plan: Plan, networks: Networks
-) -> dict[str, pd.DataFrame]:
-    """Return the primary method's tests of many pairs once more, with motion in the model.
+class MotionTests:
+    """The primary method's tests of many pairs once more, with motion in the model.
 
     Args:
         fitted: The analysis.
-        adjusted: Its fit with motion in the model.
-        plan: The whole plan of that design.
+        plan_of: Gives the whole plan of a design of its rows.
         networks: Each region's network.
-
-    Returns:
-        The tables of `network_section`, with "motion_" before their names.
     """
-    edges, method, data = fitted.edges, fitted.checked_method, fitted.edge_fits.data[fitted.primary]
-    terms = tests_of(adjusted.design, adjusted.terms)
-    # The other joint tests are dropped, since that of the sites is slow.
-    joint = list(filter(plan.is_joint, terms.values()))
-    moved = {k: k for k in terms.values()} | {
-        k: j for j, k in enumerate(joint, len(plan.contrasts))
-    }
-    plan = replace(
-        plan,
-        refit=False,
-        joint=[np.array(plan.members(k)) for k in joint],
-        permuted=[moved[k] for k in terms.values() if k in plan.permuted],
-    ).drawn()
-    terms = {term: moved[k] for term, k in terms.items()}
-    own = plan_networks(edges, terms, plan, networks, fitted.settings, 1)
-    effects, sums = fit_methods([method], data, plan, own.definition, fitted.jobs)[method]
-    edge_fits = replace(fitted.edge_fits, effects={method: effects}, network_sums={method: sums})
-    tables = network_section(edges, plan, edge_fits, own).tables
-    return {f"motion_{name}": table for name, table in tables.items()}
+
+    def __init__(
+        self, fitted: Fitted, plan_of: Callable[[Design], Plan], networks: Networks
+    ) -> None:
+        self._fitted, self._plan_of, self._networks = fitted, plan_of, networks
+        self._made: tuple[Plan, EdgeFits, NetworkPlan] | None = None
+
+    def fit(self, design: Design, terms: list[str]) -> Effects:
+        """Return the effects of these terms in the design with motion, and make its draws too.
+
+        There are no draws if that design is the analysis's own, or if there is only one pair.
+        """
+        fitted, method = self._fitted, self._fitted.checked_method
+        if design is fitted.design or len(fitted.edges.pairs) < 2:
+            return fitted.effects_in(design, terms, "with motion")
+        plan, places = self._plan_of(design).only_permuted(list(tests_of(design, terms).values()))
+        plan, summed = plan.drawn(like=fitted.plan), dict(zip(terms, places, strict=True))
+        own = plan_networks(fitted.edges, summed, plan, self._networks, fitted.settings, 1)
+        found = fitted.fit_again("with motion, permuted", plan, own.definition)
+        effects, sums = {method: found.effects}, {method: found.sums}
+        self._made = plan, replace(fitted.edge_fits, effects=effects, network_sums=sums), own
+        if fitted.plan.refit:  # the draws' own SEs are linearised
+            return fitted.effects_in(design, terms, "with motion")
+        return found.effects.of_tests(places)
+
+    def take_tables(self) -> dict[str, pd.DataFrame]:
+        """Return the tables of `network_section`, named "motion_…", and let go of the draws."""
+        made, self._made = self._made, None
+        tables = network_section(self._fitted.edges, *made).tables if made else {}
+        return {f"motion_{name}": table for name, table in tables.items()}

@@ -1,88 +1,106 @@
 """What an analysis says beside its tables: who was left out, and which estimates are in doubt."""
 
 from collections import defaultdict
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
+from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design
 from voxfc_cli.errors import counted, some
-from voxfc_cli.glm.effects import STATUSES, Status
+from voxfc_cli.glm.effects import STATUSES, Effects, Status
 from voxfc_cli.glm.methods.noise_matched import lowest_reliability
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import Caution
 
-THE_REGION = " The region is "
 
-
-def name_noisy_regions(
-    table: pd.DataFrame,
-    edges: Edges,
-    scans: ScanStatistics,
-    distances: dict[str, float],
-    plan: Plan,
-) -> None:
-    """Add the less reliable region's name to each message that a reliability is too low to match.
+class NoisyRegions:
+    """Names the less reliable region of each pair whose reliability is too low to match.
 
     Args:
-        table: Any table of results. Its column `message` is changed in place, if it has one.
         edges: The pairs of the analysis.
-        scans: Their statistics at every distance.
-        distances: Each method's distance in mm, for a table that has no column of them.
+        scans: Their statistics at every distance, if any method draws on the scans' summaries.
+        distances: Each method's distance in mm.
         plan: The design, which says who is in one group.
     """
-    text = STATUSES[Status.NO_RELIABILITY][1]
-    if "message" not in table or (rows := table[table.message == text]).empty:
-        return
-    labels = pd.Series(0, rows.index)
-    for mm, own in rows.groupby(rows.get("min_distance", lambda _: distances["noise-matched"])):
-        reliability = scans.reliability_by_row(mm)
-        counts = (np.isfinite(reliability) & plan.included).astype(float)
-        lowest = pd.Series(
-            lowest_reliability(np.nan_to_num(reliability), counts, plan), edges.labels
+
+    def __init__(
+        self, edges: Edges, scans: ScanStatistics | None, distances: dict[str, float], plan: Plan
+    ) -> None:
+        self._edges, self._scans, self._distances, self._plan = edges, scans, distances, plan
+        self._lowest = cache(self._lowest_reliability)
+
+    def _lowest_reliability(self, min_distance: float) -> Array:
+        assert self._scans is not None
+        reliability = self._scans.reliability_by_row(min_distance)
+        counts = (np.isfinite(reliability) & self._plan.included).astype(float)
+        return lowest_reliability(np.nan_to_num(reliability), counts, self._plan)
+
+    def names(self, pairs: Array, min_distance: float | None = None) -> list[str]:
+        """Return a name for each of pairs × 2 labels, by default at noise-matched's distance."""
+        mm = self._distances["noise-matched"] if min_distance is None else min_distance
+        first, second = self._lowest(mm)[np.searchsorted(self._edges.labels, pairs.T)]
+        labels = np.where(first < second, pairs[:, 0], pairs[:, 1]).tolist()
+        return [f"{self._edges.names[label]} ({label})" for label in labels]
+
+    def named_in(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return any table of results with the names added to its messages, if it has any."""
+        text = STATUSES[Status.NO_RELIABILITY][1]
+        if "message" not in table or not (is_low := (table.message == text).to_numpy()).any():
+            return table
+        messages = table.message.to_numpy(object, copy=True)
+        pairs = table[["roi_a", "roi_b"]].to_numpy()
+        distances = table.get(
+            "min_distance", pd.Series(self._distances.get("noise-matched"), table.index)
         )
-        labels[own.index] = own.roi_a.where(
-            own.roi_a.map(lowest) < own.roi_b.map(lowest), own.roi_b
-        )
-    texts = {k: f"{text}{THE_REGION}{edges.names[k]} ({k})." for k in labels.unique()}
-    table["message"] = table.message.cat.add_categories(list(texts.values()))
-    table.loc[rows.index, "message"] = labels.map(texts)
+        for mm in distances[is_low].unique():
+            own = is_low & (distances == mm).to_numpy()
+            messages[own] = [f"{text} The region is {name}." for name in self.names(pairs[own], mm)]
+        return table.assign(message=pd.Categorical(messages))
 
 
-def status_warnings(coefficients: pd.DataFrame, n_pairs: int) -> list[Caution]:
-    """Count the pairs that are not `ok`, by their cause, and the resamples that failed."""
-    explained = ("", STATUSES[Status.NO_FIT][1])
-    flagged = coefficients.loc[
-        ~coefficients.message.isin(explained),
-        ["method", "status", "message", "roi_a", "roi_b", "term"],
-    ]
-    # Messages that differ only in the region that they name share a warning.
-    causes = flagged.message.map(lambda text: text.partition(THE_REGION)[0]).astype(str)
-    methods = defaultdict(list)
-    for (method, status, message), rows in flagged.groupby(
-        ["method", "status", causes], observed=True
-    ):
-        named = [text.partition(THE_REGION)[2].removesuffix(".") for text in rows.message.unique()]
-        if any(named):
-            message += f" The {'regions are' if named[1:] else 'region is'} {some(named, 4)}."
-        pairs, terms = len(rows.drop_duplicates(["roi_a", "roi_b"])), rows.term.unique()
-        where = f" ({some(terms, 3)})" if len(terms) < len(coefficients.term.cat.categories) else ""
-        share = f"{pairs:,} of {counted(n_pairs, 'pair')}"
-        methods[f"{status.replace('_', ' ')} for {share}{where}. {message}"].append(method)
-    found = [
+def status_warnings(
+    effects: dict[str, Effects], terms: dict[str, int], edges: Edges, noisy: NoisyRegions
+) -> list[Caution]:
+    """Count the pairs that are not `ok`, by their cause, and the resamples that failed.
+
+    Args:
+        effects: Each method's effects.
+        terms: Every coefficient, with its place among the tests.
+        edges: The pairs of the analysis.
+        noisy: Names the regions whose reliability is too low.
+    """
+    names, places, methods = np.array(list(terms)), list(terms.values()), defaultdict(list)
+    words = list(dict.fromkeys(word for word, _ in STATUSES.values()))
+    for method, found in effects.items():
+        statuses = found.status[:, places]
+        seen = {Status(k) for k in np.unique(statuses)} - {Status.OK, Status.NO_FIT}
+        for status in sorted(seen, key=lambda k: (words.index(STATUSES[k][0]), STATUSES[k][1])):
+            (word, message), has_it = STATUSES[status], statuses == status
+            pairs = edges.pairs[has_it.any(axis=1)]
+            if status == Status.NO_RELIABILITY:
+                named = list(dict.fromkeys(noisy.names(pairs)))
+                message += f" The {'regions are' if named[1:] else 'region is'} {some(named, 4)}."
+            order = np.argsort(has_it.argmax(axis=0), kind="stable")  # by their first pair
+            own = names[order][has_it.any(axis=0)[order]]
+            where = f" ({some(own, 3)})" if len(own) < len(terms) else ""
+            share = f"{len(pairs):,} of {counted(len(edges.pairs), 'pair')}"
+            methods[f"{word.replace('_', ' ')} for {share}{where}. {message}"].append(method)
+    cautions = [
         Caution(names, f"{some(names)} {'are' if names[1:] else 'is'} {text}")
         for text, names in methods.items()
     ]
-    if most := coefficients.n_failed_resamples.max():
+    if most := max(found.failed_resamples[:, places].max() for found in effects.values()):
         text = f"Up to {counted(most, 'resample')} failed for a term"
-        found.append(Caution([], f"{text}; n_failed_resamples has each count."))
-    if most := coefficients.n_clipped.max():
-        name = coefficients.method[coefficients.n_clipped.idxmax()]
-        text = f"{name} clipped up to {counted(most, 'participant')} per pair"
-        found.append(Caution([name], f"{text} to a correlation of ±1."))
-    return found
+        cautions.append(Caution([], f"{text}; n_failed_resamples has each count."))
+    for method, found in effects.items():
+        if most := found.n_clipped.max():
+            text = f"{method} clipped up to {counted(most, 'participant')} per pair"
+            cautions.append(Caution([method], f"{text} to a correlation of ±1."))
+    return cautions
 
 
 def left_out_notes(left_out: pd.DataFrame, design: Design) -> list[str]:

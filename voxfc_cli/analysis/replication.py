@@ -1,5 +1,6 @@
 """Testing the findings of an earlier analysis again, each in the direction that it had there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -85,14 +86,16 @@ def _atlas_warnings(earlier: Earlier, edges: Edges, centres: Array) -> list[str]
     ]
 
 
-def _method(earlier: Earlier, fitted: Fitted, coefficients: pd.DataFrame) -> str:
+def _method(earlier: Earlier, fitted: Fitted) -> str:
     """Return the earlier method if it has estimates here and no other was named to lead."""
-    has_estimates = coefficients.p[coefficients.method == earlier.method].count()
-    return earlier.method if has_estimates and fitted.settings.primary == "auto" else fitted.primary
+    if fitted.settings.primary != "auto" or earlier.method not in fitted.edge_fits.effects:
+        return fitted.primary
+    has_estimates = np.isfinite(fitted.effects_of(earlier.method, fitted.terms).p).any()
+    return earlier.method if has_estimates else fitted.primary
 
 
 def replication_section(
-    earlier: Earlier, fitted: Fitted, tests: pd.DataFrame, centres: Array
+    earlier: Earlier, fitted: Fitted, tests: Callable[[str], pd.DataFrame], centres: Array
 ) -> Section:
     """Return the table `replication`, with a row for each pair and term that was found before.
 
@@ -101,12 +104,11 @@ def replication_section(
     Args:
         earlier: The findings.
         fitted: The analysis of their pairs in the new cohort.
-        tests: Its rows of each pair, method and term.
+        tests: Gives a method's rows of each pair and term of interest.
         centres: A row of x, y and z in mm for each of its regions, or NaN if unknown.
     """
-    method = _method(earlier, fitted, tests)
-    own = tests[(tests.method == method) & tests.term.isin(fitted.terms)]
-    own = own[[*KEYS, "estimate", "se", "df", "p", "n"]].astype({"term": str})
+    method = _method(earlier, fitted)
+    own = tests(method)[[*KEYS, "estimate", "se", "df", "p", "n"]].astype({"term": str})
     table = earlier.findings[["roi_a", "roi_b", "roi_a_name", "roi_b_name", "term"]]
     table = table.assign(method=method, estimate_before=earlier.findings.estimate)
     table = table.merge(own, how="left", on=KEYS).astype({"n": "Int64"})

@@ -1,14 +1,15 @@
 """The tables that people open, made from the edge fits, and the method that leads in them."""
 
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.statistics import Statistics
-from voxfc_cli.design.contrasts import Contrast
 from voxfc_cli.design.edge_table import as_categorical, edge_table
 from voxfc_cli.design.edges import Edges
 from voxfc_cli.design.matrix import Design
@@ -20,15 +21,18 @@ from voxfc_cli.glm.methods import METHODS, at_a_distance
 from voxfc_cli.glm.permutation import family_wise_p
 from voxfc_cli.glm.shrinkage import shrunk_estimates
 from voxfc_cli.inputs.manifest import Scan
-from voxfc_cli.results import CHECKS, LeftOut, Primary, is_significant
+from voxfc_cli.parallel import in_threads
+from voxfc_cli.results import CHECKS, LeftOut, LongTable, Primary, is_significant, with_joint_tests
 from voxfc_cli.significance import benjamini_hochberg, equivalence_p, half_width, t_p
 
-MATRIX_COLUMNS = ("estimate", "se", "p", "q", "p_fwer")
+P_COLUMNS = ("p", "q", "p_fwer")
 SIGNIFICANT_COLUMNS = [
     *("roi_a", "roi_b", "roi_a_name", "roi_b_name", "network_a", "network_b", "method", "term"),
     *("estimate", "se", "ci_low", "ci_high", "p", "q", "p_fwer", "n", "status"),
     *("homogeneity_warning", "estimate_shrunk", "estimate_std"),
 ]
+TEST_COLUMNS = [*SIGNIFICANT_COLUMNS, "df", "q_equivalence"]
+ROWS_AT_ONCE = 30_000
 PAIRS_PER_TERM = 4  # in the table of each person's own correlations
 LEAST_OK_SHARE = 0.9  # of the pairs, for latent to lead
 # The methods that lead otherwise, best first
@@ -38,6 +42,9 @@ FALLBACKS = ("noise-matched", "disattenuated", "roi-mean", "voxel")
 class ResultTables:
     """The tables of every method's effects. Their rows run over pairs, then methods, then terms.
 
+    A table may have millions of rows, so it is made for some pairs at a time. Only the columns that
+    rest on all the pairs, such as q, are worked out at once.
+
     Args:
         edges: The pairs of the analysis.
         design: Its design.
@@ -46,6 +53,7 @@ class ResultTables:
         shifts: Regions × tests, true where homogeneity moves with what is tested.
         distances: The minimum distance in mm of each method that has one.
         margin: That of --equivalence, if it was given.
+        jobs: Threads, or None for all the CPUs.
     """
 
     def __init__(
@@ -57,37 +65,69 @@ class ResultTables:
         shifts: Array,
         distances: dict[str, float],
         margin: float | None,
+        jobs: int | None,
     ) -> None:
-        self._margin = margin
-        self._distances = np.array([distances.get(method, np.nan) for method in effects])
+        self._margin, self._distances, self._shifts = margin, distances, shifts
         self._edges, self._design, self._effects = edges, design, effects
-        self._places = distinct_contrasts(design)[1]
-        self._shifted = shifts[edges.ends[:, 0]] | shifts[edges.ends[:, 1]]
         self._people = [found.participant for found in design.observations]
         self._groups = [groups[person] for person in self._people]
+        self._joint = tests_of(design, design.joint)
+        self._is_exposed = cache(self._noise_can_pass_for)
+        # By their kind, the design's contrasts by their number, each with its place among the tests
+        self._kinds: dict[str, dict[int, int]] = {"coefficient": {}, "contrast": {}, "level": {}}
+        for k, place in enumerate(distinct_contrasts(design)[1]):
+            self._kinds[design.contrasts[k].kind][k] = place
+        tested = self._kinds["coefficient"] | self._kinds["contrast"]
+        self._shrunk = {place for k, place in tested.items() if not design.contrasts[k].nuisance}
+        keys = list(product(effects, {*tested.values(), *self._joint.values()}))
+        self._whole = dict(zip(keys, in_threads(self._over_pairs, keys, jobs, "q"), strict=True))
 
-    def _frame(self, labels: dict[str, list[str]], **columns: Array) -> pd.DataFrame:
+    def _over_pairs(self, key: tuple[str, int]) -> dict[str, Array]:
+        """Return the columns of one method and test that rest on all the pairs."""
+        found, place = self._effects[key[0]], key[1]
+        estimate, se, df = found.estimate[:, place], found.se[:, place], found.df[:, place]
+        columns = {"q": benjamini_hochberg(found.p[:, place])}
+        if place in self._shrunk:
+            columns["estimate_shrunk"] = shrunk_estimates(estimate, se, t_p(estimate, se, df))
+        if self._margin:
+            p = equivalence_p(estimate, se, df, self._margin)
+            columns["q_equivalence"] = benjamini_hochberg(p)
+        return columns
+
+    def _column(self, name: str, method: str, place: int, pairs: slice) -> Array:
+        """Return one method's values of one test: a field of `Effects`, or one made from those."""
+        found = self._effects[method]
+        if name == "p_fwer":
+            own = pairs, place
+            return family_wise_p(found.statistic[own], found.largest[place], found.p[own])
+        if name in vars(found):
+            return np.asarray(vars(found)[name][pairs, place])
+        absent = np.broadcast_to(np.nan, len(found.n))
+        return self._whole[method, place].get(name, absent)[pairs]
+
+    def _field(self, pairs: slice, methods: Sequence[str], places: list[int], name: str) -> Array:
+        """Return pairs × methods × places, or × 1 for a value that a pair has once."""
+        if name in vars(self._effects[methods[0]]):
+            own = [vars(self._effects[method])[name][pairs] for method in methods]
+            return np.stack([v[:, None] if v.ndim == 1 else v[:, places] for v in own], axis=1)
+        found = np.empty((len(self._edges.pairs[pairs]), len(methods), len(places)))
+        for (m, method), (k, place) in product(enumerate(methods), enumerate(places)):
+            found[:, m, k] = self._column(name, method, place, pairs)
+        return found
+
+    def _frame(
+        self, pairs: slice, methods: Sequence[str], labels: dict[str, list[str]], **columns: Array
+    ) -> pd.DataFrame:
         """Lay out columns that broadcast to pairs × methods × terms. `labels` name the terms."""
-        axes, every = [{"method": list(self._effects)}, labels], np.arange(len(self._edges.pairs))
-        return edge_table(self._edges, every, axes, **columns)
+        places = np.arange(*pairs.indices(len(self._edges.pairs)))
+        return edge_table(self._edges, places, [{"method": list(methods)}, labels], **columns)
 
-    def _field(self, name: str, places: list[int] | None = None) -> Array:
-        """Return a field of the effects as pairs × methods × places, or × 1 with no `places`."""
-        stacked = np.stack([getattr(found, name) for found in self._effects.values()], axis=1)
-        return stacked[:, :, None] if places is None else stacked[:, :, places]
-
-    def _of_kind(self, kind: str) -> tuple[list[Contrast], list[int]]:
-        """Return the contrasts of one kind, and their places among the distinct contrasts."""
-        contrasts = self._design.contrasts
-        chosen = [k for k, contrast in enumerate(contrasts) if contrast.kind == kind]
-        return [contrasts[k] for k in chosen], [self._places[k] for k in chosen]
-
-    def _noise_can_pass_for(self, contrast: Contrast, method: str) -> bool:
-        """Return whether this method could take a change in noise for an effect of the contrast.
+    def _noise_can_pass_for(self, number: int, method: str) -> bool:
+        """Return whether a method could take a change in noise for an effect of a contrast.
 
         Methods that divide by λ₁λ₂ allow for noise only where it differs between fits.
         """
-        allowed = METHODS[method].allows_for_noise
+        allowed, contrast = METHODS[method].allows_for_noise, self._design.contrasts[number]
         if contrast.name == "Intercept" or allowed == "scans":
             return False
         included = self._design.included
@@ -95,93 +135,105 @@ class ResultTables:
         column = pd.Series(self._design.matrix[included] @ contrast.weights).round(9)
         return allowed == "nobody" or column.groupby(groups).nunique().max() > 1
 
-    def _p_values(self, places: list[int]) -> dict[str, Array]:
-        """Return the p, q and family-wise p of the tests at these places."""
-        p, p_fwer = self._field("p", places), self._field("statistic", places)
-        for (m, found), (k, place) in product(enumerate(self._effects.values()), enumerate(places)):
-            p_fwer[:, m, k] = family_wise_p(p_fwer[:, m, k], found.largest[place], p[:, m, k])
-        return {"p": p, "q": benjamini_hochberg(p), "p_fwer": p_fwer}
-
-    def _homogeneity_warning(self, tested: list[list[Contrast]], places: list[int]) -> Array:
+    def _homogeneity_warning(
+        self, pairs: slice, methods: Sequence[str], tested: list[list[int]], places: list[int]
+    ) -> Array:
         """Return where noise may pass for an effect, given the contrasts of each of these tests."""
-        exposed = [
-            [any(self._noise_can_pass_for(c, method) for c in own) for own in tested]
-            for method in self._effects
-        ]
-        return np.asarray(self._shifted[:, None, places] & np.array(exposed, dtype=bool))
+        exposed = [[any(self._is_exposed(k, m) for k in own) for own in tested] for m in methods]
+        shifted = np.asarray(self._shifts[:, places][self._edges.ends[pairs]].any(axis=1))
+        return np.asarray(shifted[:, None] & np.array(exposed, dtype=bool))
 
-    def _tests(self, kind: str) -> dict[str, Array]:
-        """Return the columns, in order, of the table of one kind of contrast."""
-        contrasts, places = self._of_kind(kind)
-        estimate, se, df = (self._field(name, places) for name in ("estimate", "se", "df"))
-        shrunk, reach = np.full(estimate.shape, np.nan), half_width(se, df)
-        for m, (k, contrast) in product(range(len(self._effects)), enumerate(contrasts)):
-            if kind != "level" and not contrast.nuisance:
-                own = estimate[:, m, k], se[:, m, k]
-                shrunk[:, m, k] = shrunk_estimates(*own, t_p(*own, df[:, m, k]))
-        spreads, residual_sd = np.array([c.spread for c in contrasts]), self._field("residual_sd")
+    def _estimates(
+        self, chosen: dict[int, int], methods: Sequence[str], pairs: slice
+    ) -> pd.DataFrame:
+        """Tabulate the estimate, interval and tests of some coefficients or of some differences."""
+        contrasts, places = [self._design.contrasts[k] for k in chosen], list(chosen.values())
+        field = partial(self._field, pairs, methods, places)
+        estimate, se, df, residual_sd = map(field, ("estimate", "se", "df", "residual_sd"))
+        reach, spreads = half_width(se, df), np.array([c.spread for c in contrasts])
+        is_nuisance = np.array([c.nuisance for c in contrasts], dtype=bool)
+        tested = [[k] for k in chosen]
         columns = {
             "estimate": estimate,
             "se": se,
             "df": df,
             "ci_low": estimate - reach,
             "ci_high": estimate + reach,
-            **self._p_values(places),
-            "n": self._field("n"),
-            "status": self._field("status", places),
-            "homogeneity_warning": self._homogeneity_warning([[c] for c in contrasts], places),
-            "n_failed_resamples": self._field("failed_resamples", places),
-            "n_clipped": self._field("n_clipped"),
-            "se_analytic": self._field("se_analytic", places),
-            "reliability": self._field("reliability"),
-            "n_clusters": self._field("n_clusters"),
-            "min_distance": self._distances[:, None],
-            "estimate_shrunk": shrunk,
+            **{name: field(name) for name in (*P_COLUMNS, "n", "status")},
+            "homogeneity_warning": self._homogeneity_warning(pairs, methods, tested, places),
+            "n_failed_resamples": field("failed_resamples"),
+            **{k: field(k) for k in ("n_clipped", "se_analytic", "reliability", "n_clusters")},
+            "min_distance": np.array([[self._distances.get(m, np.nan)] for m in methods]),
+            "estimate_shrunk": np.where(is_nuisance, np.nan, field("estimate_shrunk")),
             "estimate_std": estimate * spreads / np.where(residual_sd > 0, residual_sd, np.nan),
         }
         if self._margin:  # for the same terms as have a standardised effect
-            p = np.where(np.isnan(spreads), np.nan, equivalence_p(estimate, se, df, self._margin))
-            columns |= {"p_equivalence": p, "q_equivalence": benjamini_hochberg(p)}
-        return columns
+            p, q = equivalence_p(estimate, se, df, self._margin), field("q_equivalence")
+            columns["p_equivalence"] = np.where(np.isnan(spreads), np.nan, p)
+            columns["q_equivalence"] = np.where(np.isnan(spreads), np.nan, q)
+        labels = {"term": [c.name for c in contrasts]}
+        if chosen is self._kinds["contrast"]:
+            labels = {"factor": [c.factor for c in contrasts], "contrast": labels["term"]}
+        return self._frame(pairs, methods, labels, **columns)
 
-    @cached_property
-    def coefficients(self) -> pd.DataFrame:
-        """The estimate, interval and tests of each coefficient."""
-        terms = [contrast.name for contrast in self._of_kind("coefficient")[0]]
-        return self._frame({"term": terms}, **self._tests("coefficient"))
-
-    def contrasts(self) -> pd.DataFrame:
-        """Return the estimate, interval and tests of each difference between two levels."""
-        contrasts = self._of_kind("contrast")[0]
-        labels = {"factor": [c.factor for c in contrasts], "contrast": [c.name for c in contrasts]}
-        return self._frame(labels, **self._tests("contrast"))
-
-    def fitted(self) -> pd.DataFrame:
-        """Return each level's connectivity as a correlation, at the mean of the other terms."""
-        contrasts, tests = self._of_kind("level")[0], self._tests("level")
-        values = np.array([tests["estimate"], tests["ci_low"], tests["ci_high"]])
-        for place, method in enumerate(self._effects):
+    def _levels(self, chosen: dict[int, int], methods: Sequence[str], pairs: slice) -> pd.DataFrame:
+        """Tabulate each level's connectivity as a correlation, at the mean of the other terms."""
+        contrasts = [self._design.contrasts[k] for k in chosen]
+        field = partial(self._field, pairs, methods, list(chosen.values()))
+        estimate, reach = field("estimate"), half_width(field("se"), field("df"))
+        values = np.array([estimate, estimate - reach, estimate + reach])
+        for place, method in enumerate(methods):
             values[:, :, place] = METHODS[method].scale.to_correlation(values[:, :, place])
         labels = {"factor": [c.factor for c in contrasts], "level": [c.name for c in contrasts]}
         columns = dict(zip(("correlation", "ci_low", "ci_high"), values, strict=True))
-        return self._frame(labels, **columns, n=tests["n"], status=tests["status"])
+        return self._frame(pairs, methods, labels, **columns, n=field("n"), status=field("status"))
 
-    @cached_property
-    def joint_tests(self) -> pd.DataFrame:
-        """The F test of each term that has several coefficients."""
-        design = self._design
-        places = list(tests_of(design, design.joint).values())
-        tested = [[design.contrasts[k] for k in term.places] for term in design.joint.values()]
+    def _joint_tests(
+        self, chosen: dict[str, int], methods: Sequence[str], pairs: slice
+    ) -> pd.DataFrame:
+        """Tabulate the F tests of some terms that have several coefficients."""
+        places = list(chosen.values())
+        field = partial(self._field, pairs, methods, places)
+        tested = [list(self._design.joint[term].places) for term in chosen]
         return self._frame(
-            {"term": list(design.joint)},
-            statistic=self._field("f", places),
+            pairs,
+            methods,
+            {"term": list(chosen)},
+            statistic=field("f"),
             df_num=np.array([len(own) for own in tested], dtype=int),
-            df=self._field("df", places),
-            **self._p_values(places),
-            n=self._field("n"),
-            status=self._field("status", places),
-            homogeneity_warning=self._homogeneity_warning(tested, places),
+            **{name: field(name) for name in ("df", *P_COLUMNS, "n", "status")},
+            homogeneity_warning=self._homogeneity_warning(pairs, methods, tested, places),
         )
+
+    def long_tables(self) -> dict[str, LongTable]:
+        """Return the tables of the coefficients, the differences, the levels and the F tests."""
+        makers: dict[str, tuple[Callable[..., pd.DataFrame], dict[Any, int]]] = {
+            "coefficients": (self._estimates, self._kinds["coefficient"]),
+            "contrasts": (self._estimates, self._kinds["contrast"]),
+            "fitted": (self._levels, self._kinds["level"]),
+            "joint_tests": (self._joint_tests, self._joint),
+        }
+        methods, n_pairs = list(self._effects), len(self._edges.pairs)
+        return {
+            name: LongTable(n_pairs, len(methods) * len(chosen), partial(make, chosen, methods))
+            for name, (make, chosen) in makers.items()
+        }
+
+    def tests(self, method: str, jobs: int | None) -> pd.DataFrame:
+        """Return one method's rows of the terms of interest, with `TEST_COLUMNS` if they have them.
+
+        They are those of the coefficients, and then those of the joint tests.
+        """
+        terms, contrasts = self._design.terms_of_interest, self._design.contrasts
+        single = {k: v for k, v in self._kinds["coefficient"].items() if contrasts[k].name in terms}
+        joint = {term: place for term, place in self._joint.items() if term in terms}
+        table = LongTable(
+            len(self._edges.pairs), len(single), partial(self._estimates, single, [method])
+        )
+        table = table.changed(lambda rows: rows.filter(TEST_COLUMNS))
+        pieces = in_threads(table.take, table.pieces(ROWS_AT_ONCE), jobs, "tests")
+        of_joint = self._joint_tests(joint, [method], slice(None)).filter(TEST_COLUMNS)
+        return with_joint_tests(pd.concat(pieces, ignore_index=True), of_joint)
 
     def participants(
         self, pairs: Array, statistics: Statistics, matched: Statistics | None
@@ -220,30 +272,33 @@ class ResultTables:
             }
         )
 
-    def matrices(self) -> dict[tuple[str, str, str], pd.DataFrame]:
-        """Return region × region tables by method, term and quantity.
+    def _matrix(self, names: list[str], name: str, method: str, place: int) -> pd.DataFrame:
+        (a, b), matrix = self._edges.ends.T, np.full((len(names), len(names)), np.nan)
+        matrix[a, b] = matrix[b, a] = self._column(name, method, place, slice(None))
+        frame = pd.DataFrame(matrix, columns=names)
+        frame.insert(0, "roi_name", names, allow_duplicates=True)
+        return frame
+
+    def matrices(self) -> dict[tuple[str, str, str], Callable[[], pd.DataFrame]]:
+        """Return what makes each region × region table, by its method, term and quantity.
 
         The terms of sites and clusters have none.
         """
-        edges, coefficients = self._edges, self._of_kind("coefficient")[0]
+        edges, design = self._edges, self._design
         names = [edges.names[label] for label in edges.labels]
         if len(set(names)) < len(names):
             names = [f"{edges.names[label]} ({label})" for label in edges.labels]
-        wanted = {"Intercept", *self._design.terms_of_interest}
-        wanted |= {contrast.name for contrast in coefficients if not contrast.nuisance}
-        found, (a, b) = {}, edges.ends.T
-        for table, column in product((self.coefficients, self.joint_tests), MATRIX_COLUMNS):
-            if table.empty or column not in table:
-                continue
-            terms = table.term.cat.categories
-            values = table[column].to_numpy().reshape(len(a), -1, len(terms))
-            for (m, method), (k, term) in product(enumerate(self._effects), enumerate(terms)):
-                if term in wanted and np.isfinite(values[:, m, k]).any():
-                    matrix = np.full((len(names), len(names)), np.nan)
-                    matrix[a, b] = matrix[b, a] = values[:, m, k]
-                    frame = pd.DataFrame(matrix, columns=names)
-                    frame.insert(0, "roi_name", names, allow_duplicates=True)
-                    found[method, term, column] = frame
+        single = {
+            design.contrasts[k].name: place for k, place in self._kinds["coefficient"].items()
+        }
+        wanted = {"Intercept", *design.terms_of_interest}
+        wanted |= {c.name for c in design.contrasts if c.kind == "coefficient" and not c.nuisance}
+        found: dict[tuple[str, str, str], Callable[[], pd.DataFrame]] = {}
+        for terms, columns in ((single, ("estimate", "se", *P_COLUMNS)), (self._joint, P_COLUMNS)):
+            for name, method, (term, place) in product(columns, self._effects, terms.items()):
+                own = name, method, place
+                if term in wanted and np.isfinite(self._column(*own, slice(None))).any():
+                    found[method, term, name] = partial(self._matrix, names, *own)
         return found
 
 
@@ -314,7 +369,7 @@ def _positions(design: Design, variables: list[str]) -> pd.DataFrame:
     )
 
 
-def paired_table(design: Design, data: PairData, leading: pd.DataFrame) -> pd.DataFrame | None:
+def paired_table(design: Design, data: PairData, leading: Effects) -> pd.DataFrame | None:
     """Return each person's own correlations in the clearest pairs of each term within people.
 
     There is no table if no term varies within people, or only curves do.
@@ -322,13 +377,13 @@ def paired_table(design: Design, data: PairData, leading: pd.DataFrame) -> pd.Da
     Args:
         design: That of the analysis.
         data: The statistics of every pair, from either source.
-        leading: The primary method's rows of the table of coefficients.
+        leading: The primary method's effects.
     """
     basis = {design.contrasts[k].name for k in design.basis_places}
     within = {term: own for term, own in design.dependence.within.items() if term not in basis}
     parts = []
     for term, variables in within.items():
-        p = leading.p[leading.term == term].to_numpy()
+        p = leading.p[:, tests_of(design, [term])[term]]
         places = np.argsort(p, kind="stable")[:PAIRS_PER_TERM]
         positions = _positions(design, variables)
         statistics = data.statistics.take(places).read().each(lambda v: v[:, design.included])
@@ -339,26 +394,22 @@ def paired_table(design: Design, data: PairData, leading: pd.DataFrame) -> pd.Da
     return pd.concat(parts, ignore_index=True) if parts else None
 
 
-def choose_primary(coefficients: pd.DataFrame, terms: list[str], asked: str) -> Primary:
+def choose_primary(methods: list[str], latent_is_ok: Array | None, asked: str) -> Primary:
     """Choose the method that an analysis leads with. No effect's size or p has a say in it.
 
     Args:
-        coefficients: The table of every method's coefficients, whose statuses decide.
-        terms: The coefficients of interest. With none, the first of all stands in.
+        methods: Those that were fitted.
+        latent_is_ok: If `latent` is among them, whether its status is ok in each pair for all the
+            coefficients of interest. With none of those, the first of all stands in.
         asked: The value of --primary: a method, or "auto".
     """
-    methods = list(dict.fromkeys(coefficients.method))
     if asked != "auto":
         return Primary(method=asked, reason="it was named with --primary")
     if len(methods) == 1:
         return Primary(method=methods[0], reason="it is the only method that was asked for")
     fallback = next((name for name in FALLBACKS if name in methods), methods[0])
-    rows = coefficients[
-        (coefficients.method == "latent") & coefficients.term.isin(terms or coefficients.term[:1])
-    ]
-    if rows.empty:
+    if (ok := latent_is_ok) is None:
         return Primary(method=fallback, reason="latent was not asked for")
-    ok = (rows.status == "ok").groupby([rows.roi_a, rows.roi_b]).all()
     share = f"latent is ok for {ok.sum():,} of {counted(len(ok), 'pair')}"
     if ok.sum() >= LEAST_OK_SHARE * len(ok) - 1e-9:
         return Primary(method="latent", reason=f"{share}, which is at least nine in ten")

@@ -13,12 +13,13 @@ from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.design.covariates import MEAN_FC, TooFewRegions
 from voxfc_cli.design.edge_table import edge_table
 from voxfc_cli.errors import VoxfcError, some
-from voxfc_cli.glm.edges import Block, in_batches
+from voxfc_cli.glm.edges import Block, in_blocks
 from voxfc_cli.glm.effects import Effects, Status
 from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.glm.methods.base import Method
+from voxfc_cli.glm.passes import block_size
 from voxfc_cli.glm.plan import Plan
-from voxfc_cli.results import CHECKS, FDR, Section
+from voxfc_cli.results import CHECKS, FDR
 from voxfc_cli.significance import benjamini_hochberg
 
 
@@ -51,6 +52,10 @@ class Refit:
         self.estimate[cells], self.se[cells] = found.estimate, found.se
         self.p[cells] = found.p
 
+    def take(self, pairs: Array) -> "Refit":
+        """Return the check of the pairs at these places."""
+        return Refit(*(values[pairs] for values in vars(self).values()))
+
 
 def _of_every_pair(fitted: Fitted, adjusted: Adjusted | None) -> Refit:
     """Return a check that fitted every pair with a further covariate, if it was made."""
@@ -62,19 +67,22 @@ def _of_every_pair(fitted: Fitted, adjusted: Adjusted | None) -> Refit:
     return refit
 
 
-def _with_mean_fc(fitted: Fitted) -> tuple[Refit, list[str]]:
+def fit_with_mean_fc(fitted: Fitted) -> tuple[Adjusted | None, list[str]]:
     """Fit every pair with overall connectivity in the model, and note what that could not take."""
+    if not np.isfinite(fitted.p).any():
+        return None, []
     try:
         designs = fitted.designs_for(MEAN_FC)
     except TooFewRegions:
-        return Refit.empty(fitted.p.shape), []
+        return None, []
     except VoxfcError as error:
-        return Refit.empty(fitted.p.shape), [f"No check with {MEAN_FC} could be made. {error}"]
+        return None, [f"No check with {MEAN_FC} could be made. {error}"]
     design, terms, notes = designs["with"], fitted.comparable_terms(designs["without"]), []
     if lacking := sorted(design.left_out.keys() - fitted.design.left_out.keys()):
         notes.append(f"The check with {MEAN_FC} goes without {some(lacking)}, who have none.")
-    adjusted = Adjusted(design, terms, fitted.effects_in(design, terms)) if terms else None
-    return _of_every_pair(fitted, adjusted), notes
+    if not terms:
+        return None, notes
+    return Adjusted(design, terms, fitted.effects_in(design, terms, f"with {MEAN_FC}")), notes
 
 
 def _at_longest_distance(fitted: Fitted, scans: ScanStatistics | None, pairs: Array) -> Refit:
@@ -113,22 +121,17 @@ def most_influential(method: Method, block: Block, plan: Plan) -> Array:
         mixture = estimate[:, None] @ np.linalg.pinv(pulls @ own.basis_contrasts.T)
         parts = (mixture @ pulls)[:, 0] @ own.basis.x.T
         parts *= function.score / np.maximum(1 - leverage, 1e-6)
-        support, present = np.zeros((2, units.max() + 1, len(pairs)))
-        np.add.at(support, units, parts.T)
-        np.add.at(present, units, counts.T)
-        chosen[pairs] = np.where(present > 0, support, -np.inf).argmax(axis=0)
+        if plan.clusters:
+            parts, counts = plan.clusters.sums(parts), plan.clusters.sums(counts)
+        chosen[pairs] = np.where(counts > 0, parts, -np.inf).argmax(axis=1)
     return np.asarray(units == chosen[:, None])
 
 
-def _fit_without_one(name: str, plan: Plan, blocks: list[Block]) -> tuple[Effects, Array]:
+def _fit_without_one(name: str, plan: Plan, block: Block) -> tuple[Effects, Array]:
     """Fit each pair without its most influential unit, and return a row of each such unit too."""
-    method, found, rows = METHODS[name], [], []
-    for block in blocks:
-        dropped = most_influential(method, block, plan)
-        statistics = keeping_rows(block.statistics, ~dropped, plan)
-        found.append(method.estimate(statistics, block.signals, plan))
-        rows.append(dropped.argmax(axis=1))
-    return Effects.join(found), np.concatenate(rows)
+    dropped = most_influential(METHODS[name], block, plan)
+    statistics = keeping_rows(block.statistics, ~dropped, plan)
+    return METHODS[name].estimate(statistics, block.signals, plan), dropped.argmax(axis=1)
 
 
 def _without_one(fitted: Fitted, significant: Array) -> Refit:
@@ -136,43 +139,46 @@ def _without_one(fitted: Fitted, significant: Array) -> Refit:
     design, method, refit = fitted.design, fitted.checked_method, Refit.empty(fitted.p.shape)
     people = [found.participant for found in design.observations]
     names = np.array([design.dependence.cluster_of.get(k, k) for k in people], dtype=object)
-    all_data = fitted.edge_fits.data[fitted.primary]
     for k, term in enumerate(fitted.terms):
         if len(pairs := np.flatnonzero(significant[:, k])):
-            plan, data = fitted.plan_for(design, [term]), all_data.take(pairs)
+            data = fitted.edge_fits.data[fitted.primary].take(pairs)
+            plan = fitted.plan_for(design, [term])
             work = partial(_fit_without_one, method, plan)
-            found, rows = zip(*in_batches(work, data, plan, fitted.jobs, "checks"), strict=True)
+            blocks = in_blocks(work, data, block_size(plan), fitted.jobs, "checks")
+            found, rows = zip(*blocks, strict=True)
             refit.enter(pairs, [k], Effects.join(list(found)))
             refit.left_out[pairs, k] = names[np.concatenate(rows)]
     return refit
 
 
-def _table(fitted: Fitted, significant: Array, refits: dict[str, Refit]) -> pd.DataFrame:
-    """Tabulate every check of each significant pair, and the pairs that only a check finds."""
+def _table(fitted: Fitted, pairs: Array, significant: Array, refits: list[Refit]) -> pd.DataFrame:
+    """Tabulate every check of each significant pair, and the pairs that only a check finds.
+
+    `significant` and `refits`, which are in the order of `CHECKS`, are of the `pairs` alone.
+    """
     columns = {
-        field.name: np.stack([getattr(refits[name], field.name) for name in CHECKS], axis=2)
+        field.name: np.stack([getattr(refit, field.name) for refit in refits], axis=2)
         for field in fields(Refit)
     }
-    before = fitted.effects_of(fitted.primary, fitted.terms).estimate[:, :, None]
+    before = fitted.effects_of(fitted.primary, fitted.terms).estimate[pairs, :, None]
     deciding = np.where(np.isnan(columns["q"]), columns["p"], columns["q"])
     has_no_sign = np.array([term in fitted.design.joint for term in fitted.terms], bool)[:, None]
     holds = (deciding < FDR) & (has_no_sign | (columns["estimate"] * before > 0))
     columns["holds"] = np.where(significant[:, :, None] & np.isfinite(deciding), holds, np.nan)
     columns["appears"] = ~significant[:, :, None] & (columns["q"] < FDR)
     wanted = significant[:, :, None] | columns["appears"]
-    pairs = np.flatnonzero(wanted.any(axis=(1, 2)))
     axes = [{"term": fitted.terms}, {"check": list(CHECKS)}]
-    table = edge_table(fitted.edges, pairs, axes, **{k: v[pairs] for k, v in columns.items()})
-    table = table[wanted[pairs].ravel()].reset_index(drop=True)
+    table = edge_table(fitted.edges, pairs, axes, **columns)[wanted.ravel()].reset_index(drop=True)
     return table.astype({"holds": "boolean", "left_out": "string"})
 
 
-def findings_section(
+def findings_table(
     fitted: Fitted,
     significant: Array,
     scans: ScanStatistics | None,
     with_motion: Adjusted | None,
-) -> Section:
+    with_mean_fc: Adjusted | None,
+) -> pd.DataFrame:
     """Return the table `checks`, which says whether each finding holds.
 
     Args:
@@ -180,13 +186,12 @@ def findings_section(
         significant: Pairs × terms of interest, true for the primary method's findings.
         scans: The statistics at every distance, if any method draws on the scans' summaries.
         with_motion: The fit with motion in the model, if one was made.
+        with_mean_fc: The same for overall connectivity.
     """
-    refits = {name: Refit.empty(significant.shape) for name in CHECKS}
-    notes: list[str] = []
-    if np.isfinite(fitted.p).any():
-        refits["with_motion"] = _of_every_pair(fitted, with_motion)
-        refits["with_mean_fc"], notes = _with_mean_fc(fitted)
-        pairs = np.flatnonzero(significant.any(axis=1))
-        refits["at_distance"] = _at_longest_distance(fitted, scans, pairs)
-        refits["without_one"] = _without_one(fitted, significant)
-    return Section({"checks": _table(fitted, significant, refits)}, notes=notes)
+    refits = [_of_every_pair(fitted, with_motion), _of_every_pair(fitted, with_mean_fc)]
+    pairs = np.flatnonzero((significant | (refits[0].q < FDR) | (refits[1].q < FDR)).any(axis=1))
+    refits = [refit.take(pairs) for refit in refits]
+    found = np.flatnonzero(significant.any(axis=1))
+    refits.append(_at_longest_distance(fitted, scans, found).take(pairs))
+    refits.append(_without_one(fitted, significant).take(pairs))
+    return _table(fitted, pairs, significant[pairs], refits)

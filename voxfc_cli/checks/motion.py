@@ -4,6 +4,8 @@ Three things are measured: how each pair's connectivity goes with motion (QC-FC)
 differs with each term, and the primary method's effects without motion in the model and with it.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -20,11 +22,12 @@ from voxfc_cli.design.head_motion import Motion, motion_if_any
 from voxfc_cli.design.matrix import Design
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.glm.bootstrap import Signals
-from voxfc_cli.glm.edges import Block, in_batches, sharing
+from voxfc_cli.glm.edges import Block
 from voxfc_cli.glm.effects import Effects
 from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.glm.methods.base import Method
 from voxfc_cli.glm.methods.roi_mean import RoiMean
+from voxfc_cli.glm.passes import PassResult
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import FDR, MotionSummary, QcFc, Section
 from voxfc_cli.significance import benjamini_hochberg
@@ -88,28 +91,19 @@ def motion_shifts(motion: Array, plan: Plan) -> tuple[Array, Array, Array]:
     return found.estimate[0], found.se[0], np.where(has_level, np.nan, found.p[1])
 
 
-def _correlate_blocks(
-    methods: list[str], motion: Array, without: Plan, blocks: list[Block]
-) -> dict[str, Array]:
-    found = {}
-    for name in methods:
-        parts = [
-            motion_correlations(METHODS[name], block.statistics, block.signals, motion, without)
-            for block in blocks
-        ]
-        found[name] = np.concatenate(parts)
-    return found
+def _correlate_block(method: str, motion: Array, without: Plan, block: Block) -> PassResult:
+    qcfc = motion_correlations(METHODS[method], block.statistics, block.signals, motion, without)
+    return PassResult({"qcfc": qcfc})
 
 
 def _qcfc(fitted: Fitted, motion: Array, without: Plan) -> dict[str, Array]:
-    """Pass over the pairs again, for each method's QC-FC."""
-    effects = fitted.edge_fits.effects
-    qcfc = {method: np.full(len(found.n), np.nan) for method, found in effects.items()}
-    for names, data in sharing(fitted.edge_fits.data):
-        if methods := [method for method in names if np.isfinite(effects[method].se).any()]:
-            work = partial(_correlate_blocks, methods, motion, without)
-            batches = list(in_batches(work, data, fitted.plan, fitted.jobs, "motion"))
-            qcfc |= {m: np.concatenate([found[m] for found in batches]) for m in methods}
+    """Pass over the pairs again, for the QC-FC of each method that has estimates."""
+    qcfc = {}
+    for method, effects in fitted.edge_fits.effects.items():
+        qcfc[method] = np.full(len(effects.n), np.nan)
+        if np.isfinite(effects.se).any():
+            work = partial(_correlate_block, method, motion, without)
+            qcfc[method] = fitted.pass_over(f"{method} QC-FC", work, method).by_pair["qcfc"]
     return qcfc
 
 
@@ -202,55 +196,102 @@ def _shift_warnings(summary: MotionSummary, tables: dict[str, pd.DataFrame]) -> 
     return [f"{text} Consider '+ {summary.column}' in the formula, or --max-mean-fd."]
 
 
-def motion_section(fitted: Fitted, centres: Array) -> tuple[Section, Adjusted | None]:
-    """Check an analysis against head motion.
+@dataclass(frozen=True)
+class MotionFits:
+    """What was fitted to every pair to check it against motion.
+
+    Attributes:
+        motion: The measure of motion.
+        values: Its value in each row of the design, or NaN.
+        designs: That "without" motion and that "with" it.
+        terms: Those of interest that mean the same in both.
+        without: The plan of those terms in the design without motion.
+        qcfc: Each pair's, by method.
+        effects: The primary method's in each of the designs, if it has any to compare.
+    """
+
+    motion: Motion
+    values: Array
+    designs: dict[str, Design]
+    terms: list[str]
+    without: Plan
+    qcfc: dict[str, Array]
+    effects: dict[str, Effects]
+
+    @property
+    def adjusted(self) -> Adjusted | None:
+        """The fit with motion in the model, if one was made."""
+        if not self.effects:
+            return None
+        return Adjusted(self.designs["with"], self.terms, self.effects["with"])
+
+
+def fit_motion(
+    fitted: Fitted, fit_with: Callable[[Design, list[str]], Effects]
+) -> tuple[MotionFits | None, list[str]]:
+    """Fit what the check of head motion needs of every pair.
 
     Args:
         fitted: The analysis.
-        centres: A row of x, y and z in mm for each of its regions, or NaN if unknown.
+        fit_with: Gives the effects of some terms in the design that has motion.
 
     Returns:
-        The tables, summary and warnings, and then the fit with motion in the model, if one was
-        made. A check that cannot be made does not stop the analysis: the section then has at most
-        a warning that says why.
+        The fits, and any warnings. A check that cannot be made does not stop the analysis: there
+        are then no fits, and at most a warning that says why.
     """
-    settings, design, edges = fitted.settings, fitted.design, fitted.edges
-    motion, warnings = motion_if_any(settings, fitted.covariates)
+    design = fitted.design
+    motion, warnings = motion_if_any(fitted.settings, fitted.covariates)
     if motion is None:
-        return Section(warnings=warnings), None
+        return None, warnings
     values = np.array([motion.values.get(found.name, np.nan) for found in design.observations])
     unchecked = "Head motion was not checked, since"
     if len(set(values[design.included & np.isfinite(values)])) < 2:
-        return Section(warnings=[f"{unchecked} '{motion.column}' does not vary."]), None
+        return None, [f"{unchecked} '{motion.column}' does not vary."]
     try:
         designs = fitted.designs_for(motion.column)
     except VoxfcError as error:
         cause = f"the model cannot be fitted with '{motion.column}' and without it"
-        return Section(warnings=[f"{unchecked} {cause}. {error}"]), None
+        return None, [f"{unchecked} {cause}. {error}"]
 
     terms = fitted.comparable_terms(designs["without"])
-    filled, without = np.nan_to_num(values), fitted.plan_for(designs["without"], terms)
-    qcfc = _qcfc(fitted, filled, without)
+    without = fitted.plan_for(designs["without"], terms)
+    qcfc, effects = _qcfc(fitted, np.nan_to_num(values), without), {}
+    if terms and np.isfinite(fitted.p).any():
+        effects["without"] = fitted.effects_in(designs["without"], terms, "without motion")
+        effects["with"] = fit_with(designs["with"], terms)
+    return MotionFits(motion, values, designs, terms, without, qcfc, effects), warnings
+
+
+def motion_section(fitted: Fitted, fits: MotionFits, centres: Array) -> Section:
+    """Return the tables, summary and warnings of the check of head motion.
+
+    `centres` has a row of x, y and z in mm for each region of the analysis, or NaN if unknown.
+    """
+    design, edges, motion, without = fitted.design, fitted.edges, fits.motion, fits.without
     a, b = edges.ends.T
     distance = np.linalg.norm(centres[a] - centres[b], axis=1)
     tables = {
-        "motion": _qcfc_table(edges, qcfc, distance),
-        "motion_terms": _terms_table(terms, filled, without),
-        "motion_people": _people_table(design, values),
+        "motion": _qcfc_table(edges, fits.qcfc, distance),
+        "motion_terms": _terms_table(fits.terms, np.nan_to_num(fits.values), without),
+        "motion_people": _people_table(design, fits.values),
     }
-    adjusted = None
-    if terms and np.isfinite(fitted.p).any():
-        effects = {side: fitted.effects_in(own, terms) for side, own in designs.items()}
-        tables["motion_effects"] = _effects_table(edges, fitted.checked_method, terms, effects)
-        adjusted = Adjusted(designs["with"], terms, effects["with"])
+    if fits.effects:
+        method = fitted.checked_method
+        tables["motion_effects"] = _effects_table(edges, method, fits.terms, fits.effects)
     n_rows = int(without.included.sum())
     summary = MotionSummary(
         column=motion.column,
         is_from_confounds=motion.is_from_confounds,
-        is_in_formula=parse_formula(settings.formula).uses(motion.column),
+        is_in_formula=parse_formula(fitted.settings.formula).uses(motion.column),
         n_rows=n_rows,
         chance=_median_by_chance(df=n_rows - without.basis.size - 1),
-        qcfc={m: _summarise_qcfc(r, distance) for m, r in qcfc.items() if np.isfinite(r).any()},
+        qcfc={
+            method: _summarise_qcfc(r, distance)
+            for method, r in fits.qcfc.items()
+            if np.isfinite(r).any()
+        },
     )
-    warnings += _design_warnings(design, designs, terms, motion) + _shift_warnings(summary, tables)
-    return Section(tables, {"motion": summary}, warnings=warnings), adjusted
+    warnings = _design_warnings(design, fits.designs, fits.terms, motion)
+    return Section(
+        tables, {"motion": summary}, warnings=warnings + _shift_warnings(summary, tables)
+    )

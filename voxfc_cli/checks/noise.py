@@ -63,7 +63,7 @@ def _log_spread(fitted: Fitted) -> Statistics:
     """Return the log of each row's root mean square residual over a sample of the pairs."""
     places = np.flatnonzero(np.isfinite(fitted.p).any(axis=1))
     places = places[:: math.ceil(len(places) / SAMPLED_PAIRS)]
-    [block] = fitted.edge_fits.data[fitted.primary].take(places).blocks(len(places))
+    block = fitted.edge_fits.data[fitted.primary].take(places).read()
     squares, present = np.zeros((2, 1, len(fitted.plan.design)))
     method = METHODS[fitted.checked_method]
     for _, _, counts, _, function in solutions(

@@ -1,6 +1,6 @@
 """Fitting a finished analysis again: with a further covariate, on other data, or on fewer rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -14,12 +14,14 @@ from voxfc_cli.design.formula import parse_formula
 from voxfc_cli.design.matrix import Design, build_design
 from voxfc_cli.design.plan import design_plan, tests_of
 from voxfc_cli.glm.bootstrap import Signals
-from voxfc_cli.glm.edges import Block, EdgeFits, PairData, in_batches
+from voxfc_cli.glm.edges import Block, EdgeFits, PairData, fit_block, in_blocks, pass_over
 from voxfc_cli.glm.effects import Effects, Status
 from voxfc_cli.glm.equations import EstimatingFunction, Solution, solve
-from voxfc_cli.glm.methods import METHODS, from_statistics
+from voxfc_cli.glm.methods import from_statistics
 from voxfc_cli.glm.methods.base import Method
 from voxfc_cli.glm.methods.noise_matched import cohort_reliability
+from voxfc_cli.glm.networks import NetworkDefinition
+from voxfc_cli.glm.passes import Passes, PassResult, block_size
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import LEADING_PAIRS, MOST_PAIRS_IN_A_FOREST
 from voxfc_cli.settings import RegressSettings
@@ -49,7 +51,8 @@ class Fitted:
         plan: Its plan, whose resamples the checks share.
         edge_fits: Every method's effects, and the data to fit again.
         primary: The method that leads.
-        jobs: Worker processes, or None for all the CPUs.
+        passes: The pairs that were fitted, which for a shard are only its own.
+        jobs: Threads, or None for all the CPUs.
     """
 
     settings: RegressSettings
@@ -59,6 +62,7 @@ class Fitted:
     plan: Plan
     edge_fits: EdgeFits
     primary: str
+    passes: Passes
     jobs: int | None
 
     @property
@@ -137,23 +141,30 @@ class Fitted:
             person_means=own.person_means,
             joint=own.joint,
         )
-        return whole.only(list(tests_of(design, terms).values()) or [0]).drawn()
+        return whole.only(list(tests_of(design, terms).values()) or [0]).drawn(like=self.plan)
 
-    def effects_in(self, design: Design, terms: list[str]) -> Effects:
+    def pass_over(self, name: str, work: Callable[[Block], PassResult], method: str) -> PassResult:
+        """Do some work on a method's data of every pair, as the pass that has this name."""
+        return pass_over(self.passes, name, work, self.edge_fits.data[method], self.plan, self.jobs)
+
+    def fit_again(
+        self, how: str, plan: Plan, networks: NetworkDefinition | None = None
+    ) -> PassResult:
+        """Fit every pair by the checked method under another plan, which `how` names."""
+        work = partial(fit_block, self.checked_method, plan, networks)
+        return self.pass_over(f"{self.primary} {how}", work, self.primary)
+
+    def effects_in(self, design: Design, terms: list[str], how: str) -> Effects:
         """Return the effects of these terms on every pair, in a design of the same rows."""
-        method = self.checked_method
-        if design is self.design and method == self.primary:
-            return self.effects_of(method, terms)
-        return self.refit(method, self.edge_fits.data[self.primary], self.plan_for(design, terms))
+        if design is self.design and self.checked_method == self.primary:
+            return self.effects_of(self.primary, terms)
+        return self.fit_again(how, self.plan_for(design, terms)).effects
 
     def refit(self, method: str, data: PairData, plan: Plan) -> Effects:
-        """Fit a method to these pairs' data."""
-        work = partial(_fit_blocks, method, plan)
-        return Effects.join(list(in_batches(work, data, plan, self.jobs, "checks")))
-
-
-def _fit_blocks(method: str, plan: Plan, blocks: list[Block]) -> Effects:
-    return Effects.join([METHODS[method].estimate(b.statistics, b.signals, plan) for b in blocks])
+        """Fit a method to some pairs' data."""
+        work = partial(fit_block, method, plan, None)
+        found = in_blocks(work, data, block_size(plan), self.jobs, "checks")
+        return PassResult.join(found, len(data.pairs)).effects
 
 
 def keeping_rows(statistics: Statistics, kept: Array, plan: Plan) -> Statistics:

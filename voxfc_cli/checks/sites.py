@@ -5,7 +5,7 @@ much the sites disagree.
 """
 
 import math
-from itertools import product
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,13 @@ from voxfc_cli.checks.refits import Fitted, keeping_rows
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.design.edge_table import edge_table
 from voxfc_cli.design.edges import Edges
-from voxfc_cli.design.matrix import Design
 from voxfc_cli.design.plan import tests_of
 from voxfc_cli.glm.bootstrap import Signals
-from voxfc_cli.glm.edges import EdgeFits, block_size, sharing
+from voxfc_cli.glm.edges import Block, in_blocks
 from voxfc_cli.glm.effects import STATUSES, Effects, Status
 from voxfc_cli.glm.methods import METHODS, drawing_on, from_statistics
 from voxfc_cli.glm.methods.base import Method
+from voxfc_cli.glm.passes import block_size
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.results import Section
 from voxfc_cli.significance import half_width
@@ -70,26 +70,29 @@ def inconsistency(estimate: Array, se: Array) -> Array:
     return np.where(df > 0, 1 - df / np.maximum(q, np.maximum(df, 1)), np.nan)
 
 
-def _fit_by_site(
-    design: Design, plan: Plan, edge_fits: EdgeFits, places: Array, sites: list[str]
-) -> dict[str, Effects]:
+def _fit_by_site(fitted: Fitted, places: Array, sites: list[str]) -> dict[str, Effects]:
     """Return each method's effects of the terms of interest, for the pairs at these places.
 
     The rows run over the pairs, then within and without, then the sites.
     """
+    design, edge_fits = fitted.design, fitted.edge_fits
     members = np.array([[site == own for own in design.sites.values()] for site in sites])
-    subsets = np.vstack([members, ~members])
-    plan = plan.linearised(list(tests_of(design, design.terms_of_interest).values()), plan.side)
+    subsets, tests = np.vstack([members, ~members]), tests_of(design, design.terms_of_interest)
+    plan = fitted.plan.linearised(list(tests.values()), fitted.plan.side)
     parts = np.array_split(subsets, math.ceil(len(subsets) / block_size(plan)))
     at_once = max(1, block_size(plan) // len(subsets))  # 1 wherever there are several parts
-    found: dict[str, list[Effects]] = {from_statistics(m): [] for m in edge_fits.effects}
-    for names, data in sharing(edge_fits.data):
-        methods = list(dict.fromkeys(map(from_statistics, names)))
-        for block in data.take(places).blocks(at_once):
-            for method, part in product(methods, parts):
-                own = fit_subsets(METHODS[method], block.statistics, block.signals, part, plan)
-                found[method].append(own)
-    effects = {method: Effects.join(own) for method, own in found.items() if own}
+
+    def fit(method: Method, block: Block) -> Effects:
+        given = method, block.statistics, block.signals
+        return Effects.join([fit_subsets(*given, part, plan) for part in parts])
+
+    effects = {}
+    for name in edge_fits.effects:
+        if name in edge_fits.data and (method := from_statistics(name)) not in effects:
+            work, data = partial(fit, METHODS[method]), edge_fits.data[name].take(places)
+            effects[method] = Effects.join(
+                list(in_blocks(work, data, at_once, fitted.jobs, "sites"))
+            )
     for method in drawing_on("fits", effects):
         effects[method].status[edge_fits.lacking_pairs[places].repeat(len(subsets))] = Status.NO_FIT
     return effects
@@ -130,6 +133,6 @@ def site_section(fitted: Fitted) -> Section:
     sites = design.analysed_sites
     if len(sites) < 2 or not len(places):
         return Section()
-    if not (effects := _fit_by_site(design, fitted.plan, fitted.edge_fits, places, sites)):
+    if not (effects := _fit_by_site(fitted, places, sites)):
         return Section()
     return Section({"sites": _table(fitted.edges, places, fitted.terms, sites, effects)})

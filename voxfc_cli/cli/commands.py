@@ -26,6 +26,7 @@ from voxfc_cli.settings import (
     FmriprepSettings,
     MergeSettings,
     RegressSettings,
+    RegressShare,
     StudySettings,
     XcpdSettings,
     validated,
@@ -95,12 +96,16 @@ def estimate_cov(run: Run, settings: CovarianceSettings, share: CovarianceShare)
     stage(run, settings, share)
 
 
-def regress(run: Run, settings: RegressSettings, execution: Execution) -> None:
+def regress(run: Run, settings: RegressSettings, share: RegressShare) -> None:
     """Estimate covariate effects on connectivity (Step 2)."""
-    from voxfc_cli.cli.display import show_results
-    from voxfc_cli.stages.regress import regress as stage
+    from voxfc_cli.stages import regress as stage
 
-    show_results(stage(run, settings, execution))
+    if share.shard is not None:
+        stage.regress_shard(run, settings, share.shard, share)
+        return
+    from voxfc_cli.cli.display import show_results
+
+    show_results(stage.regress(run, settings, share))
 
 
 def report(run: Run, name: Annotated[str, Option(help="Which results.")] = "default") -> None:

@@ -16,9 +16,14 @@ SLURM_TIMEOUT_SECONDS = 120
 class Job:
     """One Slurm job, or job array, that calls `voxfc run` for some of its stages."""
 
-    stages: list[str]  # the job is named after the first
+    stages: list[str]
     resources: Resources
     shards: list[int] | None = None  # the array indices to run, or None for a single job
+
+    @property
+    def name(self) -> str:
+        """That of its first stage. The shards of `regress` are told from the job that gathers."""
+        return "regress-shards" if self.stages == ["regress"] else self.stages[0]
 
     def script(self, command: list[str], settings: SlurmSettings, folder: Path) -> str:
         """Return the script that runs `command` in `folder`, with this job's flags added.
@@ -26,12 +31,12 @@ class Job:
         Only validated settings reach an #SBATCH line. Paths and all other text are quoted.
         """
         options = {
-            "job-name": f"voxfc-{self.stages[0]}",
+            "job-name": f"voxfc-{self.name}",
             "cpus-per-task": self.resources.cpus,
             "mem": self.resources.memory,
             "time": self.resources.time,
             "array": self.shards and _ranges(self.shards),
-            "output": f"{self.stages[0]}-{'%A_%a' if self.shards else '%j'}.log",
+            "output": f"{self.name}-{'%A_%a' if self.shards else '%j'}.log",
             "partition": settings.partition,
             "account": settings.account,
             "qos": settings.qos,

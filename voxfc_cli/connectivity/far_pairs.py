@@ -49,9 +49,15 @@ def _jackknife(values: Array) -> Array:
 
 
 def attenuation(signal_share: Array, a: Array, b: Array) -> Array:
-    """Return s, the factor by which noise shrinks c, for the pairs of regions at places a and b."""
-    root = np.sqrt(np.maximum(signal_share.astype(float), 0))
-    return _jackknife(root[..., a] * root[..., b])
+    """Return s, the factor by which noise shrinks c, for the pairs of regions at places a and b.
+
+    The pairs run along the last axis, as the regions do in `signal_share`.
+    """
+    regions = np.union1d(a, b)
+    root = np.sqrt(np.maximum(signal_share.T[regions], 0), dtype=float, order="C")
+    a, b = np.searchsorted(regions, a), np.searchsorted(regions, b)
+    first, second, whole = (root[a, k] * root[b, k] for k in range(3))
+    return np.asarray(2 * whole - (first + second) / 2).T
 
 
 def count_near_pairs(coordinates: Array, min_distance: float) -> float:

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.connectivity.far_pairs import FarPairs, attenuation
+from voxfc_cli.connectivity.far_pairs import attenuation
+from voxfc_cli.connectivity.pair_store import PairStore, Scratch
 from voxfc_cli.connectivity.summary import ScanSummary, twice_fisher_z
 
 
@@ -63,30 +64,42 @@ class Statistics:
 
 
 @dataclass(frozen=True)
+class FarStatistics:
+    """The far-pair moments of all scans at one distance, which `FarPairs` describes."""
+
+    c: PairStore
+    signal_share: Array  # scans × 3 × regions
+
+
+@dataclass(frozen=True)
 class ScanStatistics:
     """What the scans' summaries hold of the analysed pairs. Every array starts with the scans.
 
-    Make one with `empty`, `enter` each scan, and `read` the rows' statistics a few pairs at a time.
-    For c and s, first choose their distance with `at`.
+    Make one with `empty`, `enter` each scan, and `take` and `read` the rows' statistics a few pairs
+    at a time. For c and s, first choose their distance with `at`.
 
     Attributes:
         labels: The regions' labels, in rising order.
-        pairs: Pairs × 2 places among those regions, the lower first.
+        pairs: Pairs × 2 places among those regions, the lower first, for all of the analysis.
+        held: The places of the pairs whose values are kept.
+        places: Those of the pairs that `read` gives.
         rows: The row that each scan belongs to.
         is_centred: Whether each voxel's mean was removed, which costs one volume.
         is_used: Scans × regions, whether the scan counts for the region.
-        far_pairs: By their distance in mm, with c as scans × pairs.
+        far_pairs: By their distance in mm.
         min_distance: The distance that `read` uses, or None for the region means alone.
     """
 
     labels: Array
     pairs: Array
+    held: range
+    places: Array
     rows: Array
     is_centred: bool
     is_used: Array
     volumes: Array
-    mean_z: Array  # scans × pairs
-    far_pairs: dict[float, FarPairs]
+    mean_z: PairStore
+    far_pairs: dict[float, FarStatistics]
     homogeneity: Array  # scans × regions
     smoothness_mm: Array
     spacing_mm: Array
@@ -94,47 +107,73 @@ class ScanStatistics:
 
     @classmethod
     def empty(
-        cls, pairs: Array, rows: Sequence[int], distances: Sequence[float], is_centred: bool = True
+        cls,
+        pairs: Array,
+        rows: Sequence[int],
+        distances: Sequence[float],
+        is_centred: bool = True,
+        held: range | None = None,
+        scratch: Scratch | None = None,
     ) -> "ScanStatistics":
-        """Make room for one scan for each of `rows`. `pairs` is pairs × 2 labels."""
+        """Make room for one scan for each of `rows`.
+
+        `pairs` is pairs × 2 labels, of which by default all are `held`. With `scratch`, the pairs'
+        values go to files if they are many.
+        """
         labels, scans = np.unique(pairs), len(rows)
-        shapes = (scans, len(pairs)), (scans, 3, len(labels))
+        held = range(len(pairs)) if held is None else held
+        far_pairs = {
+            mm: FarStatistics(
+                PairStore(scans, held, np.float32, scratch),
+                np.zeros((scans, 3, len(labels)), np.float32),
+            )
+            for mm in distances
+        }
         return cls(
             labels=labels,
             pairs=np.searchsorted(labels, pairs),
+            held=held,
+            places=np.arange(len(pairs)),
             rows=np.array(rows, dtype=int),
             is_centred=is_centred,
             is_used=np.zeros((scans, len(labels)), dtype=bool),
             volumes=np.zeros(scans),
-            mean_z=np.zeros((scans, len(pairs))),
-            far_pairs={
-                mm: FarPairs(*(np.zeros(s, np.float32) for s in shapes)) for mm in distances
-            },
+            mean_z=PairStore(scans, held, np.float64, scratch),
+            far_pairs=far_pairs,
             homogeneity=np.full((scans, len(labels)), np.nan),
             smoothness_mm=np.zeros(scans),
             spacing_mm=np.zeros(scans),
         )
 
-    def enter(self, scan: int, summary: ScanSummary, used: Sequence[int] | None = None) -> None:
-        """Copy in a scan's summary. It counts for the regions in `used`, by default all."""
-        own = np.searchsorted(summary.labels, self.labels)
-        a, b = own[self.pairs.T]
+    def enter(self, scan: int, summary: ScanSummary, used: Sequence[int] | None = None) -> Array:
+        """Copy in a scan's summary, and return its correlations as regions × regions.
+
+        It counts for the regions in `used`, by default all. Threads may each enter other scans. A
+        scan may be entered again, from a summary that has other distances.
+        """
+        own, count = np.searchsorted(summary.labels, self.labels), len(summary.labels)
+        (a, b), correlation = (
+            own.take(self.pairs[self.held.start : self.held.stop].T),
+            summary.correlation,
+        )
+        if not self.volumes[scan]:
+            self.mean_z.put(scan, twice_fisher_z(correlation.take(a * count + b)))
         self.is_used[scan] = summary.n_voxels[own] > 0
         if used is not None:
             self.is_used[scan] &= np.isin(self.labels, used)
         self.volumes[scan] = len(summary.series)
-        self.mean_z[scan] = twice_fisher_z(summary.correlation[a, b])
         self.homogeneity[scan] = summary.homogeneity[own]
         self.smoothness_mm[scan], self.spacing_mm[scan] = summary.smoothness_mm, summary.spacing_mm
-        in_triangle = a * (2 * len(summary.labels) - a - 3) // 2 + b - 1
+        in_triangle = a * (2 * count - a - 3) // 2 + b - 1
         for mm in self.far_pairs.keys() & summary.far_pairs.keys():
-            self.far_pairs[mm].c[scan] = summary.far_pairs[mm].c[in_triangle]
+            self.far_pairs[mm].c.put(scan, summary.far_pairs[mm].c.take(in_triangle))
             self.far_pairs[mm].signal_share[scan] = summary.far_pairs[mm].signal_share[:, own]
+        return correlation
 
     def enter_correlations(self, scan: int, correlations: Array) -> None:
         """Copy in a scan that is known only by each pair's correlation, or NaN. All weigh alike."""
         self.is_used[scan], self.volumes[scan] = True, 2
-        self.mean_z[scan] = twice_fisher_z(correlations)
+        self.mean_z.put(scan, twice_fisher_z(correlations))
 
     def at(self, min_distance: float | None) -> "ScanStatistics":
         """Return the statistics at one of their distances, or with None the region means alone."""
@@ -142,44 +181,54 @@ class ScanStatistics:
         return replace(self, far_pairs=far_pairs, min_distance=min_distance)
 
     def take(self, places: Array | slice) -> "ScanStatistics":
-        """Return the statistics of the pairs at these places."""
-        far = {mm: replace(own, c=own.c[:, places]) for mm, own in self.far_pairs.items()}
-        return replace(self, pairs=self.pairs[places], mean_z=self.mean_z[:, places], far_pairs=far)
+        """Return the statistics of the pairs at these places, still unread."""
+        return replace(self, places=self.places[places])
+
+    @property
+    def _is_one_each(self) -> bool:
+        """Whether each scan is the row at its own place."""
+        return bool((self.rows == np.arange(len(self.rows))).all())
 
     def _sum_by_row(self, values: Array) -> Array:
-        """Add up scans × columns over each row's scans, and return columns × rows."""
+        """Add up columns × scans over each row's scans, and return columns × rows."""
+        if self._is_one_each:
+            return values
         scans = np.arange(len(self.rows))
         membership = csr_array((np.ones(len(scans)), (self.rows, scans)))
-        return np.ascontiguousarray((membership @ values).T)
+        return np.ascontiguousarray((membership @ values.T).T)
 
     def _mean_by_row(self, values: Array, weights: Array) -> Array:
+        if self._is_one_each:
+            return np.where(weights > 0, values, np.float64(0))
         totals = self._sum_by_row(np.where(weights > 0, values * weights, 0))
         return np.asarray(totals / np.maximum(self._sum_by_row(weights), 1))
 
     def read(self) -> Statistics:
         """Average each row's scans."""
-        (a, b), volumes = self.pairs.T, self.volumes[:, None]
-        has_pair = self.is_used[:, a] & self.is_used[:, b] & np.isfinite(self.mean_z)
-        weights = has_pair * (volumes - 1 if self.is_centred else volumes)
+        (a, b), mean_z = self.pairs[self.places].T, self.mean_z.read(self.places)
+        is_used = np.ascontiguousarray(self.is_used.T)
+        has_pair = is_used[a] & is_used[b] & np.isfinite(mean_z)
+        weights = has_pair * (self.volumes - 1 if self.is_centred else self.volumes)
         found = Statistics(
-            volumes=self._sum_by_row(weights), mean_z=self._mean_by_row(self.mean_z, weights)
+            volumes=self._sum_by_row(weights), mean_z=self._mean_by_row(mean_z, weights)
         )
         if self.min_distance is None:
             return found
         far = self.far_pairs[self.min_distance]
-        weights = (has_pair & np.isfinite(far.c)) * volumes
+        c = far.c.read(self.places)
+        weights = (has_pair & np.isfinite(c)) * self.volumes
         return replace(
             found,
-            c=self._mean_by_row(far.c, weights),
-            s=self._mean_by_row(attenuation(far.signal_share, a, b), weights),
+            c=self._mean_by_row(c, weights),
+            s=self._mean_by_row(attenuation(far.signal_share, a, b).T, weights),
             far_volumes=self._sum_by_row(weights),
-            own_volumes=self._sum_by_row(has_pair * volumes),
+            own_volumes=self._sum_by_row(has_pair * self.volumes),
         )
 
     def _region_means(self, values: Array) -> Array:
         """Average scans × regions over each row's scans, as regions × rows with NaN if absent."""
-        known = (self.is_used & np.isfinite(values)).astype(float)
-        return np.where(self._sum_by_row(known) > 0, self._mean_by_row(values, known), np.nan)
+        known = (self.is_used & np.isfinite(values)).T.astype(float, order="C")
+        return np.where(self._sum_by_row(known) > 0, self._mean_by_row(values.T, known), np.nan)
 
     def homogeneity_by_row(self) -> Array:
         """Return the mean correlation of two voxels, as regions × rows."""

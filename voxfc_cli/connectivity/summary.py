@@ -66,11 +66,10 @@ def mean_fc(correlation: Array) -> float | None:
     `correlation` is regions × regions, with NaN for a pair that the scan lacks. The result is None
     if the scan has too few regions.
     """
-    a, b = np.triu_indices(len(correlation), 1)
-    known = np.isfinite(correlation[a, b])
-    if len(np.union1d(a[known], b[known])) < FEWEST_REGIONS_FOR_MEAN_FC:
+    known = np.triu(np.isfinite(correlation), 1)
+    if (known.any(axis=0) | known.any(axis=1)).sum() < FEWEST_REGIONS_FOR_MEAN_FC:
         return None
-    mean = twice_fisher_z(correlation[a, b][known]).mean()
+    mean = twice_fisher_z(correlation[known]).mean()
     return round(float(mean), 9)  # results record a hash of it, so it must not vary by machine
 
 

@@ -94,7 +94,7 @@ def design_plan(design: Design) -> Plan:
 def make_plan(
     design: Design, settings: RegressSettings, n_pairs: int, groups: dict[str, str], own_fits: bool
 ) -> Plan:
-    """Return the plan of an analysis, with its resamples and permutations drawn.
+    """Return the plan of an analysis.
 
     Args:
         design: The design matrix and its contrasts.
@@ -117,7 +117,7 @@ def make_plan(
         permuted=plan.permuted if settings.permutations else [],
         n_permutations=settings.permutations,
         side=settings.side,
-    ).drawn()
+    )
 
 
 def flipped_terms(design: Design) -> dict[str, int]:

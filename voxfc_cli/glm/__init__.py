@@ -3,7 +3,8 @@
 `edges` hands blocks of pairs to each of the `methods`. A method states its estimating equation
 (`equations`), which is solved on the design that all pairs share (`plan`). The `bootstrap` gives
 the covariance, `small_sample` or `clusters` corrects it, and `effects` holds the result.
-`permutation` gives family-wise p, and `networks` tests many pairs at once.
+`permutation` gives family-wise p, and `networks` tests many pairs at once. `passes` joins the
+blocks' results, whether they were found here or by shards.
 
 Shapes are given in these words:
     pairs: Pairs of regions, also called edges.

@@ -37,17 +37,12 @@ class Signals:
         return Signals(self.values[:, pairs], self.influence[:, pairs], self.misfit[:, pairs])
 
 
-def influences(
-    function: EstimatingFunction,
-    solution: Solution,
-    signals: Signals | None,
-    plan: Plan,
-    correction: ClusterCorrection | None,
-) -> Array:
-    """Return how far β moves, to first order, when a unit is drawn once more.
+class Influence:
+    """How far β moves, to first order, when a unit is drawn once more.
 
     Row i's influence is H⁻¹ (xᵢuᵢ + dᵢ Σⱼ xⱼ ∂uⱼ/∂log λ₁λ₂). Here H = −Σ x xᵀ ∂u/∂η, dᵢ is the
-    row's influence on log λ₁λ₂, and j runs over the row's Step 1 group.
+    row's influence on log λ₁λ₂, and j runs over the row's Step 1 group. With no Step 1 and no
+    clusters only H⁻¹ and u are held, since the influences are as many times larger as β is long.
 
     Args:
         function: The estimating function u at the solution.
@@ -55,38 +50,84 @@ def influences(
         signals: Step 1's λ², or None to take them as known.
         plan: The design and the groups.
         correction: With clusters, what sums their rows and applies CR2.
-
-    Returns:
-        Pairs × columns × units.
     """
-    x = plan.basis.x
-    curvature, by_scale = function.derivatives()
-    scores = function.score[:, None, :] * x.T
-    if signals is not None:
-        on_log_scale = (signals.influence / (2 * np.maximum(signals.values, 1e-12))).sum(axis=0)
-        by_group = (by_scale[:, None, :] * x.T) @ plan.membership
-        scores += by_group.take(plan.groups, axis=2) * on_log_scale[:, None, :]
-    if correction is not None:
-        scores = correction.adjusted_scores(scores)
-    return np.asarray(plan.basis.invert(curvature, solution.null_space) @ scores)
+
+    def __init__(
+        self,
+        function: EstimatingFunction,
+        solution: Solution,
+        signals: Signals | None,
+        plan: Plan,
+        correction: ClusterCorrection | None,
+    ) -> None:
+        curvature, by_scale = function.derivatives()
+        self._plan, self._u = plan, function.score
+        self._inverse = plan.basis.invert(curvature, solution.null_space)
+        self._scores: Array | None = None  # pairs × columns × units
+        if signals is None and correction is None:
+            return
+        x = plan.basis.x
+        scores = function.score[:, None, :] * x.T
+        if signals is not None:
+            on_log_scale = (signals.influence / (2 * np.maximum(signals.values, 1e-12))).sum(axis=0)
+            by_group = (by_scale[:, None, :] * x.T) @ plan.membership
+            scores += by_group.take(plan.groups, axis=2) * on_log_scale[:, None, :]
+        self._scores = correction.adjusted_scores(scores) if correction else scores
+
+    def on(self, contrasts: Array) -> Array:
+        """Return the influences on contrasts × columns, as pairs × contrasts × units."""
+        pulls = contrasts @ self._inverse
+        if self._scores is not None:
+            return np.asarray(pulls @ self._scores)
+        found = pulls.reshape(-1, pulls.shape[2]) @ self._plan.basis.x.T
+        found = found.reshape(*pulls.shape[:2], -1)
+        found *= self._u[:, None, :]
+        return np.asarray(found)
+
+    def covariance(self) -> Array:
+        """Return the covariance of the plan's contrasts over the linearised resamples.
+
+        Resampling is linear, so it is done on whichever are fewest: the contrasts, β, or the
+        scores of `Plan.by_site`, where all the sites together cost as much as one column.
+
+        Returns:
+            Pairs × contrasts × contrasts, with no small-sample correction.
+        """
+        plan, contrasts = self._plan, self._plan.basis_contrasts
+        if self._scores is not None:
+            if len(contrasts) < plan.basis.size:
+                return linearised_covariance(self.on(contrasts), plan)
+            mixture, of_scores = (
+                contrasts @ self._inverse,
+                linearised_covariance(self._scores, plan),
+            )
+            return np.asarray(mixture @ of_scores @ mixture.swapaxes(1, 2))
+        sites, within, to_basis = plan.by_site
+        if len(contrasts) <= 1 + within.shape[1]:
+            return linearised_covariance(self.on(contrasts), plan)
+        root = np.empty((len(to_basis), len(self._u), plan.counts_root.shape[1]))
+        for place, rows in enumerate(sites):
+            np.matmul(self._u[:, rows], plan.counts_root[rows], out=root[place])
+        for place, column in enumerate(within.T, len(sites)):
+            np.matmul(self._u * column, plan.counts_root, out=root[place])
+        mixture = contrasts @ self._inverse @ to_basis.T
+        of_scores = root.transpose(1, 0, 2) @ root.transpose(1, 2, 0)
+        return np.asarray(mixture @ of_scores @ mixture.swapaxes(1, 2))
 
 
 def linearised_covariance(influence: Array, plan: Plan) -> Array:
-    """Return the covariance of the contrasts when each resample moves β by its units' influences.
+    """Return the covariance of some quantities, which each resample moves by its units' influences.
 
     Args:
-        influence: Pairs × columns × units, as `influences` returns it.
-        plan: The contrasts and the resamples.
+        influence: Pairs × quantities × units.
+        plan: The resamples.
 
     Returns:
-        Pairs × contrasts × contrasts, with no small-sample correction.
+        Pairs × quantities × quantities.
     """
-    contrasts = plan.basis_contrasts
-    if len(contrasts) < plan.basis.size:  # resample whichever is smaller: β or the contrasts
-        influence, contrasts = contrasts @ influence, np.eye(len(contrasts))
     pairs, size, units = influence.shape
     root = (influence.reshape(-1, units) @ plan.counts_root).reshape(pairs, size, -1)
-    return contrasts @ (root @ root.transpose(0, 2, 1)) @ contrasts.T
+    return np.asarray(root @ root.transpose(0, 2, 1))
 
 
 def refitted_covariance(

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.glm.equations import Basis
+from voxfc_cli.glm.equations import Basis, one_if_alike
 from voxfc_cli.glm.small_sample import MAX_UNSEEN_SHARE
 
 
@@ -47,12 +47,15 @@ class Clusters:
         return np.concatenate([values[..., rows].sum(axis=-1) for rows in self.by_size], axis=-1)
 
     def totals(self, values: Array, x: Array) -> Array:
-        """Return Σ valueᵢ xᵢ over each cluster's rows, as batch × clusters × columns.
+        """Return Σ valueᵢ xᵢ over each cluster's rows, as batch × columns × clusters.
 
         `values` is batch × rows, and `x` is rows × columns.
         """
-        parts = [values[:, rows].transpose(1, 0, 2) @ x[rows] for rows in self.by_size]
-        return np.concatenate(parts).transpose(1, 0, 2)
+        parts = [
+            np.einsum("bkc,jkc->bjc", values.take(rows.T, axis=1), x.T.take(rows.T, axis=1))
+            for rows in self.by_size
+        ]
+        return np.concatenate(parts, axis=2)
 
     def shared_label(self, labels: Array) -> Array:
         """Return for each cluster the label that all its rows have, or −1 where they differ."""
@@ -84,8 +87,7 @@ class ClusterCorrection:
 
     def __init__(self, basis: Basis, weights: Array, null_space: Array, clusters: Clusters) -> None:
         self._batch, self._members = len(weights), clusters.by_size
-        if (weights == weights[:1]).all():  # one regression then stands for the whole batch
-            weights, null_space = weights[:1], null_space[:1]
+        weights, null_space = one_if_alike(weights, null_space)
         self._to_white, self._from_white = basis.whitening(weights, null_space)
         rows = basis.x @ self._to_white * np.sqrt(weights)[:, :, None]
         self._z = [_principal_axes(rows[:, members]) for members in self._members]

@@ -1,10 +1,8 @@
 """Fitting every method to every pair of regions, in blocks of bounded size."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
-from operator import itemgetter
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -15,22 +13,15 @@ from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.effects import Effects, Status
 from voxfc_cli.glm.methods import METHODS, drawing_on
 from voxfc_cli.glm.networks import NetworkDefinition, NetworkSums
+from voxfc_cli.glm.passes import Passes, PassResult, block_size
 from voxfc_cli.glm.plan import Plan
-from voxfc_cli.parallel import default_jobs, run_tasks
-
-BLOCK_PAIRS = 512
-BATCH_PAIRS = 256  # at least
-# These three count pairs × rows.
-BLOCK_VALUES = 300_000
-SPAN_VALUES = 1_000_000
-SMALL_WORK = 400_000  # below this, starting workers takes longer than the work
+from voxfc_cli.parallel import in_threads
 
 Result = TypeVar("Result")
-MethodFit = tuple[Effects, NetworkSums]
 
 
 class Readable(Protocol):
-    """The statistics of some pairs, in a form that is cheap to narrow and to send to a worker."""
+    """The statistics of some pairs, in a form that is cheap to narrow before it is read."""
 
     def take(self, places: Array | slice) -> Self:
         """Return those of the pairs at these places."""
@@ -78,13 +69,10 @@ class PairData:
         own = self.statistics.take(places)
         return PairData(own, self.pairs[places], self.places[places], self.regions)
 
-    def blocks(self, size: int) -> Iterator[Block]:
-        """Read the statistics, and yield them in blocks of this many pairs."""
-        statistics = self.statistics.read()
-        for start in range(0, len(self.places), size):
-            own = slice(start, start + size)
-            signals = self.regions.signals(self.pairs[own]) if self.regions else None
-            yield Block(self.places[own], statistics.each(itemgetter(own)), signals)
+    def read(self) -> Block:
+        """Read the statistics of all these pairs."""
+        signals = self.regions.signals(self.pairs) if self.regions else None
+        return Block(self.places, self.statistics.read(), signals)
 
 
 @dataclass(frozen=True)
@@ -94,12 +82,12 @@ class StepOne:
     Attributes:
         data: The pairs' statistics and the regions' λ².
         lacking_pairs: For each pair, whether one of its regions has no fit.
-        fit_voxels: Fits the named method, which reads the voxels again, to every pair.
+        fit_voxels: Fits the named method, which reads the voxels again, to each of some pairs.
     """
 
     data: PairData
     lacking_pairs: Array
-    fit_voxels: Callable[[str, Plan, NetworkDefinition], MethodFit]
+    fit_voxels: Callable[[str, PairData, Plan, NetworkDefinition], Iterable[PassResult]]
 
 
 @dataclass(frozen=True)
@@ -112,73 +100,37 @@ class EdgeFits:
     lacking_pairs: Array  # whether a pair lacks a Step 1 fit
 
 
-def sharing(data: dict[str, PairData]) -> Iterator[tuple[list[str], PairData]]:
-    """Yield the methods that have the very same data, with that data, so that it is read once."""
-    for shared in {id(own): own for own in data.values()}.values():
-        yield [method for method, own in data.items() if own is shared], shared
-
-
-def block_size(plan: Plan) -> int:
-    """Return how many pairs to solve at once."""
-    if plan.refit:
-        return 5
-    return int(2 ** int(np.log2(np.clip(BLOCK_VALUES / len(plan.design), 16, BLOCK_PAIRS))))
-
-
-def _work_on_span(
-    work: Callable[[list[Block]], Result], data: PairData, size: int, together: int
-) -> list[Result]:
-    blocks = list(data.blocks(size))
-    return [work(blocks[start : start + together]) for start in range(0, len(blocks), together)]
-
-
-def in_batches(
-    work: Callable[[list[Block]], Result], data: PairData, plan: Plan, jobs: int | None, label: str
+def in_blocks(
+    work: Callable[[Block], Result], data: PairData, size: int, jobs: int | None, label: str
 ) -> Iterator[Result]:
-    """Yield what `work` makes of each batch of blocks, in order, showing progress under `label`.
+    """Yield what `work` makes of each block of `size` pairs, showing progress under `label`."""
 
-    A worker reads a span of whole batches. Only the spans depend on the number of jobs, so no
-    result does, nor any sum over the batches.
-    """
-    size, rows, pairs = block_size(plan), len(plan.design), len(data.pairs)
-    span = batch = size if plan.refit else max(size, BATCH_PAIRS)
-    if not plan.refit:
-        wanted = min(SPAN_VALUES // rows, pairs // (8 * (jobs or default_jobs())))
-        span *= max(1, wanted // batch)
-    spans = (slice(start, start + span) for start in range(0, pairs, span))
-    tasks = [(work, data.take(own), size, batch // size) for own in spans]
-    is_small = pairs * rows * (plan.resamples / 50 if plan.refit else 1) < SMALL_WORK
-    return chain.from_iterable(run_tasks(_work_on_span, tasks, 1 if is_small else jobs, label))
+    def of_block(start: int) -> Result:
+        return work(data.take(slice(start, start + size)).read())
+
+    return in_threads(of_block, range(0, len(data.pairs), size), jobs, label)
 
 
-def _fit_batch(
-    methods: list[str], plan: Plan, networks: NetworkDefinition, blocks: list[Block]
-) -> dict[str, MethodFit]:
-    found = {}
-    for name in methods:
-        method, own = METHODS[name], networks.with_empty_sums()
-        parts = [
-            method.estimate(block.statistics, block.signals, plan, networks=own.take(block.places))
-            for block in blocks
-        ]
-        found[name] = Effects.join(parts), own.network_sums
-    return found
+def fit_block(
+    method: str, plan: Plan, networks: NetworkDefinition | None, block: Block
+) -> PassResult:
+    """Fit a method to a block, and gather what the tests of any `networks` need."""
+    own = networks and networks.with_empty_sums().take(block.places)
+    effects = METHODS[method].estimate(block.statistics, block.signals, plan, networks=own)
+    return PassResult.of(effects, own.network_sums if own else None)
 
 
-def fit_methods(
-    methods: list[str], data: PairData, plan: Plan, networks: NetworkDefinition, jobs: int | None
-) -> dict[str, MethodFit]:
-    """Fit methods that share their data. Network sums are large, so are added up as they come."""
-    if not methods:
-        return {}
-    parts: dict[str, list[Effects]] = {method: [] for method in methods}
-    totals = {method: NetworkSums() for method in methods}
-    work = partial(_fit_batch, methods, plan, networks)
-    for batch in in_batches(work, data, plan, jobs, "regress"):
-        for method, (effects, sums) in batch.items():
-            parts[method].append(effects)
-            totals[method].add(sums)
-    return {method: (Effects.join(parts[method]), totals[method]) for method in methods}
+def pass_over(
+    passes: Passes,
+    name: str,
+    work: Callable[[Block], PassResult],
+    data: PairData,
+    plan: Plan,
+    jobs: int | None,
+) -> PassResult:
+    """Do `work` on all the pairs of `passes`, in the blocks of the analysis's own `plan`."""
+    size = block_size(plan)
+    return passes.make(name, lambda span: in_blocks(work, data.take(span), size, jobs, name))
 
 
 def fit_edges(
@@ -189,6 +141,7 @@ def fit_edges(
     step_one: StepOne | None,
     plan: Plan,
     networks: NetworkDefinition,
+    passes: Passes,
     jobs: int | None,
 ) -> EdgeFits:
     """Make the plan's estimates and tests for every pair, by each method.
@@ -201,30 +154,31 @@ def fit_edges(
         step_one: Those from the fits. Without it, the methods that need them get no estimate.
         plan: The design, contrasts, resamples and permutations.
         networks: What to sum over the pairs, for the tests of networks.
-        jobs: Worker processes, or None for all the CPUs.
+        passes: Which of the pairs to fit. The effects are of those alone.
+        jobs: Threads, or None for all the CPUs.
     """
     data: dict[str, PairData] = {}
-    found: dict[str, MethodFit] = {}
     if scans:
-        wanted = {method: distances.get(method) for method in drawing_on("scans", methods)}
-        at = {mm: PairData(scans.at(mm), pairs, np.arange(len(pairs))) for mm in wanted.values()}
-        data = {method: at[mm] for method, mm in wanted.items()}
-    for names, shared in sharing(data):
-        found |= fit_methods(names, shared, plan, networks, jobs)
-
-    on_fits = drawing_on("fits", methods)
-    lacking = step_one.lacking_pairs if step_one else np.ones(len(pairs), dtype=bool)
+        for method in drawing_on("scans", methods):
+            data[method] = PairData(scans.at(distances.get(method)), pairs, np.arange(len(pairs)))
     if step_one:
-        data |= dict.fromkeys(on_fits, step_one.data)
-        two_step = [method for method in on_fits if not METHODS[method].reads_voxels]
-        found |= fit_methods(two_step, step_one.data, plan, networks, jobs)
-    for method in on_fits:
-        if not step_one:
-            nobody = np.zeros(len(pairs), dtype=int)
-            found[method] = Effects.empty(nobody, nobody, plan), NetworkSums()
-        elif METHODS[method].reads_voxels:
-            found[method] = step_one.fit_voxels(method, plan, networks)
-        found[method][0].status[lacking] = Status.NO_FIT
+        data |= dict.fromkeys(drawing_on("fits", methods), step_one.data)
+    lacking = step_one.lacking_pairs if step_one else np.ones(len(pairs), dtype=bool)
 
-    effects = {method: found[method][0] for method in methods}
-    return EdgeFits(effects, {method: found[method][1] for method in methods}, data, lacking)
+    def fit(method: str) -> PassResult:
+        if method not in data:
+            nobody = np.zeros(len(passes.places), dtype=int)
+            return PassResult.of(Effects.empty(nobody, nobody, plan))
+        if step_one and METHODS[method].reads_voxels:
+            own = step_one.data
+            return passes.make(
+                method, lambda at: step_one.fit_voxels(method, own.take(at), plan, networks)
+            )
+        work = partial(fit_block, method, plan, networks)
+        return pass_over(passes, method, work, data[method], plan, jobs)
+
+    found = {method: fit(method) for method in methods}
+    effects = {method: result.effects for method, result in found.items()}
+    for method in drawing_on("fits", methods):
+        effects[method].status[lacking[passes.places]] = Status.NO_FIT
+    return EdgeFits(effects, {method: own.sums for method, own in found.items()}, data, lacking)

@@ -20,11 +20,13 @@ class EstimatingFunction(ABC):
 
     Attributes:
         linear: Whether one step from anywhere solves the equation.
+        has_fixed_weights: Whether the weights are the same at every η.
         score: u, times the row's count.
         weight: The expected −∂u/∂η, times the row's count. These are the working weights W.
     """
 
     linear: ClassVar[bool] = False
+    has_fixed_weights: ClassVar[bool] = False
     score: Array
     weight: Array
 
@@ -62,13 +64,21 @@ class Problem:
     scale: Array = field(default_factory=_one)
 
     def take(self, places: Array) -> "Problem":
-        """Return the problems at these places in the batch."""
+        """Return the problems at these rising places in the batch, or where this mask is true."""
+        if places.dtype != bool and len(places) == len(self.counts):
+            return self
         arrays = (self.y, self.counts, self.v0, self.volumes, self.scale)
         return Problem(self.equation, *(a if len(a) == 1 else a[places] for a in arrays))
 
     def evaluate(self, eta: Array, rank: Array) -> EstimatingFunction:
         """Evaluate the estimating function at η, given the design's rank in each sample."""
         return self.equation(self, eta, rank)
+
+
+def one_if_alike(weights: Array, null_space: Array) -> tuple[Array, Array]:
+    """Return a batch's weights and null spaces, or just the first if that can stand for all."""
+    is_alike = (weights[-1:] == weights[:1]).all() and (weights == weights[:1]).all()
+    return (weights[:1], null_space[:1]) if is_alike else (weights, null_space)
 
 
 class Basis:
@@ -85,6 +95,7 @@ class Basis:
         self.x, self.size = x, x.shape[1]
         self._upper = np.triu_indices(self.size)
         self._products = x[:, self._upper[0]] * x[:, self._upper[1]]
+        self._leverage = np.square(x).sum(axis=1)
         self._slots = np.empty((self.size, self.size), dtype=int)
         self._slots[self._upper] = self._slots.T[self._upper] = np.arange(len(self._upper[0]))
 
@@ -104,7 +115,7 @@ class Basis:
         """
         result = np.zeros((len(counts), self.size, self.size))
         # An orthonormal design keeps its rank unless the absent rows' leverage reaches 1.
-        doubtful = (counts == 0) @ np.square(self.x).sum(axis=1) > 1 - 1e-6
+        doubtful = (counts == 0) @ self._leverage > 1 - 1e-6
         values, vectors = np.linalg.eigh(self.gram((counts[doubtful] > 0).astype(float)))
         vectors = vectors * (values < 1e-10)[:, None, :]
         result[doubtful] = vectors @ vectors.transpose(0, 2, 1)
@@ -117,7 +128,8 @@ class Basis:
 
     def invert(self, weights: Array, null_space: Array) -> Array:
         """Return (XᵀWX)⁻¹, which has a meaning only outside the null space."""
-        return np.linalg.inv(self.padded_gram(weights, null_space))
+        inverse = np.linalg.inv(self.padded_gram(*one_if_alike(weights, null_space)))
+        return np.broadcast_to(inverse, null_space.shape)
 
     def whitening(self, weights: Array, null_space: Array) -> tuple[Array, Array]:
         """Return L such that Lᵀ XᵀWX L = I outside the null space, and its inverse."""
@@ -168,11 +180,17 @@ def solve(
     beta = np.zeros((size, basis.size)) + start
     converged = np.zeros(size, dtype=bool)
     active, damping, previous = np.arange(size), np.ones(size), np.zeros_like(beta)
+    inverse = None
     for _ in range(MAX_ITERATIONS):
         eta = beta[active] @ basis.x.T
         function = problem.evaluate(eta, rank[active])
-        gram = basis.padded_gram(function.weight, null_space[active])
-        step = np.linalg.solve(gram, (function.score @ basis.x)[:, :, None])[:, :, 0]
+        total = (function.score @ basis.x)[:, :, None]
+        if function.has_fixed_weights:
+            inverse = basis.invert(function.weight, null_space) if inverse is None else inverse
+            step = (inverse[active] @ total)[:, :, 0]
+        else:
+            gram = basis.padded_gram(function.weight, null_space[active])
+            step = np.linalg.solve(gram, total)[:, :, 0]
         if function.linear:
             return Solution(beta + step, np.ones(size, dtype=bool), null_space, rank)
         last = previous[active]
@@ -182,7 +200,8 @@ def solve(
         # η's root mean square change, which the orthonormal basis gives without computing η
         change = np.linalg.norm(step, axis=1) / np.sqrt(len(basis.x))
         beta[active] += step * (damping[active] / np.maximum(change, 1))[:, None]
-        ran_off = (np.abs(eta) * (problem.counts > 0)).max(axis=1) > RUN_OFF
+        if (ran_off := (eta.max(axis=1) > RUN_OFF) | (eta.min(axis=1) < -RUN_OFF)).any():
+            ran_off = (np.abs(eta) * (problem.counts > 0)).max(axis=1) > RUN_OFF
         converged[active] = (change < tolerance) & ~ran_off
         going = ~(converged[active] | ran_off)
         if not going.any():

@@ -6,9 +6,10 @@ edges between one pair of networks, and a test is given by its place among those
 """
 
 from collections import defaultdict
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from math import ceil
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -42,19 +43,40 @@ class NetworkSums:
         totals: By test, each draw's sum of squared statistics.
         passed: By test, arrays of 3 × edges: the draw, pair and sign of each edge that passed
             the NBS threshold.
+        lost: By the key of a sum or total, what rounding took from it in `add`. With that given
+            back by `settle`, a sum does not depend on how the pairs were divided among shards.
     """
 
     sums: dict[tuple[Quantity, int, int], Array] = field(default_factory=dict)
     totals: dict[int, Array] = field(default_factory=dict)
     passed: dict[int, list[Array]] = field(default_factory=lambda: defaultdict(list))
+    lost: dict[Hashable, Array] = field(default_factory=dict)
 
     def add(self, other: "NetworkSums") -> None:
         """Add the sums of other pairs to these."""
-        for key, values in other.sums.items():
-            self.sums[key] = self.sums.get(key, 0) + values
-        for test, values in other.totals.items():
-            self.totals[test] = self.totals.get(test, 0) + values
+        self._add_exactly(self.sums, other.sums)
+        self._add_exactly(self.totals, other.totals)
+        for key, values in other.lost.items():
+            self.lost[key] = self.lost.get(key, 0) + values
+        for test in other.totals:
             self.passed[test] += other.passed[test]
+
+    def _add_exactly(self, own: dict[Any, Array], other: dict[Any, Array]) -> None:
+        """Add arrays by their keys, and keep each rounding error, which Knuth's TwoSum gives."""
+        for key, b in other.items():
+            if (a := own.get(key)) is None:
+                own[key] = b
+                continue
+            own[key] = total = a + b
+            taken = total - a
+            self.lost[key] = self.lost.get(key, 0) + ((a - (total - taken)) + (b - taken))
+
+    def settle(self) -> None:
+        """Give the sums back what rounding took, once all pairs have been added."""
+        kinds: list[dict[Any, Array]] = [self.sums, self.totals]
+        for own in kinds:
+            for key in own.keys() & self.lost.keys():
+                own[key] = own[key] + self.lost.pop(key)
 
     def by_set(self, quantity: Quantity, test: int) -> tuple[Array, Array]:
         """Return the sets that have this quantity, and its sums with a set along the first axis."""
@@ -90,29 +112,34 @@ class NetworkDefinition:
         return replace(self, network_sums=NetworkSums())
 
     def add_influences(
-        self, quantity: Quantity, influence: Array, sd_factors: Array, p: Array, plan: Plan
+        self,
+        quantity: Quantity,
+        influence_on: Callable[[Array], Array],
+        sd_factors: Array,
+        p: Array,
+        plan: Plan,
     ) -> None:
         """Add each unit's influence on each contrast to the sums of the pairs' sets.
 
         Args:
             quantity: "influence" or "held".
-            influence: On β, as pairs × columns × units.
+            influence_on: As `Influence.on`, gives pairs × contrasts × units.
             sd_factors: The small-sample correction of each SD, as pairs × contrasts.
             p: Pairs × tests. A pair is left out of a test for which it has none.
             plan: The contrasts.
         """
         for test in self.tests:
-            if len(used := np.flatnonzero(np.isfinite(p[:, test]) & (self.sets >= 0))):
+            if (used := np.isfinite(p[:, test]) & (self.sets >= 0)).any():
                 own = plan.members(test)
-                values = (plan.basis_contrasts[own] @ influence) * sd_factors[:, own, None]
-                self.take(used)._add_by_set(quantity, test, values[used])
+                values = influence_on(plan.basis_contrasts[own]) * sd_factors[:, own, None]
+                self._add_by_set(quantity, test, values, np.where(used, self.sets, -1))
 
     def add_null_fit(self, test: int, null: NullFit) -> None:
         """Add each row's score and weight in a test's null fit to the sums of the pairs' sets."""
         # Over its total weight, a pair's score is in the units of its effect.
         total = null.weight.sum(axis=1, keepdims=True)
-        self._add_by_set("score", test, null.score / total)
-        self._add_by_set("weight", test, null.weight / total)
+        self._add_by_set("score", test, null.score / total, self.sets)
+        self._add_by_set("weight", test, null.weight / total, self.sets)
 
     def add_draws(
         self, test: int, statistic: Array, squares: Array, cuts: Array, drawn: PermutationNull
@@ -133,9 +160,9 @@ class NetworkDefinition:
         totals = np.append(squares.sum(), drawn.total)
         self.network_sums.add(NetworkSums({}, {test: totals}, {test: [passed]}))
 
-    def _add_by_set(self, quantity: Quantity, test: int, values: Array) -> None:
-        for number in np.unique(self.sets[self.sets >= 0]).tolist():
-            key, part = (quantity, test, number), values[self.sets == number].sum(axis=0)
+    def _add_by_set(self, quantity: Quantity, test: int, values: Array, sets: Array) -> None:
+        for number in np.unique(sets[sets >= 0]).tolist():
+            key, part = (quantity, test, number), values[sets == number].sum(axis=0)
             self.network_sums.sums[key] = self.network_sums.sums.get(key, 0) + part
 
 

@@ -14,16 +14,15 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import special
-from scipy.linalg import null_space
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.glm.clusters import Clusters
-from voxfc_cli.glm.equations import Basis, Problem, solve
-from voxfc_cli.glm.plan import Plan
+from voxfc_cli.glm.equations import Problem, solve
+from voxfc_cli.glm.plan import DRAWS_AT_ONCE, Plan
 
-PERMUTATIONS_AT_ONCE = 500
 FLIPS_AT_ONCE = 700
 PAIRS_AT_ONCE = 256
+VALUES_AT_ONCE = 1_000_000  # pairs × clusters × columns, in double precision
 MANY_CLUSTERS = 30  # effective clusters, from which `FlippedT` skips refits
 MIN_REFIT_SHARE = 0.5
 
@@ -51,17 +50,26 @@ def fit_null(
     Returns:
         The places of the tested pairs whose fit converged, and those fits.
     """
-    others = null_space(plan.basis_contrasts[plan.members(test)])
-    reduced = Basis(plan.basis.x @ others)
+    others, reduced = plan.null_model(test)
     solution = solve(problem, reduced, beta @ others, tolerance=1e-6)
     function = problem.evaluate(solution.beta @ reduced.x.T, solution.rank)
-    fitted = np.flatnonzero(tested & solution.converged)
+    if len(fitted := np.flatnonzero(tested & solution.converged)) == len(tested):
+        return fitted, NullFit(function.score, function.weight)
     return fitted, NullFit(function.score[fitted], function.weight[fitted])
 
 
 def _on_side(sums: Array, squares: Array, side: int) -> Array:
     """Return the squared statistics, with zero where their sums lie on the untested side."""
     return squares * (side * sums > 0) if side else squares
+
+
+def _flipped_sums(signs: Array, values: Array) -> Array:
+    """Return draws × units signs times units × columns values, in single precision."""
+    values, sums = values.astype(np.float32), np.empty((len(signs), values.shape[1]), np.float32)
+    for start in range(0, len(signs), DRAWS_AT_ONCE):
+        draws = slice(start, start + DRAWS_AT_ONCE)
+        sums[draws] = signs[draws].astype(np.float32) @ values
+    return sums
 
 
 @dataclass
@@ -105,11 +113,9 @@ class PermutedScore:
     def __init__(self, null: NullFit, contrast: int, plan: Plan) -> None:
         sizes = np.abs(null.score).max(axis=1, keepdims=True) + 1e-300
         self._e = (null.score / sizes).T.astype(np.float32)
-        self._e_squared, self._orders = self._e * self._e, plan.permutations
-        others = plan.basis.x @ null_space(plan.basis_contrasts[[contrast]])
-        self._others = others.astype(np.float32)
-        self._column, self._side = plan.column(contrast).astype(np.float32), plan.side
-        sums, squares = (part[0].astype(float) for part in self._scores(self._column[None]))
+        self._e_squared, self._contrast, self._plan = self._e * self._e, contrast, plan
+        column = plan.column(contrast).astype(np.float32)
+        sums, squares = (part[0].astype(float) for part in self._scores(column[None]))
         self.statistic, self.squares = np.copysign(np.sqrt(squares), sums), squares
 
     @staticmethod
@@ -129,18 +135,18 @@ class PermutedScore:
             cuts: For each pair, the square above which it is recorded as having passed.
         """
         found, cuts = PermutationNull(known.copy(), np.zeros(len(known))), cuts.astype(np.float32)
-        for start in range(0, len(known), PERMUTATIONS_AT_ONCE):
-            permuted = self._column[self._orders[start : start + PERMUTATIONS_AT_ONCE]]
+        for start in range(0, len(known), DRAWS_AT_ONCE):
+            permuted = self._plan.permuted_column(self._contrast, start)
             found.add(start, 0, *self._scores(permuted), cuts)
         return found
 
     def _scores(self, g: Array) -> tuple[Array, Array]:
         """Return Σ g e and the squared score, as draws × pairs, for g as draws × rows."""
-        g = g - (g @ self._others) @ self._others.T
-        sums = g @ self._e
+        sums, variance = g @ self._e, np.square(g) @ self._e_squared
+        variance += np.float32(1e-30)
         squares = np.square(sums)
-        squares /= np.square(g) @ self._e_squared + np.float32(1e-30)
-        return sums, _on_side(sums, squares, self._side)
+        squares /= variance
+        return sums, _on_side(sums, squares, self._plan.side)
 
 
 class FlippedRows:
@@ -166,7 +172,7 @@ class FlippedRows:
     """
 
     def __init__(self, null: NullFit, contrast: int, plan: Plan) -> None:
-        others = Basis(plan.basis.x @ null_space(plan.basis_contrasts[[contrast]]))
+        others = plan.null_model(contrast)[1]
         weight, column = null.weight, plan.column(contrast)
         undetermined = others.null_space(weight)
 
@@ -181,9 +187,11 @@ class FlippedRows:
         score /= np.sqrt(e_squared.sum(axis=1, keepdims=True)) + 1e-300
         g = column - fitted(weight * column)
         g /= np.sqrt((weight * g**2).sum(axis=1, keepdims=True)) + 1e-300
-        z = others.x @ others.whitening(weight, undetermined)[0]
-        vectors = np.concatenate([g[:, :, None], z], axis=2) * score[:, :, None]
-        self._vectors, self._signs = vectors.T.astype(np.float32, "C"), plan.signs
+        to_white = others.whitening(weight, undetermined)[0]
+        self._vectors = np.empty((1 + others.size, *score.shape[::-1]), dtype=np.float32)
+        self._vectors[0], self._signs = (g * score).T, plan.signs
+        for k in range(others.size):
+            self._vectors[1 + k] = others.x @ to_white[:, :, k].T * score.T
         self._side = plan.side
         rank = plan.basis.size - np.rint(np.trace(undetermined, axis1=1, axis2=2))
         self._df = ((weight > 0).sum(axis=1) - rank).astype(np.float32)
@@ -192,7 +200,7 @@ class FlippedRows:
         self._variance = np.square(g * score).sum(axis=1)
         parts = weight * g * (column - fitted(weight * column, discount))
         self._effect_share = np.square(parts / parts.sum(axis=1, keepdims=True)).sum(axis=1)
-        self._total = 1 - np.square(vectors[:, :, 1:].sum(axis=1)).sum(axis=1)
+        self._total = 1 - np.square((score @ others.x)[:, None] @ to_white).sum(axis=(1, 2))
 
         unflipped = np.ones_like(plan.signs[:1])
         sums, squares = (part[0].astype(float) for part in self._refit(unflipped))
@@ -213,8 +221,8 @@ class FlippedRows:
     def null_distribution(self, known: Array, cuts: Array) -> PermutationNull:
         """Return what the sign flips give. The arguments are as for `PermutedScore`."""
         found, cuts = PermutationNull(known.copy(), np.zeros(len(known))), cuts.astype(np.float32)
-        for start in range(0, len(known), PERMUTATIONS_AT_ONCE):
-            draws = slice(start, start + PERMUTATIONS_AT_ONCE)
+        for start in range(0, len(known), DRAWS_AT_ONCE):
+            draws = slice(start, start + DRAWS_AT_ONCE)
             sums, squares = self._refit(self._signs[draws])
             found.add(start, 0, sums, _on_side(sums, squares, self._side), cuts)
             if self._side:
@@ -223,6 +231,7 @@ class FlippedRows:
 
     def _refit(self, signs: Array) -> tuple[Array, Array]:
         """Return the estimate and the squared t, as draws × pairs, for signs as draws × rows."""
+        signs = signs.astype(np.float32)
         sums = signs @ self._vectors[0]
         squares = np.square(sums)
         left = 1 - squares
@@ -251,28 +260,44 @@ class FlippedT:
     """
 
     def __init__(self, null: NullFit, contrast: int, plan: Plan) -> None:
-        basis, clusters, signs = plan.basis, plan.clusters, plan.signs
+        assert plan.clusters is not None
+        self._size, self._signs, self._side = plan.basis.size, plan.signs, plan.side
+        n_pairs, n_clusters = len(null.score), len(plan.clusters)
+        self._vectors = np.empty((n_pairs, 1 + 2 * self._size, n_clusters), dtype=np.float32)
+        self._inflation, concentration = np.empty(n_pairs, np.float32), np.empty(n_pairs)
+        step = max(VALUES_AT_ONCE // (n_clusters * self._size), 1)
+        for pairs in (slice(first, first + step) for first in range(0, n_pairs, step)):
+            own = NullFit(null.score[pairs], null.weight[pairs])
+            concentration[pairs] = self._prepare(pairs, own, contrast, plan)
+        self._are_many = 1 / concentration.max() >= MANY_CLUSTERS
+        unflipped = np.ones_like(self._signs[:1])
+        sums, squares = (part[:, 0].astype(float) for part in self._refit(unflipped))
+        self.statistic, self.squares = np.copysign(np.sqrt(squares), sums), squares
+        if self._are_many:
+            self.squares = _on_side(sums, sums**2, plan.side)
+
+    def _prepare(self, pairs: slice, null: NullFit, contrast: int, plan: Plan) -> Array:
+        """Fill in some pairs' a, s and v, and return one over their effective clusters."""
+        basis, clusters = plan.basis, plan.clusters
         assert clusters is not None
         to_white = basis.whitening(null.weight, basis.null_space(null.weight))[0]
         direction = plan.basis_contrasts[contrast] @ to_white
         direction /= np.linalg.norm(direction, axis=1, keepdims=True)
         along = direction[:, :, None]
         column = (to_white @ along)[:, :, 0] @ basis.x.T
-        s = clusters.totals(null.score, basis.x) @ to_white
-        h = clusters.totals(null.weight * column, basis.x) @ to_white
-        s /= np.linalg.norm(s @ along, axis=1, keepdims=True) + 1e-300
-        a, h_gram = s @ along, h.swapaxes(1, 2) @ h
-        v = s @ h_gram - 2 * a * h
-        self._size, self._signs, self._side = basis.size, signs, plan.side
-        self._are_many = 1 / np.square(h @ along).sum(axis=1).max() >= MANY_CLUSTERS
-        self._vectors = np.concatenate([a, s, v], axis=2).swapaxes(1, 2).astype(np.float32, "C")
-        sums, squares = (part[:, 0].astype(float) for part in self._refit(np.ones_like(signs[:1])))
-        self.statistic, self.squares = np.copysign(np.sqrt(squares), sums), squares
-        if self._are_many:
-            self.squares = _on_side(sums, sums**2, plan.side)
-            s -= a * direction[:, None, :]
-            left = 1 + np.einsum("bcj,bcj->b", s, s @ h_gram - 2 * a * h)
-            self._inflation = (1 / np.maximum(left, 0.1)).astype(np.float32)
+        # These are all pairs × columns × clusters, and a has one column.
+        s = to_white.swapaxes(1, 2) @ clusters.totals(null.score, basis.x)
+        h = to_white.swapaxes(1, 2) @ clusters.totals(null.weight * column, basis.x)
+        s /= np.linalg.norm(direction[:, None] @ s, axis=2, keepdims=True) + 1e-300
+        a, h_gram = direction[:, None] @ s, h @ h.swapaxes(1, 2)
+        v = h_gram @ s - 2 * a * h
+        vectors = self._vectors[pairs]
+        vectors[:, :1], vectors[:, 1 : self._size + 1], vectors[:, self._size + 1 :] = a, s, v
+        # Refitting the other terms alone is the same with s less its part along the contrast.
+        s -= along * a
+        v -= (h_gram @ along) * a
+        self._inflation[pairs] = 1 / np.maximum(1 + np.einsum("bjc,bjc->b", s, v), 0.1)
+        return np.asarray(np.square(direction[:, None] @ h).sum(axis=(1, 2)))
 
     @staticmethod
     def squared_cut(t: float, df: Array, n: Array, rank: Array) -> Array:
@@ -293,7 +318,7 @@ class FlippedT:
 
     def _refit(self, signs: Array, pairs: slice = slice(None)) -> tuple[Array, Array]:
         """Return the estimate and the squared t, as pairs × draws, for draws × clusters signs."""
-        vectors = self._vectors[pairs]
+        vectors, signs = self._vectors[pairs], signs.astype(np.float32, copy=False)
         sums = (vectors.reshape(-1, signs.shape[1]) @ signs.T).reshape(*vectors.shape[:2], -1)
         s, v = sums[:, 1 : self._size + 1], sums[:, self._size + 1 :]
         # The small addition to Σ a² outweighs rounding where a fit leaves next to no residual.
@@ -303,9 +328,10 @@ class FlippedT:
     def _refit_all(self, found: PermutationNull, cuts: Array) -> None:
         step = max(FLIPS_AT_ONCE // self._vectors.shape[1], 1)
         for start in range(0, len(self._signs), FLIPS_AT_ONCE):
+            signs = self._signs[start : start + FLIPS_AT_ONCE].astype(np.float32)
             for first in range(0, len(self._vectors), step):
                 pairs = slice(first, first + step)
-                sums, squares = self._refit(self._signs[start : start + FLIPS_AT_ONCE], pairs)
+                sums, squares = self._refit(signs, pairs)
                 found.add(start, first, sums.T, squares.T, cuts[pairs])
 
     def _refit_promising(self, found: PermutationNull, cuts: Array) -> None:
@@ -313,7 +339,7 @@ class FlippedT:
         signs, largest = self._signs, found.largest.astype(np.float32)
         for first in range(0, len(self._vectors), PAIRS_AT_ONCE):
             pairs = slice(first, first + PAIRS_AT_ONCE)
-            estimates = self._vectors[pairs, 0] @ signs.T
+            estimates = _flipped_sums(signs, self._vectors[pairs, 0].T).T
             unrefitted = _on_side(estimates, np.square(estimates), self._side)
             found.total += self._inflation[pairs] @ unrefitted
             may_win = unrefitted >= MIN_REFIT_SHARE * np.maximum(largest, unrefitted.max(axis=0))
@@ -350,7 +376,7 @@ class FlippedScores:
 
     def __init__(self, null: NullFit, test: int, plan: Plan) -> None:
         contrasts = plan.basis_contrasts[plan.members(test)]
-        others = Basis(plan.basis.x @ null_space(contrasts))
+        others = plan.null_model(test)[1]
         tested = plan.basis.x @ np.linalg.qr(contrasts.T)[0]
         units = plan.clusters or Clusters(np.arange(len(tested)))
         inverse = others.invert(null.weight, others.null_space(null.weight))
@@ -367,7 +393,7 @@ class FlippedScores:
         self._u, self._signs = u.transpose(1, 2, 0).astype(np.float32, "C"), plan.signs
 
         overlaps = units.sums(tested.T[:, None] * others.x.T).reshape(-1, len(units))
-        lost = np.square(plan.signs @ overlaps.T.astype(np.float32)).sum(axis=1) / len(contrasts)
+        lost = np.square(_flipped_sums(plan.signs, overlaps.T)).sum(axis=1) / len(contrasts)
         self._variance = np.maximum(1 - lost, np.float32(0.01))[:, None]
 
     def squared_cut(self, t: float, df: Array, n: Array, rank: Array) -> Array:
@@ -386,9 +412,10 @@ class FlippedScores:
     def null_distribution(self, known: Array, cuts: Array) -> PermutationNull:
         """Return what the sign flips give. The arguments are as for `PermutedScore`."""
         found, cuts = PermutationNull(known.copy(), np.zeros(len(known))), cuts.astype(np.float32)
-        for start in range(0, len(known), PERMUTATIONS_AT_ONCE):
-            draws = slice(start, start + PERMUTATIONS_AT_ONCE)
-            squares = sum(np.square(self._signs[draws] @ u) for u in self._u)
+        for start in range(0, len(known), DRAWS_AT_ONCE):
+            draws = slice(start, start + DRAWS_AT_ONCE)
+            signs = self._signs[draws].astype(np.float32)
+            squares = sum(np.square(signs @ u) for u in self._u)
             squares = squares / self._variance[draws]
             found.add(start, 0, squares, squares, cuts)  # all count as having one sign
         return found

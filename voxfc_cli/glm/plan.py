@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import filterfalse
 
 import numpy as np
+from scipy.linalg import null_space
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.glm.clusters import Clusters
@@ -18,6 +19,8 @@ MIN_STRATUM = 5
 MAX_IMBALANCE = 0.016  # just under that of 30 against 60
 MIN_SIZE_RATIO = 1.5  # M/m, under which groups count as balanced however small they are
 MIN_GROUP_SHARE = 0.4  # of a contrast's variance, for the contrast to rest on that group
+DRAWS_AT_ONCE = 500
+MOST_KEPT_VALUES = 40_000_000  # permutations × rows × tests, up to which permuted columns are kept
 MAX_CODES = 3  # the most values in a column that codes for groups, such as −1, 0 and 1
 
 
@@ -88,8 +91,21 @@ class Plan:
         """Return the places of the contrasts that a test is of."""
         return self.joint[test - len(self.contrasts)].tolist() if self.is_joint(test) else [test]
 
-    def drawn(self) -> "Plan":
-        """Return this plan with its random draws cached, so that no worker draws them again."""
+    def drawn(self, like: "Plan | None" = None) -> "Plan":
+        """Return this plan with its random draws cached, so that no worker draws them again.
+
+        It shares those that are the same in `like`, a plan of the same rows, groups and seed.
+        """
+        units: list[Array | list[int]] = [
+            plan.clusters.of_row if plan and plan.clusters else [] for plan in (self, like)
+        ]
+        if like and np.array_equal(units[0], units[1]):
+            same = ["counts", "counts_root"]
+            if self.n_permutations == like.n_permutations:
+                same.append("signs")
+                if np.array_equal(self.included, like.included):
+                    same.append("permutations")
+            vars(self).update({name: vars(like)[name] for name in same if name in vars(like)})
         _ = self.signs if self.clusters else self.permutations
         if self.small_groups or any(map(self.is_joint, self.permuted)):
             _ = self.signs
@@ -108,6 +124,25 @@ class Plan:
             permuted=[],
             n_permutations=0,
         )
+
+    def only_permuted(self, tests: Sequence[int]) -> tuple["Plan", list[int]]:
+        """Return a linearised plan that permutes just these tests, and their places in it."""
+        own = self.only(tests)
+        moved = dict(zip(tests, own.shown_tests, strict=True))
+        permuted = [test for test in tests if test in self.permuted]
+        own = replace(
+            own,
+            refit=False,
+            shown=None,
+            permuted=[moved[test] for test in permuted],
+            n_permutations=self.n_permutations,
+        )
+        # Small groups are found among the design's columns, which are this plan's first contrasts.
+        joint = [np.array(self.members(test)) for test in filter(self.is_joint, tests)]
+        single = list(filterfalse(self.is_joint, permuted))
+        small = replace(self, joint=joint, permuted=single).small_groups
+        vars(own).update(small_groups={moved[test]: size for test, size in small.items()})
+        return own, list(moved.values())
 
     def linearised(self, tests: Sequence[int] | None = None, side: int = 0) -> "Plan":
         """Return a quick plan for some tests, or all: linearised on the same resamples."""
@@ -128,8 +163,8 @@ class Plan:
         if self.person_means is None:
             yield np.arange(len(counts)), self
             return
-        people, present = self.person_means.people, counts > 0
-        person_is_present = present @ (people[:, None] == people).astype(np.float32) > 0
+        people, present = self._people, counts > 0
+        person_is_present = (people.sums(present) > 0)[:, people.of_row]
         differs = (person_is_present & ~present & self.included).any(axis=1)
         if self.basis.size > self.design.shape[1]:  # a mean may have lost all who differ in it
             differs |= self.basis.null_space(counts).any(axis=(1, 2))
@@ -140,6 +175,12 @@ class Plan:
             own = replace(self, present=pattern)
             vars(own).update(counts_root=self.counts_root, signs=self.signs, strata=self.strata)
             yield np.flatnonzero(differs)[kinds.ravel() == kind], own
+
+    @cached_property
+    def _people(self) -> Clusters:
+        """The rows of each person, in a plan that has person means."""
+        assert self.person_means is not None
+        return Clusters.of(self.person_means.people)
 
     @cached_property
     def _qr(self) -> tuple[Array, Array]:
@@ -166,6 +207,43 @@ class Plan:
         """Return each row's weight in the least-squares estimate of a contrast, at unit length."""
         weights = self.basis_contrasts[contrast]
         return np.asarray(self.basis.x @ weights / np.linalg.norm(weights))
+
+    @cached_property
+    def _null_models(self) -> dict[int, tuple[Array, Basis]]:
+        return {}
+
+    def null_model(self, test: int) -> tuple[Array, Basis]:
+        """Return the directions of β that a test leaves free, as columns, and their own basis."""
+        if test not in self._null_models:
+            others = null_space(self.basis_contrasts[self.members(test)])
+            self._null_models[test] = others, Basis(self.basis.x @ others)
+        return self._null_models[test]
+
+    @cached_property
+    def by_site(self) -> tuple[list[Array], Array, Array]:
+        """The basis as a mixture of the sites' indicators and of what varies within sites.
+
+        Where there are more sites than columns, all rows count as one site.
+
+        Returns:
+            Each site's rows; the orthonormal columns that vary within sites; and the matrix of
+            (sites + those columns) × columns that mixes them into the basis.
+        """
+        sites = np.zeros(len(self.design), dtype=int) if self.sites is None else self.sites
+        if len(np.unique(sites[self.included])) > self.basis.size:
+            sites = np.zeros_like(sites)
+        rows = [
+            np.flatnonzero(self.included & (sites == k)) for k in np.unique(sites[self.included])
+        ]
+        means, rest = (
+            np.array([self.basis.x[own].mean(axis=0) for own in rows]),
+            self.basis.x.copy(),
+        )
+        for own, mean in zip(rows, means, strict=True):
+            rest[own] -= mean
+        within, sizes, mixture = np.linalg.svd(rest, full_matrices=False)
+        kept = sizes > 1e-12
+        return rows, within[:, kept], np.vstack([means, sizes[kept, None] * mixture[kept]])
 
     @cached_property
     def small_groups(self) -> dict[int, int]:
@@ -244,14 +322,40 @@ class Plan:
         orders = np.empty((self.n_permutations, len(blocks)), np.min_scalar_type(len(blocks)))
         for block in np.unique(blocks):
             members = np.flatnonzero(blocks == block)
-            orders[:, members] = rng.permuted(np.tile(members, (self.n_permutations, 1)), axis=1)
+            tiled = np.tile(members.astype(orders.dtype), (self.n_permutations, 1))
+            orders[:, members] = rng.permuted(tiled, axis=1, out=tiled)
         return orders
 
     @cached_property
+    def _permuted_columns(self) -> dict[tuple[int, int], Array]:
+        return {}
+
+    def permuted_column(self, contrast: int, start: int) -> Array:
+        """Return a contrast's `column` in each of `DRAWS_AT_ONCE` permutations from `start` on.
+
+        The other columns are regressed out of each. The result is draws × rows, in single
+        precision. It is the same for every pair, so it is kept unless the rows are many.
+        """
+        if (kept := self._permuted_columns.get((contrast, start))) is not None:
+            return kept
+        orders = self.permutations[start : start + DRAWS_AT_ONCE]
+        others = self.null_model(contrast)[1].x.astype(np.float32)
+        g = self.column(contrast).astype(np.float32).take(orders, mode="clip")
+        g -= (g @ others) @ others.T
+        if self.permutations.size * len(self.permuted) <= MOST_KEPT_VALUES:
+            self._permuted_columns[contrast, start] = g
+        return g
+
+    @cached_property
     def signs(self) -> Array:
-        """The random ±1 that take the place of permutations, as draws × units."""
-        shape = self.n_permutations, len(self.clusters) if self.clusters else len(self.design)
-        return np.random.default_rng([self.seed, 2]).choice(np.array([-1, 1], np.float32), shape)
+        """The random ±1 that take the place of permutations, as draws × units, in a byte each."""
+        rng = np.random.default_rng([self.seed, 2])
+        units = len(self.clusters) if self.clusters else len(self.design)
+        signs = np.empty((self.n_permutations, units), dtype=np.int8)
+        for start in range(0, len(signs), DRAWS_AT_ONCE):
+            own = signs[start : start + DRAWS_AT_ONCE]
+            own[:] = rng.choice(np.array([-1, 1], np.int8), own.shape)
+        return signs
 
 
 def _small_levels(columns: Array) -> list[Array]:

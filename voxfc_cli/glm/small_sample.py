@@ -3,7 +3,7 @@
 import numpy as np
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.glm.equations import Basis
+from voxfc_cli.glm.equations import Basis, one_if_alike
 
 # A row or cluster that is fitted exactly has no residual, so its share of the variance is unseen.
 MAX_UNSEEN_SHARE = 0.05
@@ -22,13 +22,15 @@ class SmallSample:
 
     def __init__(self, basis: Basis, weights: Array, null_space: Array) -> None:
         self._batch = len(weights)
-        if (weights == weights[:1]).all():  # one regression then stands for the whole batch
-            weights, null_space = weights[:1], null_space[:1]
+        weights, null_space = one_if_alike(weights, null_space)
         self._basis, self._weights = basis, weights
         self._inverse = basis.invert(weights, null_space)
         self._leverage = weights * basis.quadratic(self._inverse)
-        self._exact = self._leverage > 1 - 1e-7
-        self._inflated = np.where(self._exact, 0, weights / np.maximum(1 - self._leverage, 1e-7))
+        is_exact = self._leverage > 1 - 1e-7
+        self._exact_weights = weights * is_exact if is_exact.any() else None
+        inflated = np.where(is_exact, 0, weights / np.maximum(1 - self._leverage, 1e-7))
+        self._own_factor = inflated**2 * (1 - 2 * self._leverage)
+        self._shared_factor = inflated * weights
 
     def variance_factors(self, contrasts: Array, strata: list[Array]) -> Array:
         """Return each contrast's true variance over the expected value of its bootstrap variance.
@@ -72,17 +74,16 @@ class SmallSample:
         whitening = vectors / np.sqrt(np.maximum(values, 1e-300))[:, None, :]
         directions = whitening.transpose(0, 2, 1) @ directions
         g = [directions[:, s] @ x.T for s in range(size)]
-        variance, unseen = np.zeros(len(directions)), np.zeros(len(directions))
-        diagonal = 1 - 2 * self._leverage
+        length = sum(map(np.square, g[1:]), np.square(g[0]))
+        unseen = np.zeros(len(directions))
+        if self._exact_weights is not None:
+            unseen = np.einsum("bi,bi->b", length, self._exact_weights)
+        variance = 2 * np.einsum("bi,bi,bi->b", length, length, self._own_factor)
         for s in range(size):
-            unseen += np.einsum("bi,bi,bi->b", g[s], g[s], self._weights * self._exact)
-            scaled = g[s] * self._inflated
+            scaled = g[s] * self._shared_factor
             for t in range(s + 1):
-                a = scaled * g[t]
-                inner = self._basis.gram(a * self._weights) @ self._inverse
-                squares = np.einsum("bi,bi->b", a * a, diagonal)
-                squares += np.einsum("bij,bji->b", inner, inner)
-                variance += squares * (2 if s == t else 4)
+                inner = self._basis.gram(scaled * g[t]) @ self._inverse
+                variance += np.einsum("bij,bji->b", inner, inner) * (2 if s == t else 4)
         degrees = size * (size + 1) * (1 - unseen / size) ** 2 / np.maximum(variance, 1e-300)
         return np.broadcast_to(np.where(unseen > MAX_UNSEEN_SHARE, np.nan, degrees), self._batch)
 

@@ -44,6 +44,7 @@ class Artifact(Record):
 
 
 Kind = TypeVar("Kind", bound=Artifact)
+Key = TypeVar("Key")
 
 
 class Damaged(VoxfcError):
@@ -131,17 +132,19 @@ def write_parquet(
         header: The record to keep in the file's metadata.
         plain: Whether to skip compression and statistics, which do nothing for floats.
     """
-    options = {"compression": "none", "use_dictionary": False, "write_statistics": False}
     tables = iter(groups)
     first = next(tables)
+    options: dict[str, Any] = {
+        "use_dictionary": [f.name for f in first.schema if not pa.types.is_floating(f.type)]
+    }
+    if plain:
+        options = {"compression": "none", "use_dictionary": False, "write_statistics": False}
     schema = first.schema.with_metadata({METADATA_KEY: json.dumps(_seal(header))})
     with (
         atomic(path) as temporary,
         _local(temporary, "w") as file,
         pa.BufferedOutputStream(file, 1 << 20) as sink,
-        pq.ParquetWriter(
-            sink, schema, write_page_checksum=True, **(options if plain else {})
-        ) as writer,
+        pq.ParquetWriter(sink, schema, write_page_checksum=True, **options) as writer,
     ):
         writer.write_table(first)
         for table in tables:
@@ -228,17 +231,20 @@ def _plain_schema(table: pa.Table) -> pa.Schema:
     return pa.schema([pa.field(f.name, pa.string()) if text else f for f, text in fields])
 
 
+def as_arrow(frame: "pd.DataFrame") -> pa.Table:
+    """Return a table for people to open. Categories become plain text, and NaN becomes null."""
+    table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
+    return table.cast(_plain_schema(table))
+
+
 def as_stored(frame: "pd.DataFrame") -> "pd.DataFrame":
     """Return a table with the types that it would have after `write_frame` and `read_frame`."""
-    table = pa.Table.from_pandas(frame, preserve_index=False)
-    return table.cast(_plain_schema(table)).to_pandas()
+    return as_arrow(frame).to_pandas()
 
 
 def write_frame(path: Path, frame: "pd.DataFrame", header: Artifact) -> None:
-    """Write a table for people to open. Categories become plain text, and NaN becomes null."""
-    table = pa.Table.from_pandas(frame, preserve_index=False)
-    starts, schema = range(0, max(len(table), 1), 200_000), _plain_schema(table)
-    write_parquet(path, (table.slice(start, 200_000).cast(schema) for start in starts), header)
+    """Write a table for people to open, as `as_arrow` gives it."""
+    write_parquet(path, [as_arrow(frame)], header)
 
 
 def read_frame(path: Path) -> "pd.DataFrame":
@@ -315,7 +321,7 @@ class Checked(Generic[Kind]):
         return self.found
 
 
-def not_done(items: Mapping[str, Checked[Kind]]) -> dict[str, Checked[Kind]]:
+def not_done(items: Mapping[Key, Checked[Kind]]) -> dict[Key, Checked[Kind]]:
     """Return those of these artifacts that are missing, stale, failed or damaged."""
     return {name: found for name, found in items.items() if not found.is_done}
 

@@ -5,6 +5,7 @@ some rows of the design. Its values run over the pairs, and within a pair over t
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import compress, groupby
@@ -18,10 +19,10 @@ from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.design.observations import Observation
 from voxfc_cli.errors import VoxfcError, counted
 from voxfc_cli.files import fingerprint
-from voxfc_cli.glm.edges import SMALL_WORK, Block, PairData, RegionTable, StepOne
-from voxfc_cli.glm.effects import Effects
+from voxfc_cli.glm.edges import Block, PairData, RegionTable, StepOne
 from voxfc_cli.glm.methods import METHODS
-from voxfc_cli.glm.networks import NetworkDefinition, NetworkSums
+from voxfc_cli.glm.networks import NetworkDefinition
+from voxfc_cli.glm.passes import PassResult
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.latent.heterogeneity import shrink_signals
 from voxfc_cli.latent.joint import JointGroup
@@ -30,7 +31,7 @@ from voxfc_cli.latent.pair_statistic import STATISTICS, ReducedRegion, pair_stat
 from voxfc_cli.latent.region import Centering
 from voxfc_cli.latent.temporal import Timing
 from voxfc_cli.messages import say
-from voxfc_cli.parallel import run_tasks
+from voxfc_cli.parallel import run_tasks, shuffled
 from voxfc_cli.records import Record
 from voxfc_cli.run.artifacts import (
     Artifact,
@@ -50,6 +51,7 @@ from voxfc_cli.run.selection import Selection
 PAIRS_PER_GROUP = 256  # in one parquet row group
 CHUNK_ROWS = 64  # the most rows of the design in one file
 CHUNK_VALUES = 1_500_000  # the pairs × rows that a file aims to stay under
+SMALL_WORK = 400_000  # pairs × rows, below which starting workers takes longer than the work
 GroupFits = tuple[dict[FitKey, Theta], dict[str, ScanPart]]  # both fits, and their scans
 
 
@@ -134,10 +136,17 @@ class _Portion:
     fits: dict[int, str]
 
 
+def _is_stored(path: Path, header: PairsHeader) -> bool:
+    stored = intact_header(path, PairsHeader)
+    return stored is not None and stored.fingerprint == header.fingerprint
+
+
 def _write_chunk(
     run: RunFolder, path: Path, portions: list[_Portion], pairs: Array, header: PairsHeader
 ) -> None:
-    """Compute and store the pair statistics of one file's rows."""
+    """Compute and store the pair statistics of one file's rows, unless a shard just has."""
+    if _is_stored(path, header):
+        return
     parts = []
     for portion in portions:
         regions, places = {}, {name: place for place, name in enumerate(portion.scans)}
@@ -180,13 +189,12 @@ def _ensure_pair_statistics(
         made_from = fingerprint(chunk.people, [(own.scans, own.fits) for own in portions])
         header = PairsHeader(settings=settings, participants=chunk.people, fingerprint=made_from)
         paths.append(run.pairs_file(settings.pairs, number))
-        stored = intact_header(paths[-1], PairsHeader)
-        if stored is None or stored.fingerprint != made_from:
+        if not _is_stored(paths[-1], header):
             tasks.append((run, paths[-1], portions, pairs, header))
     verb = "computing" if tasks else "reusing"
     say(f"regress: {verb} the fits' statistics of {counted(len(pairs), 'pair')}.")
     is_small = len(pairs) * len(rows.people) < SMALL_WORK
-    list(run_tasks(_write_chunk, tasks, 1 if is_small else jobs, "pair statistics"))
+    list(run_tasks(_write_chunk, shuffled(tasks), 1 if is_small else jobs, "pair statistics"))
     return paths
 
 
@@ -237,7 +245,7 @@ def _estimate_pair(
     block: Block,
     plan: Plan,
     networks: NetworkDefinition,
-) -> tuple[Effects, NetworkSums]:
+) -> PassResult:
     """Load both regions of one pair in each group, and fit the method to their voxels."""
     groups = []
     for thetas, parts in fits:
@@ -250,18 +258,18 @@ def _estimate_pair(
             owners = np.array([row_of[scan.name] for scan in scans])
             groups.append(JointGroup(regions, owners, (thetas[a], thetas[b])))
     effects = METHODS[method].estimate(block.statistics, block.signals, plan, groups, networks)
-    return effects, networks.network_sums
+    return PassResult.of(effects, networks.network_sums)
 
 
 def _estimate_from_voxels(
     selection: Selection,
     row_of: dict[str, int],
-    data: PairData,
     jobs: int | None,
     method: str,
+    data: PairData,
     plan: Plan,
     networks: NetworkDefinition,
-) -> tuple[Effects, NetworkSums]:
+) -> Iterator[PassResult]:
     """Fit a method that reads the voxels of both regions again, with one task for each pair."""
     grouping, fits = selection.grouping, selection.numeric_fits
     keys = {(key.group, key.roi): key for key in fits}
@@ -272,14 +280,10 @@ def _estimate_from_voxels(
             both = [keys[group, label] for label in pair if (group, label) in keys]
             if len(both) == 2:
                 groups.append(({k: fits[k].fit.theta for k in both}, parts_of(grouping, both)))
-        [block] = data.take(np.array([place])).blocks(1)
-        own = networks.with_empty_sums().take(np.array([place]))
+        block = data.take(np.array([place])).read()
+        own = networks.with_empty_sums().take(block.places)
         tasks.append((grouping.run, method, groups, grouping.centering, row_of, block, plan, own))
-    parts, whole = [], NetworkSums()
-    for effects, sums in run_tasks(_estimate_pair, tasks, jobs, method):
-        parts.append(effects)
-        whole.add(sums)
-    return Effects.join(parts), whole
+    return run_tasks(_estimate_pair, tasks, jobs, method)
 
 
 def read_step_one(
@@ -298,5 +302,5 @@ def read_step_one(
     files = _ensure_pair_statistics(selection.grouping, rows, selection.numeric_fits, pairs, jobs)
     regions, places = _read_region_table(selection, rows, sites, misfits), np.arange(len(pairs))
     data = PairData(StoredStatistics(files, places), pairs, places, regions)
-    fit_voxels = partial(_estimate_from_voxels, selection, rows.of_scan, data, jobs)
+    fit_voxels = partial(_estimate_from_voxels, selection, rows.of_scan, jobs)
     return StepOne(data, selection.lacking_pairs, fit_voxels)

@@ -39,7 +39,7 @@ NOT_BIDS = (
     *("/quality.tsv", "/quality.parquet", "/quality.json", "/results", "/tables"),
     *("/covariance.parquet", "/covariance.json", "/coverage.parquet", "/diagnostics.parquet"),
     *("/run.json", "/scans", "/summaries", "/parcels", "/distances", "/fits", "/pairs", "/jobs"),
-    *("/manifest.tsv", "/bids.json"),
+    *("/manifest.tsv", "/bids.json", "/shards"),
 )
 
 
@@ -239,6 +239,14 @@ class RunFolder:
     def results_folder(self, name: str) -> Path:
         """Return the folder of the analysis that has this --name."""
         return self.path / "results" / name
+
+    def shards_folder(self, name: str) -> Path:
+        """Return the folder of the shards of `regress` that have this --name."""
+        return self.path / "shards" / name
+
+    def shard_names(self) -> list[str]:
+        """Return the names of the analyses whose shards have not been gathered, in order."""
+        return sorted(path.name for path in (self.path / "shards").glob("[!.]*/"))
 
     def result_names(self) -> list[str]:
         """Return the names of the run's analyses, in order."""

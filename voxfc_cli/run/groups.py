@@ -121,6 +121,8 @@ class Grouping:
     own_fits: bool
     signal: str
     keeps_voxels: bool
+    # By the scan's name, noted while its summary is at hand so that it is not read again
+    mean_fc: dict[str, float | None] = field(default_factory=dict, init=False)
     _keys: dict[tuple[int, ...], list[FitKey]] = field(default_factory=dict, init=False)
 
     @cached_property

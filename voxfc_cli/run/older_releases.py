@@ -618,8 +618,12 @@ def upgrade_results(
             record = record.with_(distances={"disattenuated": record.settings.min_distance})
     if record.primary:
         return record.with_(warnings=warnings), coefficients
+    is_asked = coefficients.term.isin(record.terms or coefficients.term[:1])
+    rows = coefficients[(coefficients.method == "latent") & is_asked]
+    is_ok = (rows.status == "ok").groupby([rows.roi_a, rows.roi_b]).all().to_numpy()
+    methods = list(coefficients.method.unique())
     upgraded = record.with_(
-        primary=choose_primary(coefficients, record.terms, "auto"),
+        primary=choose_primary(methods, is_ok if len(rows) else None, "auto"),
         warnings=[UNCHECKED, *(_WITHDRAWN_ADVICE.sub("", text) for text in warnings)],
         used_fits=bool(needing_fits(record.settings.method)),
     )

@@ -29,8 +29,7 @@ from voxfc_cli.settings import (
     names_networks,
 )
 
-if TYPE_CHECKING:  # these bring pandas, which `extract` does without
-    from voxfc_cli.analysis.effects import Analysis
+if TYPE_CHECKING:  # this brings pandas, which `extract` does without
     from voxfc_cli.design.matrix import Design
 
 PACKAGES = ("numpy", "scipy", "pandas", "pyarrow", "nibabel", "nilearn", "formulaic")
@@ -85,9 +84,14 @@ def stored_settings(settings: RegressSettings, run: RunFolder) -> RegressSetting
     return _moved(settings, "default", lambda path: Path(relative_path(path, run.path)))
 
 
+def located(settings: RegressSettings, run: RunFolder, name: str) -> RegressSettings:
+    """Return stored settings under this name, with their paths from the working folder."""
+    return _moved(settings, name, lambda path: beside(run, path))
+
+
 def asked_settings(record: AnalysisRecord, run: RunFolder, name: str) -> RegressSettings:
     """Return the settings that ask for stored results today, from the working folder."""
-    return _moved(older_releases.as_asked_today(record), name, lambda path: beside(run, path))
+    return located(older_releases.as_asked_today(record), run, name)
 
 
 def regress_command(run: RunFolder, name: str, record: AnalysisRecord | None) -> str:
@@ -168,16 +172,21 @@ def _of_manifest(cohort: Cohort, selection: Selection) -> dict[str, str]:
 
 
 def provenance(
-    cohort: Cohort, covariance: CovarianceSettings, selection: Selection, analysis: "Analysis"
+    cohort: Cohort,
+    covariance: CovarianceSettings,
+    selection: Selection,
+    settings: RegressSettings,
+    covariates: Covariates,
+    design: "Design",
 ) -> Provenance:
     """Return the record of an analysis's settings, and of the values that it is about to use."""
     from importlib.metadata import version
 
-    run, settings, headers = cohort.run, analysis.settings, selection.grouping.headers.values()
+    run, headers = cohort.run, selection.grouping.headers.values()
     stored = stored_settings(settings, run)
-    used = _of_scans(selection, covariance) | _of_networks(analysis.networks)
+    used = _of_scans(selection, covariance) | _of_networks(networks_of(cohort, settings))
     used |= _of_whole_scans(selection, settings) | _of_choice(selection, settings)
-    used |= _of_design(settings, analysis.covariates, analysis.design)
+    used |= _of_design(settings, covariates, design)
     flags = stored.model_dump(mode="json", exclude={"name"})
     whole = fingerprint(flags, used, selection.fits_stamp)
     used |= _of_manifest(cohort, selection)
@@ -186,7 +195,7 @@ def provenance(
         commands.append(selection.fit_command)
     return Provenance(
         settings=stored,
-        columns=analysis.design.columns,
+        columns=design.columns,
         used=used,
         fits=selection.fits_stamp,
         lacking_fits=[key.name for key in selection.lacking],

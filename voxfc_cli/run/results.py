@@ -8,8 +8,7 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,7 +19,6 @@ from isal import isal_zlib
 
 from voxfc_cli.errors import VoxfcError, WorkFailed, some
 from voxfc_cli.files import (
-    file_name,
     fingerprint,
     free_name,
     is_abandoned,
@@ -29,6 +27,7 @@ from voxfc_cli.files import (
     writing,
 )
 from voxfc_cli.inputs.sources import Source
+from voxfc_cli.parallel import in_threads
 from voxfc_cli.records import Record
 from voxfc_cli.results import Overview, Results
 from voxfc_cli.run.artifacts import (
@@ -43,10 +42,8 @@ from voxfc_cli.run.artifacts import (
     read_frame,
     refuse_to_replace,
     start_of,
-    write_frame,
     write_json,
 )
-from voxfc_cli.run.columns import matrix_sidecar, table_sidecar
 from voxfc_cli.settings import CovarianceSettings, ExtractSettings, MethodName, RegressSettings
 
 if TYPE_CHECKING:
@@ -124,41 +121,12 @@ class ReportRecord(Artifact):
     files: dict[str, int]
 
 
-def matrix_files(keys: Collection[tuple[str, ...]]) -> list[str]:
-    """Return a readable file name for each matrix, with a hash if it would be long or shared."""
-    names = [" ".join(key) for key in keys]
-    stems = [re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_") for name in names]
-    folded, files = [stem.lower() for stem in stems], []
-    for name, stem in zip(names, stems, strict=True):
-        is_clear = folded.count(stem.lower()) == 1 and len(stem) < 100
-        files.append(f"matrices/{stem if is_clear else file_name(name)}.tsv")
-    return files
-
-
 def _checksum(path: Path) -> int:
     checksum = 0
     with path.open("rb") as file:
         while block := file.read(1 << 22):
             checksum = isal_zlib.crc32(block, checksum)
     return checksum
-
-
-def _beside_tables(
-    results: Results, surface: "SurfaceRegions | None"
-) -> Iterator[tuple[str, bytes]]:
-    """Yield the name and content of each sidecar, and for a surface of each CIFTI matrix."""
-    for name, frame in results.tables.items():
-        yield f"{name}.json", table_sidecar(name, frame.columns, results.scales).encode()
-    pconn = None
-    for file, key in zip(matrix_files(results.matrices), results.matrices, strict=True):
-        frame, stem = results.matrices[key], file.removesuffix(".tsv")
-        regions = list(frame.columns[1:])
-        yield f"{stem}.json", matrix_sidecar(*key, regions, results.scales[key[0]]).encode()
-        if surface:
-            from voxfc_cli.run.pconn import PconnFiles
-
-            pconn = pconn or PconnFiles(surface, regions)
-            yield f"{stem}.pconn.nii", pconn.of(frame.iloc[:, 1:].to_numpy(float))
 
 
 def _move_files(source: Path, target: Path, names: Collection[str]) -> None:
@@ -302,32 +270,16 @@ class ResultsFolder:
         results: Results,
         record: AnalysisRecord,
         surface: "SurfaceRegions | None",
-        threads: int,
+        jobs: int | None,
         taken: Collection[str],
     ) -> None:
-        """Write every file into this empty folder, but no sidecar whose name is `taken`."""
-        from voxfc_cli.spreadsheets import write_spreadsheet
+        """Write every file into this new folder, but no sidecar whose name is `taken`."""
+        from voxfc_cli.run.result_files import write_files  # which `extract` does without
 
         header = TableHeader(settings=record.settings, fingerprint=record.fingerprint)
-        matrices = dict(zip(matrix_files(results.matrices), results.matrices.values(), strict=True))
-        with ThreadPoolExecutor(threads) as pool:  # Arrow does this work outside Python's lock
-            writes = []
-            for name, frame in results.tables.items():
-                path = self.path / f"{name}.parquet"
-                writes.append(pool.submit(write_frame, path, frame, header))
-                tsv = path.with_suffix(".tsv")
-                writes.append(pool.submit(write_spreadsheet, tsv, frame, "", threads))
-            for name, frame in matrices.items():
-                writes.append(pool.submit(write_spreadsheet, self.path / name, frame, "NaN"))
-        for write in writes:
-            write.result()
-        tables = [f"{name}.{kind}" for name in results.tables for kind in ("parquet", "tsv")]
-        files = {name: _checksum(self.path / name) for name in [*tables, *matrices]}
-        for name, content in _beside_tables(results, surface):
-            if not (name in taken and name.endswith(".json")):
-                with writing(self.path / name):  # the whole folder is still out of sight
-                    (self.path / name).write_bytes(content)
-                files[name] = isal_zlib.crc32(content)
+        names = write_files(self.path, results, header, surface, taken, jobs)
+        checksums = in_threads(_checksum, [self.path / name for name in names], jobs, "checksums")
+        files = dict(zip(names, checksums, strict=True))
         write_json(self.record_file("analysis"), record.with_(files=files))
 
     def write(
@@ -335,7 +287,7 @@ class ResultsFolder:
         results: Results,
         record: AnalysisRecord,
         surface: "SurfaceRegions | None",
-        threads: int,
+        jobs: int | None,
         overwrite: bool,
         guard: Guard | None = None,
     ) -> None:
@@ -345,7 +297,7 @@ class ResultsFolder:
             results: The tables and matrices.
             record: What they were made from. It gains the list of files.
             surface: For a surface run, where the regions lie, for the CIFTI matrices.
-            threads: How many files to write at once.
+            jobs: Threads, or None for all the CPUs.
             overwrite: Whether to replace someone else's file that has the name of a table.
             guard: Asked about any results that are here at the moment of replacing them. If it
                 raises, they stay.
@@ -354,7 +306,7 @@ class ResultsFolder:
         folders = [self, *map(ResultsFolder, self.set_aside_folders())]
         taken = {name for folder in folders for name in folder._unlisted("analysis")}
         try:
-            staged._fill(results, record, surface, threads, taken)
+            staged._fill(results, record, surface, jobs, taken)
             if not overwrite:
                 self._refuse_to_replace("analysis", _files_in(staged.path), "add --overwrite")
             with writing(self.path):

@@ -25,7 +25,7 @@ from voxfc_cli.run.cohort import Cohort
 from voxfc_cli.run.fits import FitHeader, Fits, why_fit_is_stale
 from voxfc_cli.run.folder import TablesHeader
 from voxfc_cli.run.groups import FitKey, Grouping, group_scans
-from voxfc_cli.run.results import AnalysisRecord, ReportRecord, ResultsFolder
+from voxfc_cli.run.results import AnalysisRecord, Provenance, ReportRecord, ResultsFolder
 from voxfc_cli.run.scans import ParcelsHeader, ScanHeader
 from voxfc_cli.run.selection import Selection, choose_edges, kept_keys, needing_fits
 from voxfc_cli.run.summaries import read_mean_fc, whole_summary_file
@@ -355,6 +355,19 @@ class RunState:
         return Selection(
             grouping, methods, edges, fit_keys, kept, checked, self.fit_command, set_aside
         )
+
+    def made_from(self, settings: RegressSettings) -> Provenance | str:
+        """Return what an analysis would be made from now, or why it cannot be made."""
+        from voxfc_cli.design.matrix import build_design
+
+        try:
+            state = self.without_unreadable(settings.leave_out)
+            selection, covariates = state.select(settings), state.covariates(settings)
+            design = build_design(settings, covariates, list(selection.grouping.participants))
+            given = self.cohort, state.covariance, selection, settings, covariates, design
+            return provenance.provenance(*given)
+        except VoxfcError as error:
+            return f"it cannot be made from the run as it is now. {error}".rstrip(".")
 
     def folder(self, name: str) -> ResultsFolder:
         """Return the folder of the analysis that has this --name."""

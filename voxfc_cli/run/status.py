@@ -10,11 +10,13 @@ from voxfc_cli.errors import VoxfcError, command
 from voxfc_cli.records import Record
 from voxfc_cli.run.artifacts import FORMAT_VERSION, Artifact, Checked, State, judge, not_done
 from voxfc_cli.run.groups import Grouping
-from voxfc_cli.run.provenance import asked_settings, regress_command, unchecked_table
+from voxfc_cli.run.provenance import asked_settings, located, regress_command, unchecked_table
 from voxfc_cli.run.results import AnalysisRecord
 from voxfc_cli.run.scans import copies_warning, identical_scans
 from voxfc_cli.run.selection import needing_fits, regions_of
+from voxfc_cli.run.shard_files import ShardFiles, waiting_shards
 from voxfc_cli.run.state import RunState
+from voxfc_cli.settings import RegressSettings
 
 Items = Mapping[str, Checked[Any]]
 UNREAD = (
@@ -38,7 +40,7 @@ class StageStatus(Record):
     """
 
     stage: str
-    name: str | None  # the analysis's, for regress and report
+    name: str | None  # the analysis's, for shards, regress and report
     done: int
     missing: int
     stale: int
@@ -138,6 +140,15 @@ def _estimate_cov(state: RunState, is_needed: bool, asked: set[int]) -> StageSta
     return found.with_(needed=is_needed, problems=[], command=None)
 
 
+def _shards(state: RunState, settings: RegressSettings) -> StageStatus:
+    """Judge the shards of `regress` that wait to be gathered."""
+    files = ShardFiles(state.run, settings)
+    shards = files.judge_all(state.made_from(settings), state.verify)
+    mend = " && ".join(files.command(index, len(shards)) for index in not_done(shards))
+    items = {f"shard {index}/{len(shards)}": found for index, found in shards.items()}
+    return _stage("shards", items, mend, settings.name)
+
+
 def _caches(state: RunState) -> list[StageStatus]:
     """List the damaged pair statistics and summaries. As caches, they are not listed otherwise."""
     files = [*state.run.pairs_files(), *state.run.summary_files()] if state.verify else []
@@ -165,18 +176,30 @@ def _notes(state: RunState, names: list[str]) -> list[str]:
 def overview(state: RunState) -> RunStatus:
     """Judge every stage of a run, for each of its analyses."""
     run = state.run
-    analyses = {name: state.results(name) for name in run.result_names() or ["default"]}
-    needs_fits = run.has_fits() or any(
-        not results.found or needing_fits(results.record.settings.method)
-        for results in analyses.values()
-    )
+    sharded = [
+        located(header.settings, run, name)
+        for name in run.shard_names()
+        for header in waiting_shards(run, name).values()
+    ]
+    sharded = [settings for settings in sharded if not state.has_current_results(settings)]
+    gathers = {settings.name: settings for settings in sharded}
+    names = sorted({*run.result_names(), *gathers}) or ["default"]
+    analyses = {name: state.results(name) for name in names}
+    known = [
+        found.record.settings if found.found else gathers.get(k) for k, found in analyses.items()
+    ]
+    needs_fits = run.has_fits() or any(not own or needing_fits(own.method) for own in known)
     asked = _asked_regions(state, analyses.values())
     stages = [_extract(state), _estimate_cov(state, needs_fits, asked)]
     unchecked = state.not_checked()
     for name, results in analyses.items():
         page = {name: state.report(name, results)}
+        mend = regress_command(run, name, results.found)
+        if name in gathers and not results.found:
+            mend = command("regress", run.path, *gathers[name].flags())
         stages += [
-            _stage("regress", {name: results}, regress_command(run, name, results.found), name),
+            *(_shards(state, settings) for settings in sharded if settings.name == name),
+            _stage("regress", {name: results}, mend, name),
             _stage("report", page, command("report", run.path, "--name", name), name),
         ]
         unchecked += unchecked_table(run, name, results.found)

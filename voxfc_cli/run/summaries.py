@@ -4,10 +4,12 @@ A file has a row for each region. Its content follows from the scan and the dist
 folder's name, so writers that race all write the same.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -24,8 +26,9 @@ from voxfc_cli.connectivity.summary import (
     summarise,
 )
 from voxfc_cli.errors import VoxfcError, counted, some
-from voxfc_cli.messages import progress, say
-from voxfc_cli.parallel import run_tasks
+from voxfc_cli.files import writing
+from voxfc_cli.messages import say
+from voxfc_cli.parallel import in_threads, run_tasks, shuffled
 from voxfc_cli.run.artifacts import (
     Damaged,
     from_arrow,
@@ -191,6 +194,9 @@ def _stored_regions(
 def _summarise_stored(
     run: RunFolder, scan: ScanHeader, labels: list[int], wanted: Sequence[float]
 ) -> ScanSummary:
+    """Summarise a scan from its stored voxels, unless a shard just has."""
+    if summary := read_summary(run, scan, wanted):
+        return summary
     return store_summary(run, scan, _stored_regions(run, scan, labels), labels, wanted)
 
 
@@ -202,13 +208,20 @@ def summary_as_it_is(run: RunFolder, scan: ScanHeader, labels: list[int]) -> Sca
     return summarise(_stored_regions(run, scan, labels), len(scan.volumes), layout, ())
 
 
+def _mean_fc_of(grouping: Grouping, name: str, labels: Array, correlation: Array) -> float | None:
+    """Return a scan's overall connectivity, over those of its regions that it covers."""
+    counts = np.isin(labels, grouping.covered(name))
+    return mean_fc(correlation if counts.all() else correlation[np.ix_(counts, counts)])
+
+
 def read_mean_fc(grouping: Grouping, name: str) -> float | None:
     """Return the overall connectivity of the scan with this name. Nothing is written."""
-    if len(covered := grouping.covered(name)) < FEWEST_REGIONS_FOR_MEAN_FC:
+    if name in grouping.mean_fc:
+        return grouping.mean_fc[name]
+    if len(grouping.covered(name)) < FEWEST_REGIONS_FOR_MEAN_FC:
         return None
     summary = summary_as_it_is(grouping.run, grouping.headers[name], list(grouping.names))
-    counts = np.isin(summary.labels, covered)
-    return mean_fc(summary.correlation[np.ix_(counts, counts)])
+    return _mean_fc_of(grouping, name, summary.labels, summary.correlation)
 
 
 def distances_to_read(grouping: Grouping, asked: Collection[float | str]) -> list[float]:
@@ -233,16 +246,22 @@ def distances_to_read(grouping: Grouping, asked: Collection[float | str]) -> lis
     return sorted(distances)
 
 
-def _summaries(
-    grouping: Grouping, wanted: Sequence[float], jobs: int | None
-) -> Iterator[tuple[int, ScanSummary]]:
-    """Yield each scan's place and its summary at these distances, making any that is lacking."""
-    headers, lacking = [grouping.headers[scan.name] for scan in grouping.scans], {}
-    for place, header in enumerate(progress(headers, len(headers), "summaries")):
-        if summary := read_summary(grouping.run, header, wanted):
-            yield place, summary
-        else:
-            lacking[place] = header
+def _enter_summaries(
+    grouping: Grouping,
+    wanted: Sequence[float],
+    enter: Callable[[int, ScanSummary], None],
+    jobs: int | None,
+) -> None:
+    """Hand `enter` each scan's place and its summary at these distances, making any that lacks."""
+    headers = [grouping.headers[scan.name] for scan in grouping.scans]
+
+    def is_entered(place: int) -> bool:
+        if summary := read_summary(grouping.run, headers[place], wanted):
+            enter(place, summary)
+        return summary is not None
+
+    entered = in_threads(is_entered, range(len(headers)), jobs, "summaries")
+    lacking = {place: headers[place] for place, is_done in enumerate(entered) if not is_done}
     if not lacking:
         return
     if not grouping.keeps_voxels:
@@ -255,14 +274,25 @@ def _summaries(
     if wanted:
         ensure_distances(grouping, grouping.names, jobs)
     say(f"regress: summarising {counted(len(lacking), 'scan')}, once for every later analysis.")
-    tasks = [(grouping.run, header, list(grouping.names), wanted) for header in lacking.values()]
+    places = shuffled(lacking)
+    tasks = [(grouping.run, headers[place], list(grouping.names), wanted) for place in places]
     values = sum(len(h.volumes) * sum(h.atlas_voxels.values()) for h in lacking.values())
     made = run_tasks(_summarise_stored, tasks, 1 if values < SMALL_WORK else jobs, "summaries")
-    yield from zip(lacking, made, strict=True)
+    for place, summary in zip(places, made, strict=True):
+        enter(place, summary)
+
+
+def _scratch_file(run: RunFolder) -> IO[bytes]:
+    """Open a file that not even a kill leaves behind. A node's own /tmp is often too small."""
+    return TemporaryFile(prefix=".", dir=run.path)
 
 
 def read_scan_statistics(
-    selection: Selection, row_of: dict[str, int], distances: Sequence[float], jobs: int | None
+    selection: Selection,
+    row_of: dict[str, int],
+    distances: Sequence[float],
+    held: range,
+    jobs: int | None,
 ) -> ScanStatistics:
     """Read the selected pairs from every scan's summary, and make any summary that is lacking.
 
@@ -270,7 +300,8 @@ def read_scan_statistics(
         selection: The pairs, and the regions that each scan counts for.
         row_of: The row of the design that each scan belongs to, by the scan's name.
         distances: Those of the far pairs in mm, or none if only the region means are needed.
-        jobs: Worker processes, or None for all the CPUs.
+        held: The places of the pairs whose values are needed.
+        jobs: Workers, or None for all the CPUs.
 
     Returns:
         The statistics, with the scans in the order of `selection.grouping.scans`.
@@ -279,12 +310,21 @@ def read_scan_statistics(
     # A run that is set aside has no row. It counts for no region, so any row will do.
     rows = [row_of.get(scan.name, 0) for scan in grouping.scans]
     is_centred = grouping.centering == "voxel"
-    statistics = ScanStatistics.empty(selection.edges.pairs, rows, distances, is_centred)
+    scratch = partial(_scratch_file, grouping.run)
+    names, pairs = [scan.name for scan in grouping.scans], selection.edges.pairs
+    with writing(grouping.run.path):
+        statistics = ScanStatistics.empty(pairs, rows, distances, is_centred, held, scratch)
+
+    def enter(place: int, summary: ScanSummary) -> None:
+        with writing(grouping.run.path):
+            correlation = statistics.enter(place, summary, used[place])
+        overall = _mean_fc_of(grouping, names[place], summary.labels, correlation)
+        grouping.mean_fc[names[place]] = overall
+
     # The standard distances share a file, and any other has its own.
     files = [[mm] for mm in distances if mm not in STANDARD_DISTANCES]
     if (standard := [mm for mm in distances if mm in STANDARD_DISTANCES]) or not files:
         files.append(standard)
     for wanted in files:
-        for place, summary in _summaries(grouping, wanted, jobs):
-            statistics.enter(place, summary, used[place])
+        _enter_summaries(grouping, wanted, enter, jobs)
     return statistics

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -168,19 +169,21 @@ def _statistics(
     places = [scan.row for found in design.observations for scan in found.scans]
     rows = [row for row, found in enumerate(design.observations) for _ in found.scans]
     statistics = ScanStatistics.empty(edges.pairs, rows, distances)
-    for k, place in enumerate(places):
+    lacking, whole, cells = [], {}, np.searchsorted(edges.labels, edges.pairs).T
+    for k, place in sorted(enumerate(places), key=itemgetter(1)):
         if place in set_aside:
             continue
         if isinstance(scans, list):
-            statistics.enter(k, scans[place])
+            own = np.searchsorted(scans[place].labels, edges.labels)
+            values = statistics.enter(k, scans[place])[*own[cells]]
         else:
-            statistics.enter_correlations(k, scans[place][*(edges.pairs.T - 1)])
-
-    entered = sorted(zip(places, statistics.mean_z, strict=True))
-    by_place = {place: values for place, values in entered if place not in set_aside}
-    if lacking := [place for place, values in by_place.items() if np.isnan(values).any()]:
+            statistics.enter_correlations(k, values := scans[place][*(edges.pairs.T - 1)])
+        if not (is_known := np.isfinite(values)).all():
+            lacking.append(place)
+        if is_known.sum() > 2:
+            whole[place] = hash(values.tobytes())
+    if lacking:
         say(f"Left out of the pairs that they lack, as n shows: scans {some(lacking)}.")
-    whole = {k: hash(v.tobytes()) for k, v in by_place.items() if np.isfinite(v).sum() > 2}
     if copies := [" = ".join(map(str, same)) for same in repeats(whole)]:
         warn(
             f"Some scans are identical ({some(copies)}). Copies count as independent data, so "
@@ -236,4 +239,4 @@ def effects(
     doubts = manifest.lookalikes() + shared_people_warnings(settings, design.dependence.cluster_of)
     for text in doubts + _quality_warning(scans, design) + results.overview.warnings:
         warn(text)
-    return as_stored(results.tables["coefficients"])
+    return as_stored(results.tables["coefficients"].whole())

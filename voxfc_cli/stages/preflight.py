@@ -30,8 +30,12 @@ from voxfc_cli.settings import CovarianceSettings, ExtractSettings, RegressSetti
 MAX_FIT_VALUES = 1_000_000_000  # voxels times volumes, over all the scans of one fit
 
 
-def check_regress(config: Config, cohort: Cohort) -> None:
-    """Raise `VoxfcError` if `regress` would refuse the design, motion, networks or pairs."""
+def check_regress(config: Config, cohort: Cohort) -> int:
+    """Return the pairs times the rows of a config's analysis, which its work goes by.
+
+    Raises:
+        VoxfcError: If `regress` would refuse the design, motion, networks or pairs.
+    """
     from voxfc_cli.design.matrix import build_design
 
     settings = possible_in(cohort, config.regress)
@@ -43,8 +47,9 @@ def check_regress(config: Config, cohort: Cohort) -> None:
     if settings.motion:
         find_motion(settings, covariates)
     networks = networks_of(cohort, settings).of_region
-    check_pair_count(settings, cohort.names, len(design.contrasts), lambda: networks)
+    n_pairs = check_pair_count(settings, cohort.names, len(design.contrasts), lambda: networks)
     earlier_for(settings, design)
+    return n_pairs * len(design.observations)
 
 
 def check_pair_count(

@@ -1,29 +1,34 @@
 """`regress`: from a run's summaries and fits to a folder of results."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
-from voxfc_cli.analysis.effects import Analysis, Measurements, analyse
+from voxfc_cli.analysis.effects import Analysis, Measurements, analyse, fit_shard
 from voxfc_cli.checks.distance import choose_distances
+from voxfc_cli.cluster.shards import parse_shard
 from voxfc_cli.connectivity.statistics import ScanStatistics
 from voxfc_cli.design.covariates import NAMED
 from voxfc_cli.design.matrix import Design, build_design
 from voxfc_cli.design.plan import numbered
 from voxfc_cli.errors import command, counted, listed, some
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
+from voxfc_cli.glm.passes import Passes, divide_pairs
 from voxfc_cli.inputs.atlases.geometry import describe_straight_distances
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.messages import say, warn
-from voxfc_cli.parallel import default_jobs, one_blas_thread
-from voxfc_cli.results import Caution, LeftOut
+from voxfc_cli.parallel import one_blas_thread
+from voxfc_cli.results import Caution, LeftOut, LongTable
 from voxfc_cli.run.cohort import Cohort
 from voxfc_cli.run.earlier import earlier_for, refuse_to_replace_own_input, shared_people_warnings
 from voxfc_cli.run.fit_statistics import Rows, read_step_one
 from voxfc_cli.run.fit_tables import UNSHARED, update_step_one_tables
 from voxfc_cli.run.fitting import find_misfits
-from voxfc_cli.run.folder import describe_run
+from voxfc_cli.run.folder import RunFolder, describe_run
 from voxfc_cli.run.geometry import ensure_distances, surface_geometry
 from voxfc_cli.run.groups import FitKey
 from voxfc_cli.run.older_releases import what_results_lack
@@ -31,13 +36,15 @@ from voxfc_cli.run.pconn import SurfaceRegions
 from voxfc_cli.run.provenance import networks_of, provenance
 from voxfc_cli.run.quality import arisen_since, doubts_of_scans, regress_again, update_quality
 from voxfc_cli.run.recording import (
+    differences,
     guard_results,
     keep_others_files,
     protect_results,
     record_manifest,
 )
-from voxfc_cli.run.results import AnalysisRecord, Guard, ResultsFolder, ScansUsed
+from voxfc_cli.run.results import AnalysisRecord, Guard, Provenance, ResultsFolder, ScansUsed
 from voxfc_cli.run.selection import Selection, possible_in
+from voxfc_cli.run.shard_files import ShardFiles, packed, waiting_shards
 from voxfc_cli.run.state import RunState, discarding_damage
 from voxfc_cli.run.summaries import distances_to_read, read_scan_statistics
 from voxfc_cli.settings import Execution, RegressSettings
@@ -48,8 +55,50 @@ NO_VOXELS = (
 )
 
 
+def _prepare(state: RunState, settings: RegressSettings) -> tuple[Selection, Analysis]:
+    """Choose the pairs and build the design, or raise `VoxfcError` if they cannot be analysed."""
+    refuse_to_replace_own_input(settings, state.folder(settings.name))
+    selection = state.select(settings)
+    record_manifest(state)
+    covariates, networks = state.covariates(settings), networks_of(state.cohort, settings)
+    groups, edges = selection.grouping.participants, selection.edges
+    design = build_design(settings, covariates, list(groups))
+    edges.require_few_enough(settings.method, len(design.contrasts))
+    earlier = earlier_for(settings, design)
+    centres, own_fits = np.array(state.cohort.centres(edges.labels)), selection.grouping.own_fits
+    return selection, Analysis(
+        settings, edges, covariates, design, networks, centres, groups, own_fits, earlier
+    )
+
+
+@contextmanager
+def _working(
+    state: RunState, selection: Selection, analysis: Analysis, *flags: str
+) -> Iterator[Provenance]:
+    """Check what should not wait for the long work, and yield what that is made from.
+
+    `flags` are those of the command, besides its settings.
+    """
+    settings = analysis.settings
+    selection.require_an_answer(settings.primary)
+    selection.edges.saved(settings.save_y)
+    again = command("regress", state.run.path, *settings.flags(), *flags)
+    with one_blas_thread(), discarding_damage(state, again):
+        given = settings, analysis.covariates, analysis.design
+        yield provenance(state.cohort, state.covariance, selection, *given)
+
+
+def _is_current(state: RunState, settings: RegressSettings, overwrite: bool) -> bool:
+    """Return whether the results need no work. With --overwrite, older ones gain what they lack."""
+    stored = state.folder(settings.name).record()
+    is_wanted_anew = overwrite and stored and what_results_lack(stored)
+    return state.has_current_results(settings) and not is_wanted_anew
+
+
 def regress(path: Path, settings: RegressSettings, execution: Execution) -> ResultsFolder:
     """Estimate the effects, unless they are up to date. The caller shows the record's warnings.
+
+    Any shards of the same analysis are gathered, and what they lack is fitted here.
 
     Args:
         path: The run folder.
@@ -59,16 +108,8 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     recorded = RunState.as_recorded(Cohort.open(path))
     settings = possible_in(recorded.cohort, settings)
     state = recorded.without_unreadable(settings.leave_out)
-    cohort, folder = state.cohort, state.folder(settings.name)
-    refuse_to_replace_own_input(settings, folder)
-    guard = guard_results(state, settings)
-    selection = state.select(settings)
-    record_manifest(state)
-    covariates, networks = state.covariates(settings), networks_of(cohort, settings)
-    groups, edges = selection.grouping.participants, selection.edges
-    design = build_design(settings, covariates, list(groups))
-    edges.require_few_enough(settings.method, len(design.contrasts))
-    earlier = earlier_for(settings, design)
+    folder, guard = state.folder(settings.name), guard_results(state, settings)
+    selection, analysis = _prepare(state, settings)
     if not execution.overwrite:
         protect_results(state, settings)
     update_step_one_tables(
@@ -76,38 +117,81 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
     )
     for text in state.not_checked():
         warn(text)
-    for text in design.describe_groups():
+    for text in analysis.design.describe_groups():
         say(text)
-    state.run.sweep("parcels", "scans", "summaries", "distances", "fits", "pairs", "results")
+    state.run.sweep(
+        "parcels", "scans", "summaries", "distances", "fits", "pairs", "shards", "results"
+    )
 
-    lacking = (stored := folder.record()) and what_results_lack(stored)
-    is_current = state.has_current_results(settings) and not (lacking and execution.overwrite)
-    if is_current:
+    if is_current := _is_current(state, settings, execution.overwrite):
         folder.recover()
         say(f"regress: {folder.path} is up to date.")
-        if lacking:
+        if lacking := what_results_lack(folder.finished_record()):
             say(lacking)
     else:
-        selection.require_an_answer(settings.primary)
-        edges.saved(settings.save_y)  # a slip in it should not wait for the long work
-        centres, own_fits = np.array(cohort.centres(edges.labels)), selection.grouping.own_fits
-        analysis = Analysis(
-            settings, edges, covariates, design, networks, centres, groups, own_fits, earlier
-        )
-        again = command("regress", path, *settings.flags())
-        with one_blas_thread(), discarding_damage(state, again):
-            _compute(state, selection, analysis, execution, guard)
-        say(f"regress: {counted(len(edges.pairs), 'pair')} in {folder.path}.")
+        with _working(state, selection, analysis) as made_from:
+            _compute(state, selection, analysis, made_from, execution, guard)
+        say(f"regress: {counted(len(analysis.edges.pairs), 'pair')} in {folder.path}.")
+    ShardFiles(state.run, settings).delete()
 
     record = folder.finished_record()
     for text in record.notes:
-        if text not in cohort.notes:
+        if text not in state.cohort.notes:
             say(text)
     if is_current:
-        doubts = _doubts(state, settings, design)
-        for text in arisen_since(record.warnings, doubts + design.dependence.undeclared_warnings):
+        design = analysis.design
+        doubts = _doubts(state, settings, design) + design.dependence.undeclared_warnings
+        for text in arisen_since(record.warnings, doubts):
             warn(text)
     return folder
+
+
+def regress_shard(path: Path, settings: RegressSettings, shard: str, execution: Execution) -> None:
+    """Fit one shard's pairs and store them for `regress` to gather, unless that is done already.
+
+    `shard` is 'I/N', and the other arguments are as for `regress`.
+    """
+    index, count = parse_shard(shard)
+    recorded = RunState.as_recorded(Cohort.open(path))
+    settings = possible_in(recorded.cohort, settings)
+    state, files = (
+        recorded.without_unreadable(settings.leave_out),
+        ShardFiles(recorded.run, settings),
+    )
+    selection, analysis = _prepare(state, settings)
+    if not execution.overwrite:
+        protect_results(state, settings)
+    if _is_current(state, settings, execution.overwrite):
+        say(f"regress: {state.folder(settings.name).path} is up to date.")
+        return
+    span = divide_pairs(len(analysis.edges.pairs), analysis.plan, count)[index - 1]
+    with _working(state, selection, analysis, "--shard", shard) as made_from:
+        if files.judge(index, count, made_from, verify=True).is_done:
+            say(f"regress: shard {index}/{count} is up to date.")
+        else:
+            kept: dict[str, pa.Table] = {}
+            passes = Passes([span], keep=lambda name, result: kept.update({name: packed(result)}))
+            if len(span):
+                measured = _measure(state, selection, analysis, span, execution.jobs)[0]
+                fit_shard(analysis, measured, passes, execution.jobs)
+            files.write(index, count, made_from, span, kept)
+            say(f"regress: shard {index}/{count} has fitted {counted(len(span), 'pair')}.")
+    say(f"Once all {count:,} are done, the same command without --shard gathers them.")
+
+
+def _passes(run: RunFolder, analysis: Analysis, made_from: Provenance) -> Passes:
+    """Return the passes over all the pairs, which draw on any shards of this very analysis."""
+    files, n_pairs = ShardFiles(run, analysis.settings), len(analysis.edges.pairs)
+    for folder, header in waiting_shards(run, analysis.settings.name).items():
+        if folder != files.folder:
+            sides = (own.settings.model_dump(mode="json") for own in (header, made_from))
+            warn(
+                f"The shards in {folder} have other settings ({differences(*sides)}), so they are "
+                "not used. Gather them with their own settings, or delete that folder."
+            )
+    if not (shards := files.judge_all(made_from)):
+        return Passes([range(n_pairs)])
+    return files.gathering(shards, made_from, divide_pairs(n_pairs, analysis.plan, len(shards)))
 
 
 def _doubts(state: RunState, settings: RegressSettings, design: Design) -> list[str]:
@@ -117,19 +201,24 @@ def _doubts(state: RunState, settings: RegressSettings, design: Design) -> list[
 
 
 def _compute(
-    state: RunState, selection: Selection, analysis: Analysis, execution: Execution, guard: Guard
+    state: RunState,
+    selection: Selection,
+    analysis: Analysis,
+    made_from: Provenance,
+    execution: Execution,
+    guard: Guard,
 ) -> None:
     """Read the statistics, analyse them, and write the results folder."""
     grouping, methods, jobs = selection.grouping, selection.methods, execution.jobs
-    made_from = provenance(state.cohort, state.covariance, selection, analysis)
-    measured, misfits = _measure(state, selection, analysis, jobs)
+    passes = _passes(state.run, analysis, made_from)
+    measured, misfits = _measure(state, selection, analysis, passes.places, jobs)
     straight = {}
     if at_a_distance(methods) or measured.step_one:
         straight = ensure_distances(grouping, selection.edges.labels, jobs)
 
     doubts = shared_people_warnings(analysis.settings, analysis.design.dependence.cluster_of)
     doubts += _doubts(state, analysis.settings, analysis.design)
-    results = analyse(analysis, measured, jobs)
+    results = analyse(analysis, measured, jobs, passes)
 
     overview = results.overview.with_(
         notes=state.cohort.notes + results.overview.notes + describe_straight_distances(straight),
@@ -140,26 +229,30 @@ def _compute(
         primary = results.overview.primary and results.overview.primary.with_(reason=reason)
         overview = overview.with_(primary=primary, warnings=[*overview.warnings, NO_VOXELS])
     if origins := state.cohort.origins(selection.edges.labels):
-        results.tables["regions"] = results.tables["regions"].assign(**origins)
+        regions = results.tables["regions"].whole().assign(**origins)
+        results.tables["regions"] = LongTable.of(regions)
     scans = _scans_used(selection, analysis.design, list(straight), misfits)
     record = AnalysisRecord(**dict(made_from), **dict(overview), **dict(scans), files={})
     folder = state.folder(analysis.settings.name)
     keep_others_files(folder, "analysis", "report")
     describe_run(state.run)
-    surface, threads = _surface_regions(selection), jobs or default_jobs()
-    folder.write(results, record, surface, threads, execution.overwrite, guard)
+    folder.write(results, record, _surface_regions(selection), jobs, execution.overwrite, guard)
 
 
 def _measure(
-    state: RunState, selection: Selection, analysis: Analysis, jobs: int | None
+    state: RunState, selection: Selection, analysis: Analysis, held: range, jobs: int | None
 ) -> tuple[Measurements, list[FitKey]]:
-    """Gather the statistics that the methods need, and the fits that the data contradict."""
+    """Gather the statistics of the `held` pairs, and the fits that the data contradict."""
     grouping, methods, design = selection.grouping, selection.methods, analysis.design
     rows, scans, step_one, misfits = Rows(design.observations), None, None, []
     if drawing_on("scans", methods):
         asked = {analysis.settings.distance_of(method) for method in at_a_distance(methods)}
         scans = read_scan_statistics(
-            selection, rows.of_scan, distances_to_read(grouping, asked), jobs
+            selection,
+            rows.of_scan,
+            distances_to_read(grouping, asked),
+            held,
+            jobs,
         )
     distances = choose_distances(analysis.settings, scans, selection.declared_smoothing)
     if drawing_on("fits", methods) and (selection.fits or not selection.lacking):

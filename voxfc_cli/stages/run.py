@@ -32,19 +32,19 @@ STAGES = ("extract", "estimate-cov", "regress", "report")
 def run(
     path: Path, config: Config, stages: Collection[str], shard: str | None, execution: Execution
 ) -> ResultsFolder | None:
-    """Run some or all of a config's stages, and return the results if `regress` was among them.
+    """Run some or all of a config's stages, and return the results if all of `regress` was done.
 
     Args:
         path: The config file, which messages name.
         config: Its settings.
         stages: The stages to run, or none for all.
-        shard: 'I/N', to do only that part of `extract` or of `estimate-cov`.
+        shard: 'I/N', to do only that part of the one stage, which is not `report`.
         execution: The number of jobs, and whether other work may be replaced.
     """
     if unknown := [stage for stage in stages if stage not in STAGES]:
         raise VoxfcError(f"There is no stage '{unknown[0]}'. {suggestion(unknown[0], STAGES)}")
-    if shard is not None and list(stages) not in (["extract"], ["estimate-cov"]):
-        raise VoxfcError("--shard divides one stage. Add --stage extract or --stage estimate-cov.")
+    if shard is not None and list(stages) not in (["extract"], ["estimate-cov"], ["regress"]):
+        raise VoxfcError("--shard divides one stage. Add --stage extract, estimate-cov or regress.")
     stages, results, folder = stages or STAGES, None, RunFolder(config.out)
     execution = execution.model_copy(update={"jobs": execution.jobs or config.jobs})
     share = execution.model_dump() | {"shard": shard}
@@ -59,9 +59,12 @@ def run(
     elif "regress" in stages or "report" in stages:
         record_or_refuse_step_one(path, folder, config.estimate_cov, is_wanted, execution.overwrite)
     if "regress" in stages:
-        from voxfc_cli.stages.regress import regress
+        from voxfc_cli.stages.regress import regress, regress_shard
 
-        results = regress(config.out, config.regress, execution)
+        if shard is None:
+            results = regress(config.out, config.regress, execution)
+        else:
+            regress_shard(config.out, config.regress, shard, execution)
     elif "report" in stages:
         refuse_other_regress(path, folder, possible_in(cohort, config.regress))
     if "report" in stages:

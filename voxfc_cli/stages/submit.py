@@ -1,5 +1,6 @@
 """`submit`: the stages of a config that are not yet done, as dependent Slurm jobs."""
 
+import math
 import sys
 from pathlib import Path
 
@@ -16,13 +17,18 @@ from voxfc_cli.run.cohort import plan_cohort
 from voxfc_cli.run.folder import Submitted
 from voxfc_cli.run.recording import protect_results, record_covariance, record_run
 from voxfc_cli.run.selection import possible_in
+from voxfc_cli.run.shard_files import ShardFiles
 from voxfc_cli.run.state import RunState
+from voxfc_cli.settings import MOST_TASKS
 from voxfc_cli.stages.preflight import (
     check_regress,
     check_step_one,
     step_one_regions,
     wants_step_one,
 )
+
+# Pairs × rows for each shard of `regress`, which one core fits in about a quarter of an hour
+SHARD_SIZE = 100_000_000
 
 
 def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
@@ -37,14 +43,14 @@ def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
     cohort, atlas = plan_cohort(read_manifest(config.manifest), config.out, config.extract)
     config = config.model_copy(update={"regress": possible_in(cohort, config.regress)})
     state = RunState(cohort, config.estimate_cov)
-    check_regress(config, cohort)
+    size = check_regress(config, cohort)
     check_step_one(config, cohort, atlas)
 
     # Without -P, a select.py in the working folder would stand in for Python's own.
     command = [sys.executable, "-P", "-m", "voxfc_cli", "run", str(path.absolute())]
     if overwrite:
         command.append("--overwrite")
-    jobs = _pending_jobs(config, state)
+    jobs = _pending_jobs(config, state, size)
     scripts = [job.script(command, config.slurm, Path.cwd()) for job in jobs]
     for text in state.not_checked():
         warn(text)
@@ -57,7 +63,7 @@ def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
 
     folder = cohort.run.jobs_folder
     submitted = folder.absolute() / "submitted.json"
-    files = [submitted.with_name(f"{job.stages[0]}.sh") for job in jobs]
+    files = [submitted.with_name(f"{job.name}.sh") for job in jobs]
     earlier = intact_json(submitted, Submitted)
     if earlier and (queued := still_queued(earlier.jobs, submitted.parent)):
         raise VoxfcError(
@@ -75,13 +81,16 @@ def submit(path: Path, dry_run: bool, overwrite: bool) -> list[str]:
         ids.append(sbatch(file, after=ids[-1] if ids else None))
         write_json(submitted, Submitted(jobs=ids))
         shards = f", shards {some(job.shards)}" if job.shards else ""
-        say(f"submit: {job.stages[0]} is job {ids[-1]}{shards}.")
+        say(f"submit: {job.name} is job {ids[-1]}{shards}.")
     say(f"submit: scripts and logs are in {folder}. Submit again to redo what fails.")
     return ids
 
 
-def _pending_jobs(config: Config, state: RunState) -> list[Job]:
-    """Return the jobs that are left, each with only the shards that hold unfinished work."""
+def _pending_jobs(config: Config, state: RunState, size: int) -> list[Job]:
+    """Return the jobs that are left, each with only the shards that hold unfinished work.
+
+    `size` is the pairs times the rows of the analysis.
+    """
     slurm, settings, jobs = config.slurm, config.regress, []
     files = by_file(state.cohort.manifest.without(config.estimate_cov.leave_out))
     are_done = [all(map(state.is_extracted, own)) for own in files]
@@ -100,6 +109,17 @@ def _pending_jobs(config: Config, state: RunState) -> list[Job]:
     if to_fit and wants_step_one(state.cohort, settings.method):
         jobs.append(Job(["estimate-cov"], slurm.estimate_cov, to_fit))
     has_results = not jobs and state.has_current_results(settings)
+    count = slurm.regress.tasks
+    if "tasks" not in slurm.regress.model_fields_set:
+        count = min(math.ceil(size / SHARD_SIZE), MOST_TASKS)
+    if count > 1 and not has_results:
+        made_from = "an earlier stage is to be run" if jobs else state.made_from(settings)
+        stored = ShardFiles(state.run, settings)
+        waiting = [k for k in range(1, count + 1) if not stored.judge(k, count, made_from).is_done]
+        if waiting:
+            jobs.append(
+                Job(["regress"], slurm.regress.model_copy(update={"tasks": count}), waiting)
+            )
     if not (has_results and state.report(settings.name, state.results(settings.name)).is_done):
         jobs.append(Job(["regress", "report"], slurm.regress))
     return jobs

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from math import ceil
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.statistics import Statistics
-from voxfc_cli.glm.bootstrap import Signals, influences, linearised_covariance, refitted_covariance
+from voxfc_cli.glm.bootstrap import Influence, Signals, refitted_covariance
 from voxfc_cli.glm.clusters import ClusterCorrection
 from voxfc_cli.glm.effects import Effects, Status, enter_estimates
 from voxfc_cli.glm.equations import EstimatingFunction, Problem, Solution, solve
@@ -19,7 +20,8 @@ from voxfc_cli.glm.plan import Plan
 from voxfc_cli.latent.joint import JointGroup
 
 StatisticsSource = Literal["scans", "fits"]
-CLUSTERED_VALUES = 4_000_000  # pairs × clusters × contrasts × columns that are worked on at once
+VALUES_AT_ONCE = 4_000_000  # in the largest array of a fit
+FEWEST_AT_ONCE = 4  # pairs
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,15 @@ class Scale:
 
 # The paper's scale, which is twice Fisher's z.
 TWICE_FISHER_Z = Scale("2·artanh(r)", lambda values: np.tanh(values / 2))
+
+
+class _Fit(NamedTuple):
+    """What the permutations need of each pair's fit."""
+
+    beta: Array
+    rank: Array
+    df: Array  # pairs × tests, before the resamples' error
+    shrink: Array  # pairs × contrasts: the SE with Step 1 held fixed, over the whole SE
 
 
 class Method(ABC):
@@ -111,14 +122,17 @@ class Method(ABC):
         if plan.plug_in or not self.uses_signals:
             signals = None  # Step 1's error is not carried into the SEs
         for places, own in plan.by_present_rows(problem.counts[pairs]):
-            values = (
-                len(places) * len(own.clusters) * own.basis_contrasts.size if own.clusters else 0
-            )
-            n_parts = np.clip(values // CLUSTERED_VALUES, 1, len(places))
-            for part in np.array_split(pairs[places], n_parts):
+            fits, own_pairs = [], pairs[places]
+            for part in _parts(own_pairs, own, signals):
                 own_signals = signals.take(part) if signals else None
                 own_networks = networks.take(part) if networks else None
-                self._fit(effects, part, problem.take(part), own_signals, own, own_networks)
+                fits.append(
+                    self._fit(effects, part, problem.take(part), own_signals, own, own_networks)
+                )
+            if own.permuted:
+                fit = _Fit(*map(np.concatenate, zip(*fits, strict=True)))
+                own_networks = networks.take(own_pairs) if networks else None
+                _permute(effects, own_pairs, problem.take(own_pairs), fit, own, own_networks)
         return effects.of_tests(plan.shown_tests)
 
     def _fit(
@@ -129,8 +143,8 @@ class Method(ABC):
         signals: Signals | None,
         plan: Plan,
         networks: NetworkDefinition | None,
-    ) -> None:
-        """Solve, resample and permute the pairs at these places, and write to `effects`."""
+    ) -> _Fit:
+        """Solve and resample the pairs at these places, and write to `effects`."""
         solution = solve(problem, plan.basis)
         function = problem.evaluate(solution.beta @ plan.basis.x.T, solution.rank)
         correction = None
@@ -138,8 +152,8 @@ class Method(ABC):
             correction = ClusterCorrection(
                 plan.basis, function.weight, solution.null_space, clusters
             )
-        influence = influences(function, solution, signals, plan, correction)
-        covariance = linearised = linearised_covariance(influence, plan)
+        influence = Influence(function, solution, signals, plan, correction)
+        covariance = linearised = influence.covariance()
         if plan.refit:
             covariance, failed = refitted_covariance(problem, solution, signals, plan)
             effects.failed_resamples[pairs, : len(plan.contrasts)] = failed
@@ -149,34 +163,55 @@ class Method(ABC):
         self.annotate(effects, pairs, problem, solution, plan)
         p = effects.p[pairs]
         if networks:
-            networks.add_influences("influence", influence, sd_factors, p, plan)
+            networks.add_influences("influence", influence.on, sd_factors, p, plan)
 
         # Permuting holds Step 1 fixed, so a statistic is shrunk by what Step 1 adds to its SE.
         shrink = np.ones_like(sd_factors)
         if signals is not None and plan.permuted:
-            held = influences(function, solution, None, plan, correction)
+            held = Influence(function, solution, None, plan, correction)
             if networks:
-                networks.add_influences("held", held, sd_factors, p, plan)
-            fixed = np.einsum("pkk->pk", linearised_covariance(held, plan))
+                networks.add_influences("held", held.on, sd_factors, p, plan)
+            fixed = np.einsum("pkk->pk", held.covariance())
             whole = np.einsum("pkk->pk", linearised)
             shrink = np.sqrt(np.abs(np.divide(fixed, whole, out=shrink, where=whole > fixed)))
+        return _Fit(solution.beta, solution.rank, df, shrink)
 
-        for k in plan.permuted:
-            own, null = fit_null(problem, solution.beta, np.isfinite(p[:, k]), k, plan)
-            if not len(own):
-                continue
-            test = permutation_test(null, k, plan)
-            summed = networks.take(own) if networks and k in networks.tests else None
-            t = summed.threshold if summed else np.inf
-            cuts = test.squared_cut(t, df[own, k], effects.n[pairs[own]], solution.rank[own])
-            drawn = test.null_distribution(effects.largest[k] ** 2, cuts)
-            factor = shrink[own][:, plan.members(k)].min(axis=1)
-            statistic = test.statistic * factor
-            effects.statistic[pairs[own], k] = np.abs(statistic)
-            effects.largest[k] = np.sqrt(drawn.largest)
-            if summed:
-                summed.add_null_fit(k, null)
-                summed.add_draws(k, statistic, test.squares * factor**2, cuts, drawn)
+
+def _parts(pairs: Array, plan: Plan, signals: Signals | None) -> list[Array]:
+    """Divide a block's pairs where clusters or Step 1 would make a fit's arrays too large."""
+    values = len(plan.design)
+    if plan.clusters:
+        values = len(plan.clusters) * plan.basis_contrasts.size + values * plan.basis.size
+    elif signals:
+        values *= plan.basis.size
+    return np.array_split(pairs, ceil(len(pairs) / max(VALUES_AT_ONCE // values, FEWEST_AT_ONCE)))
+
+
+def _permute(
+    effects: Effects,
+    pairs: Array,
+    problem: Problem,
+    fit: _Fit,
+    plan: Plan,
+    networks: NetworkDefinition | None,
+) -> None:
+    """Make the draws of each permuted test for these pairs, and write to `effects`."""
+    for k in plan.permuted:
+        own, null = fit_null(problem, fit.beta, np.isfinite(effects.p[pairs, k]), k, plan)
+        if not len(own):
+            continue
+        test = permutation_test(null, k, plan)
+        summed = networks.take(own) if networks and k in networks.tests else None
+        t = summed.threshold if summed else np.inf
+        cuts = test.squared_cut(t, fit.df[own, k], effects.n[pairs[own]], fit.rank[own])
+        drawn = test.null_distribution(effects.largest[k] ** 2, cuts)
+        factor = fit.shrink[own][:, plan.members(k)].min(axis=1)
+        statistic = test.statistic * factor
+        effects.statistic[pairs[own], k] = np.abs(statistic)
+        effects.largest[k] = np.sqrt(drawn.largest)
+        if summed:
+            summed.add_null_fit(k, null)
+            summed.add_draws(k, statistic, test.squares * factor**2, cuts, drawn)
 
 
 def counts_of(volumes: Array, plan: Plan) -> Array:

@@ -52,10 +52,12 @@ class FullMle(Latent):
         solution = Solution(best.point[None, :size] * unit, converged, start.null_space, start.rank)
         influence = -unit * inverse_hessian(best.local, best.free)[:size] @ best.local.gradients.T
         function = problem.evaluate(eta[None], start.rank)
-        covariance = linearised_covariance(influence[None], plan)
+        covariance = linearised_covariance(plan.basis_contrasts @ influence[None], plan)
         factors, _ = enter_estimates(effects, np.array([0]), solution, covariance, function, plan)
         if networks:
-            networks.add_influences("influence", influence[None], factors, effects.p, plan)
+            networks.add_influences(
+                "influence", lambda contrasts: contrasts @ influence[None], factors, effects.p, plan
+            )
         return effects
 
 

@@ -4,6 +4,8 @@ It takes the c and s of `disattenuated`, for which E c = sρ, and estimates s̄�
 stays away from ±1, where the scale is steep, so the strongest connections keep a usable interval.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from voxfc_cli.arrays import Array
@@ -54,14 +56,24 @@ class Matched(EstimatingFunction):
     k is the problem's scale. It is resampled and permuted with its row, so s̄ stays fixed.
     """
 
+    has_fixed_weights = True
+
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
-        self._m = m = np.tanh(np.clip(eta, -2 * RUN_OFF, 2 * RUN_OFF) / 2)
-        self._counted_k = problem.counts * problem.scale
-        self.score = (problem.counts * problem.y - self._counted_k * m) / (1 - m**2)
-        self.weight = problem.counts * np.maximum(problem.scale, LEAST_WORKING_RELIABILITY) / 2
+        # This is the innermost loop of most analyses, so its arrays are changed in place.
+        self._problem, m = problem, eta / 2
+        self._m = np.tanh(m.clip(-RUN_OFF, RUN_OFF, out=m), out=m)
+        self.score = problem.scale * m
+        np.subtract(problem.y, self.score, out=self.score)
+        self.score *= problem.counts
+        rest = np.square(m)
+        self.score /= np.subtract(1, rest, out=rest)
+
+    @cached_property
+    def weight(self) -> Array:  # type: ignore[override]
+        return self._problem.counts * np.maximum(self._problem.scale, LEAST_WORKING_RELIABILITY) / 2
 
     def derivatives(self) -> tuple[Array, Array]:
-        curvature = self._counted_k / 2 - self.score * self._m
+        curvature = self._problem.counts * self._problem.scale / 2 - self.score * self._m
         return curvature, np.zeros_like(curvature)
 
 

@@ -14,10 +14,11 @@ class LeastSquares(EstimatingFunction):
     """u = y − η, which gives ordinary least squares."""
 
     linear = True
+    has_fixed_weights = True
 
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
         self.score = problem.counts * (problem.y - eta)
-        self.weight = problem.counts * np.ones_like(eta)
+        self.weight = np.broadcast_to(problem.counts, eta.shape).astype(float, copy=False)
 
     def derivatives(self) -> tuple[Array, Array]:
         return self.weight, np.zeros_like(self.weight)
