@@ -22,7 +22,7 @@ from voxfc_cli.arrays import Array
 SLACK_MM = 0.01
 # A region needs this share of its voxel pairs to be far.
 MIN_FAR_SHARE = 0.1
-BLOCK_VOXELS = 128
+BLOCK_VOXELS = 40  # fewer waste fewer products on far pairs, but make each product slower
 
 # Gives a region's voxels × voxels distances in mm, or None where they are straight lines.
 Geodesics = Callable[[int], Array | None]
@@ -43,9 +43,9 @@ class FarPairs:
     signal_share: Array
 
 
-def _jackknife(values: Array) -> Array:
-    """Combine the halves and the whole, on the last axis but one, to remove the bias of a ratio."""
-    return np.asarray(2 * values[..., 2, :] - (values[..., 0, :] + values[..., 1, :]) / 2)
+def _jackknife(first: Array, second: Array, whole: Array) -> Array:
+    """Combine a ratio in each half of a scan with that in the whole, to remove its bias."""
+    return np.asarray(2 * whole - (first + second) / 2)
 
 
 def attenuation(signal_share: Array, a: Array, b: Array) -> Array:
@@ -56,8 +56,7 @@ def attenuation(signal_share: Array, a: Array, b: Array) -> Array:
     regions = np.union1d(a, b)
     root = np.sqrt(np.maximum(signal_share.T[regions], 0), dtype=float, order="C")
     a, b = np.searchsorted(regions, a), np.searchsorted(regions, b)
-    first, second, whole = (root[a, k] * root[b, k] for k in range(3))
-    return np.asarray(2 * whole - (first + second) / 2).T
+    return _jackknife(*(root[a, k] * root[b, k] for k in range(3))).T
 
 
 def count_near_pairs(coordinates: Array, min_distance: float) -> float:
@@ -71,16 +70,26 @@ def count_near_pairs(coordinates: Array, min_distance: float) -> float:
 
 @dataclass(frozen=True)
 class _Block:
-    """Some voxels of one region, and their near pairs with those that come after them.
+    """Some voxels of one region, and their near pairs with each other and with later blocks.
 
     `pairs` indexes the flattened voxels × neighbours matrix. It is sorted into runs that have the
     same shell and the same partner region, and each run begins at one of `starts`.
     """
 
-    voxels: slice
+    voxels: Array
     neighbours: Array
     pairs: Array
     starts: Array
+
+
+def _compact_blocks(voxels: Array, coordinates: Array) -> list[Array]:
+    """Cut voxels across their longest side until each block has at most `BLOCK_VOXELS`."""
+    if (count := -(-len(voxels) // BLOCK_VOXELS)) == 1:
+        return [voxels]
+    points = coordinates[voxels]
+    order = voxels[np.argsort(points[:, points.var(axis=0).argmax()], kind="stable")]
+    parts = np.split(order, [len(voxels) * (count // 2) // count])
+    return [block for part in parts for block in _compact_blocks(part, coordinates)]
 
 
 class Stencil:
@@ -117,15 +126,17 @@ class Stencil:
             self._is_wide[region] = width > self._reaches[0]
 
         tree, self._blocks, runs = KDTree(coordinates), [], [np.empty((2, 0), dtype=int)]
+        is_waiting = self._is_wide[self._region_of]
         for region in np.flatnonzero(self._is_wide).tolist():
             span = self._spans[region]
-            count = -(-(span.stop - span.start) // BLOCK_VOXELS)
-            for own in np.array_split(np.arange(span.start, span.stop), count):
-                block, shells, partners = self._block(own, tree, along_mesh.get(region))
+            for own in _compact_blocks(np.arange(span.start, span.stop), coordinates):
+                is_waiting[own] = False
+                block, shells, partners = self._block(own, is_waiting, tree, along_mesh.get(region))
                 self._blocks.append(block)
                 runs.append(np.array([shells, region * len(sizes) + partners]))
         # For each run of every block: its shell, and its cell in the regions × regions matrix.
         self._run_shells, self._run_cells = np.hstack(runs)
+        self._counted: tuple[Array, Array] | None = None
 
     def _shells(self, distances: Array) -> Array:
         shells = np.ones(distances.shape, dtype=np.uint8)
@@ -134,50 +145,60 @@ class Stencil:
         return shells
 
     def _block(
-        self, own: Array, tree: KDTree, along_mesh: Array | None
+        self, own: Array, is_later: Array, tree: KDTree, along_mesh: Array | None
     ) -> tuple[_Block, Array, Array]:
         """Find the near pairs of these voxels, and the shell and partner region of each run."""
         points, span = tree.data[own], self._spans[self._region_of[own[0]]]
         centre = points.mean(axis=0)
         radius = np.linalg.norm(points - centre, axis=1).max() + self._reaches[-1] + SLACK_MM
         others = np.array(tree.query_ball_point(centre, radius, return_sorted=True))
-        others = others[(others >= own[0]) & self._is_wide[self._region_of[others]]]
+        others = np.concatenate([own, others[is_later[others]]])
         shells = self._shells(cdist(points, tree.data[others]))
         if along_mesh is not None:
-            inside = others[others < span.stop] - span.start
+            inside = others[others < span.stop] - span.start  # these come first
             shells[:, : len(inside)] = along_mesh[np.ix_(own - span.start, inside)]
-        np.fill_diagonal(shells, 0)  # the block's own voxels are the first of the others
+        np.fill_diagonal(shells, 0)
 
-        is_near = (shells <= len(self._reaches)) & (own[:, None] <= others)
+        is_near = np.triu(shells <= len(self._reaches))
         wanted = is_near.any(axis=0)
         keys = shells[:, wanted].astype(int) * len(self._spans) + self._region_of[others[wanted]]
         pairs = np.flatnonzero(is_near[:, wanted])
         pairs = pairs[np.argsort(keys.take(pairs), kind="stable")]
         starts = np.flatnonzero(np.diff(keys.take(pairs), prepend=-1))
-        block = _Block(slice(own[0], own[-1] + 1), others[wanted], pairs.astype(np.int32), starts)
+        block = _Block(own, others[wanted], pairs.astype(np.int32), starts)
         run_shells, partners = np.divmod(keys.take(pairs[starts]), len(self._spans))
         return block, run_shells, partners
 
+    def _near_counts(self, is_valid: Array) -> Array:
+        """Count each run's valid pairs. Scans often have the same voxels, so the last are kept."""
+        if (last := self._counted) and np.array_equal(last[0], is_valid):
+            return last[1]
+        found = [np.empty(0)]
+        for block in self._blocks:
+            if (has := is_valid[block.neighbours]).all():
+                found.append(np.diff(block.starts, append=len(block.pairs)))
+            else:
+                both = np.outer(is_valid[block.voxels], has).take(block.pairs)
+                found.append(np.add.reduceat(both, block.starts, dtype=float))
+        self._counted = last = is_valid.copy(), np.concatenate(found)
+        return last[1]
+
     def _near_sums(self, series: Array, is_valid: Array) -> Array:
         """Sum each run's products over each half, and count its valid pairs: scans × 3 × runs."""
-        half, found = series.shape[2] // 2, [np.empty((len(series), 3, 0))]
+        if series.shape[2] % 2:  # a volume of zeros makes the halves equally long
+            series = np.pad(series, ((0, 0), (0, 0), (1, 0)))
+        halves = series.reshape(*series.shape[:2], 2, -1)
+        sums, start = np.zeros((len(series), 3, len(self._run_shells))), 0
+        sums[:, 2] = self._near_counts(is_valid)
         for block in self._blocks:
-            sums = np.zeros((len(series), 3, len(block.starts)))
-            found.append(sums)
-            if not is_valid[block.voxels].any():
-                continue
-            own, others = series[:, block.voxels], series.take(block.neighbours, axis=1)
-            pairs = block.pairs.astype(np.intp)
-            for k, part in enumerate((slice(half), slice(half, None))):
-                products = own[:, :, part] @ others[:, :, part].swapaxes(1, 2)
-                near = products.reshape(len(series), -1).take(pairs, axis=1)
-                sums[:, k] = np.add.reduceat(near, block.starts, axis=1, dtype=float)
-            if is_valid[block.neighbours].all():
-                sums[:, 2] = np.diff(block.starts, append=len(pairs))
-            else:
-                both = np.outer(is_valid[block.voxels], is_valid[block.neighbours]).take(pairs)
-                sums[:, 2] = np.add.reduceat(both, block.starts, dtype=float)
-        return np.concatenate(found, axis=2)
+            runs, start = slice(start, start + len(block.starts)), start + len(block.starts)
+            if sums[0, 2, runs].any():
+                others = halves.take(block.neighbours, axis=1, mode="clip")
+                own = others[:, : len(block.voxels)].transpose(0, 2, 1, 3)
+                products = (own @ others.transpose(0, 2, 3, 1)).reshape(len(series), 2, -1)
+                near = products.take(block.pairs, axis=2, mode="clip").astype(float)
+                sums[:, :2, runs] = np.add.reduceat(near, block.starts, axis=2)
+        return sums
 
     def measure(self, series: Array, is_valid: Array) -> list[FarPairs]:
         """Return the moments at each distance, for scans that have the same voxels.
@@ -194,34 +215,39 @@ class Stencil:
         for k, part in enumerate((totals[:, :, :half], totals[:, :, half:])):
             every[:, k] = part @ part.swapaxes(1, 2)
         every[:, 2] = np.outer(sizes, sizes)
-        own = np.arange(regions)
-        variance = _means(every, own, own) + 1e-100
+        variance = _means(every.diagonal(axis1=2, axis2=3)) + 1e-100
 
         sums, found = self._near_sums(series, is_valid), []
         # Each pair is counted in both orders below, so a voxel with itself weighs a half.
         sums[:, :, self._run_shells == 0] /= 2
+        far = every.reshape(-1, regions**2)  # from which one shell after another is taken
         for shell in range(1, len(self._reaches) + 1):
-            near, is_near = np.zeros((scans, 3, regions**2)), self._run_shells <= shell
-            np.add.at(near.T, self._run_cells[is_near], sums[:, :, is_near].T)
-            near = near.reshape(every.shape)
-            found.append(self._moments(every - near - near.swapaxes(2, 3), variance, sizes))
+            is_new = np.maximum(self._run_shells, 1) == shell
+            a, b = np.divmod(self._run_cells[is_new], regions)
+            cells = np.concatenate([a * regions + b, b * regions + a])
+            for own, near in zip(far, sums[:, :, is_new].reshape(len(far), -1), strict=True):
+                own -= np.bincount(cells, np.tile(near, 2), regions**2)
+            found.append(self._moments(every, variance, sizes))
         return found
 
     def _moments(self, far: Array, variance: Array, sizes: Array) -> FarPairs:
         """Turn sums over the far pairs, laid out as `_means` takes them, into c and the shares."""
-        counts, own, (a, b) = far[0, 2], np.arange(len(sizes)), np.triu_indices(len(sizes), 1)
+        counts, means, scale = far[0, 2], _means(far), np.sqrt(variance)
         least = np.maximum(MIN_FAR_SHARE * sizes * (sizes - 1) - 1e-9, 1)
         is_large = self._is_wide & (counts.diagonal() >= least)
-        usable, scale = is_large[a] & is_large[b] & (counts[a, b] > 0), np.sqrt(variance)
-        c = _jackknife(_means(far, a, b) / (scale[..., a] * scale[..., b]))
-        share = _means(far, own, own) / variance
-        return FarPairs(np.where(usable, c, np.nan), np.where(is_large, share, np.nan))
+        usable = np.outer(is_large, is_large) & (counts > 0)
+        share = means.diagonal(axis1=2, axis2=3) / variance
+        means /= scale[..., None] * scale[..., None, :]
+        c = np.where(usable, _jackknife(*means.swapaxes(0, 1)), np.nan)
+        return FarPairs(c[:, ~np.tri(len(sizes), dtype=bool)], np.where(is_large, share, np.nan))
 
 
-def _means(sums: Array, a: Array, b: Array) -> Array:
-    """Return the mean product of two voxels over each half and the whole: scans × 3 × pairs.
+def _means(sums: Array) -> Array:
+    """Return the mean product of two voxels over each half and the whole, in the shape of `sums`.
 
-    `sums` is scans × 3 × regions × regions, with the sums over each half and then their counts.
+    That is scans × 3 × any pairs of regions, with the sums over each half and then their counts.
     """
-    first, second, counts = sums[:, :, a, b].swapaxes(0, 1)
-    return np.stack([first, second, first + second], axis=1) / np.maximum(counts, 1)[:, None]
+    first, second, counts = sums.swapaxes(0, 1)
+    means = np.stack([first, second, first + second], axis=1)
+    means /= np.maximum(counts, 1)[:, None]
+    return means

@@ -32,10 +32,12 @@ class BlankVolumes:
     def see(self, values: Array, inside: Array) -> None:
         """Take in volumes × voxels as they are stored, of which only the voxels `inside` count."""
         self._n_voxels += int(inside.sum())
-        if inside.any() and not (self._low < self._high).all():
-            values = values if inside.all() else values[:, inside]
-            self._low = np.fmin(self._low, np.fmin.reduce(values, axis=1))
-            self._high = np.fmax(self._high, np.fmax.reduce(values, axis=1))
+        columns = np.flatnonzero(inside)
+        for own in (columns[:FEWEST_VOXELS_ALIKE], columns):  # a few nearly always settle it
+            if len(own) and not (self._low < self._high).all():
+                part = values[:, own]
+                self._low = np.fmin(self._low, np.fmin.reduce(part, axis=1))
+                self._high = np.fmax(self._high, np.fmax.reduce(part, axis=1))
 
     def found(self) -> Array:
         """Return whether each volume is blank."""

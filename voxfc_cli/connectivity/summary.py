@@ -163,19 +163,21 @@ def summarise(
     wanted = tuple(sorted(set(min_distances)))
     series_at: dict[int, Array] = {}
     # Only the far pairs need a second copy of the scan, in one array.
-    values = np.zeros((len(layout.voxels) if wanted else 0, n_volumes), dtype=np.float32)
+    values = np.empty((len(layout.voxels) if wanted else 0, n_volumes), dtype=np.float32)
     for label, voxels, series in regions:
         region, places = np.searchsorted(layout.labels, label), layout.places(label, voxels)
         centred = series - series.mean(axis=1, keepdims=True)
         means[:, region] = centred.mean(axis=0, dtype=float)
         n_voxels[region], homogeneity[region] = len(voxels), _homogeneity(centred)
         is_valid[places] = True
-        series_at.update(zip(places.tolist(), series, strict=True))
         if wanted:
             values[places] = centred
+        else:
+            series_at.update(zip(places.tolist(), centred, strict=True))
 
     far_pairs = {}
     if wanted:
+        values[~is_valid] = 0
         measured = layout.stencil(wanted).measure(values[None], is_valid)
         for min_distance, found in zip(wanted, measured, strict=True):
             far_pairs[min_distance] = FarPairs(
@@ -186,7 +188,7 @@ def summarise(
         series=means.astype(np.float32),
         n_voxels=n_voxels,
         homogeneity=homogeneity.astype(np.float32),
-        smoothness_mm=smoothness_mm(series_at, is_valid, layout.lines, layout.voxel_mm),
+        smoothness_mm=smoothness_mm(values if wanted else series_at, is_valid, layout.lines, layout.voxel_mm),
         spacing_mm=float(layout.voxel_mm.min()),
         far_pairs=far_pairs,
     )
