@@ -91,7 +91,7 @@ def dense_cohort(folder, work, meshes):
         "fsLR, `extract`",
         voxfc("extract", work / "dense.csv", "--atlas", dlabel, *meshes, "--out", run),
     )
-    words = "regress", run, "--formula=group", "--method=disattenuated", "--overwrite"
+    words = "regress", run, "--formula=group", "--method=noise-matched", "--overwrite"
     row("`regress`, with the distances", f"{voxfc(*words)}; {_straight(run)}")
     row("`regress`, with those stored", voxfc(*words, "--seed=1"))
     row("`report`", voxfc("report", run))

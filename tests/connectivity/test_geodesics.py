@@ -1,6 +1,7 @@
 """Geodesics against shapes whose distances are known, and the far pairs that rest on them."""
 
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -12,18 +13,23 @@ from scipy.spatial.distance import cdist
 from tests.sheets import SIZE, folded, sheet
 from voxfc_cli.connectivity.geodesics import (
     MOST_VERTICES,
+    MeshPaths,
     NoGeodesics,
-    along_mesh,
+    definiteness,
     exact_paths,
-    is_always_definite,
 )
 from voxfc_cli.connectivity.smoothness import lines_on_mesh, smoothness_mm
+from voxfc_cli.connectivity.unfolding import near_geodesics
 from voxfc_cli.errors import VoxfcError
 from voxfc_cli.inputs.atlases.choice import read_atlas
 
 
-def measure(points, triangles, vertices):
-    return along_mesh(points, triangles, vertices, points[vertices])
+def measure(points, triangles, vertices, reach_mm=None):
+    return MeshPaths(points, triangles).distances(vertices, points[vertices], reach_mm)
+
+
+def is_always_definite(distances):
+    return definiteness(distances) > 0
 
 
 @given(st.sets(st.integers(0, SIZE - 1), min_size=2, max_size=12))
@@ -31,6 +37,43 @@ def test_any_vertices_of_a_folded_sheet_are_as_far_apart_as_when_it_is_flat(chos
     (flat, triangles), own = sheet(), np.array(sorted(chosen))
     found = measure(folded(flat), triangles, own)
     np.testing.assert_allclose(found, cdist(flat[own], flat[own]), atol=1e-5)
+
+
+@given(st.integers(0, 10_000), st.sampled_from([0, 0.3, 1.5]), st.booleans())
+def test_near_geodesics_are_libigls_and_longer_ones_are_never_too_short(seed, height, is_mixed):
+    """A flat sheet has many vertices in a line, and a rough one has both peaks and saddles."""
+    rng, (points, triangles) = np.random.default_rng(seed), sheet()
+    points = points + rng.normal(0, height, (SIZE, 1)) * [0, 0, 1]
+    if is_mixed:  # nothing may rest on the order of a triangle's corners
+        triangles = rng.permuted(triangles, axis=1)
+    triangles, every = triangles.astype(np.int64), np.arange(SIZE)
+    found = near_geodesics(points, triangles, every, 9.0)
+    for source in rng.choice(SIZE, 3).tolist():
+        exact = exact_paths(points, triangles, source, every)
+        np.testing.assert_allclose(found[source, exact <= 9], exact[exact <= 9], atol=1e-5)
+        assert (found[source] > exact - 1e-5).all()
+
+
+def test_near_geodesics_choose_the_same_real_parcels_for_straight_lines(data):
+    atlas = read_atlas(str(data / "surface" / "lh.schaefer-200.annot"), None)
+    paths, verdicts = MeshPaths(atlas.mesh.points, atlas.mesh.triangles), []
+    for label in range(1, 201, 8):
+        own = atlas.places[atlas.labels == label]
+        exact = paths.distances(own, atlas.mesh.points[own])
+        verdicts.append(is_always_definite(exact))
+        with nullcontext() if verdicts[-1] else pytest.raises(NoGeodesics):
+            near = paths.usable(own, atlas.mesh.points[own], 12.0)
+            np.testing.assert_allclose(near[exact <= 12], exact[exact <= 12], atol=1e-5)
+    assert set(verdicts) == {True, False}
+
+
+def test_a_region_in_doubt_is_measured_exactly(monkeypatch):
+    points, triangles = sheet(wide=14, high=3)
+    points, own = points + np.random.default_rng(0).normal(0, 0.3, points.shape), np.arange(42)
+    paths, exact = MeshPaths(points, triangles), measure(points, triangles, own)
+    assert (paths.usable(own, points, 12.0) - exact).max() > 1e-4
+    monkeypatch.setattr("voxfc_cli.connectivity.geodesics.DOUBT", 10)
+    np.testing.assert_allclose(paths.usable(own, points, 12.0), exact, atol=1e-5)
 
 
 def test_a_sphere_gives_its_great_circles():
@@ -63,7 +106,7 @@ def test_other_pieces_and_voxels_are_a_straight_line_away():
     every = np.vstack([points[own], [0, 0, 9]])
     expected = cdist(every, every)
     expected[0, 1] = expected[1, 0] = 6
-    np.testing.assert_allclose(along_mesh(points, both, own, every), expected, atol=1e-6)
+    np.testing.assert_allclose(MeshPaths(points, both).distances(own, every), expected, atol=1e-6)
 
 
 @given(st.integers(0, 10_000), st.floats(0, 3))

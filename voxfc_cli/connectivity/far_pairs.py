@@ -24,8 +24,9 @@ SLACK_MM = 0.01
 MIN_FAR_SHARE = 0.1
 BLOCK_VOXELS = 40  # fewer waste fewer products on far pairs, but make each product slower
 
-# Gives a region's voxels × voxels distances in mm, or None where they are straight lines.
-Geodesics = Callable[[int], Array | None]
+# Gives a region's voxels × voxels distances in mm, or None where they are straight lines. They need
+# be exact only up to the longest of the minimum distances, which is its second argument.
+Geodesics = Callable[[int, float], Array | None]
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ class Stencil:
         self._is_wide, along_mesh = np.zeros(len(sizes), dtype=bool), {}
         for region in np.flatnonzero(sizes).tolist():
             width = np.linalg.norm(np.ptp(coordinates[self._spans[region]], axis=0))
-            if geodesics and (distances := geodesics(region)) is not None:
+            if geodesics and (distances := geodesics(region, max(min_distances))) is not None:
                 along_mesh[region], width = self._shells(distances), distances.max()
             self._is_wide[region] = width > self._reaches[0]
 

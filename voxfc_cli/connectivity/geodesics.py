@@ -8,37 +8,44 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial.distance import cdist
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.connectivity.unfolding import near_geodesics
 from voxfc_cli.errors import VoxfcError
 
 # Exact paths between all pairs cost about the 2.5th power of the vertices.
 MOST_VERTICES = 1000
+MOST_UNFOLDED = 2000  # vertices in and around a region, up to which `near_geodesics` is used
 LANDMARKS = 24
 MARGIN_RINGS = 2
 MOST_LOOSE = 0.1  # the share of a region's vertices that may be in no triangle, if over one is
+# These two are in typical edges of the mesh. Chains of paths that are exact over the first have
+# moved `definiteness` by under half of the second, wherever that was near zero.
+SHORTEST_REACH = 8
+DOUBT = 0.08
 
 
 class NoGeodesics(Exception):
-    """Raised when a region's geodesics cannot be measured.
+    """Raised when a region's geodesics cannot be measured or used.
 
     Attributes:
-        obstacle: The reason, which is "too_large" or "faulty_mesh".
+        obstacle: The reason, which is "too_large", "faulty_mesh" or "not_definite".
     """
 
     def __init__(self, obstacle: str) -> None:
         self.obstacle = obstacle
 
 
-def is_always_definite(distances: Array) -> bool:
-    """Return whether exp(−D/ψ) is positive definite for every ψ, with room for rounding.
+def definiteness(distances: Array) -> float:
+    """Return a length in mm that is positive if exp(−D/ψ) is positive definite for every ψ.
 
     By Schoenberg's theorem that is so where −D is positive definite on vectors that sum to zero.
+    This is its least eigenvalue there, less some room for rounding.
 
     Args:
         distances: D, as points × points in mm.
     """
     nearest, means = distances[distances > 0].min(), distances.mean(axis=0)
     centred = means[:, None] + means - means.mean() - distances
-    return bool(np.linalg.eigvalsh(centred + nearest)[0] > 1e-3 * nearest)
+    return float(np.linalg.eigvalsh(centred + nearest)[0] - 1e-3 * nearest)
 
 
 def _edge_graph(points: Array, triangles: Array) -> csr_array:
@@ -58,25 +65,6 @@ def _landmarks(points: Array) -> list[int]:
         chosen.append(int(distances.argmax()))
         distances = cdist(points, points[chosen]).min(axis=1)
     return chosen
-
-
-def _patch(points: Array, triangles: Array, graph: csr_array, vertices: Array) -> Array:
-    """Return the triangles that shortest paths may cross, which need not stay within the region.
-
-    They are those near the region, or near a short walk along edges between two of its landmarks.
-    """
-    landmarks = vertices[_landmarks(points[vertices])]
-    reach = 2 * dijkstra(graph, indices=landmarks[0])[landmarks].max()
-    walks = dijkstra(graph, indices=landmarks, limit=reach + 1)
-    slack = np.median(graph.data) / 2
-    near = np.flatnonzero(np.isfinite(walks).all(axis=0))
-    inside, to_near = np.zeros(len(points), dtype=bool), walks[:, near]
-    for first, between in zip(to_near, walks[:, landmarks], strict=True):
-        inside[near] |= (first + to_near <= between[:, None] + slack).any(axis=0)
-    inside[vertices] = True
-    for _ in range(MARGIN_RINGS):
-        inside[triangles[inside[triangles].any(axis=1)]] = True
-    return np.asarray(triangles[inside[triangles].all(axis=1)])
 
 
 def _check_mesh(points: Array, triangles: Array) -> None:
@@ -117,12 +105,9 @@ def exact_paths(points: Array, triangles: Array, source: int, targets: Array) ->
         return np.atleast_1d(search(points, triangles, vs=sources, vt=targets))
 
 
-def _exact_geodesics(points: Array, triangles: Array, vertices: Array) -> Array:
-    """Return the geodesics within one connected piece, as vertices × vertices in mm."""
-    used, corners = np.unique(triangles, return_inverse=True)
-    points, triangles = points[used], corners.reshape(-1, 3).astype(np.int64)
-    _check_mesh(points, triangles)
-    own, found = np.searchsorted(used, vertices), np.zeros((len(vertices), len(vertices)))
+def _exact_geodesics(points: Array, triangles: Array, own: Array) -> Array:
+    """Return the geodesics between the vertices `own` of a small mesh, as a square in mm."""
+    found = np.zeros((len(own), len(own)))
     # A search stops at its last target, so the outermost vertices are done with first.
     order = np.argsort(-np.linalg.norm(points[own] - points[own].mean(axis=0), axis=1))
     for done, source in enumerate(order[:-1], 1):
@@ -151,37 +136,92 @@ def _join_loose_vertices(distances: Array, is_loose: Array) -> None:
     np.fill_diagonal(distances, 0)
 
 
-def along_mesh(points: Array, triangles: Array, vertices: Array, coordinates: Array) -> Array:
-    """Return a region's exact geodesic distances, by Mitchell, Mount and Papadimitriou's method.
+class MeshPaths:
+    """Measures regions along one mesh.
 
     Args:
         points: All the mesh's vertices × 3, in mm.
         triangles: Triangles × 3 rows of `points`.
-        vertices: The rows of `points` that are in the region.
-        coordinates: n × 3 in mm: those vertices, and then any voxels that the region has.
-
-    Returns:
-        n × n distances in mm. They are straight lines for voxels, and between pieces that the
-        mesh does not join, such as two hemispheres. A vertex that is in no triangle is reached by
-        way of the region's nearest vertex that is in one.
-
-    Raises:
-        NoGeodesics: If the region has over `MOST_VERTICES` vertices, or the mesh is faulty.
     """
-    if len(vertices) > MOST_VERTICES:
-        raise NoGeodesics("too_large")
-    points, distances = points.astype(float), cdist(coordinates, coordinates)
-    graph = _edge_graph(points, triangles)
-    piece_of = connected_components(graph, directed=False)[1][vertices]
-    for piece in np.unique(piece_of):
-        own = np.flatnonzero(piece_of == piece)
-        if len(own) > 1:
-            patch = _patch(points, triangles, graph, vertices[own])
-            found = _exact_geodesics(points, patch, vertices[own])
-            straight = distances[np.ix_(own, own)]
-            if not ((found >= straight * (1 - 1e-4)) & (found < 1e6)).all():
-                raise NoGeodesics("faulty_mesh")
-            distances[np.ix_(own, own)] = np.maximum(found, straight)
-    if (is_loose := ~np.isin(vertices, triangles)).any():
-        _join_loose_vertices(distances[: len(vertices), : len(vertices)], is_loose)
-    return distances
+
+    def __init__(self, points: Array, triangles: Array) -> None:
+        self._points, self._triangles = points.astype(float), triangles
+        self._graph = _edge_graph(self._points, triangles)
+        self._piece_of = connected_components(self._graph, directed=False)[1]
+        self._edge_mm = float(np.median(self._graph.data)) if self._graph.nnz else 0.0
+
+    def _patch(self, vertices: Array) -> Array:
+        """Return the triangles that shortest paths may cross, which may lie outside the region.
+
+        They are those near the region, or near a short walk along edges between two landmarks.
+        """
+        graph, landmarks = self._graph, vertices[_landmarks(self._points[vertices])]
+        reach = 2 * dijkstra(graph, indices=landmarks[0])[landmarks].max()
+        walks = dijkstra(graph, indices=landmarks, limit=reach + 1)
+        near = np.flatnonzero(np.isfinite(walks).all(axis=0))
+        inside, to_near = np.zeros(len(self._points), dtype=bool), walks[:, near]
+        for first, between in zip(to_near, walks[:, landmarks], strict=True):
+            inside[near] |= (first + to_near <= between[:, None] + self._edge_mm / 2).any(axis=0)
+        inside[vertices] = True
+        for _ in range(MARGIN_RINGS):
+            inside |= graph @ inside > 0
+        a, b, c = inside[self._triangles.T]
+        return np.asarray(self._triangles[a & b & c])
+
+    def _within_piece(self, vertices: Array, reach_mm: float | None) -> Array:
+        """Return the geodesics within one connected piece, as vertices × vertices in mm."""
+        used, corners = np.unique(self._patch(vertices), return_inverse=True)
+        points, triangles = self._points[used], corners.reshape(-1, 3).astype(np.int64)
+        _check_mesh(points, triangles)
+        own = np.searchsorted(used, vertices)
+        if reach_mm is not None and len(points) <= MOST_UNFOLDED:
+            reach_mm = max(reach_mm, SHORTEST_REACH * self._edge_mm)
+            return near_geodesics(points, triangles, own, reach_mm)
+        return _exact_geodesics(points, triangles, own)
+
+    def distances(
+        self, vertices: Array, coordinates: Array, reach_mm: float | None = None
+    ) -> Array:
+        """Return a region's geodesic distances, by Mitchell, Mount and Papadimitriou's method.
+
+        Args:
+            vertices: The mesh's vertices that are in the region.
+            coordinates: n × 3 in mm: those vertices, and then any voxels that the region has.
+            reach_mm: If given, only the distances up to this need be exact, which is much quicker.
+
+        Returns:
+            n × n distances in mm. They are straight lines for voxels, and between pieces that the
+            mesh does not join, such as two hemispheres. A vertex that is in no triangle is reached
+            by way of the region's nearest vertex that is in one.
+
+        Raises:
+            NoGeodesics: If the region has over `MOST_VERTICES` vertices, or the mesh is faulty.
+        """
+        if len(vertices) > MOST_VERTICES:
+            raise NoGeodesics("too_large")
+        distances, piece_of = cdist(coordinates, coordinates), self._piece_of[vertices]
+        for piece in np.unique(piece_of):
+            own = np.flatnonzero(piece_of == piece)
+            if len(own) > 1:
+                found = self._within_piece(vertices[own], reach_mm)
+                straight = distances[np.ix_(own, own)]
+                if not ((found >= straight * (1 - 1e-4)) & (found < 1e6)).all():
+                    raise NoGeodesics("faulty_mesh")
+                distances[np.ix_(own, own)] = np.maximum(found, straight)
+        if (is_loose := np.diff(self._graph.indptr)[vertices] == 0).any():
+            _join_loose_vertices(distances[: len(vertices), : len(vertices)], is_loose)
+        return distances
+
+    def usable(self, vertices: Array, coordinates: Array, reach_mm: float | None = None) -> Array:
+        """Return `distances` if they give a valid covariance, and else raise `NoGeodesics`.
+
+        That rests on the long distances too. So if they are not exact and leave it in doubt, all
+        are measured exactly.
+        """
+        found = self.distances(vertices, coordinates, reach_mm)
+        margin = definiteness(found)
+        if reach_mm is not None and abs(margin) < DOUBT * self._edge_mm:
+            margin = definiteness(found := self.distances(vertices, coordinates, found.max()))
+        if margin <= 0:
+            raise NoGeodesics("not_definite")
+        return found

@@ -188,7 +188,9 @@ def summarise(
         series=means.astype(np.float32),
         n_voxels=n_voxels,
         homogeneity=homogeneity.astype(np.float32),
-        smoothness_mm=smoothness_mm(values if wanted else series_at, is_valid, layout.lines, layout.voxel_mm),
+        smoothness_mm=smoothness_mm(
+            values if wanted else series_at, is_valid, layout.lines, layout.voxel_mm
+        ),
         spacing_mm=float(layout.voxel_mm.min()),
         far_pairs=far_pairs,
     )

@@ -224,9 +224,9 @@ class RunFolder:
         """Return the path of the mesh that goes with a surface's parcels."""
         return self.path / "parcels" / f"{key}-mesh.parquet"
 
-    def distances_file(self, key: str, roi: int) -> Path:
-        """Return the path of one region's geodesics."""
-        return self.path / "distances" / key / f"{roi}.parquet"
+    def distances_file(self, key: str, roi: int, near: bool) -> Path:
+        """Return the path of one region's geodesics, or of those that are exact only if near."""
+        return self.path / "distances" / key / f"{roi}{'-near' if near else ''}.parquet"
 
     def fit_file(self, group: str, roi: int) -> Path:
         """Return the path of one region's Step 1 fit in one group."""

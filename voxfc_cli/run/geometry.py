@@ -5,6 +5,7 @@ A surface run keeps its own copy of its mesh, and the geodesics that have been m
 
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.meshes import Mesh
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.messages import say
-from voxfc_cli.parallel import run_tasks
+from voxfc_cli.parallel import run_tasks, shuffled
 from voxfc_cli.run.artifacts import (
     Artifact,
     Damaged,
@@ -32,7 +33,6 @@ from voxfc_cli.run.folder import RunFolder
 from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.scans import ParcelsHeader, read_parcels
 
-REGIONS_PER_TASK = 4
 # Below this many pairs of vertices, starting workers takes longer than the work.
 SMALL_WORK = 100_000
 
@@ -81,33 +81,42 @@ class StoredGeometry(Geometry):
     def _is_ours(self, header: DistancesHeader | None, label: int) -> bool:
         return header is not None and (header.fingerprint, header.roi) == (self.key, label)
 
-    def stored_header(self, label: int) -> DistancesHeader | None:
+    def _files(self, label: int, near: bool) -> list[Path]:
+        """Return the files that may hold a region's geodesics. Exact ones serve as near ones."""
+        return [self.run.distances_file(self.key, label, own) for own in sorted({False, near})]
+
+    def stored_header(self, label: int, near: bool) -> DistancesHeader | None:
         """Return the header of a region's stored geodesics, if they are there."""
-        header = intact_header(self.run.distances_file(self.key, label), DistancesHeader)
-        return header if self._is_ours(header, label) else None
+        headers = (intact_header(path, DistancesHeader) for path in self._files(label, near))
+        return next((header for header in headers if self._is_ours(header, label)), None)
 
     def knows_distances(self, labels: Iterable[int]) -> bool:
-        """Return whether none of these regions has geodesics still to be measured."""
-        return all(self.n_vertices(label) < 2 or self.stored_header(label) for label in labels)
+        """Return whether none of these regions has near geodesics still to be measured."""
+        return all(self.n_vertices(k) < 2 or self.stored_header(k, near=True) for k in labels)
 
-    def geodesics(self, label: int) -> tuple[Array, str | None]:
+    def geodesics(self, label: int, near: bool) -> tuple[Array, str | None]:
         """Read a region's geodesics. If they are missing or damaged, measure and store them."""
-        path = self.run.distances_file(self.key, label)
-        with suppress(Damaged, FileNotFoundError):
-            table, header = read_parquet(path, DistancesHeader)
-            if self._is_ours(header, label):
-                return from_arrow(table["mm"], np.float64), header.obstacle
-        condensed, obstacle = super().geodesics(label)
+        for path in self._files(label, near):
+            with suppress(Damaged, FileNotFoundError):
+                table, header = read_parquet(path, DistancesHeader)
+                if self._is_ours(header, label):
+                    return from_arrow(table["mm"], np.float64), header.obstacle
+        condensed, obstacle = super().geodesics(label, near)
         header = DistancesHeader(fingerprint=self.key, roi=label, obstacle=obstacle)
         table = pa.Table.from_arrays([to_arrow(condensed)], ["mm"])
-        write_parquet(path, [table], header, plain=True)
+        write_parquet(self.run.distances_file(self.key, label, near), [table], header, plain=True)
         return condensed, obstacle
 
 
-def _measure(run: RunFolder, key: str, labels: list[int]) -> dict[int, str | None]:
-    """Measure and store these regions' geodesics, and return each one's obstacle, if any."""
-    geometry = StoredGeometry(run, key)
-    return {label: geometry.geodesics(label)[1] for label in labels}
+@lru_cache(maxsize=2)
+def kept_geometry(folder: Path, key: str) -> StoredGeometry:
+    """Return the geometry of the run in this absolute folder, and keep it for the next task."""
+    return StoredGeometry(RunFolder(folder), key)
+
+
+def _measure(folder: Path, key: str, label: int, near: bool) -> str | None:
+    """Measure and store a region's geodesics, and return their obstacle, if any."""
+    return kept_geometry(folder, key).geodesics(label, near)[1]
 
 
 def surface_geometry(grouping: Grouping) -> StoredGeometry | None:
@@ -118,28 +127,29 @@ def surface_geometry(grouping: Grouping) -> StoredGeometry | None:
     return StoredGeometry(grouping.run, first.parcels)
 
 
-def ensure_distances(grouping: Grouping, labels: Iterable[int], jobs: int | None) -> dict[int, str]:
+def ensure_distances(
+    grouping: Grouping, labels: Iterable[int], near: bool, jobs: int | None
+) -> dict[int, str]:
     """Do `measure_geodesics` if a run is on a surface, and else return no obstacles."""
     geometry = surface_geometry(grouping)
-    return measure_geodesics(geometry, labels, jobs) if geometry else {}
+    return measure_geodesics(geometry, labels, near, jobs) if geometry else {}
 
 
 def measure_geodesics(
-    geometry: StoredGeometry, labels: Iterable[int], jobs: int | None
+    geometry: StoredGeometry, labels: Iterable[int], near: bool, jobs: int | None
 ) -> dict[int, str]:
-    """Measure and store the geodesics that these regions lack.
+    """Measure and store the geodesics that these regions lack, or just the `near` ones.
 
     Returns:
         By label, the obstacle that left a region with straight lines.
     """
     sizes = {label: size for label in labels if (size := geometry.n_vertices(label)) > 1}
-    obstacles = {k: header.obstacle for k in sizes if (header := geometry.stored_header(k))}
-    if waiting := [label for label in sizes if label not in obstacles]:
+    obstacles = {k: header.obstacle for k in sizes if (header := geometry.stored_header(k, near))}
+    if waiting := shuffled(label for label in sizes if label not in obstacles):
         require_libigl()
         say(f"Measuring distances along the surface in {counted(len(waiting), 'region')}.")
-    starts = range(0, len(waiting), REGIONS_PER_TASK)
-    tasks = [(geometry.run, geometry.key, waiting[k : k + REGIONS_PER_TASK]) for k in starts]
+    tasks = [(geometry.run.path.absolute(), geometry.key, label, near) for label in waiting]
     is_small = sum(sizes[label] ** 2 for label in waiting) < SMALL_WORK
-    for made in run_tasks(_measure, tasks, 1 if is_small else jobs, "distances"):
-        obstacles |= made
+    made = run_tasks(_measure, tasks, 1 if is_small else jobs, "distances")
+    obstacles |= dict(zip(waiting, made, strict=True))
     return {label: obstacle for label, obstacle in sorted(obstacles.items()) if obstacle}

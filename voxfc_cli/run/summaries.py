@@ -27,6 +27,7 @@ from voxfc_cli.connectivity.summary import (
 )
 from voxfc_cli.errors import VoxfcError, counted, some
 from voxfc_cli.files import writing
+from voxfc_cli.inputs.atlases.geometry import NEAR_MM
 from voxfc_cli.messages import say
 from voxfc_cli.parallel import in_threads, run_tasks, shuffled
 from voxfc_cli.run.artifacts import (
@@ -38,7 +39,7 @@ from voxfc_cli.run.artifacts import (
     write_parquet,
 )
 from voxfc_cli.run.folder import RunFolder
-from voxfc_cli.run.geometry import StoredGeometry, ensure_distances
+from voxfc_cli.run.geometry import StoredGeometry, ensure_distances, kept_geometry
 from voxfc_cli.run.groups import Grouping
 from voxfc_cli.run.scans import ScanHeader, ScanPart
 from voxfc_cli.run.selection import Selection
@@ -141,7 +142,7 @@ def read_summary(run: RunFolder, scan: ScanHeader, wanted: Sequence[float]) -> S
 @lru_cache(maxsize=2)
 def _layout(folder: Path, key: str, labels: tuple[int, ...]) -> tuple[StoredGeometry, Layout]:
     """Keep a grid's layout for the worker's next scan, since its stencil is slow to build."""
-    geometry = StoredGeometry(RunFolder(folder), key)
+    geometry = kept_geometry(folder, key)
     return geometry, geometry.layout(labels)
 
 
@@ -272,7 +273,7 @@ def _enter_summaries(
             "scans without --summaries-only."
         )
     if wanted:
-        ensure_distances(grouping, grouping.names, jobs)
+        ensure_distances(grouping, grouping.names, max(wanted) <= NEAR_MM, jobs)
     say(f"regress: summarising {counted(len(lacking), 'scan')}, once for every later analysis.")
     places = shuffled(lacking)
     tasks = [(grouping.run, headers[place], list(grouping.names), wanted) for place in places]

@@ -329,7 +329,7 @@ def _summarise_scans(
         parcels = parcels_on(grid, atlas, labels)[0]
         mesh = atlas.mesh if isinstance(atlas, SurfaceAtlas) else None
         layout = Geometry(parcels.grid, parcels.voxels, parcels.labels, mesh).layout(labels)
-        layouts[grid] = replace(layout, geodesics=None)  # which would take minutes to measure
+        layouts[grid] = replace(layout, geodesics=None)  # which are slow to measure
     if distances and not all(layout.affords_standard_distances for layout in layouts.values()):
         distances = distances[:1]
     statistics = ScanStatistics.empty(pairs, range(len(plans)), distances)

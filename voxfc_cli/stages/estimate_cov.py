@@ -55,7 +55,9 @@ def estimate_cov(path: Path, settings: CovarianceSettings, share: CovarianceShar
     kept = {key: header.fit for key, header in state.finished_fits(keys).items()}
     waiting = [key for key in keys if key not in kept]
     with discarding_damage(state, state.fit_command):
-        straight = ensure_distances(grouping, {key.roi for key in waiting}, share.jobs)
+        straight = ensure_distances(
+            grouping, {key.roi for key in waiting}, near=False, jobs=share.jobs
+        )
         made = make_fits(grouping, waiting, share.jobs)
 
     fits = kept | made

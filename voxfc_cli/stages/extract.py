@@ -182,7 +182,7 @@ def _extract_scans(
                     write_mesh(run.mesh_file(key), atlas.mesh, header)
                 write_parcels(run.parcels_file(key), found.voxels, found.labels, header)
             if isinstance(atlas, SurfaceAtlas) and not cohort.keeps_voxels:
-                measure_geodesics(StoredGeometry(run, key), labels, jobs)
+                measure_geodesics(StoredGeometry(run, key), labels, near=True, jobs=jobs)
     tasks = [
         (run, own, atlas.placed, *parcels[grids[own[0]]], labels, cohort.settings, shared)
         for own in by_file(grids)

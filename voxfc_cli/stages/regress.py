@@ -214,7 +214,7 @@ def _compute(
     measured, misfits = _measure(state, selection, analysis, passes.places, jobs)
     straight = {}
     if at_a_distance(methods) or measured.step_one:
-        straight = ensure_distances(grouping, selection.edges.labels, jobs)
+        straight = ensure_distances(grouping, selection.edges.labels, near=True, jobs=jobs)
 
     doubts = shared_people_warnings(analysis.settings, analysis.design.dependence.cluster_of)
     doubts += _doubts(state, analysis.settings, analysis.design)

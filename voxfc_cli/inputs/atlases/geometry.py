@@ -2,23 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import squareform
 
 from voxfc_cli.arrays import Array
-from voxfc_cli.connectivity.geodesics import (
-    MOST_VERTICES,
-    NoGeodesics,
-    along_mesh,
-    is_always_definite,
-)
-from voxfc_cli.connectivity.summary import Layout
+from voxfc_cli.connectivity.far_pairs import SLACK_MM
+from voxfc_cli.connectivity.geodesics import MOST_VERTICES, MeshPaths, NoGeodesics
+from voxfc_cli.connectivity.summary import STANDARD_DISTANCES, Layout
 from voxfc_cli.errors import counted, some
 from voxfc_cli.inputs.images.grids import Grid, Space
 from voxfc_cli.inputs.images.meshes import Mesh
 from voxfc_cli.inputs.images.surfaces import Surface
 
+NEAR_MM = max(STANDARD_DISTANCES)  # "near" geodesics are exact only up to this
 OBSTACLES = {
     "not_definite": "exp(−D/ψ) is not positive definite for all ψ with geodesic distances",
     "too_large": f"a region has over {MOST_VERTICES:,} vertices",
@@ -57,33 +55,40 @@ class Geometry:
         assert self._mesh is not None
         return self.grid.coordinates(voxels, self._mesh.points)
 
-    def geodesics(self, label: int) -> tuple[Array, str | None]:
-        """Measure a cortical region along the mesh.
+    @cached_property
+    def _paths(self) -> MeshPaths:
+        assert self._mesh is not None
+        return MeshPaths(self._mesh.points, self._mesh.triangles)
+
+    def geodesics(self, label: int, near: bool) -> tuple[Array, str | None]:
+        """Measure a cortical region along the mesh, or with `near` exactly only up to `NEAR_MM`.
 
         Returns:
             The distances in mm, condensed as scipy's `squareform` does, and None. Where they
             cannot be measured or used, an empty array and the key of the obstacle.
         """
-        assert self._mesh is not None
         voxels = self.voxels_of(label)
         vertices, coordinates = voxels[: self.n_vertices(label)], self.coordinates(voxels)
         try:
-            found = along_mesh(self._mesh.points, self._mesh.triangles, vertices, coordinates)
+            found = self._paths.usable(vertices, coordinates, NEAR_MM + SLACK_MM if near else None)
         except NoGeodesics as error:
             return np.empty(0), error.obstacle
-        if not is_always_definite(found):
-            return np.empty(0), "not_definite"
         return squareform(found, checks=False), None
 
-    def distances(self, label: int, voxels: Array) -> Array | None:
+    def distances(self, label: int, voxels: Array, near: bool = False) -> Array | None:
         """Return the mm between these voxels of a region, or None where they are straight lines."""
-        if self.n_vertices(label) < 2 or not len(condensed := self.geodesics(label)[0]):
+        if self.n_vertices(label) < 2 or not len(condensed := self.geodesics(label, near)[0]):
             return None
         own = np.searchsorted(self.voxels_of(label), voxels)
         return np.asarray(squareform(condensed)[np.ix_(own, own)])
 
     def layout(self, labels: Sequence[int]) -> Layout:
         """Return what `summarise` needs. `labels` are all the regions, with any empty ones."""
+
+        def geodesics(place: int, longest_mm: float) -> Array | None:
+            label = labels[place]
+            return self.distances(label, self.voxels_of(label), near=longest_mm <= NEAR_MM)
+
         indices = None
         if isinstance(self.grid, Grid):
             indices = np.column_stack(np.unravel_index(self._voxels, self.grid.shape))
@@ -94,7 +99,7 @@ class Geometry:
             coordinates=self.coordinates(self._voxels),
             voxel_mm=self.grid.voxel_mm,
             indices=indices,
-            geodesics=lambda place: self.distances(labels[place], self.voxels_of(labels[place])),
+            geodesics=geodesics,
         )
 
 
