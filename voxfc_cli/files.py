@@ -9,7 +9,7 @@ import socket
 import sys
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import ItemsView, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from itertools import chain, count
@@ -22,8 +22,18 @@ ABANDONED_AFTER_SECONDS = 24 * 3600
 
 
 def fingerprint(*parts: Any) -> str:
-    """Return a hash, as 16 hex digits, of values that JSON can hold."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+    """Return a hash, as 16 hex digits, of values that JSON can hold.
+
+    A dictionary's `items()` count as their sorted list, which is made only when its turn comes.
+    """
+    text = json.dumps(parts, sort_keys=True, default=_sorted_items)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _sorted_items(value: object) -> list[Any]:
+    if not isinstance(value, ItemsView):
+        raise TypeError(f"JSON cannot hold a {type(value).__name__}")
+    return sorted(value)
 
 
 def seed_of(*parts: Any) -> int:

@@ -26,8 +26,13 @@ MOST_TERMS = 4
 MOST_WARNINGS = 3
 LONGEST_NAME = 22
 WIDTH = 100
+SHOWN_COLUMNS = (
+    *("roi_a", "roi_b", "roi_a_name", "roi_b_name", "method", "term", "estimate", "se", "ci_low"),
+    *("ci_high", "p", "q", "p_fwer", "status", "homogeneity_warning", "estimate_shrunk"),
+    "q_equivalence",
+)
 OTHER_TABLES = (
-    *("networks", "components", "omnibus", "checks", "profile", "agreement", "replication"),
+    *("networks", "components", "omnibus", "profile", "agreement", "replication"),
     *("motion_networks", "motion_components", "motion_omnibus"),
 )
 
@@ -44,9 +49,12 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
         folder: The finished results.
         truth_file: A simulated cohort's `truth.json`, to compare the estimates with.
     """
-    record, table = folder.finished_record(), folder.read("coefficients")
-    primary, terms = record.lead.method, record.terms or [table.term.iloc[0]]
+    record = folder.finished_record()
+    primary, terms = record.lead.method, record.terms or [folder.first_term()]
+    table = folder.skim("coefficients", terms[:MOST_TERMS], SHOWN_COLUMNS)
     others = {name: folder.read(name) for name in OTHER_TABLES if f"{name}.parquet" in record.files}
+    if "checks.parquet" in record.files:
+        others["checks"] = folder.skim("checks", columns=["term"])
     at = f" at {record.distances[primary]:g} mm" if primary in record.distances else ""
     tests = ", by two-sided tests of all these pairs" if record.settings.replicate else ""
     opening = [
@@ -56,9 +64,12 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
         f"Effects on {METHODS[primary].scale.name}, from {record.units}{tests}:",
     ]
     if record.joint:
-        table = with_joint_tests(table[table.term.isin(terms)], folder.read("joint_tests"))
-    table = table[table.term.isin(terms[:MOST_TERMS])]
-    effects = partial(_effects, table, others, terms, primary, truth_file)
+        joint = folder.skim("joint_tests", terms[:MOST_TERMS], [*SHOWN_COLUMNS, "statistic"])
+        table = with_joint_tests(table, joint)
+    own = table[table.method == primary]
+    other_methods = table.loc[table.method != primary, ["method", "term", "p", "q"]]
+    del table  # which may have millions of rows
+    effects = partial(_effects, own, other_methods, others, terms, primary, truth_file)
     # Show in full as many terms as fit with one pair each. Spare lines go to further pairs.
     for n_terms in range(min(len(terms), MOST_TERMS), 0, -1):
         if (spare := MOST_LINES - len([*opening, *effects(n_terms, n_terms)])) >= 0:
@@ -107,7 +118,8 @@ def _conclusions(record: Overview, terms: list[str], tables: Tables) -> Iterator
 
 
 def _effects(
-    table: pd.DataFrame,
+    own: pd.DataFrame,
+    others: pd.DataFrame,
     tables: Tables,
     every_term: list[str],
     primary: str,
@@ -115,13 +127,16 @@ def _effects(
     n_terms: int,
     n_rows: int,
 ) -> Iterator[str]:
-    """Yield a table of the first terms' strongest pairs, with each one's counts around its rows."""
+    """Yield a table of the first terms' strongest pairs, with each one's counts around its rows.
+
+    `own` has the primary method's rows, and `others` those of the other methods.
+    """
     (true_method, truth), terms = _read_truth(truth_file), every_term[:n_terms]
-    own, others = table[table.method == primary], table[table.method != primary]
-    ranked = own[own.term.isin(terms) & own.p.notna()].sort_values("p", kind="stable")
+    ranked = own.loc[own.term.isin(terms) & own.p.notna(), ["term", "p"]]
+    ranked = ranked.sort_values("p", kind="stable")
     # Each term gets its strongest pair, and the other rows go to the lowest p.
     ranked = ranked.iloc[ranked.term.duplicated().to_numpy().argsort(kind="stable")]
-    ranked = ranked[:n_rows]
+    ranked = own.loc[ranked.index[:n_rows]]
     shown = pd.concat(ranked[ranked.term == term] for term in terms)
     named = all(len(short_name(n)) <= LONGEST_NAME for n in [*shown.roi_a_name, *shown.roi_b_name])
     with_shrunk = "estimate_shrunk" in shown and shown.estimate_shrunk.notna().any()
@@ -141,7 +156,7 @@ def _effects(
     for term in terms:
         yield _heading(term, own[own.term == term], truth)
         yield from islice(lines, (shown.term == term).sum())
-        if term == terms[0] or (table.q[table.term == term] < FDR).any():
+        if term == terms[0] or any((k.q[k.term == term] < FDR).any() for k in (own, others)):
             yield from _sensitivity_checks(others[others.term == term])
         yield from _joint_tests(term, primary, tables)
         if term == terms[0]:
@@ -202,7 +217,7 @@ def _sensitivity_checks(others: pd.DataFrame) -> Iterator[str]:
     """Yield a line that counts each other method's significant pairs, if there are others."""
     counts = [
         f"{method} {(rows.q < FDR).sum():,}" if rows.p.count() else f"{method} no estimate"
-        for method, rows in others.groupby("method", sort=False)
+        for method, rows in others.groupby("method", sort=False, observed=True)
     ]
     if counts:
         yield f"  sensitivity checks, pairs at q < {FDR}: {', '.join(counts)}"

@@ -63,14 +63,20 @@ def limit_in_sds(least: float, n_values: int, chance: float) -> float:
     return max(least, float(-stdtrit(0.37 * n_values, chance / 2)))
 
 
+def _medians(series: Array) -> Array:
+    """Return the median of each column. For short ones, sorting is quicker than `np.median`."""
+    ordered = np.sort(series, axis=0)
+    return np.asarray(ordered[len(series) // 2] + ordered[(len(series) - 1) // 2]) / 2
+
+
 def far_off_volumes(series: Array) -> Array:
     """Return the places of the volumes that lie far off the rest, in volumes × regions.
 
     Each region is measured from its median in robust SDs, and a volume by the root mean square of
     that over the regions.
     """
-    apart = np.abs(series - np.median(series, axis=0))
-    sd = np.maximum(SD_PER_MAD * np.median(apart, axis=0), 1e-6 * apart.max(axis=0) + 1e-30)
+    apart = np.abs(series - _medians(series))
+    sd = np.maximum(SD_PER_MAD * _medians(apart), 1e-6 * apart.max(axis=0) + 1e-30)
     distance = np.sqrt(np.mean((apart / sd) ** 2, axis=1))
     limit = limit_in_sds(FAR_OFF_SDS, len(series), 1e-4 / len(series))
     return np.flatnonzero(distance > limit)

@@ -9,9 +9,9 @@ from voxfc_cli.arrays import Array
 MIN_VOXELS = 3
 
 
-def fewest_voxels(size: int, min_coverage: float) -> float:
-    """Return how many valid voxels a scan needs, to be used for a region of this size."""
-    return max(MIN_VOXELS, min_coverage * size - 1e-9)
+def fewest_voxels(sizes: Array | int, min_coverage: float) -> Array:
+    """Return how many valid voxels a scan needs, to be used for regions of these sizes."""
+    return np.asarray(np.maximum(MIN_VOXELS, min_coverage * sizes - 1e-9))
 
 
 def holds_data(values: Array) -> Array:

@@ -49,7 +49,7 @@ class Influence:
         solution: The fit of each pair.
         signals: Step 1's λ², or None to take them as known.
         plan: The design and the groups.
-        correction: With clusters, what sums their rows and applies CR2.
+        correction: With clusters, what applies CR2.
     """
 
     def __init__(
@@ -64,15 +64,17 @@ class Influence:
         self._plan, self._u = plan, function.score
         self._inverse = plan.basis.invert(curvature, solution.null_space)
         self._scores: Array | None = None  # pairs × columns × units
-        if signals is None and correction is None:
-            return
-        x = plan.basis.x
-        scores = function.score[:, None, :] * x.T
+        x, clusters = plan.basis.x, plan.clusters
         if signals is not None:
             on_log_scale = (signals.influence / (2 * np.maximum(signals.values, 1e-12))).sum(axis=0)
             by_group = (by_scale[:, None, :] * x.T) @ plan.membership
+            scores = function.score[:, None, :] * x.T
             scores += by_group.take(plan.groups, axis=2) * on_log_scale[:, None, :]
-        self._scores = correction.adjusted_scores(scores) if correction else scores
+            self._scores = clusters.sums(scores) if clusters else scores
+        elif clusters:
+            self._scores = clusters.totals(function.score, x)
+        if correction and self._scores is not None:
+            self._scores = correction.adjusted_scores(self._scores)
 
     def on(self, contrasts: Array) -> Array:
         """Return the influences on contrasts × columns, as pairs × contrasts × units."""

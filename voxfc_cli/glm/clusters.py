@@ -44,7 +44,8 @@ class Clusters:
 
     def sums(self, values: Array) -> Array:
         """Return the sum over each cluster's rows, which run along the last axis."""
-        return np.concatenate([values[..., rows].sum(axis=-1) for rows in self.by_size], axis=-1)
+        parts = [values.take(rows.T, axis=-1).sum(axis=-2) for rows in self.by_size]
+        return np.concatenate(parts, axis=-1)
 
     def totals(self, values: Array, x: Array) -> Array:
         """Return Σ valueᵢ xᵢ over each cluster's rows, as batch × columns × clusters.
@@ -78,6 +79,9 @@ class ClusterCorrection:
     A z of leverage 1 is fitted exactly and leaves no residual. Its stretch is set to 0, and its
     part in a contrast's variance is called unseen.
 
+    The z of the clusters of each size are held as batch × z × columns × clusters. Clusters may be
+    thousands and the other axes are short, so every array has them last.
+
     Args:
         basis: The design.
         weights: W, as batch × rows.
@@ -86,30 +90,32 @@ class ClusterCorrection:
     """
 
     def __init__(self, basis: Basis, weights: Array, null_space: Array, clusters: Clusters) -> None:
-        self._batch, self._members = len(weights), clusters.by_size
+        self._batch = len(weights)
         weights, null_space = one_if_alike(weights, null_space)
         self._to_white, self._from_white = basis.whitening(weights, null_space)
-        rows = basis.x @ self._to_white * np.sqrt(weights)[:, :, None]
-        self._z = [_principal_axes(rows[:, members]) for members in self._members]
+        self._z, roots = [], np.sqrt(weights)
+        for members in clusters.by_size:
+            rows = self._to_white.swapaxes(1, 2)[:, None] @ basis.x[members.T].swapaxes(1, 2)
+            rows *= roots.take(members.T, axis=1)[:, :, None]
+            self._z.append(_principal_axes(rows))
         self._leverage = [_dot(z, z) for z in self._z]
         self._stretch = [
             np.where(h > 1 - 1e-7, 0, 1 / np.sqrt(np.maximum(1 - h, 1e-7))) for h in self._leverage
         ]
 
-    def adjusted_scores(self, scores: Array) -> Array:
+    def adjusted_scores(self, totals: Array) -> Array:
         """Return each cluster's summed score as it would be with CR2's residuals.
 
-        `scores` is batch × columns × rows, and the result is batch × columns × clusters.
+        `totals` are those with the plain residuals. Both are batch × columns × clusters.
         """
-        totals = [sum(scores[:, :, k] for k in members.T) for members in self._members]
-        white, start = np.concatenate(totals, axis=2).swapaxes(1, 2) @ self._to_white, 0
+        white, start = self._to_white.swapaxes(1, 2) @ totals, 0
         for z, stretch in zip(self._z, self._stretch, strict=True):
-            own = white[:, start : start + z.shape[1]]
+            own = white[:, :, start : start + z.shape[3]]
             # (stretch − 1)/leverage, written so that a leverage of 0 does no harm
             gain = np.where(stretch > 0, stretch**2 / (1 + stretch), -1)
-            own += np.einsum("...k,...ka->...a", gain * _dot(z, own[:, :, None]), z)
-            start += z.shape[1]
-        return np.asarray(white @ self._from_white).swapaxes(1, 2)
+            own += np.einsum("...kg,...kag->...ag", gain * _dot(z, own[:, None]), z)
+            start += z.shape[3]
+        return np.asarray(self._from_white.swapaxes(1, 2) @ white)
 
     def per_contrast(self, contrasts: Array, strata: list[Array]) -> tuple[Array, Array, Array]:
         """Return the corrections for a test of each contrast on its own.
@@ -128,22 +134,25 @@ class ClusterCorrection:
         """
         directions = contrasts @ self._to_white
         directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-        parts, pulls, unseen = self._project(directions)
-        own = np.concatenate([np.einsum("bcks,bcks->bcs", g, g) for g in parts], axis=1)
-        lost = _dot(pulls, pulls)
-        by_contrast = pulls.transpose(0, 2, 1, 3)
-        inner = by_contrast.swapaxes(2, 3) @ by_contrast
-        squares = np.einsum("bcs,bcs->bs", own, own - 2 * lost)
-        squares += np.einsum("bsij,bsij->bs", inner, inner)
-        seen = (own - lost).sum(axis=1)
+        parts, unseen = self._project(directions)
+        own = np.concatenate([np.einsum("bksg,bksg->bsg", g, g) for g in parts], axis=2)
+        lost = [
+            np.einsum("bksg,bksg,bkg->bsg", g, g, h)
+            for g, h in zip(parts, self._leverage, strict=True)
+        ]
+        rest = own - np.concatenate(lost, axis=2)
+        seen, squares = rest.sum(axis=2), np.einsum("bsg,bsg->bs", own, 2 * rest - own)
 
         # Each stratum hides the variance of its mean. The last, of all clusters, is for comparison.
-        members = np.zeros((len(strata) + 1, own.shape[1]))
-        for place, stratum in enumerate([*strata, np.arange(own.shape[1])]):
-            members[place, stratum] = 1
-        summed = members @ pulls.reshape(*own.shape[:2], -1)
-        summed = summed.reshape(len(own), len(members), *pulls.shape[2:])
-        hidden = (members @ own - _dot(summed, summed)) / members.sum(axis=1)[:, None]
+        members = np.zeros((own.shape[2], len(strata) + 1))
+        for place, stratum in enumerate([*strata, np.arange(len(members))]):
+            members[stratum, place] = 1
+        hidden = own @ members
+        for s in range(len(contrasts)):
+            pull = self._pull(parts, s)
+            squares[:, s] += np.square(pull @ pull.swapaxes(1, 2)).sum(axis=(1, 2))
+            hidden[:, s] -= np.square(pull @ members).sum(axis=1)
+        hidden = (hidden / members.sum(axis=0)).swapaxes(1, 2)
         expected = np.maximum(seen - hidden[:, :-1].sum(axis=1), 1e-12)
         left = np.minimum(expected / np.maximum(seen - hidden[:, -1], 1e-12), 1)
         df = np.where(unseen > MAX_UNSEEN_SHARE, np.nan, seen**2 / np.maximum(squares, 1e-300))
@@ -156,20 +165,19 @@ class ClusterCorrection:
         test (HTZ) of Pustejovsky and Tipton (2018). They are NaN where too much is unseen.
         """
         directions = np.linalg.qr((contrasts @ self._to_white).swapaxes(1, 2))[0].swapaxes(1, 2)
-        parts, pulls, unseen = self._project(directions)
+        parts, unseen = self._project(directions)
         size, variance = len(contrasts), np.zeros(len(directions))
         for g, leverage in zip(parts, self._leverage, strict=True):
             # Within a cluster, in sums over its z: S = Σ g gᵀ, and U = Σ leverage g gᵀ.
-            products, rest = g @ g.swapaxes(2, 3), 1 - 2 * leverage
-            variance += np.einsum("bckl,bckl,bck->b", products, products, rest)
-            lengths = np.einsum("bckk->bck", products)
-            variance += (lengths.sum(axis=2) * _dot(lengths, rest)).sum(axis=1)
-        flat, width = pulls.reshape(*pulls.shape[:2], -1), pulls.shape[3]
-        for s in range(size):
-            inner = flat[:, :, : (s + 1) * width].swapaxes(1, 2) @ pulls[:, :, s]
-            inner = inner.reshape(len(flat), s + 1, width, width)
-            sums = np.einsum("btij,btij->bt", inner, inner + inner.swapaxes(2, 3))
-            variance += 2 * sums.sum(axis=1) - sums[:, s]
+            products, rest = np.einsum("bksg,blsg->bklg", g, g), 1 - 2 * leverage
+            variance += np.einsum("bklg,bklg,bkg->b", products, products, rest)
+            lengths = np.einsum("bkkg->bkg", products)
+            variance += (lengths.sum(axis=1) * _dot(lengths, rest)).sum(axis=1)
+        pulls = np.concatenate([self._pull(parts, s) for s in range(size)], axis=1)
+        inner = (pulls @ pulls.swapaxes(1, 2)).reshape(
+            len(pulls), size, -1, size, directions.shape[2]
+        )
+        variance += np.einsum("bsitj,bsitj->b", inner, inner + inner.swapaxes(2, 4))
         unseen = unseen.sum(axis=1)
         degrees = size * (size + 1) * (1 - unseen / size) ** 2 / np.maximum(variance, 1e-300)
         return self._to_batch(np.where(unseen > MAX_UNSEEN_SHARE, np.nan, degrees))
@@ -179,29 +187,34 @@ class ClusterCorrection:
 
         The result is batch × clusters, with a batch of one if all have the same weights.
         """
-        directions = (contrasts @ self._to_white).swapaxes(1, 2)[:, None]
-        exact = (z * (s == 0)[..., None] for z, s in zip(self._z, self._stretch, strict=True))
-        return np.hstack([np.square(z @ directions).sum(axis=(2, 3)) for z in exact])
+        directions = (contrasts @ self._to_white)[:, None]
+        exact = (z * (s == 0)[:, :, None] for z, s in zip(self._z, self._stretch, strict=True))
+        return np.hstack([np.square(directions @ z).sum(axis=(1, 2)) for z in exact])
 
-    def _project(self, directions: Array) -> tuple[list[Array], Array, Array]:
+    def _project(self, directions: Array) -> tuple[list[Array], Array]:
         """Project each stretched z on whitened unit vectors, given as batch × contrasts × columns.
 
         With g for such a projection, the adjusted influences of clusters c and d have the
         covariance δ_cd Σ g² − (Σ g z)_c · (Σ g z)_d under the working model.
 
         Returns:
-            g for each size of cluster, as batch × clusters × z × contrasts; each cluster's pull on
-            the fit, Σ g z, as batch × clusters × contrasts × columns; and the share of the variance
-            that is unseen, as batch × contrasts.
+            g for each size of cluster, as batch × z × contrasts × clusters; and the share of the
+            variance that is unseen, as batch × contrasts.
         """
         parts, unseen = [], np.zeros(directions.shape[:2])
         for z, stretch in zip(self._z, self._stretch, strict=True):
-            along = z.reshape(len(z), -1, z.shape[3]) @ directions.swapaxes(1, 2)
-            if (exact := stretch.reshape(len(z), -1, 1) == 0).any():
-                unseen += (along**2 * exact).sum(axis=1)
-            parts.append(along.reshape(*z.shape[:3], -1) * stretch[..., None])
-        pulls = [g.swapaxes(2, 3) @ z for g, z in zip(parts, self._z, strict=True)]
-        return parts, np.concatenate(pulls, axis=1), unseen
+            along = directions[:, None] @ z
+            if (exact := stretch[:, :, None] == 0).any():
+                unseen += (along**2 * exact).sum(axis=(1, 3))
+            along *= stretch[:, :, None]
+            parts.append(along)
+        return parts, unseen
+
+    def _pull(self, parts: list[Array], contrast: int) -> Array:
+        """Return each cluster's pull on the fit, Σ g z, as batch × columns × clusters."""
+        both = zip(parts, self._z, strict=True)
+        pulls = [np.einsum("bkg,bkag->bag", g[:, :, contrast], z) for g, z in both]
+        return np.concatenate(pulls, axis=2) if pulls[1:] else pulls[0]
 
     def _to_batch(self, values: Array) -> Array:
         """Repeat the values for the whole batch, where one regression stood for all."""
@@ -209,21 +222,26 @@ class ClusterCorrection:
 
 
 def _principal_axes(rows: Array) -> Array:
-    """Return orthogonal z with the same Σ z zᵀ as these batch × clusters × rows × columns."""
-    size, width = rows.shape[2:]
+    """Return orthogonal z with the same Σ z zᵀ as these batch × rows × columns × clusters."""
+    size, width = rows.shape[1:3]
     if size == 1:
         return rows
     if size == 2:  # one rotation, which is ten times as fast as eigh
-        a, b = rows[:, :, 0], rows[:, :, 1]
-        angle = np.arctan2(2 * _dot(a, b), _dot(a, a) - _dot(b, b))[:, :, None] / 2
+        a, b = rows[:, 0], rows[:, 1]
+        angle = np.arctan2(2 * _dot(a, b), _dot(a, a) - _dot(b, b)) / 2
         cos, sin = np.cos(angle), np.sin(angle)
-        return np.stack([cos * a + sin * b, cos * b - sin * a], axis=2)
+        return np.asarray(
+            np.einsum("lkbg,bkag->blag", np.array([[cos, sin], [-sin, cos]]), rows, order="C")
+        )
+    rows = np.ascontiguousarray(np.moveaxis(rows, 3, 1))
     if size <= width:
-        return np.asarray(np.linalg.eigh(rows @ rows.swapaxes(2, 3))[1].swapaxes(2, 3) @ rows)
-    values, vectors = np.linalg.eigh(rows.swapaxes(2, 3) @ rows)
-    return np.asarray(vectors.swapaxes(2, 3) * np.sqrt(np.maximum(values, 0))[..., None])
+        z = np.linalg.eigh(rows @ rows.swapaxes(2, 3))[1].swapaxes(2, 3) @ rows
+    else:
+        values, vectors = np.linalg.eigh(rows.swapaxes(2, 3) @ rows)
+        z = vectors.swapaxes(2, 3) * np.sqrt(np.maximum(values, 0))[..., None]
+    return np.ascontiguousarray(np.moveaxis(z, 1, 3))
 
 
 def _dot(a: Array, b: Array) -> Array:
-    """Return the dot product over the last axis."""
-    return np.asarray(np.einsum("...a,...a->...", a, b))
+    """Return the dot product over the last axis but one, which leaves the clusters last."""
+    return np.asarray(np.einsum("...ag,...ag->...g", a, b))

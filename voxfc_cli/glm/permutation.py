@@ -9,6 +9,7 @@ halves the time and does no harm to statistics that are only ranked.
 In a one-sided test, a statistic on the other side counts as zero, in the data and in every draw.
 """
 
+import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -24,7 +25,6 @@ FLIPS_AT_ONCE = 700
 PAIRS_AT_ONCE = 256
 VALUES_AT_ONCE = 1_000_000  # pairs × clusters × columns, in double precision
 MANY_CLUSTERS = 30  # effective clusters, from which `FlippedT` skips refits
-MIN_REFIT_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -250,8 +250,9 @@ class FlippedT:
     with v = s hᵀh − 2 a h: a few products of the signs with fixed vectors. Σ a² is scaled to 1.
 
     Where a contrast is spread over `MANY_CLUSTERS`, refitting changes a variance little. A pair is
-    then not refitted if its squared estimate is under `MIN_REFIT_SHARE` of both the draw's largest
-    and its cut. A sum of t² over the pairs would need every refit, so the omnibus test then sums
+    then not refitted if its squared estimate is under half of both the draw's largest and its cut.
+    The most that a refit can change falls with the root of the clusters, so that share rises with
+    them, to 0.9. A sum of t² over the pairs would need every refit, so the omnibus test then sums
     squared scores: (Σ f a)² over the mean variance that is left by refitting the other terms alone.
 
     Attributes:
@@ -270,6 +271,7 @@ class FlippedT:
             own = NullFit(null.score[pairs], null.weight[pairs])
             concentration[pairs] = self._prepare(pairs, own, contrast, plan)
         self._are_many = 1 / concentration.max() >= MANY_CLUSTERS
+        self._refit_share = min(1 - math.sqrt(MANY_CLUSTERS * concentration.max()) / 2, 0.9)
         unflipped = np.ones_like(self._signs[:1])
         sums, squares = (part[:, 0].astype(float) for part in self._refit(unflipped))
         self.statistic, self.squares = np.copysign(np.sqrt(squares), sums), squares
@@ -342,8 +344,8 @@ class FlippedT:
             estimates = _flipped_sums(signs, self._vectors[pairs, 0].T).T
             unrefitted = _on_side(estimates, np.square(estimates), self._side)
             found.total += self._inflation[pairs] @ unrefitted
-            may_win = unrefitted >= MIN_REFIT_SHARE * np.maximum(largest, unrefitted.max(axis=0))
-            may_pass = unrefitted >= MIN_REFIT_SHARE * cuts[pairs, None]
+            may_win = unrefitted >= self._refit_share * np.maximum(largest, unrefitted.max(axis=0))
+            may_pass = unrefitted >= self._refit_share * cuts[pairs, None]
             pair, draw = np.divmod(np.flatnonzero(may_win | may_pass), len(signs))
             sums, squares = np.empty((2, len(pair)), dtype=np.float32)
             ends = np.cumsum(np.bincount(pair)).tolist()  # of each pair's run of draws

@@ -4,9 +4,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Literal
 
+import numpy as np
+
+from voxfc_cli.arrays import Array
 from voxfc_cli.design.covariates import Covariates
 from voxfc_cli.errors import VoxfcError, some
 from voxfc_cli.files import fingerprint
@@ -123,6 +126,7 @@ class Grouping:
     keeps_voxels: bool
     # By the scan's name, noted while its summary is at hand so that it is not read again
     mean_fc: dict[str, float | None] = field(default_factory=dict, init=False)
+    _coverage: dict[str, Array] = field(default_factory=dict, init=False)
     _keys: dict[tuple[int, ...], list[FitKey]] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -173,28 +177,39 @@ class Grouping:
             shared += ("several fields of view",)
         if any(header.denoising for header in headers.values()):
             shared += ("denoised",)
-        members = [(s, h, fingerprint(asdict(h.grid), h.volumes)) for s, h in headers.items()]
+        covered, rows = (
+            np.array([self._covered(scan.name) for scan in headers]),
+            list(headers.items()),
+        )
+        starts = [(s.participant, s.run, fingerprint(asdict(h.grid), h.volumes)) for s, h in rows]
+        lengths, places = np.array([len(h.volumes) for _, h in rows]), list(self.names)
         for label in labels:
-            scans, parts, volumes, size = [], [], 0, 0
-            for scan, header, layout in members:
-                size = self._sizes[scan.name][label]
-                if header.covers(label, size, self.min_coverage):
-                    scans.append(scan)
-                    parts.append((scan.participant, scan.run, layout, header.regions[label][1]))
-                    volumes += len(header.volumes)
+            own = np.flatnonzero(covered[:, places.index(label)]).tolist()
+            parts = [(*starts[k], rows[k][1].regions[label][1]) for k in own]
+            scans, volumes = [rows[k][0] for k in own], int(lengths[own].sum())
+            size = self._sizes[rows[-1][0].name][label]
             # Rotating the data, then decomposing R_s
             cost = 1e6 + volumes * size * (size + volumes / max(len(scans), 1) + 200) + 5 * size**3
             yield FitKey(
                 group, label, tuple(scans), fingerprint(shared, size, parts), volumes * size, cost
             )
 
+    def _covered(self, name: str) -> Array:
+        """Return whether the scan of this name has enough voxels, for each region in `names`."""
+        if name not in self._coverage:
+            header, sizes = self.headers[name], self._sizes[name]
+            in_atlas = np.array([sizes[label] for label in self.names])
+            self._coverage[name] = header.covers(self.names, in_atlas, self.min_coverage)
+        return self._coverage[name]
+
     def covered(self, name: str) -> list[int]:
         """Return the labels of the regions in which the scan of this name has enough voxels."""
-        header, sizes = self.headers[name], self._sizes[name]
-        return [k for k in self.names if header.covers(k, sizes[k], self.min_coverage)]
+        return list(compress(self.names, self._covered(name).tolist()))
 
     def uncovered(self, key: FitKey) -> dict[str, str]:
         """Return why each scan of a fit's group that is not in the fit was left out, by name."""
+        if len(key.scans) == len(self.groups[key.group]):
+            return {}
         members, reasons = {scan.name for scan in key.scans}, {}
         for name in (scan.name for scan in self.groups[key.group] if scan.name not in members):
             size, valid = self._sizes[name][key.roi], self.headers[name].n_valid(key.roi)

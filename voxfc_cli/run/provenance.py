@@ -116,7 +116,7 @@ def _of_whole_scans(selection: Selection, settings: RegressSettings) -> dict[str
     grouping, regions, widest = selection.grouping, None, None
     if len(grouping.names) >= FEWEST_REGIONS_FOR_MEAN_FC:
         regions = (
-            [sorted(h.regions.items()) for h in grouping.headers.values()],
+            [h.regions.items() for h in grouping.headers.values()],
             grouping.min_coverage,
         )
     if settings.min_distance == "auto" or (

@@ -25,7 +25,8 @@ from voxfc_cli.errors import VoxfcError, WorkFailed, some
 from voxfc_cli.files import fingerprint, keep_as, write_bytes, write_text
 from voxfc_cli.inputs.manifest import CONDITION, Manifest, Scan
 from voxfc_cli.inputs.tables import numbers
-from voxfc_cli.messages import progress, warn
+from voxfc_cli.messages import warn
+from voxfc_cli.parallel import in_threads, one_blas_thread
 from voxfc_cli.run.artifacts import (
     Artifact,
     Damaged,
@@ -83,10 +84,12 @@ def _measure(state: RunState, row: ScanQuality, header: ScanHeader) -> None:
     labels, least = list(state.cohort.names), state.cohort.settings.min_coverage
     summary = read_summary(state.run, header, [RELIABILITY_MM])
     summary = summary or summary_as_it_is(state.run, header, labels)
-    covered = [header.covers(k, header.atlas_voxels.get(k, 0), least) for k in labels]
+    covered = header.covers(
+        labels, np.array([header.atlas_voxels.get(k, 0) for k in labels]), least
+    )
     if header.blank:
         row.flags["blank"] = describe_blank(header.blank)
-    row.measure(summary, np.array(covered), header.volumes)
+    row.measure(summary, covered, header.volumes)
     row.minutes = minutes_of(len(header.volumes), header.tr)
     row.volumes = header.n_acquired
     if header.n_acquired is None and not state.cohort.settings.window:
@@ -95,10 +98,11 @@ def _measure(state: RunState, row: ScanQuality, header: ScanHeader) -> None:
         row.mean_fd = header.mean_fd
 
 
-def judge_scans(state: RunState, scans: list[Scan]) -> list[ScanQuality]:
+def judge_scans(state: RunState, scans: list[Scan], jobs: int | None) -> list[ScanQuality]:
     """Return a row for each of these scans, flagged against the others. Nothing is written."""
-    rows, motion = [], _stated_motion(state.cohort.manifest)
-    for scan in progress(scans, len(scans), "quality"):
+    motion = _stated_motion(state.cohort.manifest)
+
+    def row_of(scan: Scan) -> ScanQuality:
         row = ScanQuality(scan.participant, scan.run, scan.site, mean_fd=motion.get(scan.row))
         row.condition = scan.condition
         if not (found := state.scan(scan)).is_done:
@@ -108,7 +112,10 @@ def judge_scans(state: RunState, scans: list[Scan]) -> list[ScanQuality]:
                 _measure(state, row, found.record)
             except (Damaged, FileNotFoundError):  # whatever needs that file says how to mend it
                 row.flags["not_extracted"] = "its extraction is damaged"
-        rows.append(row)
+        return row
+
+    with one_blas_thread():
+        rows = list(in_threads(row_of, scans, jobs, "quality"))
     compare_with_sites(rows)
     return rows
 
@@ -121,7 +128,7 @@ def _made_from(state: RunState) -> str:
         content = None
         if found.is_done:
             header = found.record
-            content = header.volumes, sorted(header.regions.items()), header.tr, header.mean_fd
+            content = header.volumes, header.regions.items(), header.tr, header.mean_fd
         has_far_pairs = any(state.run.summary_file(scan.name, mm).exists() for mm in kinds)
         parts.append((scan.name, scan.site, scan.row, found.state, content, has_far_pairs))
     return fingerprint(RULES, parts, _stated_motion(manifest), state.cohort.settings.min_coverage)
@@ -180,14 +187,14 @@ def _write(path: Path, rows: list[ScanQuality], made_from: str) -> None:
         write_frame(path, frame, header)
 
 
-def update_quality(state: RunState) -> list[ScanQuality]:
+def update_quality(state: RunState, jobs: int | None = 1) -> list[ScanQuality]:
     """Bring the table of quality up to date, and return a row for each scan of the manifest."""
     path, made_from = state.run.quality_file, _made_from(state)
     with suppress(Damaged, OSError):
         table, header = read_parquet(path, QualityHeader)
         if header.fingerprint == made_from and path.with_suffix(".tsv").exists():
             return [_from_cells(cells) for cells in table.to_pylist()]
-    rows = judge_scans(state, state.cohort.manifest.scans)
+    rows = judge_scans(state, state.cohort.manifest.scans, jobs)
     try:
         _write(path, rows, made_from)
     except WorkFailed as error:  # a run that may only be read is still judged

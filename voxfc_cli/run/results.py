@@ -129,6 +129,14 @@ def _checksum(path: Path) -> int:
     return checksum
 
 
+def _with_categories(table: pa.Table) -> pa.Table:
+    is_text = [field.type in (pa.string(), pa.large_string()) for field in table.schema]
+    columns = [
+        k.dictionary_encode() if text else k for k, text in zip(table.columns, is_text, strict=True)
+    ]
+    return pa.table(columns, table.column_names)
+
+
 def _move_files(source: Path, target: Path, names: Collection[str]) -> None:
     for name in names:
         (target / name).parent.mkdir(parents=True, exist_ok=True)
@@ -173,15 +181,34 @@ class ResultsFolder:
         """Read one table of results, such as "coefficients"."""
         return read_frame(self.path / f"{name}.parquet")
 
-    def skim(self, name: str, terms: Collection[str] = ()) -> "pd.DataFrame":
-        """Read a table without the regions' names, and with only these terms if any are given."""
+    def skim(
+        self, name: str, terms: Collection[str] = (), columns: Collection[str] = ()
+    ) -> "pd.DataFrame":
+        """Read part of a table that may be long, with only these terms if any are given.
+
+        Args:
+            name: The table's.
+            terms: Those whose rows are kept. By default, all.
+            columns: Those to read if the table has them, with their text as categories. By
+                default, all but the regions' names.
+        """
         import pyarrow.compute as pc
 
         with open_parquet(self.path / f"{name}.parquet", Artifact) as (file, _):
-            table = file.read([k for k in file.schema_arrow.names if not k.endswith("_name")])
-        if terms:
-            table = table.filter(pc.is_in(table["term"], pa.array(terms)))
-        return table.to_pandas()
+            every, parts = file.schema_arrow.names, []
+            wanted = [k for k in every if (k in columns if columns else not k.endswith("_name"))]
+            for group in range(file.num_row_groups):
+                part = file.read_row_group(group, wanted)
+                if terms:
+                    part = part.filter(pc.is_in(part["term"], pa.array(terms)))
+                parts.append(_with_categories(part) if columns else part)
+        table, parts = pa.concat_tables(parts), []
+        return table.to_pandas(self_destruct=True, split_blocks=True)
+
+    def first_term(self) -> str:
+        """Return the name of the design's first coefficient."""
+        with open_parquet(self.path / "coefficients.parquet", Artifact) as (file, _):
+            return str(file.read_row_group(0, ["term"])["term"][0])
 
     def pairs(self) -> "Array":
         """Return the pairs that were analysed, as pairs × 2 labels."""

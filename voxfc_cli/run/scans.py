@@ -9,13 +9,14 @@ import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pyarrow as pa
 from isal import isal_zlib
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.voxels import fewest_voxels
@@ -39,6 +40,16 @@ from voxfc_cli.run.artifacts import (
 from voxfc_cli.run.cohort import Cohort
 
 RegionSeries = tuple[Array, Array]  # voxels, and their series as voxels × volumes
+
+
+@lru_cache(maxsize=64)
+def _first_alike(kind: type, items: tuple[Any, ...]) -> Any:
+    return kind(items)
+
+
+def _shared(value: list[int] | dict[int, int]) -> Any:
+    """Return an equal value that other headers hold too, since a run may have 20,000 of them."""
+    return _first_alike(type(value), tuple(value.items() if isinstance(value, dict) else value))
 
 
 class Extraction(Artifact):
@@ -73,7 +84,7 @@ class ScanHeader(Extraction):
     grid: Space
     parcels: str = Field(pattern="^[0-9a-f]+$")  # the key of its parcels' file
     is_series: bool = False  # whether it came as region series, each of which is one voxel
-    volumes: list[int]  # those that were kept
+    volumes: Annotated[list[int], AfterValidator(_shared)]  # those that were kept
     n_acquired: int | None = None
     n_censored: int
     blank: list[int] = []  # those of the censored volumes that held no data
@@ -87,7 +98,7 @@ class ScanHeader(Extraction):
     tr: float | None
     tr_source: str
     warnings: list[str]
-    atlas_voxels: dict[int, int]
+    atlas_voxels: Annotated[dict[int, int], AfterValidator(_shared)]
     # These two are filled in by `holding`. `regions` is in the order of the row groups.
     regions: dict[int, tuple[int, int]] = {}
     valid: str = ""
@@ -96,9 +107,10 @@ class ScanHeader(Extraction):
         """Return how many valid voxels the scan has in a region."""
         return self.regions.get(label, (0, 0))[0]
 
-    def covers(self, label: int, size: int, min_coverage: float) -> bool:
-        """Return whether the scan has enough valid voxels to count for a region of this size."""
-        return self.n_valid(label) >= (1 if self.is_series else fewest_voxels(size, min_coverage))
+    def covers(self, labels: Iterable[int], sizes: Array, min_coverage: float) -> Array:
+        """Return whether the scan has enough valid voxels to count for regions of these sizes."""
+        valid = np.array([self.regions.get(label, (0, 0))[0] for label in labels])
+        return np.asarray(valid >= (1 if self.is_series else fewest_voxels(sizes, min_coverage)))
 
     def valid_voxels(self, count: int) -> Array:
         """Return whether the scan had each of the `count` voxels of its parcels."""
@@ -261,7 +273,7 @@ def identical_scans(headers: Iterable[ScanHeader]) -> list[list[str]]:
         name: (h.condition, *(s.digest for role, s in h.sources.items() if role.startswith("bold")))
         for name, h in by_name.items()
     }
-    series = {name: tuple(h.regions.items()) for name, h in by_name.items() if h.regions}
+    series = {name: hash(tuple(h.regions.items())) for name, h in by_name.items() if h.regions}
     joined: dict[str, set[str]] = {}
     for names in repeats(files) + repeats(series):
         together = set(names).union(*(joined.get(name, ()) for name in names))

@@ -19,6 +19,7 @@ from voxfc_cli.inputs.images.grids import Space
 from voxfc_cli.inputs.images.surfaces import Surface
 from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.inputs.sources import fails_own_checksum, has_changed
+from voxfc_cli.messages import progress
 from voxfc_cli.run import older_releases, provenance, scans
 from voxfc_cli.run.artifacts import Checked, Damaged, intact_json, judge, not_done
 from voxfc_cli.run.cohort import Cohort
@@ -172,7 +173,8 @@ class RunState:
         if (key := tuple(groups)) in self._groupings:
             return self._groupings[key]
         chosen = {group: self.groups[group] for group in groups}
-        checked = {scan.name: self.scan(scan) for own in chosen.values() for scan in own}
+        members = [scan for own in chosen.values() for scan in own]
+        checked = {scan.name: self.scan(scan) for scan in progress(members, len(members), "scans")}
         self._require_done(checked)
         extract = self.cohort.settings
         denoised = [done for found in checked.values() if (done := found.record.denoising)]

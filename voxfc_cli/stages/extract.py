@@ -98,7 +98,9 @@ def extract_planned(state: RunState, atlas: Atlas, share: ExtractShare) -> Outco
     for result in results:
         state.note_extraction(result)
     # A part of the work leaves the table to the next command that sees every scan.
-    quality = update_quality(state) if is_whole else judge_scans(state, scans)
+    quality = (
+        update_quality(state, share.jobs) if is_whole else judge_scans(state, scans, share.jobs)
+    )
     for text in quality_warning(quality, ["regress", state.run.path, "--formula", "FORMULA"]):
         warn(text)
     _say_what_was_done(state, made)

@@ -140,7 +140,9 @@ def regress(path: Path, settings: RegressSettings, execution: Execution) -> Resu
             say(text)
     if is_current:
         design = analysis.design
-        doubts = _doubts(state, settings, design) + design.dependence.undeclared_warnings
+        doubts = (
+            _doubts(state, settings, design, execution.jobs) + design.dependence.undeclared_warnings
+        )
         for text in arisen_since(record.warnings, doubts):
             warn(text)
     return folder
@@ -194,10 +196,14 @@ def _passes(run: RunFolder, analysis: Analysis, made_from: Provenance) -> Passes
     return files.gathering(shards, made_from, divide_pairs(n_pairs, analysis.plan, len(shards)))
 
 
-def _doubts(state: RunState, settings: RegressSettings, design: Design) -> list[str]:
+def _doubts(
+    state: RunState, settings: RegressSettings, design: Design, jobs: int | None
+) -> list[str]:
     """Bring the table of quality up to date, and return the warnings of the analysed scans."""
     analysed = [scan for found in design.analysed for scan in found.scans]
-    return doubts_of_scans(state, regress_again(state, settings), update_quality(state), analysed)
+    return doubts_of_scans(
+        state, regress_again(state, settings), update_quality(state, jobs), analysed
+    )
 
 
 def _compute(
@@ -217,7 +223,7 @@ def _compute(
         straight = ensure_distances(grouping, selection.edges.labels, near=True, jobs=jobs)
 
     doubts = shared_people_warnings(analysis.settings, analysis.design.dependence.cluster_of)
-    doubts += _doubts(state, analysis.settings, analysis.design)
+    doubts += _doubts(state, analysis.settings, analysis.design, jobs)
     results = analyse(analysis, measured, jobs, passes)
 
     overview = results.overview.with_(

@@ -21,7 +21,7 @@ from voxfc_cli.latent.joint import JointGroup
 
 StatisticsSource = Literal["scans", "fits"]
 VALUES_AT_ONCE = 4_000_000  # in the largest array of a fit
-FEWEST_AT_ONCE = 4  # pairs
+FEWEST_AT_ONCE = 8  # pairs
 
 
 @dataclass(frozen=True)
@@ -179,11 +179,9 @@ class Method(ABC):
 
 def _parts(pairs: Array, plan: Plan, signals: Signals | None) -> list[Array]:
     """Divide a block's pairs where clusters or Step 1 would make a fit's arrays too large."""
-    values = len(plan.design)
-    if plan.clusters:
-        values = len(plan.clusters) * plan.basis_contrasts.size + values * plan.basis.size
-    elif signals:
-        values *= plan.basis.size
+    values = len(plan.design) * (plan.basis.size if plan.clusters or signals else 1)
+    if plan.clusters and plan.joint:
+        values = max(values, len(plan.clusters) * plan.basis.size * max(map(len, plan.joint)))
     return np.array_split(pairs, ceil(len(pairs) / max(VALUES_AT_ONCE // values, FEWEST_AT_ONCE)))
 
 
