@@ -229,10 +229,11 @@ def _principal_axes(rows: Array) -> Array:
     if size == 2:  # one rotation, which is ten times as fast as eigh
         a, b = rows[:, 0], rows[:, 1]
         angle = np.arctan2(2 * _dot(a, b), _dot(a, a) - _dot(b, b)) / 2
-        cos, sin = np.cos(angle), np.sin(angle)
-        return np.asarray(
-            np.einsum("lkbg,bkag->blag", np.array([[cos, sin], [-sin, cos]]), rows, order="C")
-        )
+        cos, sin = np.cos(angle)[:, None, None], np.sin(angle)[:, None, None]
+        z = rows * cos
+        z[:, :1] += sin * rows[:, 1:]
+        z[:, 1:] -= sin * rows[:, :1]
+        return np.asarray(z)
     rows = np.ascontiguousarray(np.moveaxis(rows, 3, 1))
     if size <= width:
         z = np.linalg.eigh(rows @ rows.swapaxes(2, 3))[1].swapaxes(2, 3) @ rows

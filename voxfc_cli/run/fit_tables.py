@@ -61,7 +61,10 @@ def update_step_one_tables(state: RunState, overwrite: bool, fits: Fits | None =
         overwrite: Whether to replace someone else's file that has the name of a table.
         fits: Any fits that are known to be current. If they are all, none is judged again.
     """
-    files, grouping = state.run.step_one_tables, state.extracted(state.ready_groups)
+    files = state.run.step_one_tables
+    if not (state.run.has_fits() or any(file.exists() for file in files)):
+        return
+    grouping = state.extracted(state.ready_groups)
     while True:
         if fits is None or len(fits) < state.n_fits:
             fits = state.finished_fits(grouping.fit_keys(grouping.names))

@@ -183,9 +183,11 @@ class Grouping:
         )
         starts = [(s.participant, s.run, fingerprint(asdict(h.grid), h.volumes)) for s, h in rows]
         lengths, places = np.array([len(h.volumes) for _, h in rows]), list(self.names)
+        checksums = np.array([header.regions.of(self.names)[1] for header in headers.values()])
         for label in labels:
             own = np.flatnonzero(covered[:, places.index(label)]).tolist()
-            parts = [(*starts[k], rows[k][1].regions[label][1]) for k in own]
+            crcs = checksums[own, places.index(label)].tolist()
+            parts = [(*starts[k], crc) for k, crc in zip(own, crcs, strict=True)]
             scans, volumes = [rows[k][0] for k in own], int(lengths[own].sum())
             size = self._sizes[rows[-1][0].name][label]
             # Rotating the data, then decomposing R_s

@@ -6,17 +6,19 @@ Each scan is one parquet file, with a row per voxel and a row group per region.
 import base64
 import os
 import zlib
-from collections.abc import Iterable
+from array import array
+from collections.abc import ItemsView, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
 import pyarrow as pa
 from isal import isal_zlib
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, GetPydanticSchema, PlainSerializer
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.voxels import fewest_voxels
@@ -50,6 +52,36 @@ def _first_alike(kind: type, items: tuple[Any, ...]) -> Any:
 def _shared(value: list[int] | dict[int, int]) -> Any:
     """Return an equal value that other headers hold too, since a run may have 20,000 of them."""
     return _first_alike(type(value), tuple(value.items() if isinstance(value, dict) else value))
+
+
+class RegionChecks(Mapping[int, tuple[int, int]]):
+    """Each region's valid voxels and CRC by its label, in a tenth of a dictionary's memory."""
+
+    def __init__(self, given: Mapping[int, tuple[int, int]]) -> None:
+        self._places: dict[int, int] = _shared(dict(zip(given, range(len(given)), strict=True)))
+        try:
+            self._values = array("q", chain.from_iterable(given.values()))
+        except OverflowError:
+            raise ValueError("a count or CRC is too large") from None
+
+    def __getitem__(self, label: int) -> tuple[int, int]:
+        start = 2 * self._places[label]
+        return self._values[start], self._values[start + 1]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def items(self) -> ItemsView[int, tuple[int, int]]:
+        both = zip(self._values[::2], self._values[1::2], strict=True)
+        return dict(zip(self._places, both, strict=True)).items()
+
+    def of(self, labels: Iterable[int]) -> Array:
+        """Return these regions' valid voxels and CRCs as 2 × regions, with 0 for one it lacks."""
+        values = np.append(self._values, [0, 0]).reshape(-1, 2)
+        return np.asarray(values[list(map(self._places.get, labels, repeat(-1)))].T)
 
 
 class Extraction(Artifact):
@@ -100,7 +132,12 @@ class ScanHeader(Extraction):
     warnings: list[str]
     atlas_voxels: Annotated[dict[int, int], AfterValidator(_shared)]
     # These two are filled in by `holding`. `regions` is in the order of the row groups.
-    regions: dict[int, tuple[int, int]] = {}
+    regions: Annotated[
+        RegionChecks,
+        GetPydanticSchema(lambda _, handler: handler(dict[int, tuple[int, int]])),
+        AfterValidator(RegionChecks),
+        PlainSerializer(lambda regions: dict(regions.items())),
+    ] = Field(default_factory=lambda: RegionChecks({}))
     valid: str = ""
 
     def n_valid(self, label: int) -> int:
@@ -109,7 +146,7 @@ class ScanHeader(Extraction):
 
     def covers(self, labels: Iterable[int], sizes: Array, min_coverage: float) -> Array:
         """Return whether the scan has enough valid voxels to count for regions of these sizes."""
-        valid = np.array([self.regions.get(label, (0, 0))[0] for label in labels])
+        valid = self.regions.of(labels)[0]
         return np.asarray(valid >= (1 if self.is_series else fewest_voxels(sizes, min_coverage)))
 
     def valid_voxels(self, count: int) -> Array:
