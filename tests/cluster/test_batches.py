@@ -130,7 +130,9 @@ def test_workers_follow_the_callers_folder(here, monkeypatch):
 
 
 def test_make_with_two_jobs_equals_one_process_and_then_does_nothing(config, original):
-    assert make("-j2", "all", f"CONFIG={config}").count("12 scans extracted") == 2
+    said = make("-j2", "all", f"CONFIG={config}")
+    assert said.count("12 scans extracted") == 2
+    assert has(said, "shard 2/2 has fitted", "gathering 2 of 2 shards")
     assert same_results("run", original / "run")
     assert status()["report"]["done"] == 1
     before = stamps()
@@ -151,6 +153,18 @@ def test_a_dry_run_prints_scripts_that_do_the_work(config, original):
     voxfc(ANALYSE)
     assert "--array" not in voxfc("submit --dry-run", config).out
     assert same_results("run", original / "run")
+
+
+def test_submit_divides_regress_if_it_is_large_and_leaves_out_finished_shards(config, monkeypatch):
+    voxfc("run config.toml --stage extract --stage estimate-cov")
+    assert "--array" not in voxfc("submit --dry-run", config).out
+    monkeypatch.setattr("voxfc_cli.stages.submit.SHARD_SIZE", 50)  # of 6 pairs × 24 people
+    voxfc("run config.toml --stage regress --shard 2/3")
+    array, last = voxfc("submit --dry-run", config).out.split("#!/bin/bash")[1:]
+    assert has(array, "voxfc-regress-shards", "--array=1,3\n", '_ID}/3"')
+    assert has(last, "--stage regress --stage report")
+    config.write_text(config.read_text() + "regress = { tasks = 1 }\n")
+    assert "--array" not in voxfc("submit --dry-run", config).out
 
 
 def test_a_config_cannot_add_lines_to_a_job_script(config):
@@ -183,3 +197,21 @@ def test_slurm_equals_one_process_and_resubmits_only_what_failed(config, origina
     wait_for_slurm()
     assert same_results("run", original / "run")
     assert has(voxfc("submit", config).err, "nothing to submit")
+
+
+@pytest.mark.slurm
+def test_slurm_redoes_only_the_shard_of_regress_that_was_cancelled(finished, original):
+    shutil.rmtree("run/results")
+    with Path("config.toml").open("a") as config:
+        config.write("[slurm]\nregress = { tasks = 3 }\n")
+    array, _ = voxfc("submit config.toml").out.split()
+    subprocess.run(["scancel", f"{array}_3"], check=True)
+    wait_for_slurm()
+    assert [fault["item"] for fault in status()["shards"]["problems"]] == ["shard 3/3"]
+    assert status()["regress"]["missing"] == 1
+    before = stamps("run/jobs", "regress-shards-*.log")
+    assert has(voxfc("submit config.toml").err, "regress-shards is job", "shards 3.")
+    wait_for_slurm()
+    assert len(stamps("run/jobs", "regress-shards-*.log")) == len(before) + 1
+    assert has(next(Path("run/jobs").glob("regress-[0-9]*.log")).read_text(), "gathering 3 of 3")
+    assert same_results("run", original / "run", 0)

@@ -15,7 +15,7 @@ from voxfc_cli.settings import RegressSettings, names_networks
 
 # With up to this many pairs, each resample is refitted, and each person's values are saved.
 FEW_PAIRS = 50
-MAX_RESULT_ROWS = 25_000_000
+MAX_RESULT_ROWS = 27_000_000
 # Gives each region's network by its label. It is called only where --pairs names networks.
 NetworksOfRegions = Callable[[], Mapping[int, str]]
 
