@@ -114,7 +114,6 @@ calibration: $(INSTALLED)
 dependence: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.dependence
 	$(VENV)/bin/python -m benchmarks.dependence_effects
-	$(VENV)/bin/python -m benchmarks.dependence_speed
 
 robustness: $(INSTALLED)
 	$(VENV)/bin/python -m benchmarks.added_noise $(if $(WHEEL),--wheel "$$WHEEL")

@@ -91,8 +91,7 @@ class Trial:
         return scans
 
     def mixed(self, changed, label, places):
-        """Return some pairs' statistics, from `changed` for the labelled scans alone."""
-        plain, changed = self.plain.take(places), changed.take(places)
+        """Choose the distances, and read some pairs at each, from `changed` for labelled scans."""
 
         def pick(first, second, *names):
             arrays = {name: getattr(first, name).copy() for name in names}
@@ -101,19 +100,23 @@ class Trial:
             return replace(first, **arrays)
 
         far_pairs = {
-            mm: pick(own, changed.far_pairs[mm], "c", "signal_share")
-            for mm, own in plain.far_pairs.items()
+            mm: pick(own, changed.far_pairs[mm], "signal_share")
+            for mm, own in self.plain.far_pairs.items()
         }
-        scans = pick(plain, changed, "mean_z", "homogeneity", "smoothness_mm")
-        return replace(scans, far_pairs=far_pairs)
+        scans = replace(pick(self.plain, changed, "smoothness_mm"), far_pairs=far_pairs)
+        chosen, read = choose_distances(SETTINGS, scans, {}).of_method, {}
+        for mm in set(chosen.values()):
+            plain, other = (own.at(mm).take(places).read() for own in (self.plain, changed))
+            arrays = {k: np.where(label, getattr(other, k), v) for k, v in plain.given().items()}
+            read[mm] = replace(plain, **arrays)
+        return chosen, read
 
     def replicate(self, changed, rng):
         """Label a random half, and count each method's results in a sample of the pairs."""
         label, plan = random_half(len(self.pool.series), rng)
         samples = {k: rng.permutation(own)[:SAMPLED_PAIRS] for k, own in self.sets.items()}
         places = np.union1d(*samples.values())
-        scans = self.mixed(changed, label, places)
-        chosen = choose_distances(SETTINGS, scans, {}).of_method
+        chosen, read = self.mixed(changed, label, places)
         auto = chosen["noise-matched"]
         fits = {
             "noise-matched": ("noise-matched", auto),
@@ -121,7 +124,6 @@ class Trial:
             "disattenuated, 6 mm": ("disattenuated", chosen["disattenuated"]),
             "roi-mean": ("roi-mean", auto),
         }
-        read = {mm: scans.at(mm).read() for mm in {*chosen.values()}}
         found = {(k, mm): METHODS[k].estimate(read[mm], None, plan) for k, mm in {*fits.values()}}
         return [
             {"pairs": which, "method": name, "distance": auto}

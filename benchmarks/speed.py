@@ -2,6 +2,7 @@
 
 import argparse
 import compileall
+import filecmp
 import json
 import shutil
 import tempfile
@@ -9,15 +10,17 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import fmean
 
+import numpy as np
 import pandas as pd
 from isal import igzip
 from threadpoolctl import threadpool_limits
 
 import voxfc_cli
-from benchmarks import estimators, scales
+from benchmarks import biobank, estimators, scales, with_nilearn
 from benchmarks.gram_pass import in_passes
 from benchmarks.measure import median, python, row, timed, voxfc
 from benchmarks.presets import CENSOR_FD, Preset
+from voxfc_cli import api
 from voxfc_cli.parallel import keep_freed_memory
 
 FORMULA = ("--formula", "diagnosis + age + sex + site")
@@ -28,6 +31,21 @@ matrix = numpy.ones((500, 500))
 for _ in range(600):
     matrix @ matrix
 """
+
+
+def bare_products(people, pairs, terms=3, coefficients=12):
+    """The seconds on one core of the products for 5,000 permutations, and for 1,000 resamples.
+
+    Each permuted term needs two in single precision, for a score and its variance. Each
+    coefficient needs one in double precision.
+    """
+    found, rng = [], np.random.default_rng(0)
+    for draws, count, dtype in ((5000, 2 * terms, "f4"), (1000, coefficients, "f8")):
+        left, right = rng.random((draws, people), dtype), rng.random((people, pairs // 10), dtype)
+        out = left @ right
+        with threadpool_limits(1):
+            found.append(sum(timed(np.matmul, left, right, out)[0] for _ in range(10 * count)))
+    return found
 
 
 class Bench:
@@ -44,7 +62,7 @@ class Bench:
 
     def _forget(self, *folders):
         for folder in folders:
-            shutil.rmtree(self.run / folder)
+            shutil.rmtree(self.run / folder, ignore_errors=True)
 
     def extract(self):
         cohort = self._cohort(people=60)
@@ -56,15 +74,20 @@ class Bench:
                         pass
 
         inflate()  # so that both sides find the files in memory
-        turns = [(timed(inflate)[0], self._extract(cohort, cores=1)) for _ in range(7)]
+        kinds = {"with voxels": (), "--summaries-only": ("--summaries-only",)}
+        turns = [
+            (timed(inflate)[0], {k: self._extract(cohort, *v, cores=1) for k, v in kinds.items()})
+            for _ in range(7)
+        ]
         bare = fmean(seconds for seconds, _ in turns)
-        ours = fmean(cost.seconds for _, cost in turns)
-        ratios = [cost.seconds / seconds for seconds, cost in turns]
-        row(
-            "`extract`, 60 scans, one core, mean of 7",
-            f"{ours:.1f} s, {turns[0][1].gigabytes:.2f} GB: {ours / bare:.2f}× {bare:.1f} s; "
-            f"turns from {min(ratios):.2f}× to {max(ratios):.2f}×",
-        )
+        for kind in kinds:
+            ours = fmean(costs[kind].seconds for _, costs in turns)
+            ratios = [costs[kind].seconds / seconds for seconds, costs in turns]
+            row(
+                f"`extract` {kind}, 60 scans, one core, mean of 7",
+                f"{ours:.1f} s, {turns[0][1][kind].gigabytes:.2f} GB: {ours / bare:.2f}× "
+                f"{bare:.1f} s; turns from {min(ratios):.2f}× to {max(ratios):.2f}×",
+            )
 
     def step_one(self):
         censor = f"--censor-fd={CENSOR_FD}"
@@ -77,71 +100,100 @@ class Bench:
                 f"{cost}; CPU {cost.cpu_seconds:.1f} s, {passes:.1f} passes; "
                 f"λ² has median {signal.median():.3f} and maximum {signal.max():.3f}",
             )
-            if noise == "unsmoothed" and not flags:
-                self._scan_pass()
 
-    def _scan_pass(self):
-        for count in (30, 120):
-            cost = python("-m", "benchmarks.scan_pass", self.run, count, cores=1)
-            row(f"summaries of {count} scans", f"{cost.log.splitlines()[-1]}; {cost}")
+    def effects(self):
+        """`api.effects` beside `permuted_ols`, for 2,000 people on one core."""
+        people, rng = biobank.draw_people(2000), np.random.default_rng(0)
+        series = (biobank.draw_series(rng, 200, own == "autism") for own in people.diagnosis)
+        matrices = np.array([np.corrcoef(own.T) for own in series])
+        with threadpool_limits(1):
+            theirs = with_nilearn.permuted_ols_seconds(matrices, people, jobs=1)
+            ours = timed(lambda: api.effects(matrices, people, formula=FORMULA[1], jobs=1))[0]
+        row("`api.effects`", f"{ours:.0f} s: {theirs / ours:.1f}× as fast as {theirs:.0f} s")
 
-    def nilearn(self):
-        cohort = self._cohort(people=60)
-        theirs = python("-m", "benchmarks.with_nilearn", cohort, self.work / "nilearn.tsv")
-        row("nilearn, 60 scans", theirs)
-        extract = self._extract(cohort)
-        alone = [extract, voxfc("regress", self.run, *FORMULA, "--method=disattenuated")]
-        self._forget("results")
-        every = [extract, voxfc("estimate-cov", self.run), voxfc("regress", self.run, *FORMULA)]
-        for title, costs in (("`disattenuated`", alone), ("every default method", every)):
-            seconds, peak = sum(c.seconds for c in costs), max(c.gigabytes for c in costs)
-            row(title, f"{seconds:.1f} s, {peak:.2f} GB: {theirs.seconds / seconds:.1f}× as fast")
+    def _gain(self, title, on_cores):
+        """Time some work on one core and on two, and return its cost on two."""
+        one, two = on_cores(1), on_cores(2)
+        row(title, f"two cores {two}; one core {one}; gain {one.seconds / two.seconds:.2f}×")
+        return two
+
+    def _regress(self, *flags, cores=2):
+        self._forget("results", "pairs")
+        return voxfc("regress", self.run, *FORMULA, *flags, cores=cores)
+
+    def summaries(self):
+        """The paper's cohort with no Step 1, beside the bare products and nilearn."""
+        cohort = self._cohort("abide-like", 538, 9)
+        row("`extract --summaries-only`", extract := self._extract(cohort, "--summaries-only"))
+        for method in ("roi-mean", "noise-matched"):
+            before = bare_products(538, 19_900)
+            cost = self._regress(f"--method={method}", "--motion=none", cores=1)
+            permuted, resampled = np.mean([before, bare_products(538, 19_900)], axis=0)
+            ratio = cost.seconds / (permuted + resampled)
+            row(f"`{method}`, one core", f"{cost}: {ratio:.2f}× {permuted:.1f} + {resampled:.1f} s")
+        methods = "--method=noise-matched", "--method=roi-mean"
+        regress = self._gain("both, every check", lambda k: self._regress(*methods, cores=k))
+        self._shards(*FORMULA, *methods, "--name=shards")
+        self._against_nilearn(cohort, extract.seconds + regress.seconds)
+
+    def _shards(self, *flags):
+        parts = [voxfc("regress", self.run, *flags, f"--shard={k}/4", cores=1) for k in range(1, 5)]
+        gathering, results = voxfc("regress", self.run, *flags, cores=1), self.run / "results"
+        tables = [
+            path.relative_to(results / "default") for path in results.glob("default/**/*.tsv")
+        ]
+        same = filecmp.cmpfiles(results / "default", results / "shards", tables, shallow=False)[0]
+        row(
+            "the same in four shards, on one core each",
+            f"the median shard {median(parts)}; gathering {gathering}; {len(same)} of "
+            f"{len(tables)} text tables are the same",
+        )
+
+    def _against_nilearn(self, cohort, seconds):
+        """The masker takes each scan alone and would need half an hour, so 60 stand for all."""
+        people, folder = pd.read_csv(cohort / "manifest.csv"), self.work / "connectomes"
+        voxfc("connectomes", self.run, "--out", folder)
+        series = [
+            pd.read_csv(p, sep="\t").to_numpy() for p in sorted(folder.rglob("*_timeseries.tsv"))
+        ]
+        shutil.rmtree(folder)
+        table, first = with_nilearn.table_seconds(series, people, jobs=2), people[:60]
+        masker = with_nilearn.masker_seconds(
+            cohort / "atlas.nii.gz", [cohort / name for name in first.bold], jobs=2
+        )
+        cost = self._extract(cohort, *(f"--participant={k}" for k in first.participant_id))
+        row(
+            "`extract`, 60 scans", f"{cost}: {masker / cost.seconds:.1f}× as fast as {masker:.0f} s"
+        )
+        theirs = masker * len(people) / len(first) + table
+        row(
+            "scans to table",
+            f"{seconds:.0f} s: {theirs / seconds:.1f}× as fast as {theirs:.0f} s, of which "
+            f"{table:.0f} s follow the masker",
+        )
 
     def cortex(self):
-        """The paper's cohort, with one job and with two."""
+        """The paper's cohort through every stage, on one core and on two."""
         cohort = self._cohort("abide-like", 538, 9)
-        row("`extract`", self._extract(cohort))
-        for command, flags, made in (
-            ("estimate-cov", (), ["fits"]),
-            ("regress", FORMULA, ["pairs", "results"]),
-        ):
-            one, passes = in_passes(command, self.run, *flags)
-            row(f"`{command}`, one job", f"{one}; CPU {one.cpu_seconds:.0f} s, {passes:.1f} passes")
-            self._forget(*made)
-            two = voxfc(command, self.run, *flags)
-            row(
-                f"`{command}`, two jobs",
-                f"{two}: {one.seconds / two.seconds:.2f}× as fast; "
-                f"{two.cpu_seconds / two.seconds:.2f} cores busy",
-            )
-            self._ceiling()
+
+        def estimate_cov(cores):
+            self._forget("fits")
+            return voxfc("estimate-cov", self.run, cores=cores)
+
+        def report(cores):
+            costs = []
+            for _ in range(3):
+                (self.run / "results/default/report.json").unlink(missing_ok=True)
+                costs.append(voxfc("report", self.run, cores=cores))
+            return median(costs)
+
+        self._gain("`extract`", lambda cores: self._extract(cohort, cores=cores))
+        self._gain("`estimate-cov`", estimate_cov)
+        self._gain("`regress`", lambda cores: self._regress(cores=cores))
+        self._gain("`report`, median of 3", report)
+        self._ceiling()
         self._discoveries(cohort)
-        self._report()
-        self._status()
-        self._further_tables()
-        self._from_summaries()
-
-    def _report(self):
-        folder, costs = self.run / "results/default", []
-        for _ in range(7):
-            (folder / "report.json").unlink(missing_ok=True)
-            costs.append(voxfc("report", self.run))
-        seconds, size = [cost.seconds for cost in costs], (folder / "report.html").stat().st_size
-        spread = f"from {min(seconds):.1f} to {max(seconds):.1f} s"
-        row("`report`, median of 7", f"{median(costs)}; {spread}; {size / 1e6:.1f} MB")
-
-    def _further_tables(self):
-        """With the pairs' statistics stored, so that their cost stands out the most."""
-        for flags in (["--networks=none", "--motion=none"], ["--motion=none"], []):
-            cost = voxfc("regress", self.run, *FORMULA, *flags, "--name=further")
-            self._forget("results/further")
-            row(f"`regress {' '.join(flags)}`, statistics stored", cost)
-
-    def _from_summaries(self):
-        methods = "--method=noise-matched", "--method=roi-mean"
-        cost = voxfc("regress", self.run, *FORMULA, *methods, "--name=summaries")
-        size = fmean(path.stat().st_size for path in self.run.glob("summaries/*/*"))
-        row("`regress` from summaries alone", f"{cost}; a summary has {size / 1e6:.2f} MB")
+        row("`status`, median of 3", median([voxfc("status", self.run) for _ in range(3)]))
 
     def _discoveries(self, cohort):
         effects = json.loads((cohort / "truth.json").read_text())["effects"]
@@ -154,9 +206,6 @@ class Bench:
                 f"{len(found & planted)} of {len(planted)} planted edges and "
                 f"{len(found - planted)} others, of {rows.q.count():,} estimated",
             )
-
-    def _status(self):
-        row("`status`, median of 7", median([voxfc("status", self.run) for _ in range(7)]))
 
     def _ceiling(self):
         """What a second core gives on this machine to work that shares nothing."""
@@ -181,8 +230,12 @@ class Bench:
 
 
 def main():
-    own = ["help", "estimators", "extract", "nilearn", "step_one", "cortex"]
-    parts = [*own, "memory", "people", "regions", "volumes_and_voxels"]
+    own = ["help", "estimators", "extract", "effects", "summaries", "step_one", "cortex"]
+    others = {
+        part.__name__: part
+        for part in (scales.growth, biobank.people, biobank.visits, biobank.regions)
+    }
+    parts = [*own, *others]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--work", type=Path, required=True, help="where the large files go")
     parser.add_argument("--only", choices=parts, action="append")
@@ -197,7 +250,7 @@ def main():
             if part in own:
                 getattr(Bench(work, arguments.atlas), part)()
             else:
-                getattr(scales, part)(work)
+                others[part](work)
 
 
 if __name__ == "__main__":

@@ -515,7 +515,7 @@ class RegressSettings(Settings):
 class Execution(Settings):
     """How a stage runs, and which part of it one call does. These never change a result."""
 
-    jobs: int | None = Field(None, ge=1, description="Worker processes. Default: the CPUs granted.")
+    jobs: int | None = Field(None, ge=1, description="CPUs to use. Default: all that are granted.")
     overwrite: bool = Field(False, description="Replace work that was made with other settings.")
 
 

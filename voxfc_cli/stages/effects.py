@@ -201,7 +201,7 @@ def effects(
         scans: From `checked_scans`.
         frame: A data frame of covariates, with a row for each scan in the same order.
         settings: The formula, pairs and methods.
-        jobs: Worker processes, or None for all the CPUs.
+        jobs: Threads, or None for all the CPUs.
     """
     _require_methods(scans, settings)
     distances, manifest = _distances(scans, settings), _manifest(frame, len(scans), settings)
