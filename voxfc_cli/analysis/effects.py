@@ -240,7 +240,7 @@ def analyse(
     fitted, primary, networks = _fit_methods(analysis, measured, passes, jobs)
     plan, edge_fits, effects = fitted.plan, fitted.edge_fits, fitted.edge_fits.effects
     of_networks = network_section(edges, plan, edge_fits, networks)
-    edge_fits.network_sums.clear()  # which hold every edge that passed in any draw
+    edge_fits.network_sums.clear()  # which are large where the rows are many
     shifts = homogeneity_shifts(_homogeneity(measured), plan)
     result_tables = ResultTables(
         edges,

@@ -22,7 +22,7 @@ from voxfc_cli.design.plan import tests_of
 from voxfc_cli.errors import counted, some
 from voxfc_cli.glm.edges import EdgeFits
 from voxfc_cli.glm.effects import Effects
-from voxfc_cli.glm.networks import NetworkDefinition, find_components, network_effects, omnibus
+from voxfc_cli.glm.networks import NetworkDefinition, network_effects, omnibus
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.glm.small_sample import SmallSample
 from voxfc_cli.inputs.atlases.networks import Networks
@@ -185,9 +185,9 @@ def _component_tables(
     rows: list[tuple[object, ...]] = []
     places, numbers = [np.empty(0, dtype=int)], [np.empty((3, 0))]
     for method, term, k in tested:
-        effects, passed = edge_fits.effects[method], edge_fits.network_sums[method].passed[k]
+        effects = edge_fits.effects[method]
         values = np.array([effects.estimate[:, k], effects.se[:, k], effects.p[:, k]])
-        for one in find_components(passed, edges.ends, plan.n_permutations):
+        for one in edge_fits.components[method][k]:
             sizes = len(one.edges), len(np.unique(edges.ends[one.edges]))
             sign = 0 if plan.is_joint(k) else one.sign
             rows.append((len(rows) + 1, method, term, sign, *sizes, one.p_fwer))
@@ -278,14 +278,15 @@ class MotionTests:
         plan, summed = plan.drawn(like=fitted.plan), dict(zip(terms, places, strict=True))
         own = plan_networks(fitted.edges, summed, plan, self._networks, fitted.settings, 1)
         found = fitted.fit_again("with motion, permuted", plan, own.definition)
-        effects, sums = {method: found.effects}, {method: found.sums}
-        self._made = plan, replace(fitted.edge_fits, effects=effects, network_sums=sums), own
+        fits = replace(fitted.edge_fits, effects={}, network_sums={}, components={})
+        fits.enter(method, found, fitted.edges.pairs, plan)
+        self._made = plan, fits, own
         if fitted.plan.refit:  # the draws' own SEs are linearised
             return fitted.effects_in(design, terms, "with motion")
         return found.effects.of_tests(places)
 
     def take_tables(self) -> dict[str, pd.DataFrame]:
-        """Return the tables of `network_section`, named "motion_…", and let go of the draws."""
+        """Return the tables of `network_section`, named "motion_…", and let go of their sums."""
         made, self._made = self._made, None
         tables = network_section(self._fitted.edges, *made).tables if made else {}
         return {f"motion_{name}": table for name, table in tables.items()}

@@ -1,7 +1,7 @@
 """Fitting every method to every pair of regions, in blocks of bounded size."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, Self, TypeVar
 
@@ -12,7 +12,7 @@ from voxfc_cli.connectivity.statistics import ScanStatistics, Statistics
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.effects import Effects, Status
 from voxfc_cli.glm.methods import METHODS, drawing_on
-from voxfc_cli.glm.networks import NetworkDefinition, NetworkSums
+from voxfc_cli.glm.networks import Component, NetworkDefinition, NetworkSums, find_components
 from voxfc_cli.glm.passes import Passes, PassResult, block_size
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.parallel import in_threads
@@ -96,8 +96,21 @@ class EdgeFits:
 
     effects: dict[str, Effects]  # in the order of the methods
     network_sums: dict[str, NetworkSums]
+    components: dict[str, dict[int, list[Component]]]  # of NBS, by method and test
     data: dict[str, PairData]  # by method, for those that have any
     lacking_pairs: Array  # whether a pair lacks a Step 1 fit
+
+    def enter(self, method: str, found: PassResult, pairs: Array, plan: Plan) -> None:
+        """Take in a method's pass over pairs × 2 labels.
+
+        NBS is done at once, so that the edges which passed in the draws can be let go.
+        """
+        self.effects[method], self.network_sums[method] = found.effects, found.sums
+        passed = found.sums.passed
+        self.components[method] = {
+            test: find_components(passed.pop(test), pairs, plan.n_permutations)
+            for test in list(passed)
+        }
 
 
 def in_blocks(
@@ -177,8 +190,11 @@ def fit_edges(
         work = partial(fit_block, method, plan, networks)
         return pass_over(passes, method, work, data[method], plan, jobs)
 
-    found = {method: fit(method) for method in methods}
-    effects = {method: result.effects for method, result in found.items()}
+    fits = EdgeFits({}, {}, {}, data, lacking)
+    for method in methods:
+        fits.enter(method, fit(method), pairs, plan)
     for method in drawing_on("fits", methods):
-        effects[method].status[lacking[passes.places]] = Status.NO_FIT
-    return EdgeFits(effects, {method: own.sums for method, own in found.items()}, data, lacking)
+        status = fits.effects[method].status.copy()
+        status[lacking[passes.places]] = Status.NO_FIT
+        fits.effects[method] = replace(fits.effects[method], status=status)
+    return fits

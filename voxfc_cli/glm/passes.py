@@ -67,21 +67,18 @@ class PassResult:
     def join(cls, parts: Iterable["PassResult"], n_pairs: int) -> "PassResult":
         """Join the results of consecutive pairs as they come, so that none is held twice.
 
-        An array with nothing but NaN takes no memory, and cannot be written to.
+        An array of nothing but NaN, or of whole numbers that are all 0, takes no memory and
+        cannot be written to.
         """
         by_pair: dict[str, Array] = {}
         largest, sums, start = np.zeros(1), NetworkSums(), 0
         for part in parts:
             for name, values in part.by_pair.items():
-                shape, is_float = (n_pairs, *values.shape[1:]), values.dtype.kind == "f"
+                blank = np.nan if values.dtype.kind == "f" else values.dtype.type(0)
                 if name not in by_pair:
-                    by_pair[name] = (
-                        np.broadcast_to(np.nan, shape)
-                        if is_float
-                        else np.empty(shape, values.dtype)
-                    )
+                    by_pair[name] = np.broadcast_to(blank, (n_pairs, *values.shape[1:]))
                 if not by_pair[name].flags.writeable:
-                    if np.isnan(values).all():
+                    if (np.isnan(values) if np.isnan(blank) else values == 0).all():
                         continue
                     by_pair[name] = by_pair[name].copy()
                 by_pair[name][start : start + len(values)] = values

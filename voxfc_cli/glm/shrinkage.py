@@ -63,9 +63,11 @@ def shrunk_estimates(estimate: Array, se: Array, p: Array) -> Array:
     se = np.maximum(se, np.abs(estimate) / z)
 
     prior = _prior_sds(estimate, se) ** 2
-    variance = prior + se[:, None] ** 2
-    log_density = -(np.log(variance) + estimate[:, None] ** 2 / variance) / 2
-    likelihood = np.exp(log_density - log_density.max(axis=1, keepdims=True))
-    posterior = likelihood * mixture_weights(likelihood)
-    result[known] = estimate * (posterior * prior / variance).sum(axis=1) / posterior.sum(axis=1)
+    likelihood = np.empty((len(se), len(prior)))  # filled by columns, as it may be large
+    for k, own in enumerate(prior):
+        likelihood[:, k] = -(np.log(own + se**2) + estimate**2 / (own + se**2)) / 2
+    likelihood -= likelihood.max(axis=1, keepdims=True)
+    weights = mixture_weights(np.exp(likelihood, out=likelihood))
+    kept = sum(weights[k] * likelihood[:, k] * own / (own + se**2) for k, own in enumerate(prior))
+    result[known] = estimate * kept / (likelihood @ weights)
     return result
