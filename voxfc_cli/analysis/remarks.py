@@ -1,7 +1,6 @@
 """What an analysis says beside its tables: who was left out, and which estimates are in doubt."""
 
 from collections import defaultdict
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -31,18 +30,22 @@ class NoisyRegions:
         self, edges: Edges, scans: ScanStatistics | None, distances: dict[str, float], plan: Plan
     ) -> None:
         self._edges, self._scans, self._distances, self._plan = edges, scans, distances, plan
-        self._lowest = cache(self._lowest_reliability)
+        self._lowest: dict[float, Array] = {}
 
     def _lowest_reliability(self, min_distance: float) -> Array:
-        assert self._scans is not None
-        reliability = self._scans.reliability_by_row(min_distance)
-        counts = (np.isfinite(reliability) & self._plan.included).astype(float)
-        return lowest_reliability(np.nan_to_num(reliability), counts, self._plan)
+        """Return each region's reliability in the group where that is lowest."""
+        if min_distance not in self._lowest:
+            assert self._scans is not None
+            reliability = self._scans.reliability_by_row(min_distance)
+            counts = (np.isfinite(reliability) & self._plan.included).astype(float)
+            lowest = lowest_reliability(np.nan_to_num(reliability), counts, self._plan)
+            self._lowest[min_distance] = lowest
+        return self._lowest[min_distance]
 
     def names(self, pairs: Array, min_distance: float | None = None) -> list[str]:
         """Return a name for each of pairs × 2 labels, by default at noise-matched's distance."""
         mm = self._distances["noise-matched"] if min_distance is None else min_distance
-        first, second = self._lowest(mm)[np.searchsorted(self._edges.labels, pairs.T)]
+        first, second = self._lowest_reliability(mm)[np.searchsorted(self._edges.labels, pairs.T)]
         labels = np.where(first < second, pairs[:, 0], pairs[:, 1]).tolist()
         return [f"{self._edges.names[label]} ({label})" for label in labels]
 

@@ -1,7 +1,7 @@
 """The tables that people open, made from the edge fits, and the method that leads in them."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -72,13 +72,16 @@ class ResultTables:
         self._people = [found.participant for found in design.observations]
         self._groups = [groups[person] for person in self._people]
         self._joint = tests_of(design, design.joint)
-        self._is_exposed = cache(self._noise_can_pass_for)
         # By their kind, the design's contrasts by their number, each with its place among the tests
         self._kinds: dict[str, dict[int, int]] = {"coefficient": {}, "contrast": {}, "level": {}}
         for k, place in enumerate(distinct_contrasts(design)[1]):
             self._kinds[design.contrasts[k].kind][k] = place
         tested = self._kinds["coefficient"] | self._kinds["contrast"]
         self._shrunk = {place for k, place in tested.items() if not design.contrasts[k].nuisance}
+        self._is_exposed = {
+            (k, method): self._noise_can_pass_for(k, method)
+            for k, method in product(tested, effects)
+        }
         keys = list(product(effects, {*tested.values(), *self._joint.values()}))
         self._whole = dict(zip(keys, in_threads(self._over_pairs, keys, jobs, "q"), strict=True))
 
@@ -139,7 +142,7 @@ class ResultTables:
         self, pairs: slice, methods: Sequence[str], tested: list[list[int]], places: list[int]
     ) -> Array:
         """Return where noise may pass for an effect, given the contrasts of each of these tests."""
-        exposed = [[any(self._is_exposed(k, m) for k in own) for own in tested] for m in methods]
+        exposed = [[any(self._is_exposed[k, m] for k in own) for own in tested] for m in methods]
         shifted = np.asarray(self._shifts[:, places][self._edges.ends[pairs]].any(axis=1))
         return np.asarray(shifted[:, None] & np.array(exposed, dtype=bool))
 

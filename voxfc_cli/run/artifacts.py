@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from isal import isal_zlib
 from pydantic import Field, JsonValue, PlainSerializer, ValidationError
 
 from voxfc_cli import __version__
@@ -250,6 +251,15 @@ def write_frame(path: Path, frame: "pd.DataFrame", header: Artifact) -> None:
 def read_frame(path: Path) -> "pd.DataFrame":
     """Read a parquet artifact as a data frame."""
     return read_parquet(path, Artifact)[0].to_pandas()
+
+
+def file_crc(path: Path) -> int:
+    """Return the CRC of a whole file."""
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 22):
+            checksum = isal_zlib.crc32(block, checksum)
+    return checksum
 
 
 def start_of(path: Path) -> bytes | None:

@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Collection, Iterator
-from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import pyarrow as pa
+from isal import isal_zlib
 
 from voxfc_cli.files import file_name, writing
 from voxfc_cli.parallel import in_threads
 from voxfc_cli.results import LongTable, Results
-from voxfc_cli.run.artifacts import Artifact, as_arrow, write_parquet
+from voxfc_cli.run.artifacts import Artifact, as_arrow, file_crc, write_parquet
 from voxfc_cli.run.columns import matrix_sidecar, table_sidecar
 from voxfc_cli.run.pconn import PconnFiles, SurfaceRegions
-from voxfc_cli.spreadsheets import as_spreadsheet, write_spreadsheet
+from voxfc_cli.spreadsheets import as_spreadsheet
 
 ROWS_AT_ONCE = 40_000  # which is also a row group of the parquet file
 
@@ -30,10 +30,12 @@ def matrix_files(keys: Collection[tuple[str, ...]]) -> list[str]:
     return files
 
 
-def _write_unseen(path: Path, content: bytes) -> None:
-    """Write a file in a folder that is still out of sight, and so needs no temporary name."""
+def _write_unseen(path: Path, content: bytes) -> int:
+    """Write a file that is still out of sight, so needs no temporary name, and return its CRC."""
     with writing(path):
+        path.parent.mkdir(exist_ok=True)
         path.write_bytes(content)
+    return isal_zlib.crc32(content)
 
 
 def _piece(task: tuple[LongTable, slice]) -> tuple[pa.Table, list[bytes]]:
@@ -45,19 +47,26 @@ def _piece(task: tuple[LongTable, slice]) -> tuple[pa.Table, list[bytes]]:
 
 def _write_table(
     path: Path, pieces: Iterator[tuple[pa.Table, list[bytes]]], header: Artifact
-) -> list[str]:
-    """Write a table's pieces to a parquet file and the TSV beside it, and return its columns."""
+) -> tuple[list[str], dict[str, int]]:
+    """Write a table's pieces to a parquet file and the TSV beside it.
+
+    Returns:
+        The table's columns, and the CRC of both files by their names.
+    """
     tsv, schemas = path.with_suffix(".tsv"), []
+    crcs = {path.name: 0, tsv.name: 0}
 
     def row_groups() -> Iterator[pa.Table]:
         with writing(tsv), tsv.open("wb") as file:
-            for table, lines in pieces:
-                file.writelines(lines)
+            for table, texts in pieces:
+                for text in texts:
+                    file.write(text)
+                    crcs[tsv.name] = isal_zlib.crc32(text, crcs[tsv.name])
                 schemas.append(table.schema)
                 yield table.cast(schemas[0])
 
     write_parquet(path, row_groups(), header)
-    return list(schemas[0].names)
+    return list(schemas[0].names), crcs | {path.name: file_crc(path)}
 
 
 def write_files(
@@ -67,8 +76,8 @@ def write_files(
     surface: SurfaceRegions | None,
     taken: Collection[str],
     jobs: int | None,
-) -> list[str]:
-    """Write every table and matrix with its sidecar, and return the files' names.
+) -> dict[str, int]:
+    """Write every table and matrix with its sidecar, and return each file's CRC by its name.
 
     Args:
         folder: A new folder that is out of sight.
@@ -82,32 +91,31 @@ def write_files(
         folder.mkdir(parents=True)
     tasks = {k: [(v, own) for own in v.pieces(ROWS_AT_ONCE)] for k, v in results.tables.items()}
     pieces = in_threads(_piece, [task for own in tasks.values() for task in own], jobs, "tables")
-    names, sidecars = [], {}
+    files, sidecars = dict[str, int](), {}
     for name, own in tasks.items():
-        columns = _write_table(folder / f"{name}.parquet", islice(pieces, len(own)), header)
-        names += [f"{name}.parquet", f"{name}.tsv"]
-        sidecars[f"{name}.json"] = partial(table_sidecar, name, columns, results.scales)
+        columns, crcs = _write_table(folder / f"{name}.parquet", islice(pieces, len(own)), header)
+        files |= crcs
+        sidecars[f"{name}.json"] = table_sidecar(name, columns, results.scales)
     next(pieces, None)  # which ends the threads and the progress bar
 
     matrices = dict(zip(matrix_files(results.matrices), results.matrices, strict=True))
-    regions = [] if not matrices else list(next(iter(results.matrices.values()))().columns[1:])
+    regions = list(next(iter(results.matrices.values()))().columns[1:]) if matrices else []
     pconn = PconnFiles(surface, regions) if surface and matrices else None
 
-    def write_matrix(name: str) -> list[str]:
-        frame, cifti = results.matrices[matrices[name]](), name.removesuffix("tsv") + "pconn.nii"
-        write_spreadsheet(folder / name, frame, "NaN")
-        if pconn is None:
-            return [name]
-        _write_unseen(folder / cifti, pconn.of(frame.iloc[:, 1:].to_numpy(float)))
-        return [name, cifti]
+    def write_matrix(name: str) -> dict[str, int]:
+        frame = results.matrices[matrices[name]]()
+        contents = {name: b"".join(as_spreadsheet(frame, Path(name), "NaN"))}
+        if pconn:
+            cifti = name.removesuffix("tsv") + "pconn.nii"
+            contents[cifti] = pconn.of(frame.iloc[:, 1:].to_numpy(float))
+        return {own: _write_unseen(folder / own, content) for own, content in contents.items()}
 
-    for written in in_threads(write_matrix, list(matrices), jobs, "matrices"):
-        names += written
+    for crcs in in_threads(write_matrix, list(matrices), jobs, "matrices"):
+        files |= crcs
     for name, key in matrices.items():
-        sidecar = partial(matrix_sidecar, *key, regions, results.scales[key[0]])
+        sidecar = matrix_sidecar(*key, regions, results.scales[key[0]])
         sidecars[name.removesuffix("tsv") + "json"] = sidecar
     for name, sidecar in sidecars.items():
         if name not in taken:
-            _write_unseen(folder / name, sidecar().encode())
-            names.append(name)
-    return names
+            files[name] = _write_unseen(folder / name, sidecar.encode())
+    return files

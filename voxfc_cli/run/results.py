@@ -27,7 +27,6 @@ from voxfc_cli.files import (
     writing,
 )
 from voxfc_cli.inputs.sources import Source
-from voxfc_cli.parallel import in_threads
 from voxfc_cli.records import Record
 from voxfc_cli.results import Overview, Results
 from voxfc_cli.run.artifacts import (
@@ -36,6 +35,7 @@ from voxfc_cli.run.artifacts import (
     Checked,
     Flags,
     Kind,
+    file_crc,
     intact_json,
     is_foreign,
     open_parquet,
@@ -119,14 +119,6 @@ class ReportRecord(Artifact):
     settings: Flags
     fingerprint: str  # that of the results
     files: dict[str, int]
-
-
-def _checksum(path: Path) -> int:
-    checksum = 0
-    with path.open("rb") as file:
-        while block := file.read(1 << 22):
-            checksum = isal_zlib.crc32(block, checksum)
-    return checksum
 
 
 def _with_categories(table: pa.Table) -> pa.Table:
@@ -242,7 +234,7 @@ class ResultsFolder:
     def altered_files(self, part: Part) -> list[str]:
         """Return the listed files whose content is not what voxfc wrote."""
         there = {k: v for k, v in self.listed(part).items() if (self.path / k).is_file()}
-        return [name for name, value in there.items() if _checksum(self.path / name) != value]
+        return [name for name, value in there.items() if file_crc(self.path / name) != value]
 
     def _unlisted(self, part: Part) -> list[str]:
         """Return the folder's files that this part's record does not list."""
@@ -304,9 +296,7 @@ class ResultsFolder:
         from voxfc_cli.run.result_files import write_files  # which `extract` does without
 
         header = TableHeader(settings=record.settings, fingerprint=record.fingerprint)
-        names = write_files(self.path, results, header, surface, taken, jobs)
-        checksums = in_threads(_checksum, [self.path / name for name in names], jobs, "checksums")
-        files = dict(zip(names, checksums, strict=True))
+        files = write_files(self.path, results, header, surface, taken, jobs)
         write_json(self.record_file("analysis"), record.with_(files=files))
 
     def write(
