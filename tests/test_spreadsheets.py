@@ -5,9 +5,8 @@ import pytest
 from voxfc_cli import spreadsheets
 
 
-@pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("rows", [0, 7, 50])
-def test_a_table_written_in_pieces_reads_back_in_order(tmp_path, monkeypatch, rows, threads):
+def test_a_table_written_in_pieces_reads_back_in_order(tmp_path, monkeypatch, rows):
     monkeypatch.setattr(spreadsheets, "ROWS_AT_ONCE", 7)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(
@@ -18,6 +17,6 @@ def test_a_table_written_in_pieces_reads_back_in_order(tmp_path, monkeypatch, ro
             "n": np.arange(rows),
         }
     )
-    spreadsheets.write_spreadsheet(tmp_path / "t.tsv", frame, threads=threads)
+    spreadsheets.write_spreadsheet(tmp_path / "t.tsv", frame)
     found = pd.read_csv(tmp_path / "t.tsv", sep="\t")
     pd.testing.assert_frame_equal(found, frame, check_dtype=False, rtol=1e-12)

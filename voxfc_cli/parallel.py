@@ -59,7 +59,7 @@ def in_threads(
     share their data. Only a few results are made ahead of the caller, so they may be large. The
     caller limits BLAS, with `one_blas_thread`.
     """
-    threads = min(jobs or default_jobs(), len(items))
+    threads = min(jobs or default_jobs(), len(items)) if len(items) > 1 else 1
     results = _ahead(function, items, threads) if threads > 1 else map(function, items)
     return progress(results, len(items), label)
 

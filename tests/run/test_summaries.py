@@ -316,7 +316,7 @@ def test_memory_does_not_grow_with_the_scans(here):
         shutil.rmtree("run/summaries")
         before = pyarrow.total_allocated_bytes()
         tracemalloc.start()
-        read_scan_statistics(selection, rows, [6.0], 1)
+        read_scan_statistics(selection, rows, [6.0], range(len(selection.edges.pairs)), 1)
         peaks.append(tracemalloc.get_traced_memory()[1] + pyarrow.total_allocated_bytes() - before)
         tracemalloc.stop()
     one_scan = 27 * 27 * 390 * 4

@@ -188,7 +188,7 @@ class Stencil:
         """Sum each run's products over each half, and count its valid pairs: scans × 3 × runs."""
         if series.shape[2] % 2:  # a volume of zeros makes the halves equally long
             series = np.pad(series, ((0, 0), (0, 0), (1, 0)))
-        halves = series.reshape(*series.shape[:2], 2, -1)
+        halves = series.reshape(*series.shape[:2], 2, series.shape[2] // 2)
         sums, start = np.zeros((len(series), 3, len(self._run_shells))), 0
         sums[:, 2] = self._near_counts(is_valid)
         for block in self._blocks:
