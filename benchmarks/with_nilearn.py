@@ -17,7 +17,7 @@ PERMUTATIONS, DISCARDED = 5000, 10
 
 
 def _region_means(atlas, scans):
-    masker = NiftiLabelsMasker(atlas).fit()
+    masker = NiftiLabelsMasker(atlas, standardize=None).fit()
     return [masker.transform(scan)[DISCARDED:] for scan in scans]
 
 
