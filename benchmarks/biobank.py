@@ -110,7 +110,8 @@ def regress(folder, table, *flags, cores=2):
     table.to_csv(folder / "manifest.csv", index=False)
     words = "regress", folder / "run", "--networks", folder / "networks.csv", *flags
     cost = voxfc(*words, cores=cores)
-    shutil.rmtree(folder / "run/results", ignore_errors=True)
+    for made in ("results", "shards"):
+        shutil.rmtree(folder / "run" / made, ignore_errors=True)
     return cost
 
 
@@ -135,3 +136,12 @@ def regions(work):
     """With every method that summaries allow."""
     table = make_run(work / "regions", 500, 1000)
     row("500 people × 1,000 regions", regress(work / "regions", table, FORMULA))
+
+
+def one_shard(work):
+    """A shard that has a single block of pairs, so that most of its work is to read summaries."""
+    table = make_run(work / "one_shard", 2000, 1000)
+    flags = FORMULA, "--method=noise-matched", "--shard=1/1000"
+    for count in (500, 2000):
+        cost = regress(work / "one_shard", table[:count], *flags, cores=1)
+        row(f"512 pairs of {count:,} people × 1,000 regions, one core", cost)

@@ -1,4 +1,4 @@
-"""Every figure of docs/performance.md. Run with `make bench`, on Linux, with 60 GB of free disk."""
+"""Every figure of docs/performance.md. Run with `make bench`, on Linux, with 80 GB of free disk."""
 
 import argparse
 import compileall
@@ -231,10 +231,8 @@ class Bench:
 
 def main():
     own = ["help", "estimators", "extract", "effects", "summaries", "step_one", "cortex"]
-    others = {
-        part.__name__: part
-        for part in (scales.growth, biobank.people, biobank.visits, biobank.regions)
-    }
+    large = biobank.people, biobank.visits, biobank.regions, biobank.one_shard
+    others = {part.__name__: part for part in (scales.growth, *large)}
     parts = [*own, *others]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--work", type=Path, required=True, help="where the large files go")
