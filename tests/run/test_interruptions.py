@@ -76,7 +76,7 @@ def finished_work():
     [
         ("extract", [1, 2, 3, 9, 17, 25]),
         ("estimate-cov", [1, 2, 5, 8, 9, 10, 11]),
-        ("regress", [1, 2, 3, 8, 13, 14, 40, 70]),
+        ("regress", [1, 2, 3, 8, 13, 14, 18, 19]),  # the last is that of analysis.json
         ("report", [1, 4]),
     ],
 )
