@@ -44,7 +44,7 @@ def run_tasks(
     Raises:
         WorkFailed: If a worker is killed.
     """
-    workers = min(jobs or default_jobs(), len(tasks)) if len(tasks) > 1 else 1
+    workers = _count_workers(jobs, len(tasks))
     if workers > 1:
         return progress(_in_workers(function, tasks, workers), len(tasks), label)
     return progress(_in_this_process(function, tasks), len(tasks), label)
@@ -59,9 +59,16 @@ def in_threads(
     share their data. Only a few results are made ahead of the caller, so they may be large. The
     caller limits BLAS, with `one_blas_thread`.
     """
-    threads = min(jobs or default_jobs(), len(items)) if len(items) > 1 else 1
+    threads = _count_workers(jobs, len(items))
     results = _ahead(function, items, threads) if threads > 1 else map(function, items)
     return progress(results, len(items), label)
+
+
+def _count_workers(jobs: int | None, n_tasks: int) -> int:
+    """Return how many workers to use. For one task the CPUs are not counted, to save an import."""
+    if n_tasks <= 1:
+        return 1
+    return min(jobs or default_jobs(), n_tasks)
 
 
 def _ahead(
