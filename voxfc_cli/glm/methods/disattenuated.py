@@ -10,7 +10,7 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.effects import Effects, Status
-from voxfc_cli.glm.equations import EstimatingFunction, Problem
+from voxfc_cli.glm.equations import EstimatingFunction, Problem, correlation_of
 from voxfc_cli.glm.methods.base import TWICE_FISHER_Z, Method, counts_of
 from voxfc_cli.glm.plan import Plan
 
@@ -33,7 +33,7 @@ class Attenuated(EstimatingFunction):
 
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
         self._s = s = problem.scale
-        self._rho = rho = np.tanh(eta / 2)
+        self._rho = rho = correlation_of(eta)
         mean = np.minimum(mean_reliability(s, problem.counts), MAX_RELIABILITY)[:, None]
         self._mean_squared, rest = mean**2, 1 - rho**2
         self._unexplained = 1 - self._mean_squared * rho**2

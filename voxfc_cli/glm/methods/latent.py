@@ -8,7 +8,7 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.effects import Effects, Status
-from voxfc_cli.glm.equations import EstimatingFunction, Problem
+from voxfc_cli.glm.equations import EstimatingFunction, Problem, correlation_of
 from voxfc_cli.glm.methods.base import TWICE_FISHER_Z, Method, voxel_problem
 from voxfc_cli.glm.plan import Plan
 from voxfc_cli.latent.correlogram import MIN_SIGNAL
@@ -25,7 +25,7 @@ class Likelihood(EstimatingFunction):
 
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
         self._problem = p = problem
-        self._rho = np.tanh(eta / 2)
+        self._rho = correlation_of(eta)
         self._mu = mu = p.scale * self._rho
         self._slope = (p.scale - mu * self._rho) / 2
         self._error = error = p.y - mu

@@ -12,7 +12,7 @@ from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.glm.bootstrap import Signals
 from voxfc_cli.glm.effects import Effects, Status
-from voxfc_cli.glm.equations import RUN_OFF, EstimatingFunction, Problem, Solution
+from voxfc_cli.glm.equations import EstimatingFunction, Problem, Solution, correlation_of
 from voxfc_cli.glm.methods.base import counts_of
 from voxfc_cli.glm.methods.disattenuated import (
     LEAST_WORKING_RELIABILITY,
@@ -60,8 +60,8 @@ class Matched(EstimatingFunction):
 
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
         # This is the innermost loop of most analyses, so its arrays are changed in place.
-        self._problem, m = problem, eta / 2
-        self._m = np.tanh(m.clip(-RUN_OFF, RUN_OFF, out=m), out=m)
+        self._problem = problem
+        self._m = m = correlation_of(eta)
         self.score = problem.scale * m
         np.subtract(problem.y, self.score, out=self.score)
         self.score *= problem.counts

@@ -5,7 +5,7 @@ import numpy as np
 from voxfc_cli.arrays import Array
 from voxfc_cli.connectivity.statistics import Statistics
 from voxfc_cli.glm.bootstrap import Signals
-from voxfc_cli.glm.equations import EstimatingFunction, Problem
+from voxfc_cli.glm.equations import EstimatingFunction, Problem, correlation_of
 from voxfc_cli.glm.methods.base import TWICE_FISHER_Z, Method, voxel_problem
 from voxfc_cli.glm.plan import Plan
 
@@ -19,7 +19,7 @@ class WeightedMean(EstimatingFunction):
 
     def __init__(self, problem: Problem, eta: Array, rank: Array) -> None:
         self._problem = p = problem
-        self._mu = mu = np.tanh(eta / 2)
+        self._mu = mu = correlation_of(eta)
         self._slope, self._error = (1 - mu * mu) / 2, p.y - mu
         variance = (mu**2 + p.v0) / p.volumes
         n = p.counts.sum(axis=1)
