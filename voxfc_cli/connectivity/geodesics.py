@@ -156,12 +156,16 @@ class MeshPaths:
         They are those near the region, or near a short walk along edges between two landmarks.
         """
         graph, landmarks = self._graph, vertices[_landmarks(self._points[vertices])]
-        reach = 2 * dijkstra(graph, indices=landmarks[0])[landmarks].max()
-        walks = dijkstra(graph, indices=landmarks, limit=reach + 1)
-        near = np.flatnonzero(np.isfinite(walks).all(axis=0))
+        # The longest walk from the outermost landmark is nearly always the longest of all.
+        reach, slack = dijkstra(graph, indices=landmarks[0])[landmarks].max(), self._edge_mm / 2
+        for limit in (1.1 * reach + slack, 2 * reach + 2 * slack):
+            walks = dijkstra(graph, indices=landmarks, limit=limit)
+            if walks[:, landmarks].max() + slack <= limit:
+                break
+        near = np.flatnonzero(np.isfinite(walks).any(axis=0))
         inside, to_near = np.zeros(len(self._points), dtype=bool), walks[:, near]
-        for first, between in zip(to_near, walks[:, landmarks], strict=True):
-            inside[near] |= (first + to_near <= between[:, None] + self._edge_mm / 2).any(axis=0)
+        for k, between in enumerate(walks[:, landmarks] + slack):
+            inside[near] |= (to_near[k] + to_near[k:] <= between[k:, None]).any(axis=0)
         inside[vertices] = True
         for _ in range(MARGIN_RINGS):
             inside |= graph @ inside > 0
