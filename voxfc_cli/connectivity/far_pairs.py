@@ -201,16 +201,20 @@ class Stencil:
                 sums[:, :2, runs] = np.add.reduceat(near, block.starts, axis=2)
         return sums
 
-    def measure(self, series: Array, is_valid: Array) -> list[FarPairs]:
+    def measure(
+        self, series: Array, is_valid: Array, totals: Array | None = None
+    ) -> list[FarPairs]:
         """Return the moments at each distance, for scans that have the same voxels.
 
         Args:
             series: Scans × voxels × volumes, with each voxel's mean removed, and zeros for the
                 voxels that are not valid.
             is_valid: For each voxel, whether the scans have it.
+            totals: Scans × regions × volumes: each region's sum, if the caller has it already.
         """
         scans, regions, half = len(series), len(self._spans), series.shape[2] // 2
-        totals = np.stack([series[:, span].sum(axis=1, dtype=float) for span in self._spans], 1)
+        if totals is None:
+            totals = np.stack([series[:, span].sum(axis=1, dtype=float) for span in self._spans], 1)
         sizes = np.bincount(self._region_of, is_valid, regions)
         every = np.empty((scans, 3, regions, regions))
         for k, part in enumerate((totals[:, :, :half], totals[:, :, half:])):

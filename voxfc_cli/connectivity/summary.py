@@ -158,7 +158,7 @@ def summarise(
         The summary in single precision, so that it is the same once it has been stored.
     """
     count = len(layout.labels)
-    means, homogeneity = np.full((n_volumes, count), np.nan), np.full(count, np.nan)
+    totals, homogeneity = np.zeros((count, n_volumes)), np.full(count, np.nan)
     n_voxels, is_valid = np.zeros(count, dtype=np.int32), np.zeros(len(layout.voxels), dtype=bool)
     wanted = tuple(sorted(set(min_distances)))
     series_at: dict[int, Array] = {}
@@ -167,7 +167,7 @@ def summarise(
     for label, voxels, series in regions:
         region, places = np.searchsorted(layout.labels, label), layout.places(label, voxels)
         centred = series - series.mean(axis=1, keepdims=True)
-        means[:, region] = centred.mean(axis=0, dtype=float)
+        totals[region] = centred.sum(axis=0, dtype=float)
         n_voxels[region], homogeneity[region] = len(voxels), _homogeneity(centred)
         is_valid[places] = True
         if wanted:
@@ -178,14 +178,14 @@ def summarise(
     far_pairs = {}
     if wanted:
         values[~is_valid] = 0
-        measured = layout.stencil(wanted).measure(values[None], is_valid)
+        measured = layout.stencil(wanted).measure(values[None], is_valid, totals[None])
         for min_distance, found in zip(wanted, measured, strict=True):
             far_pairs[min_distance] = FarPairs(
                 found.c[0].astype(np.float32), found.signal_share[0].astype(np.float32)
             )
     return ScanSummary(
         labels=layout.labels.copy(),
-        series=means.astype(np.float32),
+        series=(totals.T / np.where(n_voxels > 0, n_voxels, np.nan)).astype(np.float32, order="C"),
         n_voxels=n_voxels,
         homogeneity=homogeneity.astype(np.float32),
         smoothness_mm=smoothness_mm(
