@@ -90,14 +90,14 @@ def extract(
 
 
 def estimate_cov(run: Run, settings: CovarianceSettings, share: CovarianceShare) -> None:
-    """Fit each region's covariance in each group (Step 1)."""
+    """Fit each region's covariance (Step 1), which the method latent needs."""
     from voxfc_cli.stages.estimate_cov import estimate_cov as stage
 
     stage(run, settings, share)
 
 
 def regress(run: Run, settings: RegressSettings, share: RegressShare) -> None:
-    """Estimate covariate effects on connectivity (Step 2)."""
+    """Estimate how the covariates change each pair's connectivity."""
     from voxfc_cli.stages import regress as stage
 
     if share.shard is not None:

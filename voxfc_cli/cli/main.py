@@ -17,10 +17,11 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 from pydantic.fields import FieldInfo
-from typer.core import TyperCommand, TyperOption
+from typer.core import TyperOption
 
 from voxfc_cli import __version__
 from voxfc_cli.cli import commands
+from voxfc_cli.cli.help import GroupedCommand, GroupedCommands
 from voxfc_cli.errors import VoxfcError, listed
 from voxfc_cli.messages import say
 from voxfc_cli.parallel import keep_freed_memory
@@ -28,6 +29,7 @@ from voxfc_cli.settings import Settings, flag, validated
 
 INTERRUPTED = "Interrupted. Finished work is kept; run the same command to go on."
 PLAIN: dict[str, Any] = {
+    "cls": GroupedCommands,
     "no_args_is_help": True,
     "rich_markup_mode": None,
     "pretty_exceptions_enable": False,
@@ -35,7 +37,7 @@ PLAIN: dict[str, Any] = {
 }
 
 
-class _Command(TyperCommand):
+class _Command(GroupedCommand):
     """A command that refuses two values for a flag that takes one, where typer keeps the last."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -167,10 +169,7 @@ def voxfc(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """How diagnosis, age or any covariate changes functional connectivity, from voxel-level fMRI.
-
-    To try it: voxfc simulate --out demo && voxfc run demo/config.toml
-    """
+    """Find how diagnosis, age or any covariate changes functional connectivity, from fMRI scans."""
 
 
 def main() -> None:
