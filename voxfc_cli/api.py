@@ -456,7 +456,7 @@ def simulate(
 
 @_checking
 def status(run: _Place, *, verify: bool = False) -> dict[str, Any]:
-    """The state of each stage, as `voxfc status --json` prints it."""
+    """Return the state of each stage, as `voxfc status --json` prints it."""
     from voxfc_cli.stages.status import status as stage
 
     return stage(_path(run, "run"), verify).as_json()

@@ -56,11 +56,54 @@ def short_name(name: str) -> str:
     return re.sub(r"^\d+Networks_", "", name)
 
 
+def _split(term: str, sign: str) -> list[str]:
+    """Cut a term at each such sign that is outside all brackets.
+
+    >>> _split("C(a)[T.1:2]:I(b + c)", ":")
+    ['C(a)[T.1:2]', 'I(b + c)']
+    """
+    parts, depth = [""], 0
+    for letter in term:
+        depth += (letter in "([") - (letter in ")]")
+        if letter == sign and not depth:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return [part.strip() for part in parts]
+
+
+def _bare(part: str) -> str:
+    """Return a covariate without the function that only codes, centres or bends it.
+
+    >>> _bare("bs(log(age), df=4)"), _bare("center(age)"), _bare("log(age)")
+    ('log(age)', 'age', 'log(age)')
+    """
+    found = re.fullmatch(r"(?:C|I|bs|poly|center|scale)\((.*)\)", part)
+    return _bare(_split(found[1], ",")[0]) if found else part
+
+
 class Primary(Record):
     """The method that an analysis leads with, and why."""
 
     method: str
     reason: str  # a clause, to follow "because"
+
+    @property
+    def pairs_that_fit(self) -> str | None:
+        """How many pairs the paper's model fits, as "3 of 6 pairs", if that decided the lead."""
+        found = re.match(r"latent is ok for (.+? pairs?),", self.reason)
+        return found[1] if found else None
+
+    @property
+    def explanation(self) -> str:
+        """Why the method leads, as a sentence for a reader who does not know the rule."""
+        if (pairs := self.pairs_that_fit) and self.method == "latent":
+            return f"It leads because its model of the voxels fits {pairs}."
+        if pairs:
+            return f"It leads because the paper's model (latent) fits only {pairs}."
+        if self.reason == "latent was not asked for":
+            return "Of the methods that were asked for, it is the one best suited to real scans."
+        return f"It leads because {self.reason}."
 
 
 class Dependent(Record):
@@ -142,11 +185,41 @@ class Overview(Record):
         assert self.primary is not None
         return self.primary
 
+    def name_of(self, term: str) -> str:
+        """Return a term without the formula's notation, as in "sex (M against F) × age"."""
+        if term == "Intercept":
+            return "the baseline connectivity"
+        return " × ".join(map(self._part_in_words, self._parts(term)))
+
     def subject_of(self, term: str) -> str:
-        """Return a term in words, as in "sex (M against F)" or "bs(age) (the whole curve)"."""
-        if compared := self.level_of(term):
+        """Return a term in words, with what any joint test is of, as in "age (the whole curve)"."""
+        name = self.name_of(term)
+        return f"{name} ({self.joint[term]})" if term in self.joint else name
+
+    def covariates_in(self, term: str) -> list[str]:
+        """Return the covariates that a term is made of."""
+        names = []
+        for part in self._parts(term) if term != "Intercept" else ():
+            if compared := self.level_of(part):
+                names.append(compared[0])
+            elif re.fullmatch(r"[^`(\[]+", part):
+                names.append(part)
+            else:
+                names += re.findall(r"`[^`]+`|\b[^\W\d][\w.]*(?![\w.(])", _bare(part.split("[")[0]))
+        return [name.strip("`") for name in dict.fromkeys(names)]
+
+    def _parts(self, term: str) -> list[str]:
+        """Return what a term multiplies. A polynomial's shortest term stands for all of it."""
+        if self.level_of(term):
+            return [term]
+        return _split(min(_split(term, "+"), key=len), ":")
+
+    def _part_in_words(self, part: str) -> str:
+        if compared := self.level_of(part):
             return "{} ({} against {})".format(*compared)
-        return f"{term} ({self.joint[term]})" if term in self.joint else term
+        if found := re.fullmatch(r"(.+?)\[(?:T\.)?(.*)\]", part):
+            return f"{_bare(found[1])} ({found[2]})"
+        return f"{_bare(part)} (per SD)" if part.startswith("scale(") else _bare(part)
 
     def level_of(self, term: str) -> tuple[str, str, str] | None:
         """Return the factor, level and reference that a term compares, or None for other terms."""

@@ -1,4 +1,4 @@
-"""Draw edges on a glass brain or a run's own mesh, from the left, the back, the right and above.
+"""Draw edges on a glass brain or a run's own mesh, from each side, the back and above.
 
 The outlines are nilearn's. Its own plotting takes seconds to import and to draw them, piece by
 piece, so they are read from its files and drawn as a few paths.
@@ -28,17 +28,19 @@ TO_MM = {
     "back": ((0.39, 0.39), (-73, -73)),
     "top": ((0.36, 0.37), (-71, -107)),
 }
-SIDE_MARKS = {-1: [("L", 0)], 0: [("L", -66), ("R", 66)], 1: [("R", 0)]}
-WIDTH_MM, HEIGHT_MM, WIDTH_INCHES = 700, 190, 10
-MESH_VIEWS = {"left": 95, "back": 270, "right": 445, "top": 620}  # the middle of each
+SIDE_MARKS = {-1: [("L", -72)], 0: [("L", -72), ("R", 72)], 1: [("R", 72)]}
+# The views lie two by two, so that they can be read on a phone. Each has a square of this side.
+CELL_MM, CELL_INCHES = 190, 2.6
 MESH_MM, VIEW_MM = 172, {-1: 180, 0: 150, 1: 180}  # a mesh's length, and the most of its width
 
 
 class View(NamedTuple):
     """One view of the glass brain, and its place on the canvas that the views share."""
 
+    viewpoint: str  # from which a mesh is seen
     drawing: str  # the name of nilearn's outline
     axes: tuple[int, int]  # which of x, y and z run across and up
+    middle: tuple[float, float]  # of its square, on the canvas
     origin: tuple[float, float]  # of MNI space, on the canvas
     side: int = 0  # −1 or 1 to show only the left or right hemisphere's edges, or 0 for all
 
@@ -48,11 +50,12 @@ class View(NamedTuple):
 
 
 VIEWS = (
-    View("side", (1, 2), (80, 88), side=-1),
-    View("back", (0, 2), (270, 88)),
-    View("side", (1, 2), (460, 88), side=1),
-    View("top", (0, 1), (620, 112)),
+    View("left", "side", (1, 2), (95, 265), (80, 258), side=-1),
+    View("right", "side", (1, 2), (285, 265), (300, 258), side=1),
+    View("back", "back", (0, 2), (95, 95), (95, 88)),
+    View("top", "top", (0, 1), (285, 95), (285, 112)),
 )
+HEIGHT_MM = 355  # the side views are lower than they are wide
 
 
 @cache
@@ -88,24 +91,28 @@ def _draw_edges(axis: Axes, points: Array, in_view: Array, colours: Array) -> No
     axis.plot(*np.unique(points[in_view], axis=0).T, "o", color="0.25", markersize=2.6)
 
 
+def _mark_sides(axis: Axes, view: View) -> None:
+    for text, x in SIDE_MARKS[view.side]:
+        axis.text(view.middle[0] + x, view.middle[1] + 66, text, ha="center")
+
+
 def _on_mesh(axis: Axes, cortex: Cortex, ends: Array, sides: Array, colours: Array) -> None:
     """Draw edges over each view of the mesh, which is pale so that they show.
 
     `ends` is edges × 2 ends × xyz in mm, and `sides` is −1 (left) or 1 (right) for each end.
     """
-    for view, (viewpoint, middle) in zip(VIEWS, MESH_VIEWS.items(), strict=True):
+    for view in VIEWS:
         side = {-1: 0, 1: 1}.get(view.side)
         if side is None or side in cortex.sides:
-            sight = cortex.sight(viewpoint, side)
+            sight = cortex.sight(view.viewpoint, side)
             corners = np.reshape(sight.extent, (2, 2)).T
             scale = min(MESH_MM / cortex.span_mm, VIEW_MM[view.side] / np.ptp(corners[:, 0]))
-            shift = (middle, HEIGHT_MM / 2 - 4) - scale * corners.mean(axis=0)
+            shift = view.middle - scale * corners.mean(axis=0)
             grey = np.where(sight.vertex < 0, 1, 0.25 + 0.7 * sight.light)
             extent = tuple((scale * corners + shift).T.ravel())
             axis.imshow(grey, "gray", vmin=0, vmax=1, extent=extent, interpolation="none")
             _draw_edges(axis, scale * ends @ sight.axes.T + shift, view.side * sides >= 0, colours)
-            for text, x in SIDE_MARKS[view.side]:
-                axis.text(middle + x, HEIGHT_MM - 10, text, ha="center")
+            _mark_sides(axis, view)
 
 
 def _on_outline(axis: Axes, ends: Array, colours: Array) -> None:
@@ -122,8 +129,7 @@ def _on_outline(axis: Axes, ends: Array, colours: Array) -> None:
         _draw_edges(
             axis, view.placed(ends[:, :, view.axes]), view.side * ends[:, :, 0] >= 0, colours
         )
-        for text, x in SIDE_MARKS[view.side]:
-            axis.text(view.origin[0] + x, HEIGHT_MM - 10, text, ha="center")
+        _mark_sides(axis, view)
 
 
 def _sides(cortex: Cortex, pairs: Array, ends: Array) -> Array:
@@ -133,28 +139,28 @@ def _sides(cortex: Cortex, pairs: Array, ends: Array) -> Array:
 
 
 def glass_brains(content: Content, shading: Shading, panels: dict[str, pd.DataFrame]) -> Figure:
-    """Draw a row of views of the brain for each set of edges, all with one colour bar.
+    """Draw four views of the brain for each set of edges, all with one colour bar.
 
     Args:
         content: The results, which give the regions' centres and any mesh.
         shading: What the edges' colours stand for.
-        panels: For each row's title, its edges with the columns `roi_a`, `roi_b`, `estimate`, `p`.
+        panels: By each set's title, its rows of a table of results.
     """
-    height = WIDTH_INCHES * HEIGHT_MM / WIDTH_MM
-    figure = Figure(figsize=(WIDTH_INCHES + 1, (height + 0.45) * len(panels)))
+    width, height = 2 * CELL_INCHES, CELL_INCHES * HEIGHT_MM / CELL_MM
+    figure = Figure(figsize=(width + 0.2, (height + 0.55) * len(panels) + 0.6))
     span = shading.span(shading.values(pd.concat(panels.values())))
     for k, (title, edges) in enumerate(panels.items()):
         pairs = edges[["roi_a", "roi_b"]].to_numpy()[::-1]  # the first are drawn on top
         ends = np.array([[content.regions[label].centre_mm for label in pair] for pair in pairs])
-        axis = place(figure, 0, 0.35 + k * (height + 0.45), WIDTH_INCHES, height)
+        axis = place(figure, 0.1, 0.5 + k * (height + 0.55), width, height)
         colours = shading.colours(span(shading.values(edges).to_numpy()[::-1]))
         if cortex := content.cortex:
             _on_mesh(axis, cortex, ends, _sides(cortex, pairs, ends), colours)
         else:
             _on_outline(axis, ends, colours)
-        axis.set(xlim=(0, WIDTH_MM), ylim=(0, HEIGHT_MM))
+        axis.set(xlim=(0, 2 * CELL_MM), ylim=(0, HEIGHT_MM))
         axis.set_axis_off()
         axis.set_title(title, y=1)
-    bar = place(figure, WIDTH_INCHES + 0.1, 0.6, 0.12, height - 0.5)
-    add_colour_bar(bar, shading, span, upright=True)
+    bar = place(figure, 1.4, figure.get_figheight() - 0.6, width - 2.6, 0.1)
+    add_colour_bar(bar, shading, span)
     return figure

@@ -29,15 +29,15 @@ LONGEST_NAME = 24
 QUALITY_LABELS = {
     "minutes": "usable minutes",
     "mean_fd": "mean FD (mm)",
-    "mean_fc": "mean_fc, as 2·artanh(r)",
+    "mean_fc": "overall connectivity, as 2·artanh(r)",
     "reliability": "reliability",
 }
 
 
 def _panels(count: int) -> tuple[Figure, list[Axes]]:
     """Return a figure with a row of this many panels, and their axes."""
-    figure = Figure(figsize=(0.2 + 3.4 * count, 3.3))
-    axes = [place(figure, 0.8 + 3.4 * k, 0.35, 2.55, 2.4) for k in range(count)]
+    figure = Figure(figsize=(0.2 + 3.4 * count, 3.4))
+    axes = [place(figure, 0.8 + 3.4 * k, 0.45, 2.55, 2.4) for k in range(count)]
     for axis in axes:
         axis.xaxis.set_major_locator(MaxNLocator(4))
         axis.yaxis.set_major_locator(MaxNLocator(4))
@@ -157,7 +157,8 @@ def with_and_without(content: Content) -> Figure | None:
             axis.plot(shown.estimate_without, shown.estimate_with, ".", color=colour, markersize=5)
         _line_of_equality(axis, [*rows.estimate_without, *rows.estimate_with])
         axis.set(xlabel="effect without motion", ylabel="effect with motion")
-        axis.set_title(content.title_of(term)[:48], y=1, fontsize=9)
+        remark = "" if (before | after).any() else "\n(none significant)"
+        axis.set_title(content.title_of(term)[:48] + remark, y=1, fontsize=9)
     return figure
 
 
@@ -183,7 +184,7 @@ def distance_profile(content: Content, term: str) -> Figure | None:
         axis.yaxis.set_major_locator(MaxNLocator(4))
         axis.set_title("\n".join(content.region_name(roi)[:32] for roi in (a, b)), fontsize=8, y=1)
     figure.axes[0].set_ylabel(effect_label(*table.method))
-    figure.suptitle(content.title_of(term), y=0.98)
+    figure.suptitle(content.heading_of(term), y=0.98)
     return figure
 
 
@@ -259,5 +260,5 @@ def site_forests(content: Content, term: str) -> Figure | None:
         axis.set_title("\n".join([*names, i2]), fontsize=8, y=1)
     name_rows(figure.axes[0], sites)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="lower center", ncols=2)
-    figure.suptitle(content.title_of(term), y=1 - 0.08 / figure.get_figheight())
+    figure.suptitle(content.heading_of(term), y=1 - 0.08 / figure.get_figheight())
     return figure

@@ -9,12 +9,20 @@ import numpy as np
 import pandas as pd
 
 from voxfc_cli.arrays import Array
+from voxfc_cli.design.covariates import MOTION_COLUMNS
 from voxfc_cli.errors import listed
 from voxfc_cli.glm.methods import METHODS, from_statistics
 from voxfc_cli.inputs.atlases.networks import network_in_name
 from voxfc_cli.inputs.confounds.denoised import Denoising
 from voxfc_cli.report.cortex import Cortex
-from voxfc_cli.results import LEADING_PAIRS, MOST_PAIRS_IN_A_FOREST, short_name, with_joint_tests
+from voxfc_cli.results import (
+    CHECKS,
+    LEADING_PAIRS,
+    MOST_PAIRS_IN_A_FOREST,
+    is_significant,
+    short_name,
+    with_joint_tests,
+)
 from voxfc_cli.run.folder import Region, SurfaceRecord
 from voxfc_cli.run.results import AnalysisRecord
 
@@ -113,6 +121,7 @@ class Content:
         record: The settings and the overview.
         tables: The result tables, by the names of their files.
         regions: The run's regions, by their labels.
+        full_names: Their names in words, by their labels.
         cortex: The mesh of a surface run, or None for volumes.
     """
 
@@ -120,6 +129,7 @@ class Content:
     record: AnalysisRecord
     tables: dict[str, pd.DataFrame]
     regions: dict[int, Region]
+    full_names: dict[int, str]
     cortex: Cortex | None
 
     @property
@@ -156,6 +166,21 @@ class Content:
         return {key: rows for key, rows in table.groupby(["term", "method"]) if key[0] in wanted}
 
     @cached_property
+    def findings(self) -> dict[str, pd.DataFrame]:
+        """Each term's significant rows of `series` by the primary method, with the lowest p first.
+
+        They have a column "holds_…" for each check, which is empty where it was not made.
+        """
+        found, columns = {}, [f"holds_{name}" for name in CHECKS]
+        for term in self.terms:
+            rows = self.series[term, self.primary]
+            rows = rows[is_significant(rows)].sort_values("p", kind="stable")
+            stored = self.rows_of("significant", term).reindex(columns=["roi_a", "roi_b", *columns])
+            verdicts = rows[["roi_a", "roi_b"]].merge(stored, how="left")[columns]
+            found[term] = rows.join(verdicts.set_axis(rows.index).astype("boolean"))
+        return found
+
+    @cached_property
     def drawn(self) -> dict[tuple[str, str], pd.DataFrame]:
         """`series` without the pairs that have no estimate at all, unless that is every pair."""
         estimated = np.any(
@@ -190,14 +215,15 @@ class Content:
         tables = {name: table for name, table in self.tables.items() if name not in names}
         tables |= {k: self.tables[f"motion_{k}"] for k in names if f"motion_{k}" in self.tables}
         record = self.record.with_(primary=self.record.lead.with_(method=self.checked_method))
-        return _WithMotion(self.name, record, tables, self.regions, self.cortex)
+        return _WithMotion(self.name, record, tables, self.regions, self.full_names, self.cortex)
 
     @property
     def motion_name(self) -> str:
         """The name of the measure of head motion, for results in which motion was checked."""
         found = self.record.motion
         assert found is not None
-        return "mean framewise displacement" if found.is_from_confounds else found.column
+        is_usual = found.is_from_confounds or found.column in MOTION_COLUMNS
+        return "mean framewise displacement" if is_usual else found.column
 
     @cached_property
     def networks(self) -> dict[int, str]:
@@ -260,9 +286,15 @@ class Content:
         """Return the heading of a term, such as "sex: M compared with F" or "age: per unit"."""
         if compared := self.record.level_of(term):
             return "{}: {} compared with {}".format(*compared)
+        name = self.record.name_of(term)
         if term in self.record.joint:
-            return f"{term}: {self.record.joint[term]}"
-        return f"{term}: per unit" if term.isidentifier() and term != "Intercept" else term
+            return f"{name}: {self.record.joint[term]}"
+        return f"{name}: per unit" if name.isidentifier() else name
+
+    def heading_of(self, term: str) -> str:
+        """Return the title of a figure of a term's pairs, which says if none is significant."""
+        remark = "" if len(self.findings[term]) else " (none significant)"
+        return self.title_of(term) + remark
 
 
 class _WithMotion(Content):
@@ -294,6 +326,7 @@ class RunContent(Content):
         groups: For each factor of the design but the site, the level of each of those scans.
         n_blank: How many volumes of the analysed scans were censored for holding no data.
         conditions: The task's conditions that the analysed scans were split into, if any.
+        is_outdated: Whether an earlier voxfc made the results with a fault that is now known.
     """
 
     covariance: pd.DataFrame
@@ -313,3 +346,4 @@ class RunContent(Content):
     groups: pd.DataFrame
     n_blank: int
     conditions: list[str]
+    is_outdated: bool

@@ -20,9 +20,10 @@ from voxfc_cli.report.style import (
     Shading,
     add_colour_bar,
     effect_label,
+    how_many_significant,
     place,
 )
-from voxfc_cli.results import FDR, of_several_edges
+from voxfc_cli.results import FDR, is_significant, of_several_edges
 
 MOST_EDGES_DRAWN = 150
 MOST_COMPONENTS_DRAWN = 3
@@ -46,7 +47,7 @@ def forest(content: Content, term: str) -> Figure:
         rows, colour = content.drawn[term, method], METHOD_COLOURS[method]
         places = np.arange(len(rows)) + 0.75 * ((k + 0.5) / len(methods) - 0.5)
         axis.hlines(places, rows.ci_low, rows.ci_high, color=colour, linewidth=1.2 if k else 2.6)
-        faces = [colour if q < FDR else "white" for q in rows.q]
+        faces = [colour if passes else "white" for passes in is_significant(rows)]
         axis.scatter(rows.estimate, places, c=faces, edgecolors=colour, s=20 if k else 44, zorder=3)
         label = content.role_of(method)
         if absent := rows.estimate.isna().sum():
@@ -55,7 +56,7 @@ def forest(content: Content, term: str) -> Figure:
     for row in range(0, len(pairs), 2):
         axis.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     axis.set_yticks(range(len(pairs)), list(map(content.pair_name, pairs.roi_a, pairs.roi_b)))
-    axis.set(ylim=(len(pairs) - 0.5, -0.5), title=content.title_of(term))
+    axis.set(ylim=(len(pairs) - 0.5, -0.5), title=content.heading_of(term))
     axis.set_xlabel(f"{effect_label(*methods)}, with 95% interval")
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
     return figure
@@ -107,13 +108,13 @@ def matrices(content: Content, term: str, methods: list[str]) -> Figure:
         low, high = np.sort([position[rows.roi_a], position[rows.roi_b]], axis=0)
         values, shading = np.full((len(labels),) * 2, np.nan), Shading.of(content, term, method)
         values[high, low] = shading.values(rows)
-        values[low, high] = shading.values(rows) * (rows.q < FDR)
+        values[low, high] = shading.values(rows) * is_significant(rows)
         axis = place(figure, left, 0.65, side, side)
         _draw_matrix(axis, values, shading, marks, [] if k else marks)
         x, y = edges.reshape(-1, 2).T
         axis.plot([*x, *y], [*y, *x], color="0.3", linewidth=0.3, scalex=False, scaley=False)
-        found = counted((rows.q < FDR).sum(), "pair")
-        axis.set_title(f"{content.role_of(method)}: {found} at q < {FDR}", y=1)
+        found = how_many_significant(is_significant(rows).sum(), "pair")
+        axis.set_title(f"{content.role_of(method)}: {found}", y=1)
         bar = place(figure, left + 0.7, 0.7 + side + margin, side - 1.4, 0.1)
         add_colour_bar(bar, shading, shading.span(values))
     figure.suptitle(content.title_of(term))
@@ -129,20 +130,19 @@ def network_matrix(content: Content, term: str) -> Figure | None:
     a, b = (np.array([names.index(name) for name in rows[f"network_{end}"]]) for end in "ab")
     values, shading = np.full((len(names),) * 2, np.nan), Shading.of(content, term, content.primary)
     values[a, b] = values[b, a] = shading.values(rows)
-    if shading.is_signed:
-        shading = shading._replace(label=f"mean {shading.label}")
     marks: Marks = [(k, name[:LONGEST_NAME]) for k, name in enumerate(names)]
     margin, side = _margin(marks), 4
-    figure = Figure(figsize=(margin + side + 1.1, side + margin + 0.4))
-    axis = place(figure, margin, 0.4, side, side)
+    figure = Figure(figsize=(margin + side + 1.1, side + margin + 0.55))
+    axis = place(figure, margin, 0.55, side, side)
     _draw_matrix(axis, values, shading, marks, marks)
     is_strict = (rows.p_fwer < FDR).to_numpy()
     is_loose = (rows.q < FDR).to_numpy() & ~is_strict
     for own, face, edge in ((is_strict, "black", "white"), (is_loose, "white", "black")):
         x, y = [*a[own], *b[own]], [*b[own], *a[own]]
         axis.plot(x, y, "o", ms=min(6, 110 / len(names)), mfc=face, mec=edge, mew=0.6)
-    axis.set_title(f"{content.title_of(term)} ({content.primary})", y=1)
-    bar = place(figure, margin + side + 0.15, 0.9, 0.12, side - 1)
+    found = how_many_significant((is_strict | is_loose).sum(), "network pair")
+    figure.suptitle(f"{content.title_of(term)}\n{content.primary}: {found}", size=10, y=0.99)
+    bar = place(figure, margin + side + 0.15, 1.05, 0.12, side - 1)
     add_colour_bar(bar, shading, shading.span(values), upright=True)
     return figure
 
@@ -156,10 +156,10 @@ def _clearest(edges: pd.DataFrame) -> tuple[str, pd.DataFrame]:
 def connectome(content: Content, term: str, method: str) -> Figure | None:
     """Draw a method's significant edges on a glass brain, or return None if there are none."""
     rows = content.drawn[term, method]
-    if (found := rows[rows.q < FDR]).empty:
+    if (found := rows[is_significant(rows)]).empty:
         return None
     which, drawn = _clearest(found)
-    title = f"{content.title_of(term)} ({method}): {which} at q < {FDR}"
+    title = f"{content.title_of(term)}\nsignificant by {method}: {which}"
     return glass_brains(content, Shading.of(content, term, method), {title: drawn})
 
 
@@ -171,7 +171,7 @@ def components(content: Content, term: str) -> Figure | None:
     for one in rows[rows.p_fwer < FDR][:MOST_COMPONENTS_DRAWN].itertuples():
         edges = content.tables["component_edges"]
         which, drawn = _clearest(edges[edges.component == one.component])
-        title = f"{content.title_of(term)}, component {one.component} ({p_is(one.p_fwer)})"
+        title = f"{content.title_of(term)}\ncomponent {one.component} ({p_is(one.p_fwer)})"
         panels[f"{title}: {which}"] = drawn
     shading = Shading.of(content, term, content.primary)
     return glass_brains(content, shading, panels) if panels else None
@@ -202,7 +202,7 @@ def curves(content: Content, term: str) -> Figure | None:
         keys = [Line2D([], [], color=colour, linewidth=2) for colour in colours.values()]
         names = [group[:LONGEST_NAME] for group in colours]
         figure.legend(keys, names, loc="lower center", ncols=4, fontsize=8, borderaxespad=0)
-    figure.suptitle(content.title_of(term), y=0.98)
+    figure.suptitle(content.heading_of(term), y=0.98)
     return figure
 
 
@@ -265,5 +265,5 @@ def paired_lines(content: Content, term: str) -> Figure | None:
     if len(colours) > 1:
         keys = {line.get_label(): line for axis in axes for line in axis.lines}
         figure.legend(keys.values(), keys, loc="outside lower center", ncols=min(len(keys), 6))
-    figure.suptitle(content.title_of(term))
+    figure.suptitle(content.heading_of(term))
     return figure

@@ -17,6 +17,8 @@ IN_WORDS = {
     r"outside --where (.*)": r"for not meeting “\1”",
     r"no value for --where (.*)": r"for having no value to judge “\1” by",
     r"under --min-minutes (.*)": r"for under \1 minutes of usable data",
+    r"mean_fd above --max-mean-fd (.*)": r"for a mean framewise displacement above \1 mm",
+    r"mean_fd unknown, with --max-mean-fd .*": "for unknown head motion",
     r"(.*) above --max-mean-fd (.*)": r"for \1 above \2",
     r"(.*) unknown, with --max-mean-fd .*": r"for unknown \1",
 }
@@ -88,9 +90,9 @@ def sentences(content: RunContent) -> Iterator[str]:
             )
         if parts and unit == "participant":
             everyone = counted(content.quality.participant_id.nunique(), unit)
-            yield f"Of {everyone} at the outset, we left out {listed(parts)}."
+            yield f"Of {everyone} at the outset, we excluded {listed(parts)}."
         elif parts:
-            yield f"Of the analysed participants' scans, we left out {listed(parts)}."
+            yield f"Of the analysed participants' scans, we excluded {listed(parts)}."
 
 
 def listing(content: Content) -> list[list[str]]:

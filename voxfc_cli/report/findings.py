@@ -1,7 +1,5 @@
 """The page's tables of findings: the leading pairs, whether they hold, and how methods agree."""
 
-import math
-
 import pandas as pd
 
 from voxfc_cli.errors import counted
@@ -10,6 +8,7 @@ from voxfc_cli.report.sections import PageTable
 from voxfc_cli.results import CHECKS
 
 MOST_ROWS = 10
+MOST_PRINTED_ROWS = 300  # of each term's significant pairs
 
 
 def _verdict(holds: object) -> str:
@@ -18,19 +17,20 @@ def _verdict(holds: object) -> str:
     return "holds" if holds else "fails"
 
 
-def leading_table(content: Content, term: str) -> PageTable | None:
-    """Return the clearest significant pairs with each check's verdict, if there are any."""
-    if "checks" not in content.tables or (rows := content.rows_of("significant", term)).empty:
+def significant_table(content: Content, term: str) -> PageTable | None:
+    """Return as many significant pairs as are printed, with each check's verdict, or None."""
+    if (rows := content.findings[term][:MOST_PRINTED_ROWS]).empty:
         return None
-    checks, body = content.tables["checks"], []
-    dropped = checks[(checks.term == term) & (checks.check == "without_one")]
-    for _, row in rows[:MOST_ROWS].merge(dropped[["roi_a", "roi_b", "left_out"]]).iterrows():
-        verdicts = {name: _verdict(row[f"holds_{name}"]) for name in CHECKS}
+    left_out, body = {}, []
+    if (checks := content.tables.get("checks")) is not None:
+        own = checks[(checks.term == term) & (checks.check == "without_one")]
+        left_out = own.set_index(["roi_a", "roi_b"]).left_out.to_dict()
+    for row in rows.itertuples():
+        verdicts = {name: _verdict(getattr(row, f"holds_{name}")) for name in CHECKS}
         if verdicts["without_one"] == "fails":
-            verdicts["without_one"] += f" without {row.left_out}"
+            verdicts["without_one"] += f" without {left_out[row.roi_a, row.roi_b]}"
         sizes = number(row.estimate, row.se), number(row.estimate_shrunk, row.se)
-        standardised = brief(row.get("estimate_std", math.nan))
-        test = standardised, interval(row.ci_low, row.ci_high, row.se), p_value(row.q)
+        test = brief(row.estimate_std), interval(row.ci_low, row.ci_high, row.se), p_value(row.q)
         cells = [*sizes, *test, p_value(row.p_fwer), *verdicts.values()]
         body.append([content.pair_name(row.roi_a, row.roi_b), *cells])
     head = ["pair", "estimate", "shrunk", "standardised", "95% CI", "q", "p (FWE)"]
@@ -68,8 +68,8 @@ def appearing_table(content: Content) -> PageTable | None:
         for row in rows.nsmallest(MOST_ROWS, "p").itertuples():
             effect = with_se(row.estimate, row.se)
             pair = content.pair_name(row.roi_a, row.roi_b)
-            body.append([term, which, pair, effect, p_value(row.q)])
-    return PageTable(["term", "with this in the model", "pair", "estimate (SE)", "q"], body)
+            body.append([pair, content.record.subject_of(term), which, effect, p_value(row.q)])
+    return PageTable(["pair", "term", "with this in the model", "estimate (SE)", "q"], body)
 
 
 def agreement_table(content: Content) -> PageTable | None:
@@ -78,7 +78,7 @@ def agreement_table(content: Content) -> PageTable | None:
         return None
     body = [
         [
-            row.term,
+            content.record.subject_of(row.term),
             row.method,
             f"{row.n_edges:,}",
             f"{row.size_ratio:.2f}",

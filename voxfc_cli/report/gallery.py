@@ -15,6 +15,8 @@ from voxfc_cli.report.style import as_png, as_svg
 from voxfc_cli.results import FDR
 
 MOST_TERMS_DRAWN = 8
+# These shrink to fit a phone. Others may be too wide to read then, so they scroll.
+FITTING = ("connectome", "components", "networks", "surface", "coverage", "subcortex")
 ON_THE_BRAIN = (
     "Red edges are positive effects, blue negative. The side views have the edges within one "
     "hemisphere."
@@ -22,15 +24,15 @@ ON_THE_BRAIN = (
 DARKER_EDGES = "Darker edges have a lower p. The side views have the edges within one hemisphere."
 CAPTIONS = {
     "connectome": ON_THE_BRAIN,
-    "networks": "The mean effect over the pairs within a network, or between two. A black dot has "
-    "a family-wise p under 0.05, and a white one only q < 0.05. Grey has no estimate, or a "
-    "single edge.",
+    "networks": "The test of the mean effect over the pairs within a network, or between two. A "
+    "black dot has a family-wise p under 0.05, and a white one only q < 0.05. Grey has no "
+    "estimate, or a single edge.",
     "components": f"A component's p is of the whole, not of any edge in it. {ON_THE_BRAIN}",
-    "surface": "Each cortical region's mean effect over its pairs, and if any have q < 0.05, their "
+    "surface": "Each cortical region's mean over its pairs, and if any are significant, their "
     "number. Effects of opposite sign cancel in the mean. Grey has no estimate.",
-    "forest": "Filled points have q < 0.05. The methods measure different correlations, so their "
+    "forest": "Filled points are significant. The methods measure different correlations, so their "
     "sizes differ.",
-    "matrix": "Below the diagonal, every estimate; above it, those with q < 0.05. Grey was not "
+    "matrix": "Below the diagonal, every pair; above it, the significant ones. Grey was not "
     "estimated.",
     "curves": "The fitted correlation with its pointwise 95% band, at the sample's mean of the "
     "other terms. A point is one person's own value, or one visit's, adjusted for those terms. "
@@ -64,10 +66,10 @@ JOINT_CAPTIONS = {
     "a single edge.",
     "components": f"A component's p is of the whole, not of any edge in it. {DARKER_EDGES}",
     "connectome": DARKER_EDGES,
-    "surface": "Each cortical region's mean of −log₁₀ p over its pairs, and if any have q < 0.05, "
-    "their number. Grey has no test.",
-    "matrix": "Below the diagonal, every pair's joint test; above it, those with q < 0.05. Grey "
-    "was not tested.",
+    "surface": "Each cortical region's mean of −log₁₀ p over its pairs, and if any are "
+    "significant, their number. Grey has no test.",
+    "matrix": "Below the diagonal, every pair's joint test; above it, the significant ones. "
+    "Grey was not tested.",
 }
 
 # A figure's file name, the figure or None if there is nothing to show, and its caption.
@@ -80,6 +82,7 @@ class Picture:
 
     caption: str
     width: int
+    shrinks_to_fit: bool
     png: bytes
     svg: bytes
 
@@ -171,11 +174,12 @@ def _of_coverage(content: RunContent) -> Iterator[Drawing]:
 
 def _pictures(drawings: Iterable[Drawing]) -> dict[str, Picture]:
     """Turn each figure into bytes as it comes, so that the figures are never all in memory."""
-    return {
-        name: Picture(caption, round(figure.get_figwidth() * 100), as_png(figure), as_svg(figure))
-        for name, figure, caption in drawings
-        if figure
-    }
+    pictures = {}
+    for name, figure, caption in drawings:
+        if figure:
+            width, fits = round(figure.get_figwidth() * 100), any(k in name for k in FITTING)
+            pictures[name] = Picture(caption, width, fits, as_png(figure), as_svg(figure))
+    return pictures
 
 
 def draw_results(content: Content) -> dict[str, Picture]:

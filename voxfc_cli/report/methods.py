@@ -1,11 +1,12 @@
 """Write a methods paragraph that is true to the settings, and list the works that it cites."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from voxfc_cli.connectivity.task_response import RESPONSE_SECONDS
-from voxfc_cli.errors import counted, listed, some
+from voxfc_cli.errors import counted, listed
 from voxfc_cli.glm.methods import METHODS, at_a_distance, drawing_on
+from voxfc_cli.glm.methods.base import TWICE_FISHER_Z
 from voxfc_cli.report import exclusions
 from voxfc_cli.report.content import RunContent, scale_names
 from voxfc_cli.results import FDR
@@ -67,6 +68,19 @@ REFERENCES = (
     "functional connectivity estimates. NeuroImage 189, 1–18.",
 )
 MESH_CITATIONS = {"fsaverage": "Fischl et al., 1999", "fsLR": "Van Essen et al., 2012"}
+CONFOUNDS = {
+    "motion": "six motion parameters",
+    "motion24": "six motion parameters with their derivatives and the squares of both",
+    "wm_csf": "the mean white matter and cerebrospinal fluid signals",
+    "acompcor": "up to six anatomical CompCor components",
+    "global_signal": "the global signal",
+}
+STRATEGIES = {"simple": ("motion24", "wm_csf"), "compcor": ("motion24", "acompcor")}
+# For the methods whose `meaning` has a symbol that a paper would not have defined
+MEANINGS = {
+    "univariate": "the covariance of the region means over the product of the signals' standard "
+    "deviations"
+}
 
 
 def cited_in(text: str) -> list[str]:
@@ -85,6 +99,19 @@ def cited_in(text: str) -> list[str]:
     return sorted(found)
 
 
+def _estimators(methods: list[str]) -> str:
+    """Name some methods as a paper would.
+
+    >>> _estimators(["latent", "voxel"])
+    'the latent and voxel estimators'
+    """
+    return f"the {listed(methods)} estimator{'s' if methods[1:] else ''}"
+
+
+def _meaning(method: str) -> str:
+    return MEANINGS.get(method, METHODS[method].meaning)
+
+
 def _origin(content: RunContent) -> Iterator[str]:
     """Describe where the scans came from, and what other tools had done to them."""
     name, version = content.preprocessed_by
@@ -100,14 +127,14 @@ def _origin(content: RunContent) -> Iterator[str]:
         )
     scans = "Some scans" if len(content.denoising) > 1 else "The scans"
     for done in content.denoising:
-        steps = [f"the regressors '{done.regressors}'"] if done.regressors else []
+        steps = [f"the {done.regressors} set of regressors"] if done.regressors else []
         for kind, hertz in (("high", done.high_pass), ("low", done.low_pass)):
             if hertz:
-                steps.append(f"a {kind}-pass at {hertz:g} Hz")
+                steps.append(f"a {kind}-pass filter at {hertz:g} Hz")
         if done.fwhm_mm:
             steps.append(f"{done.fwhm_mm:g} mm smoothing")
         cited = " (Mehta et al., 2024)" if done.by.upper().startswith("XCP") else ""
-        how = f", with {some(steps)}" if steps else ""
+        how = f", with {listed(steps)}" if steps else ""
         yield f"{scans} had been denoised by {done.by}{cited}{how}, and were not cleaned again."
 
 
@@ -116,7 +143,10 @@ def _atlas(content: RunContent, name: str) -> str:
     if is_sphere_table(name):
         radius = content.record.extract_settings.radius
         return f"spheres with a radius of {radius:g} mm round the coordinates in {name}"
-    return f"{name} (Schaefer et al., 2018)" if "schaefer" in name.casefold() else name
+    if found := re.match(r"Schaefer2018_(\d+)Parcels_(\d+)Networks", name):
+        return f"the {found[1]}-parcel, {found[2]}-network Schaefer atlas (Schaefer et al., 2018)"
+    cited = " (Schaefer et al., 2018)" if "schaefer" in name.casefold() else ""
+    return f"the atlas {name}{cited}"
 
 
 def _regions(content: RunContent) -> Iterator[str]:
@@ -134,13 +164,13 @@ def _regions(content: RunContent) -> Iterator[str]:
         yield f"Regions were taken from {atlas}."
         if not all(map(is_sphere_table, files)):
             yield (
-                "Labels were brought to the scans' grid by majority vote, or by nearest neighbour "
-                "where the atlas was no finer."
+                "Labels were resampled to the scans' grid by majority vote, or by nearest "
+                "neighbour where the atlas was no finer than the scans."
             )
         if any(map(is_sphere_table, files)):
             yield "A voxel in several spheres went to the nearest centre."
     else:
-        yield f"Regions were taken from {atlas}, and joined to the scans by vertex or voxel."
+        yield f"Regions were taken from {atlas}, and matched to the scans by vertex or voxel."
     if len(files) > 1:
         yield "Where atlases overlapped, the one named first kept the voxel."
     if surface is None:
@@ -159,7 +189,7 @@ def _regions(content: RunContent) -> Iterator[str]:
                 f"Straight lines were also used within {counted(len(straight), 'cortical region')} "
                 "whose geodesics could not be measured or gave no valid covariance."
             )
-    yield "Vertices are called voxels here."
+    yield "Surface vertices were treated as voxels in all that follows."
 
 
 def _cleaning(content: RunContent) -> Iterator[str]:
@@ -176,17 +206,22 @@ def _cleaning(content: RunContent) -> Iterator[str]:
         if limit := extract.censor_fd:
             censored += f" and volumes with a framewise displacement above {limit} mm"
             censored += " (Power et al., 2012)"
-        yield f"We censored {censored}, keeping the true time gaps."
-    cosines = {True: "; cosine columns included", False: "; no cosine columns", None: ""}
-    names = ", ".join(extract.confounds) + cosines[record.removed_cosines]
-    removed = [f"confounds ({names})"] if extract.confounds else []
+        yield f"We censored {censored}; the remaining volumes kept their acquisition times."
+    sets = [own for name in extract.confounds for own in STRATEGIES.get(name, [name])]
+    names = [CONFOUNDS.get(name, f"the confound “{name}”") for name in sets if name != "cosine"]
+    regressed, has_cosines = list(dict.fromkeys(names)), record.removed_cosines
+    if has_cosines is None:  # older results do not record it
+        has_cosines = bool({"cosine", *STRATEGIES} & set(extract.confounds))
+    if has_cosines:
+        regressed.append("cosine drift terms")
     if extract.detrend:
-        removed.append("a linear trend")
-    for side, hertz in (("below", extract.high_pass), ("above", extract.low_pass)):
-        if hertz:
-            removed.append(f"frequencies {side} {hertz:g} Hz (Butterworth filter)")
-    if removed:
-        yield f"We removed {' and '.join(removed)} with nilearn (Abraham et al., 2014)."
+        regressed.append("a linear trend")
+    steps = [f"regressed out {listed(regressed)}"] if regressed else []
+    sides = (("below", extract.high_pass), ("above", extract.low_pass))
+    if stopped := [f"{side} {hertz:g} Hz" for side, hertz in sides if hertz]:
+        steps.append(f"removed frequencies {listed(stopped)} with a Butterworth filter")
+    if steps:
+        yield f"Using nilearn (Abraham et al., 2014), we {', and '.join(steps)}."
     if count := content.n_global_signals:
         yield (
             f"The global signal of {counted(count, 'scan')} was computed as the mean over the "
@@ -209,9 +244,9 @@ def _conditions(content: RunContent) -> Iterator[str]:
     )
     yield (
         f"Connectivity was then measured within each condition ({listed(content.conditions)}), "
-        f"over the volumes that fell in its blocks after a delay of {extract.hrf_delay:g} s, "
-        "keeping the true time gaps. Volumes that the regression fitted almost exactly were left "
-        "out. Each condition of a scan counts as one scan here."
+        f"over the volumes that fell in its blocks after a delay of {extract.hrf_delay:g} s. "
+        "Volumes that the regression fitted almost exactly were excluded. Each condition of a "
+        "scan was then treated as a separate scan."
     )
     if len(content.conditions) > 1 and not record.settings.repeated:
         yield "A participant's conditions were averaged."
@@ -228,11 +263,12 @@ def _data(content: RunContent) -> list[str]:
         volumes = f"We used {stretch.replace('remaining ', '')} of each scan."
     mean = "Each voxel's mean" if extract.centering == "voxel" else "Each region's overall mean"
     scaling = (
-        f"{mean} was removed and each region scaled by one factor per scan. A scan was left out "
-        f"of a region in which under {extract.min_coverage:.0%} of the voxels were valid."
+        f"{mean} was removed, and each region was scaled to unit variance within each scan. A scan "
+        f"did not contribute to a region in which under {extract.min_coverage:.0%} of the voxels "
+        "held valid data."
     )
     if content.has_series:
-        scaling = "A scan was left out of a region whose series was constant or had gaps."
+        scaling = "A scan did not contribute to a region whose series was constant or had gaps."
     return [
         f"We analysed {counted(record.n_participants, 'participant')} from "
         f"{counted(record.n_sites, 'site')} "
@@ -253,13 +289,13 @@ def _step_one(content: RunContent) -> Iterator[str]:
     by = {"none": "over all participants", "participant": "for each participant"}
     is_restricted = content.record.extract_settings.centering == "voxel"
     yield (
-        f"For {listed(drawing_on('fits', content.methods))}, each region was modelled as a "
+        f"For {_estimators(drawing_on('fits', content.methods))}, each region was modelled as a "
         "shared signal, a field with exponential spatial and AR(1) temporal correlation, and "
         f"white noise, fitted by {'restricted maximum' if is_restricted else 'maximum'} likelihood "
         f"{by.get(settings.group_by.lower(), 'by ' + settings.group_by)}."
     )
     if others := content.coverage.n_scans_on_any_grid - content.record.n_scans:
-        yield f"These fits included {counted(others, 'scan')} that the analysis then left out."
+        yield f"These fits included {counted(others, 'scan')} that the analysis then excluded."
     if settings.signal == "corrected":
         yield (
             "The signal's variance was corrected for spread in the spatial range and "
@@ -274,33 +310,51 @@ def _models(content: RunContent) -> Iterator[str]:
     record, settings, primary = content.record, content.record.settings, content.primary
     others = content.methods[1:]
     checks = [m for m in others if any(content.series[t, m].p.count() for t in content.terms)]
+    scale = scale_names(primary, *checks)
+    if scale == TWICE_FISHER_Z.name:
+        scale += ", which is twice Fisher's z,"
     yield (
-        f"For {counted(record.n_pairs, 'pair')} of regions we modelled "
-        f"{scale_names(primary, *checks)} as linear in “{settings.formula}”. In the primary "
-        f"analysis ({primary}), r is {METHODS[primary].meaning}."
+        f"For {'each of ' if record.n_pairs > 1 else ''}{counted(record.n_pairs, 'pair')} of "
+        f"regions, we modelled {scale} as a linear function of the covariates (formula: "
+        f"{settings.formula}). In the primary analysis, by {_estimators([primary])}, r was "
+        f"{_meaning(primary)}."
     )
-    if settings.primary == "auto" and others:
+    if pairs := record.lead.pairs_that_fit:
         yield (
-            "The primary method was chosen by a fixed rule that uses no effect size or p-value: "
-            f"{record.lead.reason}."
+            "The primary estimator was chosen by a fixed rule that uses no effect size or p-value: "
+            "the model of Zhao et al. (2025) is used if it fits at least 90% of the pairs, and "
+            f"here it fitted {pairs}."
         )
     if checks:
-        measures = "; ".join(f"{METHODS[method].meaning} ({method})" for method in checks)
-        yield f"As sensitivity checks, r was also taken to be {measures}."
+        measures = listed([f"{_meaning(method)} ({method})" for method in checks])
+        yield f"In sensitivity analyses, r was instead {measures}."
     if far := at_a_distance(content.methods):
-        apart = listed([f"{record.distances[method]:g} mm apart for {method}" for method in far])
+        apart = listed([f"{record.distances[k]:g} mm apart for {_estimators([k])}" for k in far])
         yield (
-            f"Covariances within and between regions came only from voxels over {apart} (compare "
-            "Achard et al., 2023). They were jackknifed over the halves of each scan, and r was "
-            "fitted to them by an estimating equation."
+            "To exclude spatially local noise, covariances within and between regions were "
+            f"computed only from voxels over {apart} (see also Achard et al., 2023). They were "
+            "jackknifed over the halves of each scan, and the model was fitted to them by an "
+            "estimating equation."
+        )
+    if "noise-matched" in far:
+        yield (
+            "Reliability was the share of the region means' variance that these distant voxels had "
+            "in common."
         )
     if automatic := [method for method in far if settings.distance_of(method) == "auto"]:
         yield (
-            f"The distance for {listed(automatic)} was chosen by a fixed rule from the scans' "
-            "smoothness and the regions' sizes, with no use of any effect."
+            f"The distance for {_estimators(automatic)} was chosen by a fixed rule from the scans' "
+            "smoothness and the regions' sizes, without reference to any effect."
         )
     if record.used_fits:
         yield from _step_one(content)
+
+
+def _names(record: AnalysisRecord, terms: Iterable[str]) -> list[str]:
+    """Return some terms in words, with a curve once however many coefficients it has."""
+    curves = {tuple(record.covariates_in(term)): term for term in record.joint}
+    whole = (curves.get(tuple(record.covariates_in(term)), term) for term in terms)
+    return list(dict.fromkeys(map(record.name_of, whole)))
 
 
 def _design(record: AnalysisRecord) -> Iterator[str]:
@@ -309,17 +363,17 @@ def _design(record: AnalysisRecord) -> Iterator[str]:
         return
     if repeated := record.settings.repeated:
         yield (
-            f"A participant's scans were kept apart by {repeated}, and averaged where they shared "
-            f"a value, which gave {counted(rows.n_rows, 'row')}."
+            f"Each participant contributed one observation for each value of {repeated}, averaged "
+            f"over any scans that shared it ({counted(rows.n_rows, 'observation')} in all)."
         )
     cluster = record.settings.cluster
     sizes = " to ".join(map(str, dict.fromkeys(rows.cluster_rows)))
     who = f"Participants who shared a value of {cluster}" if cluster else "Each participant"
     yield (
-        f"{who} formed a cluster ({counted(rows.n_clusters, 'cluster')} of {sizes} rows), and "
-        "clusters were the independent units."
+        f"{who} formed a cluster ({counted(rows.n_clusters, 'cluster')} of {sizes} observations), "
+        "and clusters were the independent units."
     )
-    if within := ", ".join(rows.within):
+    if within := "; ".join(_names(record, rows.within)):
         text = f"Terms that varied within participants ({within}) were estimated within them"
         if rows.person_means:
             text += (
@@ -334,7 +388,7 @@ def _inference(content: RunContent) -> Iterator[str]:
     record, settings = content.record, content.record.settings
     group_by, within = record.covariance_settings.group_by, ""
     if group_by.lower() not in ("none", "participant"):
-        within = f" within {group_by} (groups under five merged)"
+        within = f" within {group_by} (merging groups of under five)"
     if record.dependent:
         nested = f"{within} where they nested in it" if within else ""
         drawn = f"whole clusters{nested}, with the CR2 correction (Pustejovsky and Tipton, 2018)"
@@ -352,39 +406,37 @@ def _inference(content: RunContent) -> Iterator[str]:
     scaled = [m for m in content.methods if METHODS[m].uses_signals and record.used_fits]
     joint = [method for method in scaled if METHODS[method].reads_voxels]
     if carried := [method for method in scaled if method not in joint]:
-        verb = "ignored" if settings.plug_in else "carried"
-        yield f"For {' and '.join(carried)} they {verb} the uncertainty of the covariance fits."
+        verb = "ignored" if settings.plug_in else "included"
+        yield f"For {_estimators(carried)}, they {verb} the uncertainty of the covariance fits."
     for method in joint:
-        yield f"The bootstrap of {method} was linearised."
-    lowered = ", lowered for the number of resamples" if allows_for_resamples(record) else ""
+        yield f"The bootstrap of {_estimators([method])} was linearised."
+    lowered = ", adjusted for the number of resamples" if allows_for_resamples(record) else ""
     yield (
-        "Tests and intervals used t with Satterthwaite degrees of freedom (Bell and McCaffrey, "
-        f"2002){lowered}, and the false discovery rate was controlled over pairs within each "
-        "method and term (Benjamini and Hochberg, 1995)."
+        "Tests and confidence intervals used the t distribution with Satterthwaite degrees of "
+        f"freedom (Bell and McCaffrey, 2002){lowered}. The false discovery rate (q) was controlled "
+        "over pairs for each estimator and term (Benjamini and Hochberg, 1995)."
     )
-    if any(
-        content.series[term, m].p_fwer.count()
-        for term in content.signed_terms
-        for m in content.methods
-    ):
+    permuted = {term for (term, _), rows in content.series.items() if rows.p_fwer.count()}
+    if permuted.intersection(content.signed_terms):
         yield f"Family-wise p-values came from the largest {largest}."
-    if flipped := [term for term in record.terms if term in record.flipped]:
+    either = " or its family-wise p" if permuted else ""
+    yield f"A pair counted as significant if its q{either} was under {FDR}."
+    if flipped := [record.name_of(term) for term in record.terms if term in record.flipped]:
         yield (
             f"For {listed(flipped)}, which rested on a small group, the largest t in as many "
             "random sign flips of the residuals took the place of permutations. That allows the "
             "groups to differ in variance, and assumes symmetric errors."
         )
     if content.tables["coefficients"].estimate_shrunk.count():
-        yield "Shrunk estimates are posterior means from adaptive shrinkage (Stephens, 2017)."
+        yield "Estimates were also corrected for selection by adaptive shrinkage (Stephens, 2017)."
 
 
 def _questions(content: RunContent) -> Iterator[str]:
     """Describe joint tests, curves, sizes, planned tests, absences and replication."""
     record, settings = content.record, content.record.settings
     if record.joint:
-        text = (
-            f"For {listed(list(record.joint))}, the coefficients were tested jointly by an F test"
-        )
+        terms = listed(_names(record, record.joint))
+        text = f"For {terms}, the coefficients were tested jointly by an F test"
         if content.tables["joint_tests"].p_fwer.count():
             text += (
                 ", with family-wise p-values from the largest score statistic over pairs in "
@@ -393,19 +445,19 @@ def _questions(content: RunContent) -> Iterator[str]:
         yield f"{text}."
     if "curves" in content.tables:
         yield (
-            "Fitted curves are at the sample's mean of the other terms, with pointwise 95% bands "
-            "from the linearised bootstrap."
+            "Fitted curves were evaluated at the sample's mean of the other terms, with "
+            "pointwise 95% bands from the linearised bootstrap."
         )
     if content.tables["coefficients"].estimate_std.count():
         yield (
-            "Standardised effects are estimates over the residuals' standard deviation, per "
-            "standard deviation of a numeric covariate."
+            "Effects were standardised by the residual standard deviation, and for a numeric "
+            "covariate expressed per standard deviation of it."
         )
     if settings.pairs:
         between = [k.replace(":", " and ", 1) for k in settings.pairs if names_networks(k)]
         ways = [f"those between the networks {names}" for names in between]
         if settings.pairs_tables or settings.pair or settings.seed_roi:
-            ways.append("those on a list")
+            ways.append("those in a given list")
         yield f"The pairs were {listed(ways)}, and all corrections covered these pairs alone."
     if settings.side and content.signed_terms:
         yield (
@@ -420,7 +472,8 @@ def _questions(content: RunContent) -> Iterator[str]:
     if (table := content.tables.get("replication")) is not None:
         yield (
             "The pairs were those that an earlier analysis had found significant. Each effect was "
-            f"tested again by {table.method.iloc[0]}, one-sided in its earlier direction, and "
+            f"tested again by {_estimators([table.method.iloc[0]])}, one-sided in its earlier "
+            "direction, and "
             f"counted as replicated at q < {FDR} over the earlier findings for its term."
         )
 
@@ -429,25 +482,27 @@ def _many_pairs(content: RunContent) -> Iterator[str]:
     """Describe the tests of networks, of components and of all pairs at once."""
     record, tables = content.record, content.tables
     if "networks" in tables and (found := record.networks):
+        is_atlas = found.source.startswith(("the regions' names", "the label table"))
+        source = "the atlas" if is_atlas else found.source
         text = (
             "Effects were averaged over the pairs within and between "
-            f"{counted(found.n_networks, 'network')}, taken from {found.source}. The means' "
-            "standard errors came from the same resamples"
+            f"{counted(found.n_networks, 'network')}, as assigned by {source}. The standard "
+            "errors of these means came from the same resamples"
         )
         if tables["networks"].p_fwer.count():
             text += (
-                ", and their family-wise p-values came from the same random draws (compare Noble "
+                ", and their family-wise p-values came from the same random draws (see also Noble "
                 "and Scheinost, 2020)"
             )
         yield f"{text}."
     if record.n_pairs > 1 and "components" in tables:
-        signs, rival = "for each sign apart", "of either sign"
+        signs, rival = "separately for each sign", "of either sign"
         if record.settings.side:
             signs, rival = "on the tested side", "on that side"
         yield (
-            "For the network-based statistic (Zalesky et al., 2010), connected sets of pairs past "
-            f"t = {record.settings.nbs_threshold:g} were found {signs}, and their numbers of pairs "
-            f"were held against the largest {rival} in each random draw."
+            "For the network-based statistic (Zalesky et al., 2010), connected components of pairs "
+            f"exceeding t = {record.settings.nbs_threshold:g} were formed {signs}, and the size of "
+            f"each was compared with the largest {rival} in each random draw."
         )
         if record.joint:
             yield "For a joint test, which has no sign, the threshold was that with the same p."
@@ -458,13 +513,14 @@ def _many_pairs(content: RunContent) -> Iterator[str]:
 def _checks(content: RunContent) -> Iterator[str]:
     """Describe the limits on head motion and time, and the checks of motion, findings and sites."""
     record = content.record
-    who = "Rows" if record.settings.repeated else "Participants"
+    who = "Observations" if record.settings.repeated else "Participants"
     if least := record.settings.min_minutes:
-        yield f"{who} with under {least:g} minutes of usable data were left out."
+        yield f"{who} with under {least:g} minutes of usable data were excluded."
     if limit := record.settings.max_mean_fd:
-        yield f"{who} whose head motion was above {limit:g}, or unknown, were left out."
+        unit = " mm" if record.settings.motion is None else ""
+        yield f"{who} whose head motion was above {limit:g}{unit}, or unknown, were excluded."
     if record.motion:
-        refitted = f", and fitted {content.checked_method} both with that term and without"
+        refitted = ", and fitted the model both with and without it"
         yield (
             f"We correlated each pair's connectivity with head motion ({content.motion_name}), "
             "given the other covariates (QC-FC; Ciric et al., 2017)"
@@ -482,8 +538,9 @@ def _checks(content: RunContent) -> Iterator[str]:
             yield f"We checked each significant pair by fitting it again {listed(ways)}."
     if "sites" in content.tables:
         yield (
-            "For the leading pairs, the model was fitted within each site and with each site left "
-            "out, and the sites' disagreement was measured by I² (Higgins and Thompson, 2002)."
+            "For the pairs with the lowest p-values, the model was fitted within each site and "
+            "with each site left out, and heterogeneity between sites was measured by I² (Higgins "
+            "and Thompson, 2002)."
         )
 
 

@@ -6,7 +6,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from voxfc_cli.errors import counted
 from voxfc_cli.glm.methods import METHODS
-from voxfc_cli.report import exclusions, findings, sections
+from voxfc_cli.report import conclusions, exclusions, findings, sections
 from voxfc_cli.report.content import RunContent
 from voxfc_cli.report.gallery import MOST_TERMS_DRAWN, Picture, draw_results, draw_run
 from voxfc_cli.report.methods import methods_paragraph
@@ -44,6 +44,7 @@ def render_page(
     environment.globals.update(
         counted=counted,
         has_checks=has_checks,
+        conclusions=conclusions,
         exclusions=exclusions,
         findings=findings,
         sections=sections,
@@ -64,5 +65,5 @@ def render_page(
     )
     table = pair_table(content, PAGE_BYTES - len(body.encode()))
     whole = environment.get_template("report.html")
-    page = whole.render(name=content.name, record=content.record, body=body, table=table)
+    page = whole.render(content=content, record=content.record, body=body, table=table)
     return files | {"report.html": page.encode()}

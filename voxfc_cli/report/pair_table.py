@@ -14,7 +14,8 @@ import pandas as pd
 
 from voxfc_cli.arrays import Array
 from voxfc_cli.report.content import Content, p_value
-from voxfc_cli.results import FDR
+from voxfc_cli.report.names import network_in_words
+from voxfc_cli.results import is_significant
 
 SMALLEST_P = 1e-31
 
@@ -79,10 +80,17 @@ def _columns(
         "below": estimate - low - 2 * se,
         "above": (high - estimate) - (estimate - low),
         **{name: _probabilities(rows[name], known) for name in ("p", "q", "p_fwer")},
-        "survives": (rows.q < FDR).to_numpy(int),
+        "significant": is_significant(rows).to_numpy(int),
         "n": rows.n.to_numpy(),
         "note": np.array(places)[kinds.ngroup().to_numpy()],
     }
+
+
+def _aliases(content: Content, label: int) -> list[str]:
+    """Return the other names by which a search finds a region, and then those of its network."""
+    own = content.region_name(label), content.regions[label].name, content.full_names[label]
+    network = content.networks[label]
+    return list(dict.fromkeys([*own, str(label), network, network_in_words(network)]))
 
 
 def pair_table(content: Content, room: int) -> dict[str, object]:
@@ -98,7 +106,7 @@ def pair_table(content: Content, room: int) -> dict[str, object]:
     ends = {side: np.searchsorted(labels, pairs[f"roi_{side}"]) for side in "ab"}
     data: dict[str, object] = {
         "names": [f"{content.region_name(label)} ({label})" for label in labels],
-        "networks": [content.networks[label] for label in labels],
+        "aliases": [_aliases(content, label) for label in labels],
         "count": len(pairs),
         "pairs": _packed({side: np.diff(own, prepend=0) for side, own in ends.items()}),
         "primary": content.primary,
@@ -108,11 +116,12 @@ def pair_table(content: Content, room: int) -> dict[str, object]:
     if "Intercept" not in content.terms:
         wanted += [("Intercept", m) for m in content.methods if ("Intercept", m) in content.series]
     for term, method in wanted:
+        title = content.record.subject_of(term)
         if size > room and not (method == content.primary and term in content.terms):
-            omitted.append(f"{term} by {method}")
+            omitted.append(f"{title} by {method}")
             continue
         packed = _packed(_columns(content.series[term, method], known, notes))
-        series.append({"term": term, "method": method, **packed})
+        series.append({"term": term, "title": title, "method": method, **packed})
         size = max(size, len(str(packed["bytes"])))
         room -= len(str(packed["bytes"]))
     shown = [[value, p_value(value)] for value in known]

@@ -24,6 +24,7 @@ from voxfc_cli.report.content import (
     scale_names,
     with_se,
 )
+from voxfc_cli.report.names import network_in_words
 from voxfc_cli.results import FDR, is_significant, of_several_edges
 from voxfc_cli.run.older_releases import has_checks
 
@@ -81,6 +82,11 @@ def _as_a_range(content: Content, term: str, row: Any) -> str:
     )
 
 
+def fitted_correlations(content: Content, term: str, row: Any) -> str:
+    """Return a clause with a pair's effect as correlations, or nothing if it has no such form."""
+    return _as_correlations(content, term, row) + _as_a_range(content, term, row)
+
+
 def _size(content: Content, term: str, row: Any) -> str:
     """Return one pair's estimate with its interval and other sizes, or the F of its joint test."""
     if term in content.record.joint:
@@ -125,7 +131,7 @@ def _answer(content: Content, term: str, method: str) -> str:
         text += (
             f" {'Clearest' if len(found) else 'Closest'}: "
             f"{content.pair_name(best.roi_a, best.roi_b)}, {_size(content, term, best)}"
-            f"{_as_correlations(content, term, best)}{_as_a_range(content, term, best)}."
+            f"{fitted_correlations(content, term, best)}."
         )
     if (margin := content.record.settings.equivalence) and rows.q_equivalence.count():
         text += f" Within ±{margin:g}: {counted((rows.q_equivalence < FDR).sum(), 'pair')}."
@@ -145,26 +151,40 @@ def _between(row: pd.Series) -> str:
     return f"{row.network_a} – {row.network_b}"
 
 
+def networks_in_words(row: pd.Series) -> str:
+    """Return where a row's pairs lie, as in "within the visual network"."""
+    a, b = (
+        network_in_words(name).removesuffix(" network") for name in row[["network_a", "network_b"]]
+    )
+    return f"within the {a} network" if a == b else f"between the {a} and {b} networks"
+
+
 def _with_its_mean(row: pd.Series) -> str:
     """Return a pair of networks with its mean effect, and whether that rests on few edges."""
-    remarks = [number(row.estimate, row.se)] if pd.notna(row.estimate) else []
+    remarks = [f"a mean effect of {number(row.estimate, row.se)}"] if pd.notna(row.estimate) else []
     if note := row.get("note"):
         remarks.append(note[0].lower() + note[1:].removesuffix("."))
-    return f"{_between(row)} ({'; '.join(remarks)})" if remarks else _between(row)
+    return networks_in_words(row) + (f" ({'; '.join(remarks)})" if remarks else "")
 
 
-def _of_networks(rows: pd.DataFrame) -> list[str]:
+def significant_networks(content: Content, term: str) -> pd.DataFrame:
+    """Return the pairs of networks that pass the family-wise test, or q where there is none."""
+    if (rows := of_several_edges(content.rows_of("networks", term))).empty:
+        return rows
+    return rows[(rows.p_fwer if rows.p_fwer.count() else rows.q) < FDR].sort_values("p")
+
+
+def _of_networks(content: Content, term: str) -> list[str]:
     """Return a sentence on which pairs of networks are significant, if any were tested."""
-    if rows.empty or (rows := rows.dropna(subset="p").sort_values("p")).empty:
+    if (rows := of_several_edges(content.rows_of("networks", term))).empty or not rows.p.count():
         return []
-    if rows.p_fwer.count():
-        found, rule = rows[rows.p_fwer < FDR], f"a family-wise p under {FDR}"
-    else:
-        found, rule = rows[rows.q < FDR], f"q < {FDR}"
+    found, pairs = significant_networks(content, term), counted(rows.p.count(), "pair")
+    rule = "by the family-wise test" if rows.p_fwer.count() else f"at q < {FDR}"
+    if found.empty:
+        return [f"None of the {pairs} of networks is significant {rule}."]
     names = some((_with_its_mean(row) for _, row in found.iterrows()), 3)
-    share = f"{len(found):,} of {counted(len(rows), 'pair')} of networks"
-    text = f"{share} {'has' if len(found) == 1 else 'have'} {rule}"
-    return [f"{text}: {names}." if names else f"{text}."]
+    verb = "is" if len(found) == 1 else "are"
+    return [f"{len(found):,} of {pairs} of networks {verb} significant {rule}: {names}."]
 
 
 def _of_components(content: Content, term: str) -> list[str]:
@@ -192,7 +212,7 @@ def in_brief(content: Content, term: str) -> str:
     """Say what the primary method's tests of networks, components and all pairs found."""
     if content.record.n_pairs == 1:
         return ""
-    sentences = _of_networks(of_several_edges(content.rows_of("networks", term)))
+    sentences = _of_networks(content, term)
     sentences += _of_components(content, term)
     for row in content.rows_of("omnibus", term).itertuples():
         sentences.append(f"Over all pairs, the omnibus test gives {p_is(row.p)}.")
@@ -208,7 +228,7 @@ def unanswered(content: Content) -> list[list[str]]:
     rows = rows[rows.status != "ok"].drop_duplicates(["roi_a", "roi_b", "message"])
     body = []
     for (status, message), own in rows.groupby(["status", "message"]):
-        pairs = some((f"{a}:{b}" for a, b in zip(own.roi_a, own.roi_b, strict=True)), 4)
+        pairs = some(map(content.pair_name, own.roi_a, own.roi_b), 3)
         body.append([status.replace("_", " "), f"{len(own):,}", message, pairs])
     return body
 
@@ -219,8 +239,11 @@ def about_scales(content: Content) -> str:
     scales = {METHODS[method].scale for method in content.methods}
     if TWICE_FISHER_Z not in scales:
         return text
-    where = "Where" if len(scales) == 1 else f"On {TWICE_FISHER_Z.name}, where"
-    return f"{text} {where} r is small, r changes by about half the effect."
+    which = "That" if len(scales) == 1 else TWICE_FISHER_Z.name
+    return (
+        f"{text} {which} is twice Fisher's z, so where the correlation r is small, it changes by "
+        "about half the effect."
+    )
 
 
 def about_networks(content: Content) -> str:
@@ -286,7 +309,7 @@ def further_tests(content: Content) -> list[list[str]]:
     several = contrasts[contrasts.groupby("factor").contrast.transform("nunique") > 1]
     tests = []
     for (term, method), rows in joint.groupby(["term", "method"], sort=False):
-        tests.append((f"{term}: any difference", method, rows))
+        tests.append((f"{content.record.name_of(term)}: any difference", method, rows))
     by_contrast = several.groupby(["factor", "contrast", "method"], sort=False)
     for (factor, name, method), rows in by_contrast:
         tests.append((f"{factor}: {name}", method, rows))
@@ -298,11 +321,11 @@ def further_tests(content: Content) -> list[list[str]]:
 
 
 def about_motion(content: Content) -> str:
-    """Say how head motion was measured and how large it is, or that it was not checked."""
+    """Say how head motion was measured and how large it is, or what its check needs."""
     if (found := content.record.motion) is None:
         return (
-            "Head motion was not checked. That needs confounds tables, a column mean_fd, or "
-            "another column named with --motion."
+            "The check needs confounds tables, a column mean_fd, or another column named with "
+            "--motion."
         )
     people = content.tables["motion_people"]
     unit = "row" if content.record.settings.repeated else "participant"
@@ -337,7 +360,8 @@ def motion_terms_table(content: Content) -> PageTable | None:
         if len(rows := content.rows_of("motion_effects", shift.term, content.checked_method)):
             before, after = rows.q_without < FDR, rows.q_with < FDR
             counts = [f"{own.sum():,}" for own in (before, after, before & after)]
-        body.append([shift.term, number(shift.estimate, shift.se), p_value(shift.p), *counts])
+        change = number(shift.estimate, shift.se), p_value(shift.p)
+        body.append([content.record.subject_of(shift.term), *change, *counts])
     pairs = [f"pairs at q < {FDR} without motion", "with motion", "in both"]
     return PageTable(["term", "change in motion", "p, by ranks", *pairs], body)
 
@@ -349,27 +373,27 @@ def motion_pairs_table(content: Content) -> PageTable | None:
         if len(rows := content.rows_of("motion_effects", term, content.checked_method)):
             leading = content.leading(term)[["roi_a", "roi_b"]]
             for row in leading.merge(rows).to_dict("records"):
-                cells = [term, content.pair_name(row["roi_a"], row["roi_b"])]
+                cells = [
+                    content.pair_name(row["roi_a"], row["roi_b"]),
+                    content.record.subject_of(term),
+                ]
                 for side in ("without", "with"):
                     estimate, se, q = (row[f"{name}_{side}"] for name in ("estimate", "se", "q"))
                     cells += [with_se(estimate, se), p_value(q)]
                 body.append(cells)
-    head = ["term", "pair", "without motion (SE)", "q", "with motion (SE)", "q"]
+    head = ["pair", "term", "without motion (SE)", "q", "with motion (SE)", "q"]
     return PageTable(head, body) if body else None
 
 
 def about_sites(content: Content) -> str:
-    """Say how the effects were checked by site, or that they were not."""
-    if "sites" in content.tables:
-        return (
-            f"The pairs with the lowest p, fitted by {content.checked_method} within each site and "
-            "with each site left out. They were chosen on these same data, so the sites agree on "
-            "them more than they would on new data. I² is the share of the sites' scatter beyond "
-            "chance; sites of about ten people inflate it."
-        )
-    if content.record.n_sites < 2:
-        return "There is one site."
-    return "No effect was estimated by site."
+    """Say how the effects were checked by site, if they were."""
+    if "sites" not in content.tables:
+        return ""
+    return (
+        f"The pairs with the lowest p were fitted by {content.checked_method} within each site, "
+        "and with each site left out. They were chosen on these same data, so the sites agree on "
+        "them more than they would on new data. Sites of about ten people inflate I²."
+    )
 
 
 def sites_table(content: Content, term: str) -> PageTable | None:
@@ -436,8 +460,9 @@ def about_noise(content: Content) -> list[str]:
         marked = max(content.series[term, m].homogeneity_warning.sum() for m in content.methods)
         if marked:
             sentences.append(
-                f"In {counted(marked, 'pair')}, a region's homogeneity moves with {term}. The "
-                "table of all pairs marks them, under the methods that do not allow for it."
+                f"In {counted(marked, 'pair')}, a region's homogeneity moves with "
+                f"{content.record.subject_of(term)}. The table of all pairs marks them, under "
+                "the methods that do not allow for it."
             )
     return sentences
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BytesIO
 from itertools import cycle
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from voxfc_cli.errors import some
+from voxfc_cli.errors import counted, some
 from voxfc_cli.glm.methods import METHODS
 from voxfc_cli.messages import warn
 from voxfc_cli.report.content import Content, scale_names
@@ -29,6 +29,7 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 METHOD_COLOURS = dict(zip(METHODS, cycle(PALETTE)))
 EFFECT_COLOURS = matplotlib.colormaps["RdBu_r"].resampled(201).with_extremes(bad="0.75")
 EVIDENCE_COLOURS = matplotlib.colormaps["Purples"].resampled(201).with_extremes(bad="0.75")
+DARKEST_T, DARKEST_LOG_P = 6, 8  # which are about the same evidence
 MISSING_GLYPH = r"Glyph (\d+) .*missing from"
 DPI = 150
 # The digits past a hundredth of a point in an SVG path. Only paths end their lines with a space.
@@ -81,31 +82,51 @@ def effect_label(*methods: str) -> str:
 
 
 class Shading(NamedTuple):
-    """What the colours of a term's figure stand for: its effects, or −log₁₀ p of a joint test."""
+    """What the colours of a term's figure stand for.
+
+    Terms have different units, so an effect is drawn as t, and a joint test as −log₁₀ p. Each has
+    one range in every figure, and a term without findings stays pale. Only the intercept, which
+    is far from zero in most pairs, is drawn in its own units.
+    """
 
     label: str
-    is_signed: bool
+    quantity: Literal["t", "p", "estimate"]
 
     @classmethod
     def of(cls, content: Content, term: str, method: str) -> "Shading":
         """Return the shading of a term's results by one method."""
         if term in content.record.joint:
-            return cls("−log₁₀ p of the joint test", False)
-        return cls(effect_label(method), True)
+            return cls("−log₁₀ p of the joint test", "p")
+        if not content.record.terms:
+            return cls(effect_label(method), "estimate")
+        return cls("t, the effect over its SE", "t")
 
     def values(self, rows: pd.DataFrame) -> pd.Series:
         """Return the value that each row is coloured by."""
-        return rows.estimate if self.is_signed else -np.log10(rows.p.clip(lower=1e-30))
+        if self.quantity == "p":
+            return -np.log10(rows.p.clip(lower=1e-30))
+        return rows.estimate / rows.se if self.quantity == "t" else rows.estimate
 
     @property
     def colours(self) -> Colormap:
         """The colours from the lowest value to the highest. A joint test has just one hue."""
-        return EFFECT_COLOURS if self.is_signed else EVIDENCE_COLOURS
+        return EVIDENCE_COLOURS if self.quantity == "p" else EFFECT_COLOURS
 
-    def span(self, values: Any) -> Normalize:
-        """Return the range of the colours, which reaches the largest of these values."""
-        limit = largest_size(values)
-        return Normalize(-limit if self.is_signed else 0, limit)
+    def span(self, values: Any, share: float = 1.0) -> Normalize:
+        """Return the range of the colours for these values, or a share of a fixed range."""
+        if self.quantity == "p":
+            return Normalize(0, share * DARKEST_LOG_P)
+        limit = share * DARKEST_T if self.quantity == "t" else largest_size(values)
+        return Normalize(-limit, limit)
+
+
+def how_many_significant(count: int, noun: str) -> str:
+    """Count what is significant, for a figure's title.
+
+    >>> how_many_significant(0, "pair"), how_many_significant(2, "pair")
+    ('none significant', '2 pairs significant')
+    """
+    return f"{counted(count, noun) if count else 'none'} significant"
 
 
 def place(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:

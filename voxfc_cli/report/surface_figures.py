@@ -12,17 +12,17 @@ from matplotlib.ticker import MaxNLocator
 from voxfc_cli.arrays import Array
 from voxfc_cli.report.content import Content
 from voxfc_cli.report.cortex import Cortex, Sight
-from voxfc_cli.report.style import Shading, place
-from voxfc_cli.results import FDR
+from voxfc_cli.report.style import Shading, how_many_significant, place
 
-VIEWS = {
+VIEWS = {  # two by two, so that they can be read on a phone
     "left, lateral": ("left", 0),
+    "right, lateral": ("right", 1),
     "left, medial": ("right", 0),
     "right, medial": ("left", 1),
-    "right, lateral": ("right", 1),
 }
 LEVELS = 31  # so few colours that, in all of the mesh's shades, they fit a palette
-VIEW_INCHES, ROW_INCHES = 2.35, 2.1
+VIEW_INCHES, ROW_INCHES = 2.35, 2.0
+MEAN_SHARE = 0.5  # of the range of single pairs, since a mean over many is nearer to zero
 NO_VALUE, BORDER = 0.6, 0.3  # greys, from 0 for black to 1 for white
 
 
@@ -38,27 +38,32 @@ def _show(axis: Axes, sight: Sight, colours: Array, labels: Array) -> None:
     axis.set_axis_off()
 
 
-def _row(
+def _panel(
     figure: Figure, top: float, cortex: Cortex, values: Array, scale: ScalarMappable, label: str
 ) -> None:
     """Draw a value for each vertex on both sides of each hemisphere, with a colour bar."""
     colours = np.where(np.isnan(values)[:, None], NO_VALUE, scale.to_rgba(values)[:, :3])
     for k, (title, (viewpoint, side)) in enumerate(VIEWS.items()):
         if side in cortex.sides:
-            axis = place(figure, 0.05 + k * VIEW_INCHES, top, VIEW_INCHES - 0.1, ROW_INCHES - 0.4)
+            corner = 0.05 + k % 2 * VIEW_INCHES, top + k // 2 * ROW_INCHES
+            axis = place(figure, *corner, VIEW_INCHES - 0.1, ROW_INCHES - 0.3)
             _show(axis, cortex.sight(viewpoint, side), colours, cortex.labels)
             axis.set_title(title, size=8, y=1)
-    key = place(figure, 0.1 + len(VIEWS) * VIEW_INCHES, top + 0.05, 0.1, ROW_INCHES - 0.5)
+    key = place(figure, 0.1 + 2 * VIEW_INCHES, top + 0.85, 0.1, ROW_INCHES)
     is_count = bool((np.nan_to_num(values) % 1 == 0).all())
     figure.colorbar(scale, key, label=label, ticks=MaxNLocator(4, integer=is_count))
 
 
-def _figure(rows: int, title_inches: float = 0) -> Figure:
-    return Figure(figsize=(len(VIEWS) * VIEW_INCHES + 1.1, title_inches + rows * ROW_INCHES))
+def _figure(panels: int, title_inches: float = 0) -> Figure:
+    return Figure(figsize=(2 * VIEW_INCHES + 0.9, title_inches + 2 * panels * ROW_INCHES + 0.1))
+
+
+def _findings_by_region(found: pd.DataFrame) -> pd.Series:
+    return pd.concat([found.roi_a, found.roi_b]).value_counts()
 
 
 def region_effects(content: Content, term: str) -> Figure | None:
-    """Draw each region's mean effect and number of significant pairs, by the primary method.
+    """Draw each region's mean evidence and number of significant pairs, by the primary method.
 
     There is no figure without a mesh, or without an estimate.
     """
@@ -68,18 +73,20 @@ def region_effects(content: Content, term: str) -> Figure | None:
     ends = pd.concat(rows.assign(roi=rows[end]) for end in ("roi_a", "roi_b"))
     shading = Shading.of(content, term, content.primary)
     means = shading.values(ends).groupby(ends.roi.to_numpy()).mean()
-    counts = (ends.q < FDR).groupby(ends.roi.to_numpy()).sum()
-    label = "mean effect" if shading.is_signed else "mean −log₁₀ p"
-    panels = [(means, shading.span(means), shading.colours, label)]
-    if counts.any():
-        span = Normalize(0, counts.max())
-        panels.append((counts, span, colormaps["magma_r"], f"pairs at q < {FDR}"))
-    figure = _figure(len(panels), 0.3)
+    panels = [(means, shading.span(means, MEAN_SHARE), shading.colours, f"mean {shading.label}")]
+    if len(found := content.findings[term]):
+        counts = _findings_by_region(found).reindex(means.index, fill_value=0)
+        most = max(_findings_by_region(own).max() for own in content.findings.values() if len(own))
+        panels.append((counts, Normalize(0, most), colormaps["magma_r"], "significant pairs"))
+    figure = _figure(len(panels), 0.5)
     for k, (values, span, colours, label) in enumerate(panels):
         scale = ScalarMappable(span, colours.resampled(LEVELS))
         by_vertex = values.reindex(cortex.labels).to_numpy(float)
-        _row(figure, 0.6 + k * ROW_INCHES, cortex, by_vertex, scale, label)
-    figure.suptitle(f"{content.title_of(term)} ({content.primary})")
+        _panel(figure, 0.8 + 2 * k * ROW_INCHES, cortex, by_vertex, scale, label)
+    title = (
+        f"{content.title_of(term)}\n{content.primary}: {how_many_significant(len(found), 'pair')}"
+    )
+    figure.suptitle(title, size=10, y=1 - 0.08 / figure.get_figheight())
     return figure
 
 
@@ -87,5 +94,5 @@ def vertex_coverage(cortex: Cortex, share: Array) -> Figure:
     """Draw the share of scans in which each vertex is valid."""
     scale = ScalarMappable(Normalize(0, 1), colormaps["viridis"].resampled(LEVELS))
     figure = _figure(1)
-    _row(figure, 0.3, cortex, share, scale, "share of scans")
+    _panel(figure, 0.3, cortex, share, scale, "share of scans")
     return figure

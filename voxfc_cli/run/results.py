@@ -113,12 +113,16 @@ class AnalysisRecord(ScansUsed, Overview, Provenance):
 Guard = Callable[[AnalysisRecord], None]
 
 
+REPORT_LAYOUT = 1  # raised to have `report` write anew the pages that are otherwise up to date
+
+
 class ReportRecord(Artifact):
     """The content of `report.json`."""
 
     settings: Flags
     fingerprint: str  # that of the results
     files: dict[str, int]
+    layout: int = 0
 
 
 def _with_categories(table: pa.Table) -> pa.Table:
@@ -433,6 +437,9 @@ class ResultsFolder:
         checksums = {name: isal_zlib.crc32(content) for name, content in files.items()}
         settings: Flags = {"name": self.path.name}
         # The record goes first, so that after a kill it shows which files are voxfc's.
-        write_json(path, ReportRecord(settings=settings, fingerprint=of_results, files=checksums))
+        record = ReportRecord(
+            settings=settings, fingerprint=of_results, files=checksums, layout=REPORT_LAYOUT
+        )
+        write_json(path, record)
         for name, content in files.items():
             write_bytes(self.path / name, content)

@@ -25,6 +25,7 @@ from voxfc_cli.parallel import in_background
 from voxfc_cli.report.content import Content, Coverage, RunContent
 from voxfc_cli.report.cortex import Cortex
 from voxfc_cli.report.exclusions import reasons_by_scan
+from voxfc_cli.report.names import full_names
 from voxfc_cli.run.artifacts import Checked, is_foreign, read_frame
 from voxfc_cli.run.cohort import Cohort
 from voxfc_cli.run.fit_tables import update_step_one_tables
@@ -40,7 +41,7 @@ from voxfc_cli.run.quality import (
     update_quality,
 )
 from voxfc_cli.run.recording import keep_others_files, record_manifest
-from voxfc_cli.run.results import AnalysisRecord
+from voxfc_cli.run.results import REPORT_LAYOUT, AnalysisRecord
 from voxfc_cli.run.scans import read_parcels
 from voxfc_cli.run.state import RunState, Snapshot, discarding_damage
 from voxfc_cli.settings import RegressSettings
@@ -106,7 +107,7 @@ def _write(
         warn(text)
     if results.reason:
         warn(f"The results in {folder.path} are stale: {results.reason}.")
-    if state.report(name, results).is_done:
+    if (page := state.report(name, results)).is_done and page.record.layout >= REPORT_LAYOUT:
         say(f"report: {folder.report_file} is up to date.")
         return
 
@@ -165,6 +166,7 @@ def _run_content(state: RunState, name: str, results: Checked[AnalysisRecord]) -
         groups=groups.drop(columns="site"),
         n_blank=sum(len(grouping.headers[scan.name].blank) for scan in analysed),
         conditions=sorted({scan.condition for scan in analysed if scan.condition}),
+        is_outdated=bool(results.reason),
     )
 
 
@@ -194,7 +196,8 @@ def _results_content(state: RunState, name: str, record: AnalysisRecord, outdate
     }
     record, tables["coefficients"] = upgrade_results(record, tables["coefficients"], outdated)
     regions = {region.label: region for region in state.cohort.record.regions}
-    return Content(name, record, tables, regions, _cortex(state.cohort))
+    in_words = full_names(state.cohort.names, state.cohort.record.label_columns or {})
+    return Content(name, record, tables, regions, in_words, _cortex(state.cohort))
 
 
 def _coverage(grouping: Grouping) -> tuple[Coverage, list[str]]:

@@ -9,6 +9,21 @@ for (const link of document.querySelectorAll("a.save")) {
   };
 }
 
+for (const button of document.querySelectorAll("button[data-copies]")) {
+  const [source, status] = [document.getElementById(button.dataset.copies), button.nextElementSibling];
+  button.hidden = false;
+  button.onclick = async () => {
+    try {
+      await navigator.clipboard.writeText(source.innerText);
+      status.textContent = "Copied.";
+    } catch {
+      // A page that is served without HTTPS has no clipboard.
+      getSelection().selectAllChildren(source);
+      status.textContent = document.execCommand("copy") ? "Copied." : "It is selected. Press Ctrl+C to copy it.";
+    }
+  };
+}
+
 // Paper cannot be unfolded.
 let folded = [];
 addEventListener("beforeprint", () => {

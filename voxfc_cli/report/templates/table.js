@@ -2,6 +2,7 @@
 const PAGE = 25;
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
+const search = pairSearch(data.names.map((name, k) => [name, ...data.aliases[k]]));
 
 // The reverse of `_packed` in pair_table.py.
 async function unpack({ layout, bytes }) {
@@ -34,8 +35,8 @@ function probability(title, name) {
   return numeric(title, (row) => shown(row)[0], (row) => shown(row)[1]);
 }
 const columns = [
-  words("region A", (row) => data.names[region(row, "a")]),
-  words("region B", (row) => data.names[region(row, "b")]),
+  words("pair", (row) => `${data.names[region(row, "a")]} – ${data.names[region(row, "b")]}`),
+  words("significant", (row) => (stored(row, "significant") ? "yes" : "no")),
   words("method", (row) => row.series.method),
   numeric("estimate", (row) => scaled(row, stored(row, "estimate"))),
   numeric("SE", (row) => scaled(row, stored(row, "se"))),
@@ -49,16 +50,15 @@ const columns = [
 const state = { sort: columns[6], direction: 1, page: 0, rows: [] };
 
 function select() {
-  const wanted = byId("search").value.toLowerCase().split(/\s+/).filter(Boolean);
-  const hits = wanted.map((word) => data.names.map((name, k) => `${name} ${data.networks[k]}`.toLowerCase().includes(word)));
-  const [term, method, surviving] = [byId("term").value, byId("method").value, byId("surviving").checked];
+  const isWanted = search(byId("search").value);
+  const [term, method, onlySignificant] = [byId("term").value, byId("method").value, byId("significant").checked];
   state.rows = [];
   for (const series of data.series) {
     if (series.term !== term || (method !== "all" && series.method !== method)) continue;
     for (let place = 0; place < data.count; place++) {
       const row = { series, place };
-      if (!hits.every((hit) => hit[region(row, "a")] || hit[region(row, "b")])) continue;
-      if (surviving && !stored(row, "survives")) continue;
+      if (!isWanted(region(row, "a"), region(row, "b"))) continue;
+      if (onlySignificant && !stored(row, "significant")) continue;
       row.key = state.sort.key(row);
       state.rows.push(row);
     }
@@ -74,7 +74,7 @@ function show(page) {
   body.replaceChildren();
   for (const row of state.rows.slice(start, start + PAGE)) {
     const line = body.insertRow();
-    line.className = stored(row, "survives") ? "survives" : "";
+    line.className = stored(row, "significant") ? "significant" : "";
     for (const { text, number } of columns) {
       Object.assign(line.insertCell(), { textContent: text(row), className: number ? "number" : "" });
     }
@@ -82,8 +82,9 @@ function show(page) {
   const total = state.rows.length;
   const count = (n) => n.toLocaleString("en");
   byId("count").textContent = total ? `Rows ${count(start + 1)} to ${count(start + body.rows.length)} of ${count(total)}` : "No row matches.";
-  byId("previous").disabled = page === 0;
-  byId("next").disabled = start + PAGE >= total;
+  // A button that was really disabled would lose the focus.
+  byId("previous").setAttribute("aria-disabled", page === 0);
+  byId("next").setAttribute("aria-disabled", start + PAGE >= total);
   for (const one of columns) {
     one.heading.setAttribute("aria-sort", one !== state.sort ? "none" : state.direction > 0 ? "ascending" : "descending");
   }
@@ -99,12 +100,15 @@ for (const one of columns) {
   };
   byId("results").tHead.rows[0].append(one.heading);
 }
-for (const term of new Set(data.series.map((s) => s.term))) byId("term").add(new Option(term, term));
+for (const [term, title] of new Map(data.series.map((s) => [s.term, s.title]))) byId("term").add(new Option(title, term));
 for (const method of new Set(["all", ...data.series.map((s) => s.method)])) byId("method").add(new Option(method, method));
 byId("method").value = data.primary;
 if (data.omitted.length) byId("omitted").textContent = `To keep this page small, so are ${data.omitted.join(", ")}.`;
-byId("previous").onclick = () => show(state.page - 1);
-byId("next").onclick = () => show(state.page + 1);
+for (const [id, step] of [["previous", -1], ["next", 1]]) {
+  byId(id).onclick = () => {
+    if (byId(id).getAttribute("aria-disabled") === "false") show(state.page + step);
+  };
+}
 
 Promise.all([data.pairs, ...data.series].map(unpack)).then(([steps, ...unpacked]) => {
   for (const side of "ab") {
@@ -112,7 +116,7 @@ Promise.all([data.pairs, ...data.series].map(unpack)).then(([steps, ...unpacked]
     ends[side] = steps[side].map((step) => (sum += step));
   }
   data.series.forEach((series, k) => (series.columns = unpacked[k]));
-  for (const id of ["term", "method", "search", "surviving"]) byId(id).oninput = select;
+  for (const id of ["term", "method", "search", "significant"]) byId(id).oninput = select;
   select();
   byId("waiting").remove();
 });
