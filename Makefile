@@ -28,12 +28,13 @@ IN_SHARDS = $(MAKE) STAGE=$@ SHARDS=$(SHARDS) $(addprefix shard-,$(shell seq $(S
 
 MAKEFLAGS += --no-print-directory
 .PHONY: help setup demo test lint all extract estimate-cov regress report config abide study \
-	calibration dependence robustness bench compare sequences FORCE
+	docs calibration dependence robustness bench compare sequences FORCE
 
 help:
 	@echo "setup         install voxfc into $(VENV)"
 	@echo "demo          run every stage on a simulated cohort, beside the truth"
 	@echo "test, lint    the tests; ruff, mypy and the import layers"
+	@echo "docs          build the manual as a site, in $(OUT)/site"
 	@echo "extract, estimate-cov, regress, report, all    with CONFIG=FILE, and -jN or OVERWRITE=1"
 	@echo "abide         download ABIDE and run the paper's analysis"
 	@echo "study, calibration, dependence, robustness, bench    the figures in docs/validation.md and docs/performance.md"
@@ -69,6 +70,9 @@ lint: $(VENV)/.dev
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
+
+docs: $(VENV)/.dev
+	$(VENV)/bin/mkdocs build --strict --site-dir "$$OUT/site"
 
 config: $(READY)
 	@test -n "$$CONFIG" || { echo "Name a config, as in: make all CONFIG=study.toml" >&2; exit 2; }

@@ -7,19 +7,20 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from itertools import chain
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
-from typer.main import get_command
 
-from tests.helpers import ROOT, has, make, replace_in, table, voxfc
-from voxfc_cli.cli.main import app
+from tests.helpers import COMMAND, ROOT, has, make, replace_in, same_results, table, voxfc
+from voxfc_cli.cli.help import PAGES as HELP
 from voxfc_cli.inputs.config import read_config
 from voxfc_cli.settings import ExtractSettings, RegressSettings, SlurmSettings, XcpdSettings, flag
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
+RECIPES = [name for name, path in PAGES.items() if path.parent.name == "guide"]
 
 
 def blocks(page, kind):
@@ -33,7 +34,7 @@ def command_lines(page, kind):
 
 def flags_by_command(group=None, prefix=""):
     found = {}
-    for name, command in (group or get_command(app)).commands.items():
+    for name, command in (group or COMMAND).commands.items():
         if hasattr(command, "commands"):
             found |= flags_by_command(command, f"{name} ")
         else:
@@ -41,14 +42,33 @@ def flags_by_command(group=None, prefix=""):
     return found
 
 
+def follow(page):
+    """Run a page's blocks in order, and return what its Python defines.
+
+    A `text` block must be part of what the last command printed.
+    """
+    names, shown = {}, ""
+    for kind, block in re.findall(r"```(\w+)\n(.*?)```", PAGES[page].read_text(), re.DOTALL):
+        if kind == "sh":
+            lines = block.replace("\\\n", "").splitlines()
+            shown = "".join(voxfc(line.removeprefix("voxfc ")).out for line in lines)
+        elif kind == "python":
+            exec(block, names)
+        elif kind == "text" and shown:
+            assert has(" ".join(shown.split()), " ".join(block.split()))
+    return names
+
+
+@pytest.mark.usefixtures("here", "blank_figures")
 @pytest.mark.parametrize("page", [page for page in PAGES if command_lines(page, "sh")])
-def test_documented_commands_run(here, page):
-    for line in command_lines(page, "sh"):
-        voxfc(line)
+def test_documented_commands_run_and_print_what_the_page_shows(page):
+    made = follow(page)
+    assert page not in RECIPES or blocks(page, "text")
     if page == "connectomes.md":
-        exec("".join(blocks(page, "python")), made := {})
         assert made["accuracy"] > 0.8  # chance is 0.5
         assert made["partial"].shape == (40, 4, 4)
+    if page == "several-sites.md":
+        assert same_results("run", "pooled")
 
 
 def test_make_demo_prints_estimates_beside_the_truth(here):
@@ -56,7 +76,7 @@ def test_make_demo_prints_estimates_beside_the_truth(here):
 
 
 def test_the_python_example_runs(here, capsys):
-    exec("".join(blocks("reference.md", "python")), {})
+    follow("python.md")
     assert has(capsys.readouterr().out, "diagnosis[T.autism]")
 
 
@@ -65,6 +85,31 @@ def test_the_other_documented_commands_have_real_flags():
     for line in (line for page in PAGES for line in command_lines(page, "bash")):
         name = next(name for name in known if line.startswith(name))
         assert {word for word in shlex.split(line) if word.startswith("--")} <= known[name]
+
+
+@pytest.mark.parametrize(("name", "flags"), flags_by_command().items())
+def test_help_starts_with_a_few_flags_has_them_all_and_ends_with_an_example(name, flags):
+    text = voxfc(f"{name} --help").out
+    sections = dict(re.findall(r"^(\w.*):\n((?:  .*\n)+)", text, re.M))
+    shown = {heading: re.findall(r"^  (--[\w-]+)", own, re.M) for heading, own in sections.items()}
+    first = next(heading for heading in shown if shown[heading])
+    assert first == "What most people need"
+    assert shown[first] == HELP[name.split()[-1]].most_needed.split()
+    assert len(shown[first]) <= 5
+    assert max(map(len, shown.values())) <= 8
+    assert sorted(chain(*shown.values())) == sorted(flags - {"--participant_label"})
+    assert text.endswith(sections["Example"])
+    command = COMMAND
+    for word in name.split():
+        command = command.commands[word]
+    for line in sections["Example"].splitlines():
+        command.make_context(name, shlex.split(line.removeprefix(f"  voxfc {name} ")))
+
+
+def test_the_programs_help_puts_every_command_in_a_group_and_ends_with_an_example():
+    commands, others = voxfc("--help").out.split("Other options:")
+    assert set(re.findall(r"^  ([a-z-]+)  ", commands, re.M)) == set(COMMAND.commands)
+    assert others.endswith("voxfc run demo/config.toml\n")
 
 
 def test_the_reference_lists_every_flag():
