@@ -60,5 +60,5 @@ def cortex():
             series[:, :30] += (1.3 if row.site == "A" else 0.6) * rng.standard_normal((100, 1))
         np.savetxt(row.timeseries, series, "%.3f", "\t", header="\t".join(names), comments="")
     people.to_csv("manifest.csv", index=False)
-    voxfc("extract manifest.csv --discard 0 --out run")
+    voxfc("extract manifest.csv --atlas schaefer200 --discard 0 --out run")
     voxfc("regress run --formula 'diagnosis + sex + site' --bootstrap 100 --permutations 200")

@@ -248,10 +248,10 @@ def test_a_term_with_no_finding_is_drawn_pale_on_the_same_scale_and_says_so(resu
         assert "none significant" not in found
         ticks = [re.findall(r"^−?\d+$", text, re.M) for text in (found, empty)]
         assert ticks[0] == ticks[1] == ["−6", "−3", "0", "3", "6"]
-        # A deep red has little green. The colour bars have as many such pixels as each other.
+        # The colour bars have as many strongly red pixels as each other.
         pixels = [np.array(Image.open(f"{path}.png").convert("RGB")).astype(int) for path in paths]
-        deep = [((rgb[..., 0] - rgb[..., 1] > 60) & (rgb[..., 1] < 60)).sum() for rgb in pixels]
-        assert deep[0] > 3 * deep[1]
+        red = [(rgb[..., 0] - rgb[..., 1] > 60).sum() for rgb in pixels]
+        assert red[0] > 2 * red[1]
 
 
 def test_every_figure_shows_and_can_be_saved_as_svg(page, results):

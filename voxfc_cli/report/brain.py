@@ -138,17 +138,25 @@ def _sides(cortex: Cortex, pairs: Array, ends: Array) -> Array:
     return np.where(left | right, right.astype(int) - left, np.sign(ends[:, :, 0]))
 
 
-def glass_brains(content: Content, shading: Shading, panels: dict[str, pd.DataFrame]) -> Figure:
+def glass_brains(
+    content: Content, shading: Shading, panels: dict[str, pd.DataFrame]
+) -> Figure | None:
     """Draw four views of the brain for each set of edges, all with one colour bar.
 
     Args:
         content: The results, which give the regions' centres and any mesh.
         shading: What the edges' colours stand for.
         panels: By each set's title, its rows of a table of results.
+
+    Returns:
+        The figure, or None if a region has no known centre, as in series that came with no atlas.
     """
+    every = pd.concat(panels.values())
+    if not all(content.regions[label].centre_mm for label in {*every.roi_a, *every.roi_b}):
+        return None
     width, height = 2 * CELL_INCHES, CELL_INCHES * HEIGHT_MM / CELL_MM
     figure = Figure(figsize=(width + 0.2, (height + 0.55) * len(panels) + 0.6))
-    span = shading.span(shading.values(pd.concat(panels.values())))
+    span = shading.span(shading.values(every))
     for k, (title, edges) in enumerate(panels.items()):
         pairs = edges[["roi_a", "roi_b"]].to_numpy()[::-1]  # the first are drawn on top
         ends = np.array([[content.regions[label].centre_mm for label in pair] for pair in pairs])

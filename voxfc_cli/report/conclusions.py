@@ -41,10 +41,9 @@ def _direction(content: Content, term: str, found: pd.DataFrame) -> str:
     record, up = content.record, int((found.estimate > 0).sum())
     start, words = "The effect is", ("positive", "negative")
     if compared := record.level_of(term):
-        start = "Connectivity is"
-        words = (f"higher in the {compared[1]} group", f"lower in the {compared[1]} group")
+        start, words = f"In the {compared[1]} group, connectivity is", ("higher", "lower")
         if record.dependent and term in record.dependent.within:
-            words = (f"higher for {compared[1]}", f"lower for {compared[1]}")
+            start = f"For {compared[1]}, connectivity is"
     elif [record.name_of(term)] == record.covariates_in(term) and "[" not in term:
         start, words = f"As {record.name_of(term)} increases, connectivity", ("rises", "falls")
     if up in (0, len(found)):
@@ -53,13 +52,16 @@ def _direction(content: Content, term: str, found: pd.DataFrame) -> str:
     return f"{start} {words[0]} in {up:,} of them, and {words[1]} in {len(found) - up:,}."
 
 
-def _interacting(content: Content, term: str) -> list[str]:
-    """Return the other covariates of the interactions that a term is part of."""
-    own, others = set(content.record.covariates_in(term)), set[str]()
-    for names in map(content.record.covariates_in, content.record.terms):
+def _held_at(content: Content, term: str) -> list[str]:
+    """Say at which value of each covariate that a term interacts with its own effect is taken."""
+    record, others = content.record, set[str]()
+    own = set(record.covariates_in(term))
+    for names in map(record.covariates_in, record.terms):
         if own and own < set(names):
             others.update(names)
-    return sorted(others - own)
+    values = {name: "0" for name in record.terms if "[" not in name}
+    values |= {found[0]: found[2] for found in map(record.level_of, record.terms) if found}
+    return [f"{k} is {values.get(k, 'at its baseline')}" for k in sorted(others - own)]
 
 
 def finding(content: Content, term: str) -> str:
@@ -83,8 +85,8 @@ def finding(content: Content, term: str) -> str:
     if record.settings.side and term not in record.joint:
         side = "positive" if record.settings.side > 0 else "negative"
         sentences.append(f"Only {side} effects were tested for.")
-    if others := _interacting(content, term):
-        sentences.append(f"This is at the reference level, or zero, of {listed(others)}.")
+    if values := _held_at(content, term):
+        sentences.append(f"This is the effect where {listed(values)}.")
     rows = content.series[term, content.primary]
     if (margin := record.settings.equivalence) and rows.q_equivalence.count():
         small = counted((rows.q_equivalence < FDR).sum(), "pair")
@@ -188,8 +190,9 @@ def of_motion(content: Content) -> str:
             f"{ratio:.1f} times the size that chance gives."
         )
     shifts = content.tables["motion_terms"]
-    if moving := [content.record.subject_of(term) for term in shifts.term[shifts.p < FDR]]:
-        sentences.append(f"Motion differs with {some(moving)}, so it can fake or hide an effect.")
+    moving = shifts.term[shifts.p < FDR].map(content.record.covariates_in)
+    if names := list(dict.fromkeys(name for own in moving for name in own)):
+        sentences.append(f"Motion differs with {listed(names)}, so it can fake or hide an effect.")
     return " ".join(sentences)
 
 

@@ -329,7 +329,10 @@ def _models(content: RunContent) -> Iterator[str]:
         measures = listed([f"{_meaning(method)} ({method})" for method in checks])
         yield f"In sensitivity analyses, r was instead {measures}."
     if far := at_a_distance(content.methods):
-        apart = listed([f"{record.distances[k]:g} mm apart for {_estimators([k])}" for k in far])
+        by_distance = {record.distances[k]: list[str]() for k in far}
+        for method in far:
+            by_distance[record.distances[method]].append(method)
+        apart = listed([f"{d:g} mm apart for {_estimators(own)}" for d, own in by_distance.items()])
         yield (
             "To exclude spatially local noise, covariances within and between regions were "
             f"computed only from voxels over {apart} (see also Achard et al., 2023). They were "
@@ -387,7 +390,8 @@ def _inference(content: RunContent) -> Iterator[str]:
     """Describe the bootstrap, the tests and the corrections for multiple comparisons."""
     record, settings = content.record, content.record.settings
     group_by, within = record.covariance_settings.group_by, ""
-    if group_by.lower() not in ("none", "participant"):
+    by_site = " within site" if record.n_sites > 1 else ""
+    if group_by.lower() not in ("none", "participant") and (by_site or group_by != "site"):
         within = f" within {group_by} (merging groups of under five)"
     if record.dependent:
         nested = f"{within} where they nested in it" if within else ""
@@ -398,9 +402,7 @@ def _inference(content: RunContent) -> Iterator[str]:
         )
     else:
         drawn = f"participants{within}, with a small-sample correction"
-        largest = (
-            f"studentised score over pairs in {settings.permutations:,} permutations within site"
-        )
+        largest = f"studentised score over pairs in {settings.permutations:,} permutations{by_site}"
     how = "refitted" if record.bootstrap == "refitted" else "one-step linearised"
     yield f"Standard errors came from {settings.bootstrap:,} {how} bootstrap resamples of {drawn}."
     scaled = [m for m in content.methods if METHODS[m].uses_signals and record.used_fits]

@@ -75,10 +75,11 @@ def _as_a_range(content: Content, term: str, row: Any) -> str:
     own = fits[(fits.roi_a == row.roi_a) & (fits.roi_b == row.roi_b)]
     if own.group.nunique() != 1:
         return ""
-    low, high = own.loc[own.r.idxmin()], own.loc[own.r.idxmax()]
+    ends = own.loc[[own.r.idxmin(), own.r.idxmax()]].sort_values("value")
+    first, last = ends.iloc[0], ends.iloc[1]
     return (
-        f", a correlation from {low.r:z.2f} where {low.covariate} is {low.value:.3g} to "
-        f"{high.r:z.2f} where it is {high.value:.3g}"
+        f", a correlation from {first.r:z.2f} where {first.covariate} is {first.value:.3g} to "
+        f"{last.r:z.2f} where it is {last.value:.3g}"
     )
 
 

@@ -115,6 +115,23 @@ def test_series_give_the_roi_mean_of_their_scans_and_say_what_they_lack(
     assert has(voxfc("estimate-cov run", code=2).err, "no voxel series")
 
 
+def test_findings_among_regions_with_no_centres_are_reported_without_a_brain(blank_figures):
+    rng, people = np.random.default_rng(0), [f"sub-{k}" for k in range(20)]
+    for k, person in enumerate(people):
+        values = rng.standard_normal((60, 10))
+        values[:, :6] += (k % 2) * rng.standard_normal((60, 1))
+        np.savetxt(f"{person}.txt", values)
+    rows = pd.DataFrame({"participant_id": people, "group": ["a", "b"] * 10})
+    rows.assign(timeseries=rows.participant_id + ".txt").to_csv("manifest.csv", index=False)
+    voxfc("extract manifest.csv --discard 0 --out run")
+    voxfc(f"regress run --formula group {QUICK}")
+    assert len(table("significant")) >= 15
+    voxfc("report run")
+    drawn = {path.stem for path in Path("run/results/default/figures").iterdir()}
+    assert "matrix-1" in drawn
+    assert not {"connectome-1-roi-mean", "components-1"} & drawn
+
+
 def test_a_missing_region_is_listed_and_another_atlas_fails(series):
     frame = pd.read_table("sub-0002.tsv")
     frame.assign(Cube_3="n/a", Cube_4=0).to_csv("sub-0002.tsv", sep="\t", index=False)
