@@ -71,14 +71,18 @@ def random_labels(sites, split, site_term, rng, resamples=1000, permutations=999
     )
 
 
-def one_draw(method, pool, sites, split, site_term, rng, *sizes):
-    """The share of edges with p < 0.05, and whether any edge has p_fwer or q at or below 0.05."""
-    people, plan = random_labels(sites, split, site_term, rng, *sizes)
-    found = estimate_effects(method, {k: v[:, people] for k, v in pool.items()}, None, plan)
-    p = t_test(found.estimate, found.se, found.df)[0][:, 0]
-    family = family_wise_p(found.statistic[:, 0], found.largest[0], p)
+def edge_rates(found, contrast):
+    """The share of edges with p < 0.05, whether any has p_fwer or q ≤ 0.05, and those with no p."""
+    p = t_test(found.estimate, found.se, found.df)[0][:, contrast]
+    family = family_wise_p(found.statistic[:, contrast], found.largest[contrast], p)
     size = (p < 0.05).sum() / max(np.isfinite(p).sum(), 1)
     return size, (family <= 0.05).any(), (benjamini_hochberg(p) <= 0.05).any(), np.isnan(p).mean()
+
+
+def one_draw(method, pool, sites, split, site_term, rng):
+    people, plan = random_labels(sites, split, site_term, rng)
+    found = estimate_effects(method, {k: v[:, people] for k, v in pool.items()}, None, plan)
+    return edge_rates(found, 0)
 
 
 def rates(method, pool, sites, split, site_term, draws):

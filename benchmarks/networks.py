@@ -41,12 +41,16 @@ def abide_motion(data=DATA):
 
 
 def findings(arrays, plan, contrast, regions, sets, method="roi-mean", signals=None):
-    """The share of network pairs with p ≤ 0.05, and whether each family has any at 0.05."""
+    """The shares of edges and network pairs with p ≤ 0.05, and whether each family has any."""
     pool = NetworkDefinition([contrast], np.arange(len(sets)), sets, NBS_THRESHOLD)
     effects = estimate_effects(method, arrays, signals, plan, pool)
     networks = network_effects(effects, pool.network_sums, contrast, sets, plan)
     components = find_components(pool.network_sums.passed[contrast], regions, plan.n_permutations)
+    size, family_wise, discovery, _ = calibration.edge_rates(effects, contrast)
     return {
+        "edge p": size,
+        "edge p_fwer": family_wise,
+        "edge q": discovery,
         "network p": (networks.p <= 0.05).sum() / max(np.isfinite(networks.p).sum(), 1),
         "network p_fwer": (networks.p_fwer <= 0.05).any(),
         "network q": (benjamini_hochberg(networks.p) <= 0.05).any(),

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
-from benchmarks import calibration, resampling
+from benchmarks import resampling
 from benchmarks.effects import estimate_effects
 from tests.samples import plan_of, seeds
 from voxfc_cli.glm.permutation import family_wise_p
@@ -103,17 +103,3 @@ def test_family_wise_p_equals_a_plain_loop_over_permutations():
     for own_p in (0, 0.5):
         family = family_wise_p(found.statistic[:, 1], found.largest[1], np.array(own_p))
         np.testing.assert_allclose(family, np.maximum(expected, own_p))
-
-
-@pytest.mark.parametrize(
-    ("split", "site_term"), [((20, 20), False), ((15, 85), False), ((50, 50), True)]
-)
-def test_random_labels_on_abide_give_few_discoveries(data, split, site_term):
-    """The bounds are 0.05 and three Monte Carlo SEs. `make calibration` is the long version."""
-    rng, pool = np.random.default_rng(0), calibration.abide_pool(data)
-    draws = [
-        calibration.one_draw("roi-mean", *pool, split, site_term, rng, 300, 199) for _ in range(120)
-    ]
-    size, family, discovery, _ = np.mean(draws, axis=0)
-    assert 0.035 < size < 0.065
-    assert max(family, discovery) < 0.11

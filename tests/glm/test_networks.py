@@ -187,14 +187,18 @@ def test_with_many_clusters_the_omnibus_test_allows_for_the_other_terms(monkeypa
     assert abs(own - np.mean(drawn)) < 3 * error < own - 1
 
 
-def test_random_labels_on_abide_give_few_findings(data):
+@pytest.mark.parametrize(
+    ("split", "site_term"), [((20, 20), False), ((6, 34), False), ((50, 50), True)]
+)
+def test_random_labels_on_abide_give_few_findings_by_any_test(data, split, site_term):
     """The bound is 0.05 and three Monte Carlo SEs. `make calibration` is the long version."""
     rng = np.random.default_rng(0)
     given = *calibration.abide_pool(data), benchmark.abide_motion(data), benchmark.abide_sets(data)
     draws = [
-        benchmark.one_draw(*given, (6, 34), False, rng, resamples=200, permutations=99)
+        benchmark.one_draw(*given, split, site_term, rng, resamples=200, permutations=99)
         for _ in range(120)
     ]
     rates = {name: np.mean([draw[name] for draw in draws]) for name in draws[0]}
     assert rates.pop("untested") == 0
+    assert 0.035 < rates["edge p"] < 0.065
     assert 0.02 < np.mean(list(rates.values())) < max(rates.values()) < 0.11

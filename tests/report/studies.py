@@ -35,7 +35,7 @@ def repeated():
 
 
 def curve():
-    voxfc("simulate --participants 40 --sites 1 --volumes 50 --out .")
+    voxfc("simulate --participants 100 --sites 1 --out .")
     voxfc(EXTRACT)
     voxfc(f"regress run --formula 'bs(age, df=4) + C(sex)' {QUICK}")
 
