@@ -1,3 +1,5 @@
+import html
+import json
 import re
 import xml.etree.ElementTree as ET
 from pathlib import Path
@@ -30,7 +32,7 @@ def page_text(*flags):
 
 
 def effect_labels(figure):
-    """Return the labels of a figure's effect axes and colour bars."""
+    """Return the labels of a figure's effect axes."""
     texts = ET.parse(f"run/results/default/figures/{figure}.svg").getroot().itertext()
     return [text for text in texts if "effect on" in text]
 
@@ -43,7 +45,7 @@ def test_the_page_opens_with_the_answer_and_needs_nothing_outside(finished):
     answer = text[: text.index('<section id="effects">')]
     assert has(answer, "autism compared with control", f"An effect in {found} of 6", "no site term")
     assert re.findall(r"<h2>(.*)</h2>", text) == [
-        *("The answer", "Where it lies", "Why to trust it", "Who was left out", "Methods")
+        *("The answer", "Where it lies", "Whether to trust it", "Who was left out", "Methods")
     ]
     assert has(text, "Head motion was not checked", "No networks are known", "Higgins JPT")
     assert has(text, "<td>sub-0001</td>", "missing age", "voxfc regress run --formula")
@@ -81,7 +83,8 @@ def test_the_methods_paragraph_says_what_cleaning_did(cohort):
     voxfc(f"{EXTRACT} --center roi --roi 1 --roi 2 {cleaning}")
     voxfc("regress run --formula diagnosis --method roi-mean --bootstrap 30 --permutations 0")
     paragraph = re.search('<p id="paragraph">(.*)</p>', page_text())[1]
-    assert has(paragraph, "Each voxel", "linear trend", "no cosine columns", "cubic splines")
+    assert has(paragraph, "Each voxel", "linear trend", "cubic splines")
+    assert "cosine" not in paragraph  # the filter took their place
 
 
 def test_the_page_and_paragraph_lead_with_the_primary_method(finished):
@@ -91,9 +94,18 @@ def test_the_page_and_paragraph_lead_with_the_primary_method(finished):
     best = table().query("primary and term == 'diagnosis[T.autism]'").nsmallest(1, "p").iloc[0]
     assert has(lead, "<strong>disattenuated</strong>", "--primary", f"{best.estimate:.3f} (95% CI")
     assert has(checks, "<dt>latent</dt>", "<dt>voxel</dt>", "<dt>roi-mean</dt>")
-    assert has(text, "primary analysis (disattenuated)", "over 4 mm apart", "Achard S")
+    assert has(text, "primary analysis, by the disattenuated", "over 4 mm apart", "Achard S")
     drawn = Path("run/results/default/figures/correlograms.svg").read_text()
     assert has(drawn, "observed", "fitted", *(f"Cube_{k}" for k in range(1, 5)))
+
+
+def test_a_page_in_an_earlier_layout_is_written_anew(finished, blank_figures):
+    page = Path(voxfc("report run").out.strip())
+    assert "up to date" in voxfc("report run").err
+    record = json.loads(page.with_suffix(".json").read_text())
+    del record["layout"]
+    page.with_suffix(".json").write_text(json.dumps(record))
+    assert has(voxfc("report run").err, "report: wrote")
 
 
 def test_users_text_stays_text(cohort):
@@ -123,7 +135,7 @@ def test_real_scans_that_cover_few_regions_get_a_forest_of_those(data, schaefer,
     voxfc("estimate-cov run")
     voxfc(f"regress run --formula random_group {QUICK}")
     assert has(page_text(), "forest-1.svg", "25 pairs with no estimate", "no regional signal")
-    assert has(page_text(), "<td>25</td><td>Too few participants have both regions.</td>")
+    assert has(page_text(), '<td>25</td><td class="wraps">Too few participants have both')
 
 
 def test_letters_that_the_font_lacks_get_one_plain_warning(finished, recwarn):
@@ -134,8 +146,8 @@ def test_letters_that_the_font_lacks_get_one_plain_warning(finished, recwarn):
 
 
 def test_a_scale_that_the_methods_share_is_named_once(finished):
-    remark = "Effects are on the scale 2·artanh(r). Where r is small, r changes by about half"
-    assert has(page_text(), remark, "we modelled 2·artanh(r) as linear")
+    remark = "Effects are on the scale 2·artanh(r). That is twice Fisher's z, so where"
+    assert has(html.unescape(page_text()), remark, "we modelled 2·artanh(r), which is twice")
     assert effect_labels("forest-1") == ["effect on 2·artanh(r), with 95% interval"]
 
 
@@ -143,7 +155,7 @@ def test_another_scale_is_named_and_gets_no_remark_on_half_the_effect(finished, 
     monkeypatch.setattr(type(METHODS["roi-mean"]), "scale", FISHER_Z)
     voxfc(f"{REGRESS} --method roi-mean --overwrite")
     text = page_text()
-    assert has(text, "Effects are on the scale artanh(r).", "we modelled artanh(r) as linear")
+    assert has(text, "Effects are on the scale artanh(r).", "we modelled artanh(r) as a linear")
     assert "2·artanh" not in text
     assert "half the effect" not in text
     assert effect_labels("forest-1") == ["effect on artanh(r), with 95% interval"]
@@ -157,13 +169,8 @@ def test_methods_on_different_scales_are_each_named_with_their_own(here, monkeyp
     flags = "--method disattenuated --method roi-mean --primary roi-mean --networks n.csv"
     voxfc(f"{REGRESS} {flags}")
     text, both = page_text(), "artanh(r) (for roi-mean) and 2·artanh(r) (for disattenuated)"
-    assert has(text, f"on the scale {both}. On 2·artanh(r), where r is", f"modelled {both} as")
-    own, other = "effect on artanh(r)", "effect on 2·artanh(r)"
-    assert effect_labels("matrix-1") == [own, other]
-    assert effect_labels("connectome-1-roi-mean") == [own]
-    assert effect_labels("connectome-1-disattenuated") == [other]
-    assert effect_labels("networks-1") == [f"mean {own}"]
-    assert set(effect_labels("sites-1")) == {own}
+    assert has(text, f"on the scale {both}. 2·artanh(r) is twice", f"modelled {both} as")
+    assert set(effect_labels("sites-1")) == {"effect on artanh(r)"}
     voxfc(f"{REGRESS} {flags} --pair 1:2 --overwrite")
     voxfc("report run")
     assert effect_labels("forest-1") == [f"effect on {both}, with 95% interval"]
@@ -173,7 +180,7 @@ def test_methods_on_different_scales_are_each_named_with_their_own(here, monkeyp
 def test_geodesics_are_claimed_only_by_an_analysis_that_used_distances(sheets):
     voxfc(f"regress run {FORMULA} --method roi-mean --overwrite")  # the run does have geodesics
     text = page_text()
-    assert has(text, "joined to the scans by vertex", "Vertices are called voxels here")
+    assert has(text, "matched to the scans by vertex", "vertices were treated as voxels")
     assert not re.search("geodesic|straight line|Mitchell|mm apart|group shares", text, re.I)
     for method in ("disattenuated", "voxel"):  # by its far pairs, and by Step 1
         voxfc(f"regress run {FORMULA} --method roi-mean --method {method} --overwrite")

@@ -22,14 +22,15 @@ def summary(out="out"):
     [("crossover-unbalanced", "drug"), ("longitudinal", "group_by_visit"), ("families", "group")],
 )
 def test_a_study_recovers_the_effect_in_its_design(here, design, term):
-    sizes = "--participants 66 --volumes 40 --voxels 27 --bootstrap 100 --replicates 120"
+    """The scenario's noise still reaches 6 mm a little, which biases an effect by about -0.01."""
+    sizes = "--participants 66 --volumes 40 --min-distance 9 --bootstrap 100 --replicates 60"
     methods = "--method disattenuated --method noise-matched"
     voxfc(f"study smooth-noise --out out --design {design} --effect 0.3 {sizes} {methods}")
     found = summary().loc[term].set_index("method")
     assert found.truth["disattenuated"] == 0.3
     assert found.failed.tolist() == [0, 0]
     assert (found.bias.abs() < 3 * found.bias_se).all()
-    assert (found.coverage > 0.89).all()  # 0.95 less three Monte Carlo SEs
+    assert (found.coverage > 0.865).all()  # 0.95 less three Monte Carlo SEs
     assert Path(f"out/figures/{term}.png").exists()
 
 

@@ -202,11 +202,11 @@ def test_one_run_can_be_left_out_and_the_report_counts_by_reason_and_group(cohor
 
     assert has(
         page,
-        f"Of 24 participants at the outset, we left out 1 for under 1 minutes of usable data "
+        f"Of 24 participants at the outset, we excluded 1 for under 1 min of usable data "
         f"{groups(1)}, 1 by the analyst's choice {groups(3)} and 1 for missing age {groups(4)}.",
-        f"participants' scans, we left out 1 by the analyst's choice {groups(0)}.",
+        f"participants' scans, we excluded 1 by the analyst's choice {groups(0)}.",
         "<td>for missing age</td><td>1 participant</td>",
-        "<td>sub-0001</td><td>b</td><td>site1</td><td>a step in level at volume 30",
+        '<td>sub-0001</td><td>b</td><td>site1</td><td class="wraps">a step in level at volume 30',
         "figures/quality.svg",
     )
     edit_manifest(lambda frame: frame[:-1])

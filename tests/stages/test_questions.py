@@ -218,7 +218,7 @@ def test_one_edge_is_never_announced_as_a_network(finished, blank_figures):
 def test_every_method_has_curves_and_the_report_leads_with_the_joint_test(finished, blank_figures):
     formula = "poly(age, 2) + diagnosis + site"
     out = voxfc(f"regress run {QUICK} --equivalence 2 --name c --formula", formula).out
-    assert has(out.splitlines()[1], "poly(age, 2) (the whole curve)")
+    assert has(out.splitlines()[1], "with age (the whole curve)")
     assert "[1]" not in out
     joint, curves = table("joint_tests", results="c"), table("curves", results="c")
     assert joint.p_fwer.notna().all()
@@ -226,7 +226,7 @@ def test_every_method_has_curves_and_the_report_leads_with_the_joint_test(finish
     assert ((curves.ci_low < curves.r) & (curves.r < curves.ci_high)).all()
     text = page("c")
     assert has(text, "figures/curves-1.svg", "tested jointly", "Schuirmann DJ", "within ±2")
-    assert "poly(age, 2)[1]: " not in text.partition("Why to trust it</h2>")[0]
+    assert "[1]" not in text[text.index('<section id="answer">') : text.index('<aside id="words">')]
 
 
 def test_older_results_of_a_curve_are_stale_and_others_are_not(finished):

@@ -226,11 +226,17 @@ def rest(data, here):
 
 
 def dense_far_pairs(folder, regions):
-    """c and s of regions 1 and 2, with libigl's paths on the whole hemisphere within each."""
+    """c and s of regions 1 and 2, with libigl's paths within each.
+
+    A path of 6 mm stays that near its start, so the triangles beyond 20 mm cannot matter.
+    """
     mesh = read_atlas(str(folder / "lh.schaefer-200.annot"), None).mesh
     points, left = mesh.points[:10242].astype(float), mesh.triangles[:20480].astype(np.int64)
     (a, first), (b, second) = regions[1], regions[2]
-    paths = [[exact_paths(points, left, u, own.astype(int)) for u in own] for own in (a, b)]
+    is_near = cdist(points, points[np.r_[a, b]]).min(axis=1) < 20
+    kept, near = np.unique(left[is_near[left].all(axis=1)], return_inverse=True)
+    places = [np.searchsorted(kept, own) for own in (a, b)]
+    paths = [[exact_paths(points[kept], near, u, own) for u in own] for own in places]
     far = [np.array(apart) > 6.01 for apart in (cdist(points[a], points[b]), *paths)]
 
     def measure(span):

@@ -38,7 +38,8 @@ ANALYSIS = {
     "The paper's model": "--group-by --signal --plug-in --save-y --leave-out-fit",
 }
 SELECTION = {
-    "Which scans": "--session --res --den --cohort --echo --part --rec --smoothed --timeseries"
+    "Which scans": "--session --res --den --cohort --echo --part --rec",
+    "Which of XCP-D's outputs": "--smoothed --timeseries",
 }
 WORK = {
     "Dividing and repeating the work": "--jobs --shard --participant --site --verify --overwrite"

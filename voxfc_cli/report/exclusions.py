@@ -10,13 +10,13 @@ from voxfc_cli.inputs.manifest import Scan
 from voxfc_cli.report.content import Content, RunContent
 from voxfc_cli.report.sections import PageTable
 
-# Each reason in left_out.tsv, as a paper would give it after "left out"
+# Each reason in left_out.tsv, as a paper would give it after "excluded"
 IN_WORDS = {
     r"named in --leave-out; extract failed.*": "because the scan could not be used",
     r"named in --leave-out": "by the analyst's choice",
     r"outside --where (.*)": r"for not meeting “\1”",
     r"no value for --where (.*)": r"for having no value to judge “\1” by",
-    r"under --min-minutes (.*)": r"for under \1 minutes of usable data",
+    r"under --min-minutes (.*)": r"for under \1 min of usable data",
     r"mean_fd above --max-mean-fd (.*)": r"for a mean framewise displacement above \1 mm",
     r"mean_fd unknown, with --max-mean-fd .*": "for unknown head motion",
     r"(.*) above --max-mean-fd (.*)": r"for \1 above \2",

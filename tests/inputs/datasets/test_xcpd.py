@@ -78,7 +78,7 @@ def test_either_mode_and_format_is_the_scan_censored_at_its_true_times():
     assert table("motion_people", "linc_run").motion.between(0.08, 0.3).all()
     voxfc("report linc_run")
     page = Path("linc_run/results/default/report.html").read_text()
-    assert has(page, "XCP-D 0.10.7", "36P", "low-pass at 0.08 Hz", "not cleaned again", "Mehta K")
+    assert has(page, "XCP-D 0.10.7", "36P", "filter at 0.08 Hz", "not cleaned again", "Mehta K")
     assert "Esteban" not in page
 
 
