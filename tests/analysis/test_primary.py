@@ -51,7 +51,7 @@ def test_the_terminal_ends_with_one_screen_however_much_was_asked(finished):
     lines = shown.out.splitlines()
     assert len(lines) <= 25
     assert has(lines[1], "with diagnosis (autism against control)")
-    assert has(shown.out, "\n\nPrimary method: ", "It leads because", "model", " fits ")
+    assert has(shown.out, "\n\nPrimary method: ", "the paper's model (latent) fits only")
     assert has(shown.out, "Not shown:", "wide/coefficients.tsv", "voxfc report run --name wide")
     best = table(results="wide").query("primary and term == 'age'").nsmallest(1, "p").iloc[0]
     assert has(shown.out, interval(best.ci_low, best.ci_high, best.se))
