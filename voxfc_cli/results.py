@@ -94,13 +94,14 @@ class Primary(Record):
         found = re.match(r"latent is ok for (.+? pairs?),", self.reason)
         return found[1] if found else None
 
-    @property
-    def explanation(self) -> str:
-        """Why the method leads, as a sentence for a reader who does not know the rule."""
-        if (pairs := self.pairs_that_fit) and self.method == "latent":
+    def explanation(self, used_fits: bool) -> str:
+        """Say why the method leads, given whether the analysis had any fits of Step 1."""
+        if (pairs := self.pairs_that_fit) and not used_fits:
+            return "It leads because the paper's model (latent) has not been fitted."
+        if pairs and self.method == "latent":
             return f"It leads because its model of the voxels fits {pairs}."
         if pairs:
-            return f"It leads because the paper's model (latent) fits only {pairs}."
+            return f"It leads because the paper's model (latent) fits too few: {pairs}."
         if self.reason == "latent was not asked for":
             return "Of the methods that were asked for, it is the one best suited to real scans."
         return f"It leads because {self.reason}."

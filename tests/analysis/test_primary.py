@@ -51,7 +51,7 @@ def test_the_terminal_ends_with_one_screen_however_much_was_asked(finished):
     lines = shown.out.splitlines()
     assert len(lines) <= 25
     assert has(lines[1], "with diagnosis (autism against control)")
-    assert has(shown.out, "\n\nPrimary method: ", "the paper's model (latent) fits only")
+    assert has(shown.out, "\n\nPrimary method: ", "the paper's model (latent) fits too few")
     assert has(shown.out, "Not shown:", "wide/coefficients.tsv", "voxfc report run --name wide")
     best = table(results="wide").query("primary and term == 'age'").nsmallest(1, "p").iloc[0]
     assert has(shown.out, interval(best.ci_low, best.ci_high, best.se))
@@ -75,7 +75,7 @@ def test_smoothed_scans_contradict_latent_in_new_and_in_stored_fits(cohort):
     for path in Path("scans").iterdir():
         edit_image(path, smooth)
     shown = voxfc("run config.toml")
-    assert has(shown.out, "Primary method: noise-matched", "(latent) fits only 0 of 6")
+    assert has(shown.out, "Primary method: noise-matched", "(latent) fits too few: 0 of 6")
     assert has(shown.err, "latent is not identified", "The correlogram contradicts")
     assert has(Path("run/results/default/figures/correlograms.svg").read_text(), "contradicts")
     rewrite_fits(lambda header: [header.pop(key) for key in ("gaps", "revision")])

@@ -99,6 +99,14 @@ def test_the_page_and_paragraph_lead_with_the_primary_method(finished):
     assert has(drawn, "observed", "fitted", *(f"Cube_{k}" for k in range(1, 5)))
 
 
+def test_a_model_that_was_never_fitted_is_not_said_to_fit_badly(cohort, blank_figures):
+    voxfc(EXTRACT)
+    assert has(voxfc(REGRESS).out, "(latent) has not been fitted")
+    text = page_text()
+    assert has(text, "(latent) has not been fitted")
+    assert not re.search("fits too few|it fitted 0", text)
+
+
 def test_a_page_in_an_earlier_layout_is_written_anew(finished, blank_figures):
     page = Path(voxfc("report run").out.strip())
     assert "up to date" in voxfc("report run").err
@@ -135,6 +143,7 @@ def test_real_scans_that_cover_few_regions_get_a_forest_of_those(data, schaefer,
     voxfc("estimate-cov run")
     voxfc(f"regress run --formula random_group {QUICK}")
     assert has(page_text(), "forest-1.svg", "25 pairs with no estimate", "no regional signal")
+    assert has(page_text(), "could be estimated for 3 of these pairs")
     assert has(page_text(), '<td>25</td><td class="wraps">Too few participants have both')
 
 

@@ -60,7 +60,7 @@ def show_results(folder: ResultsFolder, truth_file: Path | None = None) -> None:
     opening = [
         *_conclusions(record, terms[:MOST_TERMS], others),
         f"Primary method: {primary}{at}, {METHODS[primary].meaning}.",
-        record.lead.explanation,
+        record.lead.explanation(record.used_fits),
         f"Effects on {METHODS[primary].scale.name}, from {record.units}{tests}:",
     ]
     if record.joint:

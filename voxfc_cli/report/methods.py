@@ -319,7 +319,10 @@ def _models(content: RunContent) -> Iterator[str]:
         f"{settings.formula}). In the primary analysis, by {_estimators([primary])}, r was "
         f"{_meaning(primary)}."
     )
-    if pairs := record.lead.pairs_that_fit:
+    estimated = max(content.series[term, primary].p.count() for term in content.terms)
+    if estimated < record.n_pairs:
+        yield f"The model could be estimated for {estimated:,} of these pairs."
+    if record.used_fits and (pairs := record.lead.pairs_that_fit):
         yield (
             "The primary estimator was chosen by a fixed rule that uses no effect size or p-value: "
             "the model of Zhao et al. (2025) is used if it fits at least 90% of the pairs, and "
